@@ -1,0 +1,1 @@
+"""Errors, agreement between ranks, and the differences between DOLFINx versions."""

@@ -1,0 +1,75 @@
+"""Checks of plain arguments, with messages that name them."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+T = TypeVar("T")
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an integer of at least `minimum`."""
+    wanted = "a positive integer" if minimum == 1 else f"an integer of at least {minimum}"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    if not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    return int(value)
+
+
+def finite(name: str, value: Any) -> float:
+    """`value` as a finite real number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a finite number above zero."""
+    if finite(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, not {value}.")
+    return float(value)
+
+
+def real_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    """A copy of `values` as finite real numbers, of any shape."""
+    try:
+        array = np.array(values).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers, not {values!r:.80}.") from error
+    if not np.isfinite(array).all():
+        index = tuple(np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist())
+        raise ValueError(
+            f"{name} must be finite, but entry {index[0]} holds {np.atleast_1d(array)[index]}."
+        )
+    return array
+
+
+def time_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    """A read-only copy of `values` as a flat array of finite times."""
+    array = np.atleast_1d(real_array(name, values))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a flat sequence of times, not of shape {array.shape}.")
+    array.flags.writeable = False
+    return array
+
+
+def instance(name: str, value: Any, kind: type[T]) -> T:
+    """`value`, which must be of the class `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
+    return value
+
+
+def one_of(name: str, value: str, *choices: str) -> str:
+    """`value`, which must be among `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return value

@@ -1,0 +1,88 @@
+"""Keeping ranks in step: shared verdicts, shared errors and shared communicators."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_communicators: dict[tuple[tuple[int, ...], int], MPI.Intracomm] = {}
+
+
+def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray:
+    """Reduce an array entry by entry, with the result on all ranks. Collective."""
+    result = np.array(values, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
+
+
+def any_rank(comm: MPI.Comm, condition: object) -> bool:
+    """Whether the condition holds on some rank. Collective."""
+    return bool(reduce(comm, int(bool(condition)), MPI.MAX))
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The largest magnitude on any rank, and zero if there is none. Collective."""
+    return float(reduce(comm, float(np.abs(values).max(initial=0.0)), MPI.MAX))
+
+
+@contextmanager
+def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. Collective.
+
+    The block itself must not communicate, since a rank may leave it early.
+    """
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        if comm.size == 1:
+            raise
+        error = caught
+    first = int(reduce(comm, comm.size if error is None else comm.rank, MPI.MIN))
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+    if comm.rank == first and error is not None and type(shared) is type(error):
+        raise error
+    raise shared from error
+
+
+def _portable(error: Exception | None) -> Exception:
+    """The error if it survives pickling, and else its message in its nearest built-in class."""
+    with suppress(Exception):
+        copy = pickle.loads(pickle.dumps(error))
+        if type(copy) is type(error) and str(copy) == str(error):
+            return copy
+    message = f"{type(error).__name__}: {error}"
+    for base in type(error).__mro__:
+        if base.__module__ == "builtins" and issubclass(base, Exception):
+            with suppress(TypeError):
+                return base(message)
+    return RuntimeError(message)
+
+
+def group_bounds(size: int, groups: int) -> NDArray[np.int64]:
+    """The first rank of each of `groups` nearly equal groups, followed by `size`."""
+    return -(-np.arange(groups + 1) * size // groups)
+
+
+def lasting_communicator(comm: MPI.Comm, groups: int = 1) -> MPI.Intracomm:
+    """This rank's part of `comm` cut into `groups`, made once and never freed. Collective.
+
+    petsc4py parks dropped objects on their communicator until the ranks next clean up together.
+    On a mesh's own communicator they would be lost with the mesh.
+    """
+    if comm.size == groups:
+        return MPI.COMM_SELF
+    members, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    key = tuple(MPI.Group.Translate_ranks(members, list(range(comm.size)), world)), groups
+    members.Free()
+    world.Free()
+    if key not in _communicators:
+        _communicators[key] = MPI.Intracomm(comm.Split(comm.rank * groups // comm.size))
+    return _communicators[key]

@@ -1,0 +1,25 @@
+"""The differences between DOLFINx 0.9 and later releases. No other module checks versions."""
+
+from typing import Any
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+
+def interpolation_points(space: fem.FunctionSpace) -> NDArray:
+    """The points of the reference cell at which the space's element interpolates."""
+    points = space.element.interpolation_points
+    return points() if callable(points) else points
+
+
+def geometry_dofmap(mesh: Mesh) -> NDArray:
+    """The geometry nodes of each cell."""
+    geometry = mesh.geometry
+    several = isinstance(getattr(geometry, "dofmaps", None), list)
+    return geometry.dofmaps[0] if several else geometry.dofmap
+
+
+def unwrapped(dolfinx_object: Any) -> Any:
+    """The C++ object behind a DOLFINx object. Releases differ in which of the two they return."""
+    return getattr(dolfinx_object, "_cpp_object", dolfinx_object)

@@ -1,0 +1,23 @@
+"""The package's exception, warning and logger."""
+
+import logging
+import sys
+import warnings
+
+logger = logging.getLogger("stwave_dolfinx")
+
+
+class SolverError(RuntimeError):
+    """A factorisation failed, an iteration diverged, or a tolerance is out of reach."""
+
+
+class WaveWarning(UserWarning):
+    """The solve goes on, but its result may not be what the user meant."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing to the user's line that called into the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("stwave_dolfinx"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, WaveWarning, stacklevel=level)

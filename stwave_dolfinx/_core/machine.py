@@ -1,0 +1,92 @@
+"""What a rank may use of its machine: memory and BLAS threads."""
+
+import math
+import os
+import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+
+from threadpoolctl import ThreadpoolController
+
+from stwave_dolfinx._core.collective import any_rank, reduce
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def free_memory(comm: MPI.Comm) -> float:
+    """The bytes that this rank can still allocate if its node's ranks share evenly. Collective."""
+    node = MPI.Get_processor_name()
+    return min(_free_on_node() / comm.allgather(node).count(node), _free_in_process())
+
+
+def require_memory(comm: MPI.Comm, size: float, what: str, remedy: str) -> None:
+    """Raise unless each rank has room for its `size` bytes. Collective."""
+    free = free_memory(comm)
+    if any_rank(comm, size > free):
+        needed, available = reduce(comm, [size, free]) / 1e9
+        raise ValueError(
+            f"{what} would take {needed:,.2f} GB of memory, and {available:,.2f} GB are free. "
+            f"{remedy}"
+        )
+
+
+def _field(path: Path | str, name: str) -> float:
+    """The number after `name` in one of Linux's tables."""
+    words = Path(path).read_text().split()
+    return float(words[words.index(name) + 1])
+
+
+def _free_on_node() -> float:
+    try:
+        free = 1024 * _field("/proc/meminfo", "MemAvailable:")
+    except (OSError, ValueError):
+        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for folder, limit, used in _control_groups():
+        with suppress(OSError, ValueError):  # no such group, or "max" for no limit
+            cap = float((folder / limit).read_text())
+            free = min(free, cap - _field(folder / "memory.stat", used))
+    return free
+
+
+@cache
+def _control_groups() -> list[tuple[Path, str, str]]:
+    """Where containers and batch systems keep their memory caps, for cgroups v2 and v1."""
+    groups = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            files = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
+            if controller in files:
+                own = Path(path.lstrip("/"))
+                root = Path("/sys/fs/cgroup", controller)
+                groups += [(root / folder, *files[controller]) for folder in (own, *own.parents)]
+    return groups
+
+
+def _free_in_process() -> float:
+    free = math.inf
+    for kind, used in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            with suppress(OSError, ValueError):
+                free = min(free, limit - 1024 * _field("/proc/self/status", used))
+    return free
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def fair_threads() -> Iterator[None]:
+    """Under MPI, run the block on one BLAS thread, unless the user has chosen a number."""
+    if MPI.COMM_WORLD.size == 1 or any(name in os.environ for name in _THREAD_VARIABLES):
+        yield
+    else:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield

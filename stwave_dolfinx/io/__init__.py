@@ -1,0 +1,1 @@
+"""Meshes in; fields, states and pictures out."""

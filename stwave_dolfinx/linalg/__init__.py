@@ -1,0 +1,1 @@
+"""The linear systems of a slab. Matrices only, no forms."""

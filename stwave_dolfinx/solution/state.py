@@ -1,0 +1,27 @@
+"""The state from which a march can go on."""
+
+from dataclasses import dataclass
+
+from dolfinx import fem
+
+from stwave_dolfinx._core import arguments
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """A time `t`, with the value `u` and the velocity `v` at that time. Tied to no problem."""
+
+    t: float
+    u: fem.Function
+    v: fem.Function
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "t", arguments.finite("t", self.t))
+        arguments.instance("u", self.u, fem.Function)
+        arguments.instance("v", self.v, fem.Function)
+        if self.u.function_space != self.v.function_space:
+            raise ValueError("u and v of a State must be Functions on the same space.")
+
+    def __repr__(self) -> str:
+        dofmap = self.u.function_space.dofmap
+        return f"State(t={self.t:g}, dofs={dofmap.index_map.size_global * dofmap.index_map_bs})"

@@ -1,0 +1,1 @@
+"""The march, the Kronecker system, error control and the adjoint."""

@@ -1,0 +1,1 @@
+"""The discretisation in time. NumPy and SciPy only."""
