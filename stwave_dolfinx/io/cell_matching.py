@@ -1,0 +1,60 @@
+"""Finding the record of each cell by its position, when both are spread over the ranks.
+
+Cell numbers would not do: those of refined meshes and submeshes depend on the partition.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from stwave_dolfinx.io.checkpoint_file import row_type
+
+# Space is cut into thin slices, which are dealt to the ranks in turn. No grid is aligned with them.
+_NORMAL = np.array([0.5376, 0.7213, 0.4367]) + np.sqrt([2, 3, 5]) / 1000
+_SLICE_WIDTH = 1000  # in tolerances
+
+
+def records_at(
+    comm: MPI.Comm, points: NDArray, records: NDArray, positions: NDArray, tolerance: float
+) -> tuple[NDArray, NDArray]:
+    """The record at each of this rank's points, and how many lie there: 0, 1, or 2 for more.
+
+    `records` is this rank's share of all records, and `positions` says where they are. Collective.
+    """
+
+    def host(x: NDArray, shift: float = 0.0) -> NDArray:
+        height = x @ _NORMAL[: x.shape[1]] / tolerance + shift
+        return (height // _SLICE_WIDTH % comm.size).astype(int)
+
+    # A record near the face of a slice goes to the ranks on both sides.
+    below, above = host(positions, -2.0), host(positions, 2.0)
+    rows = np.append(np.arange(len(records)), np.flatnonzero(below != above))
+    hosts = np.append(below, above[below != above])
+    positions = _send(comm, positions[rows], hosts)[0]
+    records = _send(comm, records[rows], hosts)[0]
+
+    asked = host(points)
+    questions, askers = _send(comm, points, asked)
+    distances, nearest = KDTree(positions).query(questions, k=2, distance_upper_bound=tolerance)
+    found = np.isfinite(distances).sum(axis=1)
+    answers = np.zeros(len(questions), dtype=records.dtype)
+    answers[found > 0] = records[nearest[found > 0, 0]]
+
+    place = np.argsort(np.argsort(asked, kind="stable"))
+    return _send(comm, answers, askers)[0][place], _send(comm, found, askers)[0][place]
+
+
+def _send(comm: MPI.Comm, rows: NDArray, ranks: NDArray) -> tuple[NDArray, NDArray]:
+    """Send each row to its rank. Returns the rows that came, sorted by sender, and the senders."""
+    sent = np.bincount(ranks, minlength=comm.size)
+    received = np.empty_like(sent)
+    comm.Alltoall(sent, received)
+    outgoing = np.ascontiguousarray(rows[np.argsort(ranks, kind="stable")])
+    incoming = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    with row_type(rows) as row:
+        comm.Alltoallv(
+            [outgoing.view(np.uint8), sent, row], [incoming.view(np.uint8), received, row]
+        )
+    return incoming, np.repeat(np.arange(comm.size), received)

@@ -1,0 +1,87 @@
+"""A function's coefficients cell by cell, in terms that no partition of the mesh changes.
+
+DOLFINx orients the dofs on edges and faces by global vertex numbers, which depend on the partition.
+The coefficients of the reference element's own basis depend only on the order of a cell's vertices.
+"""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+
+def components(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The sub-spaces that have none of their own, depth first."""
+    if space.num_sub_spaces == 0:
+        return [space]
+    return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i))]
+
+
+def _parts(space: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, slice]]:
+    start = 0
+    for part in components(space):
+        stop = start + part.element.space_dimension
+        yield part, slice(start, stop)
+        start = stop
+
+
+def _transform(part: fem.FunctionSpace, values: NDArray, *, inverse: bool) -> NDArray:
+    """The basis on a cell is T times the reference basis, so coefficients change by Tᵀ."""
+    flat = values.flatten()
+    if part.element.needs_dof_transformations:
+        part.mesh.topology.create_entity_permutations()
+        if len(values):  # DOLFINx divides by the number of cells
+            apply = part.element.Tt_inv_apply if inverse else part.element.Tt_apply
+            apply(flat, part.mesh.topology.get_cell_permutation_info(), 1)
+    return flat.reshape(values.shape)
+
+
+def cell_values(function: fem.Function) -> NDArray:
+    """A row of reference coefficients for each owned cell, then each ghost cell. Collective."""
+    function.x.scatter_forward()
+    return np.hstack(
+        [
+            _transform(part, function.x.array[part.dofmap.list], inverse=False)
+            for part in components(function.function_space)
+        ]
+    )
+
+
+def set_cell_values(function: fem.Function, values: NDArray) -> None:
+    """The inverse of `cell_values`. Collective."""
+    values = values.astype(function.x.array.dtype, copy=False)
+    for part, columns in _parts(function.function_space):
+        function.x.array[part.dofmap.list] = _transform(part, values[:, columns], inverse=True)
+    function.x.scatter_forward()
+
+
+def renumber(space: fem.FunctionSpace, records: NDArray, rows: NDArray, vertices: NDArray) -> None:
+    """Rewrite some of a checkpoint's records, so that vertex `vertices[i]` becomes vertex `i`."""
+    mesh = space.mesh
+    manifold = mesh.geometry.dim > mesh.topology.dim
+    geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    records["x"][rows] = _renumbering(geometry, vertices, manifold) @ records["x"][rows]
+    for part, columns in _parts(space):
+        matrix = _renumbering(part.element.basix_element, vertices, manifold)
+        for name in "uv":
+            records[name][rows, columns] = records[name][rows, columns] @ matrix.T
+
+
+def _renumbering(
+    element: basix.finite_element.FiniteElement, vertices: NDArray, manifold: bool
+) -> NDArray:
+    """Interpolate the old basis, pulled back by the map from new to old reference coordinates."""
+    corners = basix.geometry(element.cell_type)
+    affine = np.linalg.lstsq(np.insert(corners, 0, 1, axis=1), corners[vertices], rcond=None)[0]
+    affine = affine.round().astype(element.points.dtype)
+    origin, J = affine[0], affine[1:].T.copy()
+    # On a manifold, DOLFINx's Piola maps use a determinant without sign.
+    detJ = np.abs(np.linalg.det(J[None])) if manifold else np.linalg.det(J[None])
+    basis = element.tabulate(0, origin + element.points @ J.T)[0]
+    pulled = element.pull_back(
+        basis.reshape(1, -1, basis.shape[2]), J[None], detJ, np.linalg.inv(J[None])
+    )
+    by_component = pulled.reshape(basis.shape).transpose(2, 0, 1)
+    return element.interpolation_matrix @ by_component.reshape(-1, element.dim)

@@ -1,0 +1,165 @@
+"""The bytes of a checkpoint: a header and a record per cell, as `docs/checkpoints.md` lays out."""
+
+import json
+import math
+import os
+import secrets
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank, group_bounds, on_all_ranks
+
+VERSION = 1
+_MAGIC = b"\x89stwave\n"
+_PREFIX = struct.Struct("<8sIII")  # magic, version, length of the header, its checksum
+_SCALARS = {"real": "<f8", "complex": "<c16"}
+
+
+def record_type(header: dict[str, Any]) -> np.dtype:
+    """The layout of one cell's record."""
+    values = _SCALARS[header["scalar"]], (sum(part["dofs"] for part in header["components"]),)
+    nodes = "<f8", (header["nodes"], header["gdim"])
+    return np.dtype([("x", *nodes), ("u", *values), ("v", *values), ("crc", "<u4")])
+
+
+@contextmanager
+def row_type(rows: NDArray) -> Iterator[MPI.Datatype]:
+    """The MPI type of one row, which keeps counts small where counts of bytes would overflow."""
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    try:
+        yield row
+    finally:
+        row.Free()
+
+
+def _checksums(records: NDArray, seed: int) -> NDArray[np.uint32]:
+    rows = records.view(np.uint8).reshape(len(records), records.itemsize)[:, :-4]
+    return np.fromiter((zlib.crc32(row, seed) for row in rows), np.uint32, len(rows))
+
+
+def write(path: Path, comm: MPI.Intracomm, header: dict[str, Any], records: NDArray) -> None:
+    """Write each rank's records to a new file, which then takes the place of `path`. Collective."""
+    text = json.dumps(header).encode()
+    start = _PREFIX.pack(_MAGIC, VERSION, len(text), zlib.crc32(text)) + text
+    records["crc"] = _checksums(records, zlib.crc32(text))
+    offset = len(start) + (comm.exscan(len(records)) or 0) * records.itemsize
+
+    target = Path(os.path.realpath(path))
+    draft = comm.bcast(target.with_name(f"{target.name[:40]}.{secrets.token_hex(4)}.part"))
+    try:
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(start)
+        _transfer(draft, comm, records, offset, writing=True)
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                _flush(draft)
+                draft.replace(target)
+                with suppress(OSError):  # not every file system can flush a folder
+                    _flush(target.parent)
+    except OSError as error:
+        raise OSError(f"{path} was not saved, and any earlier file is kept: {error}") from error
+    finally:
+        if comm.rank == 0:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A file whose header and length have been checked."""
+
+    path: Path
+    header: dict[str, Any]
+    checksum: int
+    offset: int
+
+    def records(self, comm: MPI.Intracomm) -> NDArray:
+        """An even share of the records for each rank. Collective."""
+        first, last = group_bounds(self.header["cells"], comm.size)[comm.rank :][:2].tolist()
+        records = np.zeros(last - first, dtype=record_type(self.header))
+        _transfer(self.path, comm, records, self.offset + first * records.itemsize, writing=False)
+        if any_rank(comm, (records["crc"] != _checksums(records, self.checksum)).any()):
+            raise ValueError(f"{self.path} is damaged: the checksum of its values is wrong.")
+        return records
+
+
+def inspect(path: Path) -> Checkpoint:
+    """Read the header, and check all that can be checked without the records."""
+    with path.open("rb") as file:
+        size, prefix = os.fstat(file.fileno()).st_size, file.read(_PREFIX.size)
+        if not _MAGIC.startswith(prefix[: len(_MAGIC)]):
+            raise ValueError(f"{path} is not a checkpoint: it was not written by save_state.")
+        if len(prefix) < _PREFIX.size:
+            raise ValueError(f"{path} is cut off: it has only {size} bytes.")
+        _, version, length, checksum = _PREFIX.unpack(prefix)
+        if version != VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads version {VERSION}. "
+                "It comes from a later release, or is damaged."
+            )
+        offset = _PREFIX.size + length
+        if size < offset:
+            raise ValueError(f"{path} is cut off or damaged: it ends inside its header.")
+        text = file.read(length)
+    if zlib.crc32(text) != checksum:
+        raise ValueError(f"{path} is damaged: the checksum of its header is wrong.")
+    try:
+        header = json.loads(text)
+        expected = offset + header["cells"] * record_type(header).itemsize
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: its header is not valid ({error!r}).") from error
+    if size != expected:
+        fault = "cut off" if size < expected else "damaged"
+        raise ValueError(f"{path} is {fault}: it has {size} bytes in place of {expected}.")
+    return Checkpoint(path, header, checksum, offset)
+
+
+def _transfer(
+    path: Path, comm: MPI.Intracomm, records: NDArray, offset: int, *, writing: bool
+) -> None:
+    """Write or read this rank's records by MPI-IO. Collective."""
+
+    @contextmanager
+    def step() -> Iterator[None]:
+        # A collective call on a file returns on all ranks, though it may fail on only some.
+        with on_all_ranks(comm):
+            try:
+                yield
+            except MPI.Exception as error:
+                raise OSError(f"MPI-IO failed on {path}: {error}") from None
+
+    with step():
+        file = MPI.File.Open(comm, str(path), MPI.MODE_WRONLY if writing else MPI.MODE_RDONLY)
+    try:
+        with step(), row_type(records) as row:
+            move, status = file.Write_at if writing else file.Read_at, MPI.Status()
+            move(offset, [records.view(np.uint8), len(records), row], status)
+            # Open MPI reports a full disk by the count alone.
+            if len(records) and status.Get_count(row) != len(records):
+                raise OSError(f"MPI-IO stopped short on {path}. Is the disk full?")
+        if writing:
+            with step():
+                file.Sync()
+    finally:
+        with step():
+            file.Close()

@@ -1,0 +1,83 @@
+"""What the mesh readers share: their result, and the step from arrays to a DOLFINx mesh."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.compat_meshes import create_ghosted_mesh
+from stwave_dolfinx._core.errors import warn
+
+_FLAT = 1e-12  # the rounding that a CAD kernel leaves, as a share of the largest coordinate
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """A mesh, its tags or None, and the tag of each named physical group."""
+
+    mesh: Mesh
+    cell_tags: MeshTags | None
+    facet_tags: MeshTags | None
+    names: dict[str, int]
+
+
+def node_element(path: Path, shape: str, degree: int, nodes: int) -> basix.ufl._ElementBase:
+    """The scalar element whose points are the nodes of a cell in the file."""
+    if shape not in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+        raise ValueError(
+            f"{path} has {shape} cells, whose facets are of two shapes. "
+            "Mesh the volume with tetrahedra or with hexahedra."
+        )
+    element = basix.ufl.element("Lagrange", shape, degree, basix.LagrangeVariant.equispaced)
+    if element.dim != nodes:
+        raise ValueError(
+            f"{path} has incomplete (serendipity) {shape} cells, with {nodes} nodes in place of "
+            f"{element.dim}. In Gmsh, set Mesh.SecondOrderIncomplete = 0."
+        )
+    return element
+
+
+def build_mesh(
+    path: Path, comm: MPI.Comm, element: basix.ufl._ElementBase, cells: NDArray, x: NDArray
+) -> Mesh:
+    """The mesh with each rank's share of cells and nodes, in the fewest dimensions. Collective."""
+    nodes = reduce(comm, len(x))
+    if not any_rank(comm, len(cells)):
+        raise ValueError(f"{path} holds no cells.")
+    if any_rank(comm, ((cells < 0) | (cells >= nodes)).any()):
+        raise ValueError(f"{path} is damaged: its cells refer to nodes that it does not hold.")
+    if any_rank(comm, not np.isfinite(x).all()):
+        raise ValueError(f"{path} is damaged: some coordinates are not finite.")
+
+    reach = reduce(comm, np.abs(x).max(axis=0, initial=0.0), MPI.MAX)
+    tdim, gdim = len(basix.topology(element.cell_type)) - 1, len(reach)
+    while gdim > tdim and reach[gdim - 1] <= _FLAT * reach.max():
+        gdim -= 1
+    domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(gdim,)))
+    mesh = create_ghosted_mesh(comm, cells, x[:, :gdim], domain)
+    mesh.topology.create_connectivity(tdim - 1, tdim)
+    return mesh
+
+
+def warn_of_lost_tags(path: Path, mesh: Mesh, tags: MeshTags, in_file: int) -> None:
+    """Warn of tagged elements that DOLFINx passed over, and of cells with no tag. Collective."""
+    entities = mesh.topology.index_map(tags.dim)
+    tagged = int(reduce(mesh.comm, np.count_nonzero(tags.indices < entities.size_local)))
+    kind = "cells" if tags.dim == mesh.topology.dim else "facets"
+    if tagged < in_file:
+        warn(
+            f"{in_file - tagged} of the {in_file} tagged {kind} in {path} are repeated or are no "
+            f"{kind} of its mesh, and are left out. In Gmsh, embed or fragment inner boundaries."
+        )
+    if kind == "cells" and tagged < entities.size_global:
+        warn(
+            f"{entities.size_global - tagged} of the {entities.size_global} cells in {path} have "
+            "no tag. They are in the mesh, but not in cell_tags."
+        )

@@ -1,0 +1,189 @@
+"""Gmsh files: Gmsh reads them for the first rank, and DOLFINx spreads the cells."""
+
+import codecs
+import importlib.util
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.compat_meshes import distribute_tags
+from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.io import gmsh_script
+from stwave_dolfinx.io.mesh_data import MeshData, build_mesh, node_element, warn_of_lost_tags
+
+# Without these, a Gmsh that was built with MPI does not try to join the caller's job.
+_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
+
+
+@dataclass(frozen=True)
+class _Elements:
+    """The elements of one dimension: their nodes in DOLFINx's order, and their tags or 0."""
+
+    shape: str
+    degree: int
+    nodes: NDArray[np.int64]
+    tags: NDArray[np.int32]
+
+    def __getitem__(self, rows: Any) -> "_Elements":
+        return replace(self, nodes=self.nodes[rows], tags=self.tags[rows])
+
+
+def read_gmsh(path: Path, comm: MPI.Comm) -> MeshData:
+    """The mesh in a `.msh` file, with its physical groups. Collective."""
+    outline = None
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            notes: list[str] = []
+            x, cells, facets, names = _arrange(path, _run_gmsh(path), notes)
+            outline = x[:0], cells[:0], facets and facets[:0], names, notes
+    outline = comm.bcast(outline)
+    if comm.rank != 0:
+        x, cells, facets, names, notes = outline
+    for note in notes:
+        warn(note)
+
+    element = node_element(path, cells.shape, cells.degree, cells.nodes.shape[1])
+    mesh = build_mesh(path, comm, element, cells.nodes, x)
+    cell_tags = _tags(path, mesh, mesh.topology.dim, cells, "cell_tags")
+    facet_tags = facets and _tags(path, mesh, mesh.topology.dim - 1, facets, "facet_tags")
+    return MeshData(mesh, cell_tags, facet_tags, names)
+
+
+def _tags(path: Path, mesh: Mesh, dim: int, elements: _Elements, name: str) -> MeshTags | None:
+    tagged = elements[elements.tags != 0]
+    in_file = mesh.comm.bcast(len(tagged.tags))
+    if in_file == 0:
+        return None
+    in_mesh = tagged[(tagged.nodes >= 0).all(axis=1)]
+    tags = distribute_tags(mesh, dim, in_mesh.nodes, in_mesh.tags)
+    tags.name = name
+    warn_of_lost_tags(path, mesh, tags, in_file)
+    return tags
+
+
+def _checked_bytes(path: Path) -> tuple[bytes, str]:
+    """The file's bytes as Gmsh wants them, and the major version of its format.
+
+    Gmsh runs whatever lacks the right first line as a script, and accepts some cut-off files.
+    """
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8).lstrip()
+    start = re.match(rb"(?:\$Comments.*?\$EndComments\s+)?(\$MeshFormat)\s+(\d)", data, re.DOTALL)
+    if not start:
+        raise ValueError(f"{path} is no Gmsh mesh, or is cut off: it must begin with $MeshFormat.")
+    end = re.search(rb"\$End(\w+)[\s\x1a]*\Z", data[-4096:])
+    if not (end and b"$EndElements" in data and re.search(rb"\$%b\s" % end[1], data)):
+        raise ValueError(f"{path} is cut off: it ends inside a section, or before its elements.")
+    return data[start.start(1) :], start[2].decode()
+
+
+def _run_gmsh(path: Path) -> dict[str, Any]:
+    data, version = _checked_bytes(path)
+    if importlib.util.find_spec("gmsh") is None:
+        raise ImportError(f"Reading {path} needs the gmsh package: pip install gmsh")
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
+    environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
+    # Gmsh gets a copy, since it would run a script `<name>.opt` that lies beside the original.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "mesh.msh").write_bytes(data)
+        command = [sys.executable, gmsh_script.__file__, version]
+        run = subprocess.run(
+            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True
+        )
+        if run.returncode != 0:
+            said = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            reason = said if run.returncode == 1 else f"it crashed (status {run.returncode})"
+            raise ValueError(f"Gmsh cannot read {path}: {reason.replace('mesh.msh', path.name)}.")
+        return pickle.loads(Path(folder, "contents.pickle").read_bytes())
+
+
+def _arrange(
+    path: Path, contents: dict[str, Any], notes: list[str]
+) -> tuple[NDArray, _Elements, _Elements | None, dict[str, int]]:
+    """The coordinates, cells, tagged facets and names, with warnings added to `notes`."""
+    tdim = max((dim for dim, *_ in contents["blocks"]), default=0)
+    if tdim == 0:
+        raise ValueError(f"{path} holds no cells. Put the domain in a physical group, and mesh it.")
+    if contents["dim"] > tdim and contents["names"]:
+        notes.append(
+            f"{path} has a geometry of dimension {contents['dim']}, but cells of dimension {tdim} "
+            "only. Gmsh saves just the physical groups: check that the domain is in one."
+        )
+    cells = _elements(path, contents, [b for b in contents["blocks"] if b[0] == tdim], notes)
+    tagged_facets = [b for b in contents["blocks"] if b[0] == tdim - 1 and b[2] != 0]
+    facets = _elements(path, contents, tagged_facets, notes) if tagged_facets else None
+    if facets and tdim > 1 and facets.degree != cells.degree:
+        raise ValueError(f"{path} has cells of order {cells.degree}, but facets of another.")
+
+    # Number the nodes of the cells from zero, and give all others -1.
+    used = np.unique(cells.nodes)
+    by_label = np.argsort(contents["labels"])
+    x = contents["x"][by_label[np.searchsorted(contents["labels"][by_label].astype(int), used)]]
+    cells = replace(cells, nodes=np.searchsorted(used, cells.nodes))
+    if facets:
+        nodes = np.where(np.isin(facets.nodes, used), np.searchsorted(used, facets.nodes), -1)
+        facets = replace(facets, nodes=nodes)
+
+    names: dict[str, int] = {}
+    for (dim, tag), name in sorted(contents["names"].items(), reverse=True):
+        if name and dim >= tdim - 1 and names.setdefault(name, tag) != tag:
+            notes.append(
+                f"{path} gives the name {name!r} to the tags {names[name]} and {tag}. "
+                f"names holds {names[name]}."
+            )
+    return x, cells, facets, names
+
+
+def _elements(path: Path, contents: dict[str, Any], blocks: list, notes: list[str]) -> _Elements:
+    """Join blocks of one dimension. An element of several groups gets the tag of the smallest."""
+    kinds = [contents["kinds"][kind] for kind in {kind for _, kind, _, _ in blocks}]
+    orders = [_node_order(path, kind) for kind in kinds]
+    if len(kinds) > 1:
+        listed = " and ".join(sorted(repr(kind[0]) for kind in kinds))
+        raise ValueError(f"{path} mixes the elements {listed}. A mesh must have just one kind.")
+    (shape, order), (_, dim, degree, count, _, corners) = orders[0], kinds[0]
+    nodes = np.concatenate([b[3] for b in blocks]).astype(np.int64).reshape(-1, count)
+    tags = np.concatenate([np.full(len(b[3]) // count, b[2], dtype=np.int32) for b in blocks])
+
+    _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
+    vertices = np.sort(nodes[:, :corners], axis=1)
+    rows = np.lexsort((tags, sizes[group], tags == 0, *vertices.T))
+    first = np.append(True, np.diff(vertices[rows], axis=0).any(axis=1))
+    kept = rows[first]
+    pairs = np.column_stack([tags[kept][np.cumsum(first) - 1], tags[rows]])[~first]
+    for pair in np.unique(pairs, axis=0).tolist():
+        if pair[1] not in (0, pair[0]):
+            small, large = (f"{t} {contents['names'][dim, t]!r}".removesuffix(" ''") for t in pair)
+            notes.append(
+                f"The physical groups {small} and {large} of {path} overlap, and an element can "
+                f"have only one tag. The shared ones get {pair[0]}, so {pair[1]} lacks them."
+            )
+    return _Elements(shape, degree, nodes[:, order], tags)[np.sort(kept)]
+
+
+def _node_order(path: Path, kind: tuple) -> tuple[str, NDArray]:
+    """The shape of a Gmsh element, and its nodes in DOLFINx's order, for any degree."""
+    name, dim, degree, count, points, _ = kind
+    shape = name.split()[0].lower().replace("line", "interval")
+    if dim == 0:
+        return shape, np.arange(1)
+    wanted = node_element(path, shape, degree, count).basix_element.points
+    points = points.reshape(count, dim)
+    if shape in ("interval", "quadrilateral", "hexahedron"):
+        points = (points + 1) / 2
+    return shape, np.linalg.norm(wanted[:, None] - points, axis=2).argmin(axis=1)

@@ -1,0 +1,160 @@
+"""XDMF files: we find the grids, and DOLFINx reads them on all ranks."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+from dolfinx import mesh as meshes
+from dolfinx.io import XDMFFile
+
+from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.compat_meshes import XDMF_CHOOSES_ATTRIBUTES, read_xdmf_tags
+from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.io.mesh_data import MeshData, build_mesh, node_element, warn_of_lost_tags
+
+
+@dataclass(frozen=True)
+class _Tags:
+    """An attribute that holds one integer for each element of a grid."""
+
+    grid: str
+    attribute: str | None
+    is_first: bool
+    dim: int
+    count: int
+
+
+def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
+    """The mesh in an `.xdmf` file, with its cell and facet tags. Collective."""
+    survey = None
+    with on_all_ranks(comm), _faults_named(path):
+        if comm.rank == 0:
+            survey = _survey(path)
+    encoding, grid, all_tags = comm.bcast(survey)
+
+    with XDMFFile(comm, path, "r", XDMFFile.Encoding[encoding]) as file:
+        with on_all_ranks(comm), _faults_named(path):
+            shape, degree = file.read_cell_type(grid)
+            cells, x = file.read_topology_data(grid), file.read_geometry_data(grid)
+        element = node_element(path, shape.name, degree, cells.shape[1])
+        mesh = build_mesh(path, comm, element, cells, x)
+        cell_tags, facet_tags = (
+            _read_tags(path, file, mesh, [tags for tags in all_tags if tags.dim == dim])
+            for dim in (mesh.topology.dim, mesh.topology.dim - 1)
+        )
+    return MeshData(mesh, cell_tags, facet_tags, {})
+
+
+@contextmanager
+def _faults_named(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ElementTree.ParseError) as error:
+        raise ValueError(
+            f"{path} or its data is cut off, damaged or unsupported: {error}"
+        ) from None
+
+
+def _read_tags(
+    path: Path, file: XDMFFile, mesh: meshes.Mesh, found: list[_Tags]
+) -> meshes.MeshTags | None:
+    if not found:
+        return None
+    chosen = found[0]
+    if not (chosen.is_first or XDMF_CHOOSES_ATTRIBUTES):
+        warn(
+            f"This DOLFINx reads only a grid's first attribute, not {chosen.attribute!r} of {path}."
+        )
+        return None
+    if len(found) > 1:
+        listed = ", ".join(repr(tags.attribute) for tags in found)
+        warn(
+            f"{path} has several sets of tags of dimension {chosen.dim}: {listed}. Read the first."
+        )
+    with on_all_ranks(mesh.comm), _faults_named(path):
+        nodes = file.read_topology_data(chosen.grid)
+        # DOLFINx would abort the job on these.
+        if ((nodes < 0) | (nodes >= mesh.geometry.index_map().size_global)).any():
+            raise ValueError(
+                f"{path} has nodes that belong to no cell, and DOLFINx cannot read the tags of "
+                "such a file. Remove those nodes, or read the Gmsh file that it was made from."
+            )
+    with _faults_named(path):
+        tags = read_xdmf_tags(file, mesh, chosen.grid, chosen.attribute)
+    tags.name = chosen.attribute or "tags"
+    warn_of_lost_tags(path, mesh, tags, chosen.count)
+    return tags
+
+
+def _survey(path: Path) -> tuple[str, str, list[_Tags]]:
+    """The encoding, the grid of the mesh and the tags, with all checked that one rank can."""
+    domain = ElementTree.parse(path).getroot().find("Domain")
+    grids = {
+        # DOLFINx pastes a name into the XPath Grid[@Name='...']. Names may be missing, repeated
+        # or hold quotes, so we complete that path to select by position.
+        f"' or true()][{position}]['1": grid
+        for position, grid in enumerate([] if domain is None else domain.findall("Grid"), start=1)
+        if grid.find("Topology/DataItem") is not None
+    }
+    with_nodes = {
+        key: grid.findtext("Geometry/DataItem", "").strip() for key, grid in grids.items()
+    }
+    with_nodes = {key: nodes for key, nodes in with_nodes.items() if nodes}
+    if len(set(with_nodes.values())) != 1:
+        raise ValueError(f"{path} must hold one mesh, not {len(set(with_nodes.values()))}.")
+
+    items = [item for grid in grids.values() for item in grid.findall("*/DataItem")]
+    encoding = _encoding(path, items)
+    with XDMFFile(MPI.COMM_SELF, path, "r", XDMFFile.Encoding[encoding]) as file:
+        dims = {key: meshes.cell_dim(file.read_cell_type(key)[0]) for key in grids}
+    tags = [found for key, grid in grids.items() for found in _tags_in(path, grid, key, dims[key])]
+    return encoding, max(with_nodes, key=dims.__getitem__), tags
+
+
+def _encoding(path: Path, items: list[ElementTree.Element]) -> str:
+    """Where the numbers are. DOLFINx opens `<stem>.h5`, whichever file the items name."""
+    heavy = path.with_suffix(".h5")
+    named = {(i.text or "").strip().rpartition(":")[0] for i in items if i.get("Format") == "HDF"}
+    for other in (path.parent / name for name in named):
+        if other.is_file() and not (heavy.is_file() and heavy.samefile(other)):
+            raise ValueError(
+                f"{path} keeps its data in {other}, but DOLFINx looks in {heavy}. "
+                "Give the two files the same stem and folder."
+            )
+    if named:
+        heavy.open("rb").close()
+    for item in items:
+        if item.get("Format") == "XML" and len((item.text or "").split()) != math.prod(
+            _shape(item)
+        ):
+            raise ValueError(f"{path} is damaged: a DataItem does not have its stated Dimensions.")
+    return "HDF5" if named else "ASCII"
+
+
+def _shape(item: ElementTree.Element) -> list[int]:
+    return [int(size) for size in item.get("Dimensions", "").split()]
+
+
+def _tags_in(path: Path, grid: ElementTree.Element, key: str, dim: int) -> Iterator[_Tags]:
+    for table in grid.findall("Topology/DataItem") + grid.findall("Geometry/DataItem"):
+        if len(_shape(table)) != 2:
+            raise ValueError(f"{path}: DOLFINx needs two Dimensions for cells and coordinates.")
+    count = _shape(grid.findall("Topology/DataItem")[0])[0]
+    for position, attribute in enumerate(grid.findall("Attribute")):
+        item = attribute.find("DataItem")
+        if item is None or attribute.get("Center") != "Cell" or math.prod(_shape(item)) != count:
+            continue
+        # DOLFINx states no number type for its tags.
+        if count > 0 and item.get("NumberType", item.get("DataType")) != "Float":
+            # Only one rank reads inline values, and it must not fail alone.
+            if item.get("Format") == "XML" and not re.fullmatch(
+                r"(\s*-?\d+\b)*\s*", item.text or ""
+            ):
+                raise ValueError(f"{path} is damaged: some of its tags are not integers.")
+            yield _Tags(key, attribute.get("Name"), position == 0, dim, count)

@@ -1,0 +1,40 @@
+"""Reading a mesh and its tags from a file."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx.io.mesh_data import MeshData
+from stwave_dolfinx.io.mesh_gmsh import read_gmsh
+from stwave_dolfinx.io.mesh_xdmf import read_xdmf
+
+_READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh}
+_READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
+
+
+def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+    """Read a Gmsh (`.msh`) or XDMF (`.xdmf`) mesh and spread it over `comm`. Collective.
+
+    Trailing coordinates that are zero everywhere are dropped, so a mesh in the plane z = 0 is
+    two-dimensional. The mesh has ghost cells, as forms with `dS` need.
+
+    Returns:
+        The `mesh`, its `cell_tags` and `facet_tags` (None where the file has none), and `names`,
+        which maps the names of Gmsh's physical groups to their tags.
+
+    Raises:
+        OSError: The file is missing or cannot be opened.
+        ValueError: The file is cut off or damaged, or its cells are of an unsupported kind.
+        ImportError: It is a Gmsh file, and the `gmsh` package is not installed.
+    """
+    arguments.instance("comm", comm, MPI.Comm)
+    with on_all_ranks(comm):
+        path = Path(path)
+        if comm.rank == 0:
+            path.open("rb").close()
+        if path.suffix.lower() not in _READERS:
+            raise ValueError(f"{path} must be a Gmsh mesh (.msh) or an XDMF file (.xdmf).")
+    return _READERS[path.suffix.lower()](path, comm)

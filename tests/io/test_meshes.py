@@ -1,0 +1,291 @@
+"""Gmsh files. Sizes are assembled by DOLFINx and compared with those of the geometry."""
+
+import signal
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx._core.errors import WaveWarning
+from stwave_dolfinx.io.meshes import read_mesh
+
+gmsh = pytest.importorskip("gmsh")
+
+WORLD = MPI.COMM_WORLD
+PUBLIC = Path(__file__).parents[3] / "shared" / "meshes"
+
+# The unit square in two triangles, on one geometric entity. Node 9 belongs to no cell.
+SQUARE = """$MeshFormat
+2.2 0 8
+$EndMeshFormat
+$PhysicalNames
+3
+1 7 "entrée"
+2 1 "béton armé"
+2 2 "空気"
+$EndPhysicalNames
+$Nodes
+5
+9 5 5 5
+10 0 0 0
+20 1 0 0
+40 0 1 0
+30 1 1 0
+$EndNodes
+$Elements
+3
+1 1 2 7 1 10 40
+2 2 2 1 1 10 20 30
+3 2 2 2 1 10 30 40
+$EndElements
+"""
+
+
+def written(path, content):
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    WORLD.barrier()
+    return path
+
+
+@contextmanager
+def session():
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    try:
+        yield
+    finally:
+        gmsh.finalize()
+
+
+def generated(path, build, **options):
+    if WORLD.rank == 0:
+        with session():
+            for name, value in options.items():
+                gmsh.option.setNumber(f"Mesh.{name}", value)
+            build()
+            gmsh.write(str(path))
+    WORLD.barrier()
+    return path
+
+
+def strip(groups=((2, [1], 1, "rock"), (2, [2], 2, "water")), scale=1.0, parts=0):
+    """[0, 1] × [0, 1] and [1, 3] × [0, 1], with the interface as 5 and the left side as 6."""
+    occ = gmsh.model.occ
+    occ.addRectangle(0, 0, 0, 1, 1)
+    occ.addRectangle(1, 0, 0, 2, 1)
+    occ.removeAllDuplicates()
+    occ.synchronize()
+    for tag, x, name in ((5, 1, "interface"), (6, 0, "côté")):
+        (curve,) = gmsh.model.getEntitiesInBoundingBox(x - 0.1, -1, -1, x + 0.1, 2, 1, dim=1)
+        gmsh.model.addPhysicalGroup(1, [curve[1]], tag, name)
+    for group in groups:
+        gmsh.model.addPhysicalGroup(*group)
+    gmsh.model.mesh.generate(2)
+    gmsh.option.setNumber("Mesh.ScalingFactor", scale)
+    if parts:
+        gmsh.model.mesh.partition(parts)
+
+
+def integral(domain, measure):
+    return domain.comm.allreduce(fem.assemble_scalar(fem.form(1 * measure(domain=domain)))).real
+
+
+def tagged_midpoints(data, tags, value):
+    """The midpoints of the owned entities with a tag, from all ranks."""
+    entities = tags.find(value)
+    entities = entities[entities < data.mesh.topology.index_map(tags.dim).size_local]
+    data.mesh.topology.create_connectivity(tags.dim, data.mesh.topology.dim)
+    return np.vstack(
+        data.mesh.comm.allgather(mesh.compute_midpoints(data.mesh, tags.dim, entities))
+    )
+
+
+def assert_is_square(data):
+    assert data.mesh.geometry.dim == 2
+    assert data.names == {"entrée": 7, "béton armé": 1, "空気": 2}
+    np.testing.assert_allclose(tagged_midpoints(data, data.cell_tags, 1), [[2 / 3, 1 / 3, 0]])
+    np.testing.assert_allclose(tagged_midpoints(data, data.cell_tags, 2), [[1 / 3, 2 / 3, 0]])
+    np.testing.assert_allclose(tagged_midpoints(data, data.facet_tags, 7), [[0, 0.5, 0]])
+
+
+@pytest.mark.parametrize(
+    ("version", "binary", "scale", "parts"),
+    [(2.2, 0, 1e-9, 0), (2.2, 1, 1e3, 3), (4.1, 0, 1, 3), (4.1, 1, 1e-6, 0)],
+)
+def test_formats_and_units(folder, version, binary, scale, parts):
+    path = folder / "pièce n° 1.msh"
+    generated(path, lambda: strip(scale=scale, parts=parts), MshFileVersion=version, Binary=binary)
+    if not binary:
+        written(path, path.read_bytes().replace(b"\n", b"\r\n"))
+    data = read_mesh(str(path))
+    assert data.mesh.geometry.dim == 2
+    assert data.names == {"rock": 1, "water": 2, "interface": 5, "côté": 6}
+    dx = ufl.dx(subdomain_data=data.cell_tags)
+    ds, dS = ufl.ds(subdomain_data=data.facet_tags), ufl.dS(subdomain_data=data.facet_tags)
+    sizes = [integral(data.mesh, measure) for measure in (dx(2), ds(6), dS(5))]
+    np.testing.assert_allclose(sizes, [2 * scale**2, scale, scale])
+    # Every inner facet has both its cells on the rank that owns it.
+    topology = data.mesh.topology
+    offsets = topology.connectivity(1, 2).offsets[: topology.index_map(1).size_local + 1]
+    outer = mesh.exterior_facet_indices(topology)
+    assert np.array_equal(np.flatnonzero(np.diff(offsets) == 1), outer)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_tags_by_element_on_a_sub_communicator(folder, encoding):
+    path = written(folder / "square.MSH", SQUARE.encode(encoding))
+    comm = WORLD if encoding == "utf-16" else WORLD.Split(WORLD.rank % 2)
+    data = read_mesh(path, comm)
+    assert data.mesh.comm.size == comm.size
+    assert_is_square(data)
+
+
+@pytest.mark.parametrize(("hexahedra", "order"), [(False, 5), (True, 4)])
+def test_nodes_of_high_order_are_in_the_right_order(folder, hexahedra, order):
+    def build():
+        gmsh.model.occ.addBox(0, 0, 0, 1, 2, 3)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(3, [1], 1)
+        gmsh.model.addPhysicalGroup(2, [1], 4)
+        if hexahedra:
+            gmsh.model.mesh.setTransfiniteAutomatic()
+        gmsh.model.mesh.generate(3)
+        gmsh.model.mesh.setOrder(order)
+
+    data = read_mesh(generated(folder / "box.msh", build, MeshSizeMin=1.5))
+    geometry = data.mesh.ufl_domain().ufl_coordinate_element().basix_element
+    assert (geometry.degree, geometry.cell_type.name == "hexahedron") == (order, hexahedra)
+    linear = basix.ufl.element("P", geometry.cell_type, 1).tabulate(0, geometry.points)[0]
+    nodes = data.mesh.geometry.x[geometry_dofmap(data.mesh)]
+    np.testing.assert_allclose(nodes, linear @ nodes[:, : linear.shape[1]], atol=1e-8)
+    np.testing.assert_allclose(tagged_midpoints(data, data.facet_tags, 4)[:, 0], 0, atol=1e-12)
+
+
+def test_a_line_with_tagged_ends(folder):
+    start = SQUARE[: SQUARE.index("$Elements")]
+    path = written(
+        folder / "a.msh", start + "$Elements\n2\n1 15 2 3 1 20\n2 1 2 7 1 10 20\n$EndElements"
+    )
+    data = read_mesh(path)
+    assert (data.mesh.geometry.dim, data.names) == (1, {"entrée": 7})
+    np.testing.assert_allclose(tagged_midpoints(data, data.facet_tags, 3), [[1, 0, 0]])
+
+
+def test_cells_in_no_group_stay_in_the_mesh(folder):
+    path = generated(folder / "a.msh", lambda: strip([(2, [1], 1, "rock")]), SaveAll=1)
+    with pytest.warns(WaveWarning, match="cells in .* have no tag"):
+        data = read_mesh(path)
+    assert integral(data.mesh, ufl.dx) == pytest.approx(3)
+    assert tagged_midpoints(data, data.cell_tags, 1)[:, 0].max() < 1
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_cells_in_two_groups_count_once(folder, version):
+    groups = [(2, [1, 2], 1, "all"), (2, [2], 2, "water")]
+    path = generated(folder / "a.msh", lambda: strip(groups), MshFileVersion=version)
+    with pytest.warns(WaveWarning, match="2 'water' and 1 'all' .* overlap"):
+        data = read_mesh(path)
+    assert integral(data.mesh, ufl.dx) == pytest.approx(3)
+    assert integral(data.mesh, ufl.dx(2, subdomain_data=data.cell_tags)) == pytest.approx(2)
+
+
+def test_a_domain_that_gmsh_did_not_save(folder):
+    with pytest.warns(WaveWarning, match="check that the domain is in one"):
+        read_mesh(generated(folder / "a.msh", lambda: strip([])))
+
+
+def test_tagged_lines_that_are_no_facets(folder):
+    text = SQUARE.replace("$Elements\n3", "$Elements\n5\n4 1 2 7 1 20 40\n5 1 2 7 1 9 10")
+    with pytest.warns(WaveWarning, match="2 of the 3 tagged facets"):
+        assert_is_square(read_mesh(written(folder / "a.msh", text)))
+
+
+def test_the_callers_gmsh_and_side_files_are_left_alone(folder):
+    path, trace = written(folder / "a.msh", SQUARE), folder / "trace"
+    script = f'Printf("ran") > "{trace}";\n'
+    written(folder / "a.msh.opt", script)
+    with session():
+        for name in ("a", "mine", "last"):
+            gmsh.model.add(name)
+        gmsh.model.setCurrent("mine")
+        gmsh.option.setNumber("Mesh.SwitchElementTags", 1)
+        before = gmsh.model.list(), signal.getsignal(signal.SIGINT)
+        assert_is_square(read_mesh(path))
+        assert (gmsh.model.list(), signal.getsignal(signal.SIGINT)) == before
+        assert (gmsh.model.getCurrent(), gmsh.model.getEntities()) == ("mine", [])
+        assert gmsh.option.getNumber("Mesh.SwitchElementTags") == 1
+    with pytest.raises(ValueError, match="no Gmsh mesh"):
+        read_mesh(written(folder / "script.msh", script))
+    assert not trace.exists()
+
+
+@pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (4.1, 1)])
+def test_cut_off_files(folder, version, binary):
+    data = generated(folder / "a.msh", strip, MshFileVersion=version, Binary=binary).read_bytes()
+    sizes = [*range(0, len(data), len(data) // 20), data.index(b"$Elements")]
+    for size in [*sizes, *range(len(data) - 16, len(data) - 1)]:
+        with pytest.raises(ValueError, match="cut off"):
+            read_mesh(written(folder / "cut.msh", data[:size]))
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        (SQUARE.replace("10 30 40", "10 30 41"), "Gmsh cannot read .*a.msh"),
+        (SQUARE.replace("空気", "air").encode("cp1252"), "not UTF-8"),
+        (SQUARE.replace("2 2 2 1 10 30 40", "3 2 2 1 10 30 40 9"), "mixes .*Quad.*Triangle"),
+    ],
+    ids=["unknown node", "code page", "mixed cells"],
+)
+def test_unusable_files(folder, content, reason):
+    with pytest.raises(ValueError, match=reason):
+        read_mesh(written(folder / "a.msh", content))
+
+
+def test_missing_things(folder, monkeypatch):
+    with pytest.raises(FileNotFoundError, match=r"none\.msh"):
+        read_mesh(folder / "none.msh")
+    with pytest.raises(ValueError, match=r"must be a Gmsh mesh \(.msh\)"):
+        read_mesh(written(folder / "a.geo", ""))
+    monkeypatch.setitem(sys.modules, "gmsh", None)
+    with pytest.raises(ImportError, match="pip install gmsh"):
+        read_mesh(written(folder / "a.msh", SQUARE))
+
+
+@pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public meshes are not in ../shared/meshes")
+@pytest.mark.parametrize(
+    ("name", "gdim", "size", "rtol"),
+    [
+        ("libparanumal/studio_250hz_p4_5ppw_combined.msh", 3, 42.374, 2e-5),
+        ("libparanumal/bedroom_pdegree4_1000hz.msh", 3, 32.4, 1e-9),
+        ("libparanumal/cavityHexH05.msh", 3, 8, 1e-9),
+        ("libparanumal/cavitywInterfacePmlH02.msh", 2, 5.76, 1e-9),
+        ("libparanumal/cubeTetH05.msh", 3, 8, 1e-9),
+        ("libparanumal/squareQuadH02.msh", 2, 4, 1e-9),
+        ("libparanumal/sphereQuadH01.msh", 3, 4 * np.pi, 1e-2),
+        ("palace/cavity2d.msh", 2, 0.5, 1e-9),
+        ("palace/cylinder_tet.msh", 3, 129.23, 5e-5),
+        ("palace/cylinder_hex.msh", 3, 129.15, 5e-5),
+        ("fenicsx-fus/mesh.xdmf", 2, 0.0084, 1e-9),
+    ],
+)
+def test_public_meshes(name, gdim, size, rtol):
+    domain = read_mesh(PUBLIC / name).mesh
+    assert domain.geometry.dim == gdim
+    assert integral(domain, ufl.dx) == pytest.approx(size, rel=rtol)
+
+
+@pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public meshes are not in ../shared/meshes")
+def test_prisms_are_refused():
+    with pytest.raises(ValueError, match="prism cells, whose facets are of two shapes"):
+        read_mesh(PUBLIC / "palace/cylinder_prism.msh")

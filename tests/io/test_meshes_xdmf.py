@@ -1,0 +1,150 @@
+"""XDMF files, as DOLFINx writes them and as converters do."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import io, mesh
+
+from stwave_dolfinx._core.compat_meshes import XDMF_CHOOSES_ATTRIBUTES
+from stwave_dolfinx._core.errors import WaveWarning
+from stwave_dolfinx.io.meshes import read_mesh
+
+WORLD = MPI.COMM_WORLD
+
+# Flat with three coordinates, and the tags in the mesh's own grid.
+INLINE = """<Xdmf Version="3.0"><Domain><Grid>
+<Geometry GeometryType="XYZ"><DataItem DataType="Float" Dimensions="5 3" Format="XML">
+0 0 0  1 0 0  1 1 0  0 1 0  2 0 0</DataItem></Geometry>
+<Topology TopologyType="Triangle" NumberOfElements="3">
+<DataItem DataType="Int" Dimensions="3 3" Format="XML">0 1 2 0 2 3 1 4 2</DataItem></Topology>
+<Attribute Name="region" Center="Cell">
+<DataItem DataType="Int" Dimensions="3" Format="XML">11 12 13</DataItem></Attribute>
+</Grid></Domain></Xdmf>"""
+
+
+def written(path, content):
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    WORLD.barrier()
+    return path
+
+
+def midpoints(domain, dim, entities):
+    domain.topology.create_connectivity(dim, domain.topology.dim)
+    return mesh.compute_midpoints(domain, dim, entities)
+
+
+def label(x):
+    return np.floor(x @ [101.3, 1013.7, 10137.1] + 1.234).astype(np.int32)
+
+
+def save(path, domain, tag_names=("mesh_tags", "mesh_tags")):
+    """Tag every facet and then every cell with a number that tells where it is."""
+    tdim = domain.topology.dim
+    with io.XDMFFile(WORLD, path, "w") as file:
+        file.write_mesh(domain)
+    with io.XDMFFile(WORLD, path, "a") as file:
+        for dim, name in zip((tdim - 1, tdim), ("facets", "cells"), strict=True):
+            domain.topology.create_entities(dim)
+            entities = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
+            tags = mesh.meshtags(domain, dim, entities, label(midpoints(domain, dim, entities)))
+            tags.name = name
+            file.write_meshtags(tags, domain.geometry)
+    WORLD.barrier()
+    text = path.read_text().replace('Name="mesh"', 'Name="l\'île"')
+    for old, new in zip(("facets", "cells"), tag_names, strict=True):
+        text = text.replace(f'Name="{old}"', f'Name="{new}"')
+    return written(path, text)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: mesh.create_unit_interval(WORLD, 9),
+        lambda: mesh.create_unit_square(WORLD, 4, 3, mesh.CellType.quadrilateral),
+        lambda: mesh.create_unit_cube(WORLD, 2, 3, 2),
+    ],
+    ids=["interval", "quadrilateral", "tetrahedron"],
+)
+def test_tags_are_found_whatever_the_grids_are_called(folder, make):
+    original = make()
+    data = read_mesh(save(folder / "île 1.xdmf", original))
+    assert (data.mesh.geometry.dim, data.names) == (original.geometry.dim, {})
+    for codim, tags in enumerate((data.cell_tags, data.facet_tags)):
+        dim = original.topology.dim - codim
+        entities = data.mesh.topology.index_map(dim)
+        assert entities.size_global == original.topology.index_map(dim).size_global
+        assert len(tags.indices) == entities.size_local + entities.num_ghosts
+        assert np.array_equal(tags.values, label(midpoints(data.mesh, dim, tags.indices)))
+    ghosts = data.mesh.topology.index_map(original.topology.dim).num_ghosts
+    assert (WORLD.allreduce(ghosts) > 0) == (WORLD.size > 1)
+
+
+def assert_is_inline(data):
+    assert (data.mesh.geometry.dim, data.facet_tags) == (2, None)
+    centres = np.array([[2, 1, 0], [1, 2, 0], [4, 1, 0]]) / 3
+    found = midpoints(data.mesh, 2, data.cell_tags.indices)
+    np.testing.assert_allclose(found, centres[data.cell_tags.values - 11])
+
+
+def test_inline_data(folder):
+    assert_is_inline(read_mesh(written(folder / "a.xdmf", INLINE)))
+
+
+def test_real_numbers_are_no_tags(folder):
+    speed = '<Attribute Name="c" Center="Cell"><DataItem DataType="Float" Dimensions="3" '
+    speed += 'Format="XML">1.5 1.5 2.5</DataItem></Attribute><Attribute '
+    path = written(folder / "a.xdmf", INLINE.replace("<Attribute ", speed))
+    if XDMF_CHOOSES_ATTRIBUTES:
+        assert_is_inline(read_mesh(path))
+    else:
+        with pytest.warns(WaveWarning, match="first attribute"):
+            assert read_mesh(path).cell_tags is None
+
+
+def test_a_second_set_of_tags_is_reported(folder):
+    other = INLINE[INLINE.index("<Attribute") : INLINE.index("</Grid>")].replace("region", "other")
+    text = INLINE.replace("</Grid>", other.replace("11 12 13", "1 1 1") + "</Grid>")
+    with pytest.warns(WaveWarning, match="'region', 'other'"):
+        assert_is_inline(read_mesh(written(folder / "a.xdmf", text)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "reason"),
+    [
+        ("1 4 2", "1 5 2", "nodes that it does not hold"),
+        ("0 2 3", "0 2 4", "nodes that belong to no cell"),
+        ("11 12 13", "11 12", "stated Dimensions"),
+        ("11 12 13", "11 12 x", "damaged"),
+        ("2 0 0", "nan 0 0", "not finite"),
+        ("Triangle", "Mixed", "unsupported"),
+        ("Geometry", "Other", "must hold one mesh"),
+    ],
+)
+def test_damaged_contents(folder, old, new, reason):
+    with pytest.raises(ValueError, match=reason):
+        read_mesh(written(folder / "a.xdmf", INLINE.replace(old, new)))
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".h5"])
+def test_cut_off_and_missing_files(folder, suffix):
+    path = save(folder / "a.xdmf", mesh.create_unit_square(WORLD, 4, 4))
+    part = path.with_suffix(suffix)
+    data = part.read_bytes()
+    for size in (0, len(data) // 2, len(data) - 3):
+        written(part, data[:size])
+        with pytest.raises(ValueError, match="cut off"):
+            read_mesh(path)
+    if WORLD.rank == 0:
+        part.unlink()
+    with pytest.raises(FileNotFoundError, match=part.name):
+        read_mesh(path)
+
+
+def test_the_data_of_another_mesh_is_not_taken(folder):
+    first = save(folder / "a.xdmf", mesh.create_unit_square(WORLD, 4, 4))
+    second = save(folder / "b.xdmf", mesh.create_rectangle(WORLD, [[0, 0], [2, 2]], [4, 4]))
+    with pytest.raises(ValueError, match=r"keeps its data in .*a\.h5"):
+        read_mesh(written(second, first.read_bytes()))
