@@ -3,13 +3,13 @@
 Cell numbers would not do: those of refined meshes and submeshes depend on the partition.
 """
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
-
-from stwave_dolfinx.io.checkpoint_file import row_type
 
 # Space is cut into thin slices, which are dealt to the ranks in turn. No grid is aligned with them.
 _NORMAL = np.array([0.5376, 0.7213, 0.4367]) + np.sqrt([2, 3, 5]) / 1000
@@ -53,8 +53,8 @@ def _send(comm: MPI.Comm, rows: NDArray, ranks: NDArray) -> tuple[NDArray, NDArr
     comm.Alltoall(sent, received)
     outgoing = np.ascontiguousarray(rows[np.argsort(ranks, kind="stable")])
     incoming = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-    with row_type(rows) as row:
-        comm.Alltoallv(
-            [outgoing.view(np.uint8), sent, row], [incoming.view(np.uint8), received, row]
-        )
+    # Counts of rows stay small where counts of bytes would overflow.
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    comm.Alltoallv([outgoing.view(np.uint8), sent, row], [incoming.view(np.uint8), received, row])
+    row.Free()
     return incoming, np.repeat(np.arange(comm.size), received)

@@ -1,7 +1,6 @@
 """The bytes of a checkpoint: a header and a record per cell, as `docs/checkpoints.md` lays out."""
 
 import json
-import math
 import os
 import secrets
 import struct
@@ -22,6 +21,7 @@ from stwave_dolfinx._core.collective import any_rank, group_bounds, on_all_ranks
 VERSION = 1
 _MAGIC = b"\x89stwave\n"
 _PREFIX = struct.Struct("<8sIII")  # magic, version, length of the header, its checksum
+_PIECE = 2**30  # some MPI libraries drop what lies beyond 2 GiB of one call
 _SCALARS = {"real": "<f8", "complex": "<c16"}
 
 
@@ -30,16 +30,6 @@ def record_type(header: dict[str, Any]) -> np.dtype:
     values = _SCALARS[header["scalar"]], (sum(part["dofs"] for part in header["components"]),)
     nodes = "<f8", (header["nodes"], header["gdim"])
     return np.dtype([("x", *nodes), ("u", *values), ("v", *values), ("crc", "<u4")])
-
-
-@contextmanager
-def row_type(rows: NDArray) -> Iterator[MPI.Datatype]:
-    """The MPI type of one row, which keeps counts small where counts of bytes would overflow."""
-    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
-    try:
-        yield row
-    finally:
-        row.Free()
 
 
 def _checksums(records: NDArray, seed: int) -> NDArray[np.uint32]:
@@ -151,12 +141,13 @@ def _transfer(
     with step():
         file = MPI.File.Open(comm, str(path), MPI.MODE_WRONLY if writing else MPI.MODE_RDONLY)
     try:
-        with step(), row_type(records) as row:
-            move, status = file.Write_at if writing else file.Read_at, MPI.Status()
-            move(offset, [records.view(np.uint8), len(records), row], status)
-            # Open MPI reports a full disk by the count alone.
-            if len(records) and status.Get_count(row) != len(records):
-                raise OSError(f"MPI-IO stopped short on {path}. Is the disk full?")
+        with step():
+            move, data = file.Write_at if writing else file.Read_at, records.view(np.uint8)
+            for start in range(0, len(data), _PIECE):
+                piece, status = data[start : start + _PIECE], MPI.Status()
+                move(offset + start, [piece, MPI.BYTE], status)
+                if status.Get_count(MPI.BYTE) != len(piece):  # Open MPI's only sign of a failure
+                    raise OSError(f"MPI-IO stopped short on {path}. Is the disk full?")
         if writing:
             with step():
                 file.Sync()

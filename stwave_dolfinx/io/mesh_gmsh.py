@@ -83,13 +83,17 @@ def _checked_bytes(path: Path) -> tuple[bytes, str]:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
     data = data.removeprefix(codecs.BOM_UTF8).lstrip()
-    start = re.match(rb"(?:\$Comments.*?\$EndComments\s+)?(\$MeshFormat)\s+(\d)", data, re.DOTALL)
+    head = rb"(?:\$Comments.*?\$EndComments\s+)?(\$MeshFormat)\s+(\d)\S*\s+(\d)"
+    start = re.match(head, data, re.DOTALL)
     if not start:
         raise ValueError(f"{path} is no Gmsh mesh, or is cut off: it must begin with $MeshFormat.")
     end = re.search(rb"\$End(\w+)[\s\x1a]*\Z", data[-4096:])
     if not (end and b"$EndElements" in data and re.search(rb"\$%b\s" % end[1], data)):
         raise ValueError(f"{path} is cut off: it ends inside a section, or before its elements.")
-    return data[start.start(1) :], start[2].decode()
+    data = data[start.start(1) :]
+    if start[3] == b"0":  # text
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data, start[2].decode()
 
 
 def _run_gmsh(path: Path) -> dict[str, Any]:

@@ -191,6 +191,14 @@ def test_rounding_of_the_mesh_is_allowed_and_a_moved_node_is_not(folder, scale, 
         load_state(folder / "state", space)
 
 
+def test_single_precision(folder):
+    space = fem.functionspace(box(WORLD, "tetrahedron", dtype=np.float32), ("N1curl", 2))
+    u = fem.Function(space, dtype=np.float32)
+    u.interpolate(np.cos)
+    save_state(folder / "state", State(0, u, u))
+    np.testing.assert_allclose(load_state(folder / "state", space).v.x.array, u.x.array, atol=1e-6)
+
+
 def test_a_lagrange_state_returns_bit_for_bit_on_a_sub_communicator(folder):
     comm = WORLD.Split(WORLD.rank % 2)
     state = state_on(fem.functionspace(box(comm, "quadrilateral"), ("P", 3)))

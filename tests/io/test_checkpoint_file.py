@@ -60,7 +60,8 @@ def test_a_file_of_version_1_opens():
     np.testing.assert_allclose(loaded.v.x.array, expected.v.x.array, atol=1e-13)
 
 
-def test_the_bytes_are_as_the_manual_says(folder):
+def test_the_bytes_are_as_the_manual_says(folder, monkeypatch):
+    monkeypatch.setattr("stwave_dolfinx.io.checkpoint_file._PIECE", 100)
     save_state(folder / "state", ramp(0.5, dtype=np.float64))
     data = (folder / "state").read_bytes()
     magic, version, length, checksum = struct.unpack_from("<8sIII", data)

@@ -143,7 +143,7 @@ def test_formats_and_units(folder, version, binary, scale, parts):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_tags_by_element_on_a_sub_communicator(folder, encoding):
-    path = written(folder / "square.MSH", SQUARE.encode(encoding))
+    path = written(folder / "square.MSH", SQUARE.replace("\n", "\r", 9).encode(encoding))
     comm = WORLD if encoding == "utf-16" else WORLD.Split(WORLD.rank % 2)
     data = read_mesh(path, comm)
     assert data.mesh.comm.size == comm.size

@@ -4,7 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import io, mesh
+import ufl
+from dolfinx import fem, io, mesh
 
 from stwave_dolfinx._core.compat_meshes import XDMF_CHOOSES_ATTRIBUTES
 from stwave_dolfinx._core.errors import WaveWarning
@@ -80,6 +81,16 @@ def test_tags_are_found_whatever_the_grids_are_called(folder, make):
         assert np.array_equal(tags.values, label(midpoints(data.mesh, dim, tags.indices)))
     ghosts = data.mesh.topology.index_map(original.topology.dim).num_ghosts
     assert (WORLD.allreduce(ghosts) > 0) == (WORLD.size > 1)
+
+
+def test_curved_cells(folder):
+    text = """<Xdmf><Domain><Grid Name="a"><Topology TopologyType="Triangle_6">
+    <DataItem Dimensions="1 6" Format="XML">0 1 2 3 4 5</DataItem></Topology>
+    <Geometry GeometryType="XY"><DataItem Dimensions="6 2" Format="XML">
+    0 0  1 0  0 1  0.5 -0.3  0.5 0.5  0 0.5</DataItem></Geometry></Grid></Domain></Xdmf>"""
+    domain = read_mesh(written(folder / "a.xdmf", text)).mesh
+    area = WORLD.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(domain))))
+    assert area == pytest.approx(1 / 2 + 2 / 3 * 0.3)  # with a segment of a parabola
 
 
 def assert_is_inline(data):
