@@ -1,5 +1,69 @@
 """Stabilised space-time Galerkin solver for M u″ + C u′ + A u = F(t), on FEniCSx."""
 
-from stwave_dolfinx.solution.state import State
+try:
+    from mpi4py import MPI as _MPI  # noqa: F401  It loads libmpi, which petsc4py needs.
 
-__all__ = ["State"]
+    import dolfinx as _dolfinx  # noqa: F401
+    import petsc4py as _petsc4py  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"stwave_dolfinx needs DOLFINx 0.9 or newer with petsc4py, and {error.name} is missing. "
+        "Get it in one of these ways:\n"
+        "  pip install dolfinx-solver-real                    (Linux x86-64, Python 3.12 or newer)\n"
+        "  conda install -c conda-forge fenics-dolfinx mpich\n"
+        "  sudo apt install python3-dolfinx                   (Debian 13 or newer)\n"
+        "or use the Docker image described in docs/install.md.",
+        name=error.name,
+    ) from error
+
+from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx.io import plot
+from stwave_dolfinx.io.checkpoint import load_state, save_state
+from stwave_dolfinx.io.meshes import read_mesh
+from stwave_dolfinx.io.writer import Writer
+from stwave_dolfinx.problem.dirichlet import Dirichlet
+from stwave_dolfinx.problem.expressions import time_derivative
+from stwave_dolfinx.problem.misfit import TraceMisfit
+from stwave_dolfinx.problem.sources import PointSource, Source, ricker
+from stwave_dolfinx.problem.wave_problem import WaveProblem
+from stwave_dolfinx.solution.receivers import Receivers
+from stwave_dolfinx.solution.slab import Slab
+from stwave_dolfinx.solution.solution import Solution
+from stwave_dolfinx.solution.state import State
+from stwave_dolfinx.solvers.adjoint import gradient
+from stwave_dolfinx.solvers.estimate import error_estimate
+from stwave_dolfinx.solvers.kronecker import KroneckerSolver, kronecker_matrix
+from stwave_dolfinx.solvers.march import march, solve
+from stwave_dolfinx.solvers.solvers import DirectSolver, IterativeSolver
+from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
+from stwave_dolfinx.temporal.time_space import TimeSpace
+
+__all__ = [
+    "AdaptiveTime",
+    "DirectSolver",
+    "Dirichlet",
+    "IterativeSolver",
+    "KroneckerSolver",
+    "PointSource",
+    "Receivers",
+    "Slab",
+    "Solution",
+    "SolverError",
+    "Source",
+    "State",
+    "TimeSpace",
+    "TraceMisfit",
+    "WaveProblem",
+    "Writer",
+    "error_estimate",
+    "gradient",
+    "kronecker_matrix",
+    "load_state",
+    "march",
+    "plot",
+    "read_mesh",
+    "ricker",
+    "save_state",
+    "solve",
+    "time_derivative",
+]

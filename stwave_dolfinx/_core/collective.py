@@ -1,6 +1,7 @@
 """Keeping ranks in step: shared verdicts, shared errors and shared communicators."""
 
 import pickle
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -28,6 +29,13 @@ def any_rank(comm: MPI.Comm, condition: object) -> bool:
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest magnitude on any rank, and zero if there is none. Collective."""
     return float(reduce(comm, float(np.abs(values).max(initial=0.0)), MPI.MAX))
+
+
+def require_same(comm: MPI.Comm, name: str, values: ArrayLike) -> None:
+    """Raise unless all ranks hold the same numbers. Collective."""
+    checksum = zlib.crc32(np.asarray(values, float).tobytes())
+    if reduce(comm, [checksum, -checksum], MPI.MAX).sum() != 0:
+        raise ValueError(f"{name} must be the same on every rank.")
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
@@ -23,3 +23,8 @@ def geometry_dofmap(mesh: Mesh) -> NDArray:
 def unwrapped(dolfinx_object: Any) -> Any:
     """The C++ object behind a DOLFINx object. Releases differ in which of the two they return."""
     return getattr(dolfinx_object, "_cpp_object", dolfinx_object)
+
+
+def packed_coefficients(form: fem.Form) -> dict[Any, NDArray]:
+    """For each integral, its coefficients' dofs on each cell or facet, as the kernel reads them."""
+    return cpp.fem.pack_coefficients(form._cpp_object)

@@ -1,0 +1,114 @@
+"""A distributed sparse matrix that acts on NumPy arrays of owned entries."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from stwave_dolfinx._core.collective import any_rank
+
+SCALAR = np.dtype(PETSc.ScalarType)
+IS_COMPLEX = SCALAR.kind == "c"
+
+# Assembly sums in no fixed order, so equal entries may differ by this share of their row.
+_ROUNDING = 64 * np.finfo(float).eps
+
+
+def petsc_matrix(
+    rows: sparse.csr_array, comm: MPI.Comm, owned_columns: int | None = None, block_size: int = 1
+) -> PETSc.Mat:
+    """The exactly preallocated AIJ matrix of each rank's rows, given with global columns."""
+    rows.sort_indices()
+    columns = rows.shape[0] if owned_columns is None else owned_columns
+    csr = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(SCALAR, copy=False),
+    )
+    size = (rows.shape[0], None), (columns, rows.shape[1])
+    return PETSc.Mat().createAIJ(size, bsize=block_size, csr=csr, comm=comm)
+
+
+def row_reduce(operation: np.ufunc, values: NDArray, offsets: NDArray) -> NDArray:
+    """Reduce the entries of each row of a CSR layout. An empty row gives zero."""
+    result = np.zeros(len(offsets) - 1, values.dtype)
+    filled = np.flatnonzero(np.diff(offsets))
+    result[filled] = operation.reduceat(values, offsets[filled])
+    return result
+
+
+class Matrix:
+    """A PETSc matrix, and what can be found out about it. Everything but `rows` is collective."""
+
+    def __init__(
+        self,
+        rows: sparse.csr_array,
+        comm: MPI.Comm,
+        owned_columns: int | None = None,
+        block_size: int = 1,
+    ) -> None:
+        self.comm = comm
+        self.is_real = not (IS_COMPLEX and any_rank(comm, rows.data.imag.any()))
+        self.row_sums = row_reduce(np.add, abs(rows.data), rows.indptr)
+        self.petsc = petsc_matrix(rows, comm, owned_columns, block_size)
+        self._right, self._left = self.petsc.createVecs()
+
+    def rows(self) -> sparse.csr_array:
+        """A copy of this rank's rows, with global columns."""
+        offsets, columns, values = self.petsc.getValuesCSR()
+        values = np.ascontiguousarray(values.real) if self.is_real else values
+        return sparse.csr_array((values, columns, offsets), (len(offsets) - 1, self.petsc.size[1]))
+
+    def apply(self, x: NDArray, transposed: bool = False) -> NDArray:
+        """The product with a vector, real or complex in any build."""
+        if np.iscomplexobj(x) and not IS_COMPLEX:
+            return self.apply(x.real, transposed) + 1j * self.apply(x.imag, transposed)
+        source, target = (self._left, self._right) if transposed else (self._right, self._left)
+        source.array_w[:] = x
+        (self.petsc.multTranspose if transposed else self.petsc.mult)(source, target)
+        product = target.array_r
+        return (product.real if self.is_real and np.isrealobj(x) else product).copy()
+
+    def __matmul__(self, x: NDArray) -> NDArray:
+        return self.apply(x)
+
+    def columns(self, chosen: NDArray[np.integer]) -> "Matrix":
+        """The matrix of the columns that each rank chooses among its own."""
+        first = self.petsc.getOwnershipRangeColumn()[0]
+        columns = PETSc.IS().createGeneral((first + chosen).astype(PETSc.IntType), self.comm)
+        rows = PETSc.IS().createStride(len(self.row_sums), self.petsc.owner_range[0], 1, self.comm)
+        part = self.petsc.createSubMatrix(rows, columns)
+        offsets, indices, values = part.getValuesCSR()
+        local = sparse.csr_array((values, indices, offsets), (len(offsets) - 1, part.size[1]))
+        for temporary in (part, rows, columns):
+            temporary.destroy()
+        return Matrix(local, self.comm, len(chosen))
+
+    @cached_property
+    def diagonal(self) -> NDArray:
+        """The owned diagonal entries."""
+        self.petsc.getDiagonal(self._left)
+        return self._left.array_r.copy()
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether the matrix equals its transpose, without conjugation, to rounding."""
+        return self._acts_like(self.apply(self._probe(), transposed=True))
+
+    def equals(self, other: "Matrix") -> bool:
+        """Whether two matrices on one communicator are equal to rounding."""
+        if any_rank(self.comm, self.row_sums.shape != other.row_sums.shape):
+            return False
+        return self._acts_like(other @ self._probe())
+
+    def _probe(self) -> NDArray:
+        return np.random.default_rng(self.comm.rank).uniform(-1, 1, len(self.row_sums))
+
+    def _acts_like(self, product: NDArray) -> bool:
+        # Row by row, so that a small region counts as much as a large one.
+        differs = abs(self @ self._probe() - product) > _ROUNDING * self.row_sums
+        return not any_rank(self.comm, differs.any())

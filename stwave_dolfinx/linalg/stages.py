@@ -1,0 +1,87 @@
+"""A slab's whole system, (I ⊗ M + h a ⊗ C + h² a² ⊗ A) d = r, solved through shifted ones."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx.linalg.direct import DirectMethod
+from stwave_dolfinx.linalg.iterative import IterativeMethod, norm
+from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE, diagonal_form, schur_form
+from stwave_dolfinx.temporal.reference import reference_slab
+
+Method = DirectMethod | IterativeMethod
+
+
+class StageSystem:
+    """The system of the slabs of one degree and length. All methods are collective."""
+
+    def __init__(self, method: Method, degree: int, length: float) -> None:
+        self.degree, self.length = degree, length
+        self._pencil, self._tolerance = method.pencil, method.tolerance
+        # Eigenvectors would magnify an iteration's error as they magnify rounding.
+        is_diagonal = method.tolerance is None and degree <= MAX_DIAGONAL_DEGREE
+        self._form = form = (diagonal_form if is_diagonal else schur_form)(degree)
+
+        # Real matrices need one shift of each conjugate pair, complex ones both.
+        shifts: list[complex] = []
+        self._shifts_of: list[range] = []
+        for block in form.blocks:
+            shift, first = length * form.eigenvalue(block), len(shifts)
+            has_twin = isinstance(shift, complex) and not self._pencil.is_real
+            shifts += [shift, shift.conjugate()] if has_twin else [shift]
+            self._shifts_of.append(range(first, len(shifts)))
+        self.systems = method.systems(shifts, form.independent)
+        self._magnification = np.linalg.norm(form.basis, 2) * len(form.blocks) ** 0.5
+
+    def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
+        """The p rows of the solution. Constrained dofs are ignored in `rhs`, and come back zero."""
+        rhs = rhs * self._pencil.free
+        if not transposed:
+            return self._solve(rhs, False)
+        # The transposed Gauss matrix is that of reversed time: aᵀ = (B J) a (B J)⁻¹, B = diag(b).
+        weights = reference_slab(self.degree).b[:, None]
+        return weights * self._solve((rhs / weights)[::-1], True)[::-1]
+
+    def _solve(self, rhs: NDArray, transposed: bool) -> NDArray:
+        pencil, form = self._pencil, self._form
+        if pencil.is_real and np.iscomplexobj(rhs):
+            solution = self._solve(rhs.real, transposed).astype(complex)
+            if any_rank(pencil.comm, rhs.imag.any()):
+                solution.imag = self._solve(rhs.imag, transposed)
+            return solution
+
+        tolerance = 0.0
+        if self._tolerance is not None:
+            tolerance = self._tolerance * norm(pencil, rhs) / self._magnification
+        y = form.inverse @ rhs
+        if form.independent:
+            self._solve_blocks(y, range(len(form.blocks)), transposed, tolerance)
+            return form.basis @ y
+
+        for index, block in reversed(list(enumerate(form.blocks))):
+            self._solve_blocks(y, range(index, index + 1), transposed, tolerance)
+            for power, matrix in pencil.terms.items():
+                if power and block.start:
+                    coupling = np.linalg.matrix_power(self.length * form.triangular, power)
+                    products = np.array([matrix.apply(row, transposed) for row in y[block]])
+                    y[: block.start] -= coupling[: block.start, block] @ (products * pencil.free)
+        return form.basis @ y
+
+    def _solve_blocks(self, y: NDArray, indices: range, transposed: bool, tolerance: float) -> None:
+        """Replace the right-hand sides of these diagonal blocks by their solutions."""
+        blocks = [(y[self._form.blocks[i]], self._shifts_of[i]) for i in indices]
+        sides = {
+            k: rows[0] + unit * rows[1] if len(rows) == 2 else rows[0]
+            for rows, shifts in blocks
+            for k, unit in zip(shifts, (1j, -1j), strict=False)
+        }
+        solutions = self.systems.solve(sides, transposed, tolerance)
+        for rows, shifts in blocks:
+            z = solutions[shifts[0]]
+            if len(rows) == 1:
+                rows[0] = z
+            elif len(shifts) == 1:
+                rows[0], rows[1] = z.real, z.imag
+            else:
+                twin = solutions[shifts[1]]
+                rows[0], rows[1] = (z + twin) / 2, (z - twin) / 2j

@@ -1,0 +1,116 @@
+"""Checks on forms and values that need no assembly. They give one verdict on all ranks."""
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+
+from stwave_dolfinx.problem.expressions import coefficients, terminals
+
+_KINDS = {1: "a linear form", 2: "a bilinear form"}
+
+
+def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
+    """The form, or None if UFL has simplified it to zero."""
+    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
+        return None
+    if isinstance(form, list | tuple):
+        raise TypeError(
+            f"{name} must be one form, not a nested list of forms. For several fields, use a "
+            "space on a basix.ufl.mixed_element."
+        )
+    if isinstance(form, fem.Form):
+        raise TypeError(f"{name} must be a UFL form, not a compiled one: leave out fem.form.")
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} must be {_KINDS[rank]}, an integral such as inner(..., w) * dx, "
+            f"not {type(form).__name__}."
+        )
+    found = [leaf for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
+    if not found and all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals()):
+        return None
+    if any(argument.part() is not None for argument in found):
+        raise TypeError(f"{name} is on a MixedFunctionSpace. Use a basix.ufl.mixed_element.")
+    numbers = {argument.number() for argument in found}
+    if rank == 1 and 1 in numbers:
+        raise ValueError(
+            f"{name} contains the trial function. Terms in u belong in mass, damping or stiffness."
+        )
+    if numbers != set(range(rank)):
+        raise ValueError(f"{name} must be {_KINDS[rank]}, but its rank is {len(numbers)}.")
+    return form
+
+
+def argument_spaces(form: ufl.Form) -> list[fem.FunctionSpace]:
+    """The spaces of the test and trial functions."""
+    return [leaf.ufl_function_space() for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
+
+
+def check_precision(space: fem.FunctionSpace) -> None:
+    """Raise unless the mesh and PETSc are in double precision."""
+    for name, dtype in (("the mesh", space.mesh.geometry.x.dtype), ("PETSc", default_scalar_type)):
+        if np.finfo(dtype).bits != 64:
+            raise TypeError(
+                f"{name} is of type {np.dtype(dtype)}. Splitting a slab costs up to four digits, "
+                "so only float64 and complex128 are supported."
+            )
+
+
+def check_coefficients(
+    name: str, item: Any, space: fem.FunctionSpace, t: Any, *, other_meshes: bool = False
+) -> None:
+    """Raise unless the form or expression can be evaluated on the space's mesh."""
+    for coefficient in coefficients(item):
+        if coefficient is not t and coefficient.dtype != default_scalar_type:
+            raise TypeError(
+                f"{name} holds a {type(coefficient).__name__} of type {coefficient.dtype}, but "
+                f"PETSc is built for {np.dtype(default_scalar_type)}. Use default_scalar_type."
+            )
+    meshes = [i.ufl_domain() for i in item.integrals()] if isinstance(item, ufl.Form) else []
+    for leaf in terminals(item):
+        if isinstance(leaf, fem.Function | ufl.classes.GeometricQuantity):
+            meshes.append(ufl.domain.extract_unique_domain(leaf))
+    if not other_meshes and any(mesh != space.mesh.ufl_domain() for mesh in meshes):
+        remedy = "Pass entity_maps for a submesh." if isinstance(item, ufl.Form) else ""
+        raise ValueError(f"{name} refers to another mesh than that of the space. {remedy}".strip())
+
+
+def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
+    """A field's value as an array of the space's shape, a UFL expression, or a callable."""
+    shape = tuple(space.value_shape)
+    if isinstance(value, ufl.core.expr.Expr):
+        leaves = terminals(value)
+        if any(isinstance(leaf, ufl.Argument) for leaf in leaves):
+            raise ValueError(f"{name} contains a test or trial function.")
+        if value.ufl_shape != shape:
+            raise ValueError(f"{name} has the shape {value.ufl_shape}, but the space has {shape}.")
+        if ufl.domain.extract_domains(value) or coefficients(value):
+            return value
+        value = np.reshape([value((), component=index) for index in np.ndindex(shape)], shape)
+    elif callable(value):
+        return value
+    if not isinstance(value, Number | list | tuple | np.ndarray) or (
+        np.asarray(value).dtype.kind not in "iufc"
+    ):
+        raise TypeError(
+            f"{name} must be a number, a UFL expression, a fem.Function or a callable, "
+            f"not {type(value).__name__}."
+        )
+    array = np.array(value)
+    if array.shape not in ((), shape):
+        raise ValueError(f"{name} has the shape {array.shape}, but the space has {shape}.")
+    return np.broadcast_to(scalars(name, array), shape)
+
+
+def scalars(name: str, array: np.ndarray) -> np.ndarray:
+    """A copy of the array as finite numbers of PETSc's type."""
+    if not np.can_cast(array.dtype, default_scalar_type, "same_kind"):
+        raise TypeError(
+            f"{name} is of type {array.dtype}, but PETSc is built for "
+            f"{np.dtype(default_scalar_type)}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite: {array}.")
+    return array.astype(default_scalar_type)

@@ -1,0 +1,91 @@
+"""Dirichlet conditions whose values may move."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks
+from stwave_dolfinx.problem.checks import checked_value
+
+
+class Dirichlet:
+    """Prescribe u on part of the mesh. Collective.
+
+    Args:
+        V: The problem's space, or a subspace of it such as `V.sub(0)`.
+        value: A number, a UFL expression that may contain the problem's `t`, a `fem.Function`,
+            or a callable of x and t.
+        facets: This rank's facets, as from `facet_tags.find`. By default the whole boundary.
+        dofs: In place of facets, what `fem.locate_dofs_topological` or `_geometrical` returns.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        value: Any = 0.0,
+        facets: ArrayLike | None = None,
+        *,
+        dofs: ArrayLike | None = None,
+    ) -> None:
+        self._space = arguments.instance("V", V, fem.FunctionSpace)
+        comm = V.mesh.comm
+        with on_all_ranks(comm):
+            self._value = checked_value("the Dirichlet value", value, V)
+            if facets is not None and dofs is not None:
+                raise ValueError("Dirichlet takes facets or dofs, not both.")
+        blocks = _dofs_on(V, facets) if dofs is None else _given_dofs(V, dofs)
+        size = V.dofmap.bs
+        self._dofs = (size * blocks[:, None] + np.arange(size)).ravel()
+        if not any_rank(comm, self._dofs.size):
+            raise ValueError(
+                "Dirichlet selects no dof on any rank. Check the facets or dofs. A closed surface "
+                "has no boundary, and a discontinuous space takes its boundary values weakly."
+            )
+
+    def __repr__(self) -> str:
+        return f"Dirichlet({self._value!s:.60} on {self._dofs.size} dofs of this rank)"
+
+
+def _indices(name: str, values: Any, count: int) -> NDArray[np.int32]:
+    array = np.asarray(values)
+    if array.size and (array.dtype.kind not in "iu" or array.ndim != 1):
+        raise TypeError(
+            f"{name} must be a flat array of indices, not {type(values).__name__} "
+            f"of type {array.dtype} and shape {array.shape}."
+        )
+    if array.size and not 0 <= array.min() <= array.max() < count:
+        raise ValueError(
+            f"{name} must be this rank's indices, from 0 to {count - 1}, but range from "
+            f"{array.min()} to {array.max()}."
+        )
+    return np.unique(array).astype(np.int32)
+
+
+def _dofs_on(space: fem.FunctionSpace, facets: ArrayLike | None) -> NDArray[np.int32]:
+    topology = space.mesh.topology
+    dim = topology.dim - 1
+    topology.create_connectivity(dim, topology.dim)
+    if facets is None:
+        facets = exterior_facet_indices(topology)
+    index_map = topology.index_map(dim)
+    with on_all_ranks(space.mesh.comm):
+        chosen = _indices("facets", facets, index_map.size_local + index_map.num_ghosts)
+    return fem.locate_dofs_topological(space, dim, chosen)
+
+
+def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
+    dofmap = space.dofmap
+    count = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+    with on_all_ranks(space.mesh.comm):
+        # For a pair of spaces DOLFINx returns two arrays, with blocks spelt out. Ours is the first.
+        if np.ndim(dofs) == 2 and len(dofs) == 2:
+            blocks = np.unique(_indices("dofs", dofs[0], count) // dofmap.bs)
+        else:
+            blocks = _indices("dofs", dofs, count // dofmap.bs)
+        if not np.isin(blocks, dofmap.list).all():
+            raise ValueError("dofs holds indices that do not belong to the subspace V.")
+    return blocks

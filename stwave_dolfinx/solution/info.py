@@ -1,0 +1,35 @@
+"""What a solve cost."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from time import perf_counter
+
+PHASES = ("assembly", "load", "factorisation", "solve", "update")
+
+
+@dataclass
+class Info:
+    """The work of one solve.
+
+    Attributes:
+        solver: The name of the solver's class.
+        unknowns: Free spatial dofs × degree × slabs.
+        factorisations: The matrices that were factorised for this solve.
+        iterations: Krylov iterations, over all systems and slabs.
+        seconds: This rank's wall time by phase.
+    """
+
+    solver: str = ""
+    unknowns: int = 0
+    factorisations: int = 0
+    iterations: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(PHASES, 0.0))
+
+
+@contextmanager
+def timed(info: Info, phase: str) -> Iterator[None]:
+    """Add the block's wall time to a phase."""
+    start = perf_counter()
+    yield
+    info.seconds[phase] += perf_counter() - start

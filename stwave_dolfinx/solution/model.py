@@ -1,0 +1,84 @@
+"""The solution at the ends of slabs: value, momentum, and on demand velocity and energy."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.linalg import costs
+from stwave_dolfinx.linalg.direct import DirectMethod, FactorisedSystems
+from stwave_dolfinx.linalg.iterative import IterativeMethod, KrylovSystems, norm
+from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.pencil import Pencil
+from stwave_dolfinx.problem.wave_problem import WaveProblem
+from stwave_dolfinx.spatial.discretisation import Discretisation, rigid_motions
+
+
+@dataclass
+class Knot:
+    """The owned dofs of u and of the momentum M u′ at a vertex.
+
+    Attributes:
+        given: The velocity where the momentum does not determine it: on the model's `given_dofs`.
+        velocity: The whole velocity, once it has been asked for.
+    """
+
+    t: float
+    u: NDArray
+    momentum: NDArray
+    given: NDArray | None = None
+    velocity: NDArray | None = None
+
+
+class Model(Discretisation):
+    """A discretisation that can solve with its matrices. Everything here is collective.
+
+    Attributes:
+        given_dofs: The owned dofs that are constrained or massless.
+    """
+
+    def __init__(self, problem: WaveProblem, quadrature_degree: int | None = None) -> None:
+        super().__init__(problem, quadrature_degree)
+        self.given_dofs = np.flatnonzero(~self.free | self.massless)
+        modes = partial(rigid_motions, self.space) if self.suits_multigrid else None
+        self.pencil = Pencil(
+            self.terms, self.free, self.positions, self.space.mesh.topology.dim, modes
+        )
+
+    @cached_property
+    def _mass_system(self) -> FactorisedSystems | KrylovSystems:
+        pencil = replace(self.pencil, terms={0: self.mass}, free=self.free & ~self.massless)
+        options = Options(prefix="stwave_dolfinx_mass_")
+        # A mass matrix takes few iterations, so only a quick factorisation can beat them.
+        if costs.estimate(pencil).factor_seconds < 2:
+            return DirectMethod(pencil, options).systems([0.0], True)
+        return IterativeMethod(pencil, options, 0.0).systems([0.0], True)
+
+    def velocity(self, knot: Knot) -> NDArray:
+        """The velocity that has the knot's momentum, from M_ff v_f = m_f − M_fc v_c."""
+        if knot.velocity is None:
+            velocity = np.zeros(len(self.free), SCALAR)
+            velocity[self.given_dofs] = knot.given
+            rhs = knot.momentum.copy()
+            if any_rank(self.comm, velocity.any()):
+                rhs -= self.mass @ velocity
+            rhs[self.given_dofs] = 0
+            parts = [(1, rhs)]
+            if self.mass.is_real and np.iscomplexobj(rhs):
+                parts = [(1, rhs.real), (1j, rhs.imag)]
+            with fair_threads():
+                for unit, part in parts:
+                    tolerance = 1e-13 * norm(self.pencil, part)
+                    velocity += unit * self._mass_system.solve({0: part}, tolerance=tolerance)[0]
+            knot.velocity = velocity
+        return knot.velocity
+
+    def energy(self, knot: Knot) -> float:
+        """½ (vᴴ M v + uᴴ A u)."""
+        v = self.velocity(knot)
+        twice = np.vdot(v, self.mass @ v) + np.vdot(knot.u, self.stiffness @ knot.u)
+        return float(reduce(self.comm, twice.real)) / 2

@@ -1,0 +1,78 @@
+"""Norms over the space-time cylinder."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.problem.checks import check_coefficients, checked_value
+from stwave_dolfinx.problem.expressions import time_derivative
+from stwave_dolfinx.solution.model import Model
+from stwave_dolfinx.solution.slab import Slab
+from stwave_dolfinx.temporal.reference import gauss_of_degree, inverse_norms
+
+
+class Errors(NamedTuple):
+    """The errors in L²(Q), and in the H¹(Q) seminorm, which has both ∂/∂t and ∇."""
+
+    l2: float
+    h1_seminorm: float
+
+
+def errors(slabs: Sequence[Slab], exact: Any, quadrature_degree: int | None) -> Errors:
+    """The distance of the slabs from a UFL expression in x and t. Collective."""
+    model = slabs[0]._model
+    space, compiler = model.space, model.compiler
+    if compiler.t is None:
+        raise ValueError("errors needs to know what stands for time: give the WaveProblem its t.")
+    exact = checked_value("exact", exact, space)
+    if isinstance(exact, np.ndarray):
+        exact = fem.Constant(space.mesh, exact.copy())
+    if not isinstance(exact, ufl.core.expr.Expr):
+        raise TypeError("exact must be a UFL expression in x and t, not a callable.")
+    check_coefficients("exact", exact, space, compiler.t)
+    if quadrature_degree is None:
+        in_space, in_time = (
+            2 * space.ufl_element().embedded_superdegree + 4,
+            2 * slabs[0].degree + 7,
+        )
+    else:
+        in_space = in_time = arguments.integer("quadrature_degree", quadrature_degree, minimum=0)
+
+    value, rate = fem.Function(space), fem.Function(space)
+    error, rate_error = value - exact, rate - time_derivative(exact, compiler.t)
+    dx = ufl.dx(domain=space.mesh, degree=in_space)
+    slope = ufl.inner(rate_error, rate_error) + ufl.inner(ufl.grad(error), ufl.grad(error))
+    forms = [compiler.form("exact", square * dx) for square in (ufl.inner(error, error), slope)]
+
+    nodes, weights = gauss_of_degree(in_time)
+    squares, owned = np.zeros(2), len(model.free)
+    for slab in slabs:
+        length = slab.end - slab.start
+        levels = zip(nodes, weights, slab._value(nodes), slab._rate(nodes), strict=True)
+        for tau, weight, value.x.array[:owned], rate.x.array[:owned] in levels:
+            value.x.scatter_forward()
+            rate.x.scatter_forward()
+            compiler.clock.value = slab.start + length * tau
+            squares += length * weight * np.real([fem.assemble_scalar(form) for form in forms])
+    l2, h1 = np.sqrt(reduce(model.comm, squares))
+    if not np.isfinite(l2):
+        raise ValueError("exact is not finite everywhere in the cylinder.")
+    return Errors(float(l2), float(h1))
+
+
+def mean_square(model: Model, modes: NDArray, first: int = 0) -> float:
+    """The mean over a slab of the squared L² norm, from the modes L_first, … Collective."""
+    gram, weights = model.gram, 1 / inverse_norms(first + len(modes) - 1)[first:]
+    with fair_threads():
+        # The diagonal alone tells which modes are too small to be worth a product.
+        rough = weights * reduce(model.comm, abs(modes) ** 2 @ gram.diagonal.real)
+        kept = np.flatnonzero(rough > 1e-4 * rough.sum())
+        square = sum((weights[k] * np.vdot(modes[k], gram @ modes[k]).real for k in kept), 0.0)
+    return max(float(reduce(model.comm, square)), 0.0)

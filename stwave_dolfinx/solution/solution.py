@@ -1,0 +1,97 @@
+"""The solution on the whole space-time cylinder."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.solution import norms
+from stwave_dolfinx.solution.info import Info
+from stwave_dolfinx.solution.receivers import Receivers
+from stwave_dolfinx.solution.slab import Slab
+from stwave_dolfinx.solution.state import State
+from stwave_dolfinx.temporal import instants
+from stwave_dolfinx.temporal.time_space import TimeSpace
+
+
+class Solution:
+    """All slabs of a solve, over which it iterates. Its methods and `state` are collective."""
+
+    def __init__(self, slabs: Sequence[Slab], info: Info) -> None:
+        self._slabs, self._info = slabs, info
+        self._time = TimeSpace([slabs[0].start, *(slab.end for slab in slabs)], slabs[0].degree)
+
+    @property
+    def time(self) -> TimeSpace:
+        """The slabs that were solved."""
+        return self._time
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The space of the solution."""
+        return self._slabs[0].function_space
+
+    @property
+    def info(self) -> Info:
+        """Unknowns, factorisations, iterations, and seconds by phase."""
+        return self._info
+
+    @property
+    def state(self) -> State:
+        """The state at the end, in new Functions."""
+        return self._slabs[-1].state
+
+    def __iter__(self) -> Iterator[Slab]:
+        return iter(self._slabs)
+
+    def __len__(self) -> int:
+        return len(self._slabs)
+
+    def __call__(self, t: float, out: fem.Function | None = None) -> fem.Function:
+        """u at a time, in `out` or in a new Function."""
+        slab, t = self._locate(t)
+        return slab(t, out)
+
+    def velocity(self, t: float, out: fem.Function | None = None) -> fem.Function:
+        """The continuous velocity at a time, in `out` or in a new Function."""
+        slab, t = self._locate(t)
+        return slab.velocity(t, out)
+
+    def energy(self) -> NDArray[np.float64]:
+        """½ (vᴴ M v + uᴴ A u) at each vertex of `time`."""
+        first = self._slabs[0]
+        return np.array([first._model.energy(first._first), *(s.energy() for s in self._slabs)])
+
+    def errors(self, exact: Any, *, quadrature_degree: int | None = None) -> norms.Errors:
+        """The errors `.l2` and `.h1_seminorm` over the cylinder.
+
+        Args:
+            exact: A UFL expression in x and the problem's `t`.
+            quadrature_degree: One degree for x and t. By default each suits its polynomials.
+        """
+        with fair_threads():
+            return norms.errors(self._slabs, exact, quadrature_degree)
+
+    def sample(self, points: ArrayLike, times: ArrayLike) -> NDArray:
+        """u as an array (times, points, *value_shape), the same on all ranks."""
+        times = self._inside(arguments.time_array("times", times))
+        receivers = Receivers(self.function_space, points, times)
+        for slab in self._slabs:
+            receivers.record(slab)
+        return receivers.traces
+
+    def _inside(self, times: NDArray) -> NDArray:
+        start, end = self._slabs[0].start, self._slabs[-1].end
+        instants.require_within(times, start, end, "the solution")
+        return times.clip(start, end)
+
+    def _locate(self, t: float) -> tuple[Slab, float]:
+        t = float(self._inside(np.array([arguments.finite("t", t)]))[0])
+        return self._slabs[np.searchsorted(self._time.vertices[1:], t)], t
+
+    def __repr__(self) -> str:
+        return f"Solution({self._info.unknowns:,} unknowns on {self._time!r})"

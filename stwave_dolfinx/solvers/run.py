@@ -1,0 +1,104 @@
+"""What all drivers share: a problem's model, its first knot, and a solver."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.machine import require_memory
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.linalg.stages import StageSystem
+from stwave_dolfinx.solution.info import Info
+from stwave_dolfinx.solution.model import Knot, Model
+from stwave_dolfinx.solution.slab import Slab
+from stwave_dolfinx.solvers.solvers import SlabSolver, Solver, choose_solver
+from stwave_dolfinx.solvers.stepping import advance
+from stwave_dolfinx.spatial.dofs import owned_size
+from stwave_dolfinx.temporal.time_space import nominal_lengths
+
+
+class Schedule:
+    """Fixed slabs, with the nominal length of each."""
+
+    def __init__(self, vertices: NDArray[np.float64], degree: int) -> None:
+        self.vertices, self.degree = vertices, degree
+        self.lengths, self.uncertainties = nominal_lengths(vertices)
+        _, from_end = np.unique(self.lengths[::-1], return_index=True)
+        self.last_uses = set((len(self.lengths) - 1 - from_end).tolist())
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+
+class Run:
+    """A model with the solver that advances it. All methods are collective.
+
+    Args:
+        solver: The user's, which keeps its systems, or None for one of our own.
+        slabs, lengths: How many slabs and distinct lengths to expect, for choosing the solver.
+    """
+
+    def __init__(
+        self, model: Model, solver: Solver | None, info: Info, degree: int, slabs: int, lengths: int
+    ) -> None:
+        if not isinstance(solver, SlabSolver | None):
+            raise TypeError(
+                "solver must be a DirectSolver, an IterativeSolver or None here, "
+                f"not {type(solver).__name__}."
+            )
+        self.model, self.info = model, info
+        self._is_own = solver is None
+        self._solver = solver or choose_solver(model.pencil, degree, slabs, lengths)
+        info.solver = type(self._solver).__name__
+
+    @classmethod
+    def for_schedule(
+        cls, model: Model, solver: Solver | None, info: Info, schedule: Schedule
+    ) -> "Run":
+        """A run whose slabs are known."""
+        return cls(model, solver, info, schedule.degree, len(schedule), len(schedule.last_uses))
+
+    def system(self, degree: int, length: float, uncertainty: float) -> StageSystem:
+        """The system of the slabs of one degree and length."""
+        return self._solver._system(self.model.pencil, degree, length, uncertainty, self.info)
+
+    def scheduled(self, schedule: Schedule, index: int) -> StageSystem:
+        """The system of one slab of a schedule."""
+        length, uncertainty = schedule.lengths[index], schedule.uncertainties[index]
+        return self.system(schedule.degree, float(length), float(uncertainty))
+
+    def slabs(
+        self, schedule: Schedule, knot: Knot, indices: range, *, final: bool = True
+    ) -> Iterator[Slab]:
+        """March through some slabs. If `final`, our own solver frees each system after its last."""
+        for index in indices:
+            system = self.scheduled(schedule, index)
+            slab = advance(self.model, knot, float(schedule.vertices[index + 1]), system, self.info)
+            if final and self._is_own and index in schedule.last_uses:
+                self._solver._release(system)
+            knot = slab._last
+            yield slab
+        if final:
+            self.close()
+
+    def close(self) -> None:
+        """Release the solver's systems, unless it is the user's."""
+        if self._is_own:
+            self._solver.close()
+
+
+def slab_bytes(space: fem.FunctionSpace, degree: int) -> int:
+    """The memory of one stored slab on this rank: its rates, value and momentum."""
+    return (degree + 2) * owned_size(space) * SCALAR.itemsize + 1000
+
+
+def require_room_for_slabs(
+    space: fem.FunctionSpace,
+    degree: int,
+    count: int,
+    remedy: str = "Use march, which keeps one slab at a time.",
+) -> None:
+    """Raise unless `count` more slabs can be stored. Collective."""
+    what = f"Storing {count:,} slabs of degree {degree}"
+    require_memory(space.mesh.comm, count * slab_bytes(space, degree), what, remedy)

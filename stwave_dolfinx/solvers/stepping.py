@@ -1,0 +1,114 @@
+"""One slab of the scheme. The letters are those of docs/method.md."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
+from stwave_dolfinx._core.errors import SolverError, warn
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.linalg.stages import StageSystem
+from stwave_dolfinx.solution.info import Info, timed
+from stwave_dolfinx.solution.model import Knot, Model
+from stwave_dolfinx.solution.slab import Slab
+from stwave_dolfinx.solution.state import State
+from stwave_dolfinx.spatial.discretisation import finite_dofs
+from stwave_dolfinx.temporal.reference import reference_slab
+
+
+def first_knot(model: Model, start: float, end: float, state: State | None) -> Knot:
+    """The start of a run, from a state or the initial values. The boundary values win."""
+    if state is None:
+        u, v = model.initial("u0", start), model.initial("v0", start)
+    else:
+        with on_all_ranks(model.comm):
+            u = finite_dofs("state.u", state.u.x.array[: len(model.free)].copy(), start)
+            v = finite_dofs("state.v", state.v.x.array[: len(model.free)].copy(), start)
+    boundary = model.boundary
+    values = boundary.at(start)
+    gap = largest(model.comm, u[boundary.dofs] - values)
+    if gap > 1e-6 * largest(model.comm, u) and gap > 1e-6 * boundary.magnitude(start, end):
+        warn(
+            f"{'u0' if state is None else 'state.u'} and the Dirichlet values differ by up to "
+            f"{gap:.3g} at t = {start:.6g}. The boundary values are taken."
+        )
+    u[boundary.dofs] = values
+    return Knot(start, u, model.mass @ v, None if state is None else v[model.given_dofs])
+
+
+class SlabData:
+    """What a slab takes from the load and the boundary values. Collective.
+
+    Attributes:
+        moments: ∫ F L_k dt, or None without a load.
+        slopes: dg/dτ on the constrained dofs at the Gauss nodes, or None if g stands still.
+        end_slopes: The same at the slab's two ends.
+    """
+
+    def __init__(
+        self, model: Model, values: NDArray, start: float, end: float, degree: int
+    ) -> None:
+        self.end = end
+        self.moments = model.moments(start, end, degree)
+        self.slopes, self.end_slopes = None, np.zeros((2, len(values)))
+        if model.boundary.moves:
+            self.slopes, self.end_slopes = model.boundary.slopes(values, start, end, degree)
+
+
+def advance(model: Model, knot: Knot, end: float, system: StageSystem, info: Info) -> Slab:
+    """The slab from a knot to `end`. Collective."""
+    reference, h, fixed = reference_slab(system.degree), system.length, model.boundary.dofs
+    with fair_threads(), np.errstate(over="ignore", invalid="ignore"):
+        with timed(info, "load"):
+            data = SlabData(model, knot.u[fixed], knot.t, end, system.degree)
+        with timed(info, "update"):
+            weights = np.column_stack([np.ones(system.degree), -h * reference.c])
+            rhs = weights @ np.array([knot.momentum, model.stiffness @ knot.u])
+            if data.moments is not None:
+                rhs += reference.load_weights @ data.moments
+            if data.slopes is not None:
+                for power, columns in model.boundary_terms.items():
+                    stages = np.linalg.matrix_power(h * reference.a, power) @ data.slopes / h
+                    rhs -= np.array([columns @ stage for stage in stages])
+        rates = solve_stages(system, rhs, info)
+        with timed(info, "update"):
+            if data.slopes is not None:
+                rates[:, fixed] = data.slopes / h
+            return finish(model, knot, rates, data, h)
+
+
+def solve_stages(
+    system: StageSystem, rhs: NDArray, info: Info, transposed: bool = False
+) -> NDArray:
+    """Solve a slab's system and count the work."""
+    before = system.systems.iterations
+    with timed(info, "solve"):
+        solution = system.solve(rhs, transposed)
+    info.iterations += system.systems.iterations - before
+    return solution
+
+
+def finish(model: Model, first: Knot, rates: NDArray, data: SlabData, h: float) -> Slab:
+    """The slab with these rates, and the momentum at its end from the balance over it."""
+    reference, given = reference_slab(len(rates)), model.given_dofs
+    change, mean_change = h * np.array([reference.b, reference.b @ reference.a]) @ rates
+    momentum = first.momentum - h * (model.stiffness @ (first.u + mean_change))
+    if model.damping is not None:
+        momentum -= model.damping @ change
+    if data.moments is not None:
+        momentum += data.moments[0]
+    # Only the rows with a free dof and a mass mean anything.
+    momentum[given] = 0
+    if any_rank(model.comm, not np.isfinite(momentum + change).all()):
+        raise SolverError(
+            f"The solution is not finite at t = {data.end:.9g}. A negative stiffness or damping "
+            "makes it grow without bound: check the signs of the forms."
+        )
+
+    velocities = (reference.lagrange([0.0, 1.0]) @ rates[:, given]).astype(SCALAR)
+    velocities[:, ~model.free[given]] = data.end_slopes / h
+    if first.given is None:
+        first = replace(first, given=velocities[0])
+    return Slab(model, first, rates, Knot(data.end, first.u + change, momentum, velocities[1]), h)

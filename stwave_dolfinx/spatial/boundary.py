@@ -1,0 +1,117 @@
+"""The constrained dofs and their values."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.problem.dirichlet import Dirichlet
+from stwave_dolfinx.problem.expressions import contains
+from stwave_dolfinx.problem.separation import time_factors
+from stwave_dolfinx.problem.ufl_signals import as_signal
+from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.compiler import Compiler
+from stwave_dolfinx.spatial.interpolation import Interpolant
+from stwave_dolfinx.spatial.sampling import SampledField
+from stwave_dolfinx.temporal.reference import gauss, legendre, projected_derivative
+
+
+class Condition:
+    """One boundary condition of either kind, ready to be evaluated. Making one is collective."""
+
+    def __init__(self, compiler: Compiler, name: str, bc: Dirichlet | fem.DirichletBC) -> None:
+        is_ours = isinstance(bc, Dirichlet)
+        chosen = bc._dofs if isinstance(bc, Dirichlet) else bc.dof_indices()[0]
+        if not any_rank(compiler.space.mesh.comm, len(chosen)):
+            raise ValueError(f"{name} selects no dof on any rank.")
+        # A rank may have chosen a ghost that its owner did not.
+        self.dofs = np.unique(dofs.send_to_owners(compiler.space, np.array(chosen))[0])
+        self._size = dofs.ghosted_size(compiler.space)
+        self._bc: Any = bc
+        self._interpolant = None
+        self.moves = False
+        self.factors = []
+        if is_ours:
+            value, space = self._bc._value, self._bc._space
+            cells = np.flatnonzero(np.isin(dofs.cell_dofs(space), self.dofs).any(axis=1))
+            self._interpolant = Interpolant(
+                compiler, f"the value of {name}", value, space, cells.astype(np.int32), timed=True
+            )
+            if isinstance(value, ufl.core.expr.Expr):
+                self.moves = contains(value, compiler.t)
+                self.factors = time_factors([value], compiler.t)
+            else:
+                self.moves = callable(value)
+
+    def __call__(self, t: float) -> NDArray:
+        """All dofs of this rank, with the values on and next to the constrained ones."""
+        if self._interpolant is not None:
+            return self._interpolant(t)
+        values = np.zeros(self._size, SCALAR)
+        self._bc.set(values)
+        return values
+
+
+class Boundary:
+    """All conditions together, with their coefficients as they are now. Methods are collective.
+
+    Attributes:
+        dofs: The constrained dofs that this rank owns.
+        values: The values on them as a function of time.
+        moves: Whether any value depends on time.
+    """
+
+    def __init__(self, compiler: Compiler, conditions: list[Condition]) -> None:
+        self._comm = compiler.space.mesh.comm
+        self._conditions = conditions
+        self.dofs = np.unique(np.concatenate([np.empty(0, int), *(c.dofs for c in conditions)]))
+        self.moves = any(condition.moves for condition in conditions)
+        places = [np.searchsorted(self.dofs, condition.dofs) for condition in conditions]
+        count = len(self.dofs)
+        with on_all_ranks(self._comm):
+            still = [None if c.moves else c(0.0)[c.dofs] for c in conditions]
+
+        def evaluate(t: float) -> NDArray:
+            values = np.empty(count, SCALAR)
+            for condition, place, fixed in zip(conditions, places, still, strict=True):
+                values[place] = condition(t)[condition.dofs] if fixed is None else fixed
+            return values
+
+        factors = [as_signal(factor, compiler.t) for c in conditions for factor in c.factors]
+        self.values = SampledField("a Dirichlet value", self._comm, evaluate, factors)
+
+    def at(self, t: float) -> NDArray:
+        """The values at a time."""
+        with on_all_ranks(self._comm):
+            return self.values(t)
+
+    def magnitude(self, start: float, end: float) -> float:
+        """The size of the values over a run, from a few times and the cells at the boundary."""
+        size = 0.0
+        with on_all_ranks(self._comm):
+            for t in start + (end - start) * gauss(16 if self.moves else 1)[0]:
+                for condition in self._conditions:
+                    values = abs(condition(t))
+                    size = max(size, values[np.isfinite(values)].max(initial=0.0))
+        return largest(self._comm, size)
+
+    def slopes(
+        self, first: NDArray, start: float, end: float, degree: int
+    ) -> tuple[NDArray, NDArray]:
+        """dg/dτ on a slab that begins with the values `first`, from the values of g alone.
+
+        Returns:
+            Its projection on degree − 1 at the Gauss nodes, which keeps the method's order where
+            interpolating g would lose one, and a fit of higher degree at the two ends.
+        """
+        modes = self.values.modes(start, end, degree)
+        self.values.observe(modes, start)
+        # Large offsets would otherwise cancel in the integration by parts.
+        modes[0] -= first
+        slope = projected_derivative(0 * first, modes, self.at(end) - first)
+        at_nodes = legendre(gauss(degree)[0], degree - 1) @ slope[:degree]
+        return at_nodes, legendre([0.0, 1.0], len(slope) - 1) @ slope

@@ -1,0 +1,140 @@
+"""Finding the cell and the reference coordinates of points, on straight and curved cells."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.compat import geometry_dofmap
+
+# A point belongs to a cell if it is within this share of the cell's size.
+_TOLERANCE = 1e-8
+_BATCH = 20_000
+_NO_CELL = np.iinfo(np.int64).max
+
+
+class Location(NamedTuple):
+    """The points that fell to this rank, their cells, and which points any rank found."""
+
+    points: NDArray
+    cells: NDArray
+    reference: NDArray
+    found: NDArray
+
+
+def locate(mesh: Mesh, points: NDArray) -> Location:
+    """Give each point to exactly one cell of one rank, or to none. Collective.
+
+    DOLFINx's own search has absolute tolerances and takes a curved cell for its convex hull.
+    """
+    nodes = _owned_nodes(mesh)
+    indices, cells = _candidates(mesh, nodes, points)
+    reference = np.empty((len(cells), mesh.topology.dim))
+    inside = np.empty(len(cells), bool)
+    for first in range(0, len(cells), _BATCH):
+        batch = slice(first, first + _BATCH)
+        reference[batch], inside[batch] = _pull_back(
+            mesh, nodes[cells[batch]], points[indices[batch]]
+        )
+    indices, cells, reference = indices[inside], cells[inside], reference[inside]
+
+    # The input numbering picks the same cell on any partition, which matters where a field jumps.
+    labels = np.asarray(mesh.topology.original_cell_index, np.int64)
+    if len(labels) < len(nodes):  # a submesh has none
+        labels = mesh.topology.index_map(mesh.topology.dim).local_range[0] + np.arange(len(nodes))
+    keys = labels[cells] * mesh.comm.size + mesh.comm.rank
+    winners = np.full(len(points), _NO_CELL)
+    np.minimum.at(winners, indices, keys)
+    winners = reduce(mesh.comm, winners, MPI.MIN)
+    won = np.flatnonzero(keys == winners[indices])
+    won = won[np.unique(indices[won], return_index=True)[1]]
+    return Location(indices[won], cells[won], reference[won], winners != _NO_CELL)
+
+
+def distance_to_mesh(mesh: Mesh, point: NDArray) -> float:
+    """Roughly how far a point outside the mesh is from the nearest cell. Collective."""
+    nodes = _owned_nodes(mesh)
+    nearest = np.argsort(np.linalg.norm(nodes - point, axis=2).min(axis=1))[:32]
+    distance = np.inf
+    for cell in nodes[nearest]:
+        shifted = np.zeros((len(cell), 3))
+        shifted[:, : len(point)] = cell - point
+        scale = abs(shifted).max()
+        gap = geometry.compute_distance_gjk(shifted / scale, np.zeros((1, 3)))
+        distance = min(distance, scale * float(np.linalg.norm(gap)))
+    return float(reduce(mesh.comm, distance, MPI.MIN))
+
+
+def cell_map(mesh: Mesh, nodes: NDArray, reference: NDArray) -> tuple[NDArray, NDArray]:
+    """The physical point and the Jacobian of one reference point in each cell."""
+    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+    table = element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
+    mapped = table.transpose(1, 0, 2) @ nodes
+    return mapped[:, 0], mapped[:, 1:].transpose(0, 2, 1)
+
+
+def left_inverse(jacobian: NDArray) -> NDArray:
+    """The inverse of each Jacobian, in the least-squares sense on a manifold."""
+    try:
+        if jacobian.shape[1] == jacobian.shape[2]:
+            return np.linalg.inv(jacobian)
+        transposed = jacobian.transpose(0, 2, 1)
+        return np.linalg.solve(transposed @ jacobian, transposed)
+    except np.linalg.LinAlgError:  # a cell's map may fold just outside it
+        return np.linalg.pinv(jacobian)
+
+
+def _owned_nodes(mesh: Mesh) -> NDArray:
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return mesh.geometry.x[geometry_dofmap(mesh)[:owned], : mesh.geometry.dim]
+
+
+def _candidates(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
+    """The pairs of a point and a cell whose padded bounding box holds it."""
+    if not len(points) or not len(nodes):
+        return np.empty(0, int), np.empty(0, int)
+    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    is_curved = nodes.shape[1] > len(basix.geometry(mesh.basix_cell()))
+    size = (high - low).max(axis=1, keepdims=True)
+    padding = (0.25 if is_curved else 2 * _TOLERANCE) * size + _rounding(nodes)[:, None]
+    low, high = low - padding, high + padding
+    near = np.flatnonzero(((high >= points.min(axis=0)) & (low <= points.max(axis=0))).all(axis=1))
+    centres, radii = (low + high)[near] / 2, (high - low)[near].max(axis=1) / 2
+    hits = KDTree(points).query_ball_point(centres, radii, p=np.inf, return_sorted=False)
+    cells = np.repeat(near, [len(hit) for hit in hits])
+    indices = np.fromiter((index for hit in hits for index in hit), int, len(cells))
+    boxed = ((points[indices] >= low[cells]) & (points[indices] <= high[cells])).all(axis=1)
+    return indices[boxed], cells[boxed]
+
+
+def _rounding(nodes: NDArray) -> NDArray:
+    return 8 * np.finfo(float).eps * abs(nodes).max(axis=(1, 2))
+
+
+def _pull_back(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
+    """Newton's method for each pair: the reference point, and whether the cell holds it."""
+    reach = _TOLERANCE * np.ptp(nodes, axis=1).max(axis=1) + _rounding(nodes)
+    nodes = nodes - points[:, None]
+    corners = basix.geometry(mesh.basix_cell())
+    is_simplex = len(corners) == corners.shape[1] + 1
+    reference = np.tile(corners.mean(axis=0), (len(points), 1))
+    active = np.arange(len(points))
+    for _ in range(30):
+        offset, jacobian = cell_map(mesh, nodes[active], reference[active])
+        step = (left_inverse(jacobian) @ offset[..., None])[..., 0]
+        moved = np.clip(reference[active] - step, -0.25, 1.25)
+        unsettled = abs(moved - reference[active]).max(axis=1) > 1e-10
+        reference[active] = moved
+        if not (active := active[unsettled]).size:
+            break
+    reference = reference.clip(0, 1)
+    if is_simplex:
+        reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
+    return reference, np.linalg.norm(cell_map(mesh, nodes, reference)[0], axis=1) <= reach

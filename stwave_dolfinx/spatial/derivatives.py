@@ -1,0 +1,121 @@
+"""Derivatives of functionals with respect to a Function or a Constant, by UFL."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.algorithms import compute_form_data, expand_derivatives
+from ufl.algorithms.transformer import strip_variables
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx.problem.controls import Control
+from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.compiler import Compiler
+
+
+def directions(control: fem.Constant) -> Iterator[tuple[tuple[int, ...], complex]]:
+    """Each entry of a Constant, with the units in which it can change."""
+    for index in np.ndindex(control.ufl_shape):
+        for unit in (1, 1j) if IS_COMPLEX else (1,):
+            yield index, unit
+
+
+def along(compiler: Compiler, item: Any, target: Any, direction: Any) -> Any:
+    """The derivative of a form or expression as a Constant, or its entry, moves in a direction."""
+    step = ufl.variable(compiler.cached("zero", compiler.constant))
+    moved = ufl.replace(item, {target: target + step * direction})
+    return strip_variables(expand_derivatives(ufl.diff(moved, step)))
+
+
+def empty_gradient(control: Control) -> NDArray:
+    """Zeros for this rank's share of a gradient."""
+    is_field = isinstance(control, fem.Function)
+    return np.zeros(control.x.array.shape if is_field else control.ufl_shape, SCALAR)
+
+
+def summed_gradient(compiler: Compiler, control: Control, share: NDArray) -> fem.Function | NDArray:
+    """The gradient from each rank's share. Collective."""
+    if isinstance(control, fem.Constant):
+        return reduce(compiler.space.mesh.comm, share)
+    space = control.function_space
+    return dofs.to_function(space, dofs.Accumulator(space).summed(share), name="gradient")
+
+
+class Derivative:
+    """The gradient of the real part of a form, with Functions in place of its arguments.
+
+    In a complex build, the real and imaginary parts of a gradient are the derivatives with respect
+    to those of the control. Making one is collective.
+
+    Attributes:
+        operands: The Functions that stand for the test function, and the trial function if any.
+        form: The compiled derivative, or None if it vanishes.
+    """
+
+    def __init__(self, compiler: Compiler, name: str, form: ufl.Form, control: Control) -> None:
+        self._control = control
+        self.operands = [fem.Function(compiler.space) for _ in form.arguments()]
+        substitutes = dict(zip(form.arguments(), self.operands, strict=True))
+        functional = ufl.replace(_with_own_quadrature(form), substitutes)
+        if isinstance(control, fem.Constant):
+            self._direction = fem.Constant(compiler.space.mesh, empty_gradient(control))
+            derivative = along(compiler, functional, control, self._direction)
+        else:
+            test = ufl.TestFunction(control.function_space)
+            derivative = expand_derivatives(ufl.derivative(functional, control, ufl.conj(test)))
+        label = f"the derivative of {name}, in which a Function must not be conjugated"
+        self.form = None if derivative.empty() else compiler.form(label, derivative)
+
+    def share(self, coefficients: dict | None = None) -> NDArray:
+        """This rank's share of the gradient, optionally from packed coefficients."""
+        share = empty_gradient(self._control)
+        if self.form is None:
+            return share
+        if isinstance(self._control, fem.Function):
+            return fem.assemble_vector(share, self.form, None, coefficients).conj()
+        for index, unit in directions(self._control):
+            self._direction.value[...] = 0
+            self._direction.value[index] = unit
+            share[index] += unit * np.real(fem.assemble_scalar(self.form, None, coefficients))
+        return share
+
+    def set(self, test: NDArray, *trial: NDArray) -> None:
+        """Give the operands their owned dofs, undoing the conjugation of the test. Collective."""
+        for operand, values in zip(self.operands, (test.conj(), *trial), strict=True):
+            operand.x.array[: len(values)] = values
+            operand.x.scatter_forward()
+
+
+def _with_own_quadrature(form: ufl.Form) -> ufl.Form:
+    """The form with the degrees that the compiler would estimate for it written out.
+
+    Its derivative would get others, and then not be that of the discrete problem.
+    """
+    groups: dict[Any, list[ufl.Integral]] = {}
+    for i in form.integrals():
+        key = (
+            i.ufl_domain(),
+            i.integral_type(),
+            i.subdomain_id(),
+            repr(sorted(i.metadata().items())),
+        )
+        groups.setdefault(key, []).append(i)
+    pinned = []
+    for integrals in groups.values():
+        metadata = integrals[0].metadata()
+        if metadata.get("quadrature_degree", -1) < 0:
+            data = compute_form_data(
+                ufl.Form(integrals), do_apply_integral_scaling=True, complex_mode=IS_COMPLEX
+            )
+            estimates = [
+                int(np.max(integral.metadata()["estimated_polynomial_degree"]))
+                for part in data.integral_data
+                for integral in part.integrals
+            ]
+            metadata = metadata | {"quadrature_degree": max(estimates, default=0)}
+        pinned += [integral.reconstruct(metadata=metadata) for integral in integrals]
+    return ufl.Form(pinned)

@@ -1,0 +1,106 @@
+"""Initial and boundary values, in each of their spellings, as dofs."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.compat import interpolation_points
+from stwave_dolfinx.spatial.compiler import Compiler
+from stwave_dolfinx.spatial.dofs import cell_dofs, ghosted_size
+
+
+class Interpolant:
+    """Interpolates a value on some cells of a space or subspace. Only making one is collective.
+
+    Args:
+        name: What messages call the value.
+        value: An array, a UFL expression, or a callable of x, and of t if `timed`.
+        cells: The cells on which to interpolate.
+    """
+
+    def __init__(
+        self,
+        compiler: Compiler,
+        name: str,
+        value: Any,
+        space: fem.FunctionSpace,
+        cells: NDArray[np.int32],
+        *,
+        timed: bool,
+    ) -> None:
+        self._name, self._value, self._cells, self._timed = name, value, cells, timed
+        self._clock = compiler.clock
+        self._size = ghosted_size(compiler.space)
+        self._shape = tuple(space.value_shape)
+        self._is_copy = isinstance(value, fem.Function) and value.function_space == space
+        self._fields = []
+        if self._is_copy or (isinstance(value, np.ndarray) and not value.any()):
+            return
+        # DOLFINx interpolates into neither mixed spaces nor views of them.
+        for field, components in _fields(space):
+            own = field.collapse()[0] if len(field.component()) else field
+            expression = None
+            if isinstance(value, ufl.core.expr.Expr):
+                part = value if field is space else _components(value, components, own.value_shape)
+                expression = compiler.expression(name, part, interpolation_points(own))
+            dofs = cell_dofs(field, cells), cell_dofs(own, cells)
+            self._fields.append((fem.Function(own), expression, components, *dofs))
+
+    def __call__(self, t: float) -> NDArray:
+        """The dofs of the root space, ghosts included. Only those of the cells mean anything."""
+        if self._is_copy:
+            return self._value.x.array.copy()
+        values = np.zeros(self._size, default_scalar_type)
+        self._clock.value = t
+        for function, expression, components, target, source in self._fields:
+            if not self._cells.size:
+                break
+            if expression is None:
+                function.interpolate(lambda x, rows=components: self._at(x, t)[rows], self._cells)
+            else:
+                function.interpolate(expression, self._cells)
+            values[target] = function.x.array[source]
+        return values
+
+    def _at(self, x: NDArray, t: float) -> NDArray:
+        """The value at points, with one row per component."""
+        flat = math.prod(self._shape), x.shape[1]
+        if isinstance(self._value, np.ndarray):
+            return np.repeat(self._value.reshape(-1, 1), flat[1], axis=1)
+        values = np.asarray(self._value(x, t) if self._timed else self._value(x))
+        if values.shape == () == self._shape:
+            values = np.full(flat, values)
+        if values.shape not in (flat, (*self._shape, flat[1])):
+            raise ValueError(
+                f"{self._name} returned the shape {values.shape} for {flat[1]} points, but the "
+                f"space needs {(*self._shape, flat[1])}."
+            )
+        if not np.can_cast(values.dtype, default_scalar_type, "same_kind"):
+            raise TypeError(
+                f"{self._name} returned {values.dtype}, but PETSc is built for "
+                f"{np.dtype(default_scalar_type)}."
+            )
+        return np.ascontiguousarray(values.reshape(flat), default_scalar_type)
+
+
+def _fields(space: fem.FunctionSpace, first: int = 0) -> Iterator[tuple[fem.FunctionSpace, slice]]:
+    """The subspaces that are not mixed, each with its components in the flattened value."""
+    if not space.ufl_element().is_mixed:
+        yield space, slice(first, first + math.prod(space.value_shape))
+        return
+    for index in range(space.num_sub_spaces):
+        subspace = space.sub(index)
+        yield from _fields(subspace, first)
+        first += math.prod(subspace.value_shape)
+
+
+def _components(value: Any, components: slice, shape: tuple[int, ...]) -> Any:
+    entries = np.empty(components.stop - components.start, object)
+    for offset in range(len(entries)):
+        entries[offset] = value[components.start + offset]
+    return ufl.as_tensor(entries.reshape(shape).tolist()) if shape else entries[0]

@@ -1,0 +1,129 @@
+"""Evaluation at fixed points, as a sparse matrix."""
+
+import math
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
+from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx.spatial import cells, dofs
+
+
+def as_points(name: str, points: ArrayLike, mesh: Mesh) -> NDArray[np.float64]:
+    """`points` as rows of three coordinates. A flat list is one point, or several in 1D."""
+    array, dim = arguments.real_array(name, points), mesh.geometry.dim
+    if array.ndim < 2:
+        array = array.reshape(-1, 1 if dim == 1 else array.size or dim)
+    if array.ndim != 2 or array.shape[1] not in (dim, 3):
+        raise ValueError(
+            f"{name} must have one row per point, with {dim} or 3 coordinates, not the shape "
+            f"{array.shape}."
+        )
+    return np.pad(array, ((0, 0), (0, 3 - array.shape[1])))
+
+
+class PointEvaluator:
+    """The values of a space's functions at points that all ranks pass alike. Collective.
+
+    Attributes:
+        matrix: From this rank's owned dofs to its share of each component at each point.
+        found: Which points lie in the mesh.
+        shape: That of the values, (points, *value_shape).
+    """
+
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        points: ArrayLike,
+        *,
+        name: str = "point",
+        allow_outside: bool = False,
+    ) -> None:
+        mesh, dim = space.mesh, space.mesh.geometry.dim
+        self._comm = mesh.comm
+        with on_all_ranks(mesh.comm):
+            padded = as_points("points", points, mesh)
+        require_same(mesh.comm, "points", padded)
+        location = cells.locate(mesh, padded[:, :dim])
+        extent = float(reduce(mesh.comm, abs(mesh.geometry.x).max(initial=0.0))) / mesh.comm.size
+        off_plane = np.linalg.norm(padded[:, dim:], axis=1)
+        self.found = location.found & (off_plane <= 1e-8 * extent)
+        if not (allow_outside or self.found.all()):
+            index = self.found.argmin()
+            gap = math.hypot(cells.distance_to_mesh(mesh, padded[index, :dim]), off_plane[index])
+            shown = ", ".join(f"{x:.9g}" for x in padded[index, : 3 if off_plane[index] else dim])
+            where = f"the nearest cell is {gap:.3g} away" if gap else "it is beside a curved cell"
+            raise ValueError(f"{name} {index} at ({shown}) is outside the mesh; {where}.")
+
+        self.shape = (len(padded), *space.value_shape)
+        size = math.prod(space.value_shape)
+        rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+        if space.element.needs_dof_transformations:
+            mesh.topology.create_entity_permutations()
+        for first in range(0, len(location.cells), 4096):
+            batch = slice(first, first + 4096)
+            basis = _basis(space, location.cells[batch], location.reference[batch])
+            point, dof, component = np.nonzero(basis)
+            rows.append(size * location.points[batch][point] + component)
+            columns.append(dofs.cell_dofs(space, location.cells[batch])[point, dof])
+            values.append(basis[point, dof, component])
+        column, row, value = dofs.send_to_owners(
+            space, *map(np.concatenate, (columns, rows, values))
+        )
+        shape = size * len(padded), dofs.owned_size(space)
+        self.matrix = sparse.csr_array((value, (row, column)), shape)
+
+    def values(self, owned: NDArray) -> NDArray:
+        """The values, on all ranks, of one array of owned dofs or of a stack of them."""
+        stack = np.atleast_2d(owned)
+        local = np.array([self.matrix @ level for level in stack])
+        return reduce(self._comm, local).reshape(*owned.shape[:-1], *self.shape)
+
+
+def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> NDArray:
+    """The cells' basis functions at one point each, with the axes point, dof and component."""
+    mesh = space.mesh
+    nodes = mesh.geometry.x[geometry_dofmap(mesh)[in_cells], : mesh.geometry.dim]
+    jacobian = np.ascontiguousarray(cells.cell_map(mesh, nodes - nodes[:, :1], reference)[1])
+    if jacobian.shape[1] == jacobian.shape[2]:
+        determinant = np.linalg.det(jacobian)
+    else:
+        determinant = np.sqrt(np.linalg.det(jacobian.transpose(0, 2, 1) @ jacobian))
+    inverse = np.ascontiguousarray(cells.left_inverse(jacobian))
+
+    def tabulate(element: Any) -> NDArray:
+        if element.is_mixed:
+            parts = [tabulate(part) for part in element.sub_elements]
+            ends = np.cumsum([(0, 0)] + [part.shape[1:] for part in parts], axis=0)
+            basis = np.zeros((len(reference), *ends[-1]))
+            for part, (i, j), (k, m) in zip(parts, ends, ends[1:], strict=False):
+                basis[:, i:k, j:m] = part
+            return basis
+        if element.sub_elements:
+            return np.kron(tabulate(element.sub_elements[0]), _block_components(element))
+        values = element.basix_element.tabulate(0, np.ascontiguousarray(reference))[0]
+        return element.basix_element.push_forward(values, jacobian, determinant, inverse)
+
+    basis = np.ascontiguousarray(tabulate(space.ufl_element()))
+    if space.element.needs_dof_transformations:
+        permutations = mesh.topology.get_cell_permutation_info()[in_cells]
+        space.element.T_apply(basis.reshape(-1), permutations, basis.shape[2])
+    return basis
+
+
+def _block_components(element: Any) -> NDArray:
+    """The components that each dof of a block feeds."""
+    if not element.is_symmetric:
+        return np.eye(element.block_size)
+    # A symmetric tensor stores its lower triangle, row by row.
+    size = math.isqrt(2 * element.block_size)
+    feeds = np.zeros((element.block_size, size, size))
+    rows, columns = np.tril_indices(size)
+    feeds[np.arange(len(rows)), rows, columns] = feeds[np.arange(len(rows)), columns, rows] = 1
+    return feeds.reshape(len(rows), -1)

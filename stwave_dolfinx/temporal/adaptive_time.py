@@ -1,0 +1,81 @@
+"""A time interval whose slabs the solver chooses."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx.temporal import instants
+from stwave_dolfinx.temporal.reference import checked_degree
+from stwave_dolfinx.temporal.time_space import checked_interval
+
+
+class AdaptiveTime:
+    """Slabs of one degree from `start` to `end`, with lengths chosen to meet a tolerance.
+
+    Args:
+        end: The last time.
+        degree: The degree in time.
+        rtol: For `solve`, the relative L²(Q) error due to the time discretisation. `march` cannot
+            look back: it holds each slab's own error to this, and not their accumulation.
+        start: The first time.
+        max_length: The longest slab. By default an eighth of the interval.
+        breakpoints: Times at which something happens. Each becomes a vertex.
+    """
+
+    def __init__(
+        self,
+        end: float,
+        degree: int,
+        *,
+        rtol: float,
+        start: float = 0.0,
+        max_length: float | None = None,
+        breakpoints: ArrayLike = (),
+    ) -> None:
+        self._start, self._end = checked_interval(start, end)
+        self._degree = checked_degree(degree)
+        self._rtol = arguments.positive("rtol", rtol)
+        if self._rtol >= 1:
+            raise ValueError(f"rtol is a relative error and must be below 1, not {rtol}.")
+        if max_length is None:
+            max_length = (self._end - self._start) / 8
+        self._max_length = arguments.positive("max_length", max_length)
+        if self._max_length <= instants.overshoot(self._start, self._end):
+            raise ValueError(f"max_length = {max_length} is lost in the rounding of the times.")
+        self._breakpoints = arguments.time_array("breakpoints", breakpoints)
+
+    @property
+    def start(self) -> float:
+        """The first time."""
+        return self._start
+
+    @property
+    def end(self) -> float:
+        """The last time."""
+        return self._end
+
+    @property
+    def degree(self) -> int:
+        """The degree in time."""
+        return self._degree
+
+    @property
+    def rtol(self) -> float:
+        """The relative tolerance."""
+        return self._rtol
+
+    @property
+    def max_length(self) -> float:
+        """The longest slab."""
+        return self._max_length
+
+    @property
+    def breakpoints(self) -> NDArray[np.float64]:
+        """The times that must be vertices. Those outside the interval are ignored."""
+        return self._breakpoints
+
+    def __repr__(self) -> str:
+        return (
+            f"AdaptiveTime(degree {self._degree} from {self._start:g} to {self._end:g}, "
+            f"rtol={self._rtol:g})"
+        )

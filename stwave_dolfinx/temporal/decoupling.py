@@ -1,0 +1,70 @@
+"""The change of basis that splits a slab's system into systems of spatial size."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from stwave_dolfinx.temporal.reference import reference_slab
+
+# The eigenvectors lose four digits at this degree, and more than half a digit per further one.
+MAX_DIAGONAL_DEGREE = 8
+
+
+@dataclass(frozen=True)
+class Decoupling:
+    """The Gauss matrix as basis @ triangular @ inverse, all real.
+
+    A diagonal block of `triangular` is a real eigenvalue, or [[α, −β], [β, α]], which acts on
+    y₀ + i y₁ as the product with α + iβ.
+    """
+
+    basis: NDArray
+    inverse: NDArray
+    triangular: NDArray
+    blocks: tuple[slice, ...]
+    independent: bool
+
+    def eigenvalue(self, block: slice) -> complex:
+        """The block's eigenvalue in the upper half plane. A real one is a float."""
+        column = self.triangular[block, block.start].tolist()
+        return complex(*column) if len(column) == 2 else column[0]
+
+
+@cache
+def diagonal_form(degree: int) -> Decoupling:
+    """By eigenvectors, so that the systems can be solved side by side."""
+    values, vectors = np.linalg.eig(reference_slab(degree).a)
+    columns, diagonal = [], []
+    for index in np.argsort(-values.imag):
+        value, vector = values[index], vectors[:, index]
+        if value.imag > 0:
+            columns += [vector.real, -vector.imag]
+            diagonal.append([[value.real, -value.imag], [value.imag, value.real]])
+        elif value.imag == 0:
+            columns.append(vector.real)
+            diagonal.append([[value.real]])
+    basis, triangular = np.column_stack(columns), linalg.block_diag(*diagonal)
+    return Decoupling(basis, np.linalg.inv(basis), triangular, _blocks(triangular), True)
+
+
+@cache
+def schur_form(degree: int) -> Decoupling:
+    """By a nearly orthogonal basis, which magnifies no error but orders the systems."""
+    triangular, orthogonal = linalg.schur(reference_slab(degree).a)
+    blocks = _blocks(triangular)
+    scale = np.ones(degree)
+    for block in blocks:
+        if block.stop - block.start == 2:
+            (_, above), (below, _) = triangular[block, block]
+            scale[block] = (-below / above) ** np.array([-0.25, 0.25]) * [1, np.sign(below)]
+    scaled = triangular * scale / scale[:, None]
+    inverse = orthogonal.T / scale[:, None]
+    return Decoupling(orthogonal * scale, inverse, scaled, blocks, len(blocks) == 1)
+
+
+def _blocks(triangular: NDArray) -> tuple[slice, ...]:
+    edges = [0, *(np.flatnonzero(np.diag(triangular, -1) == 0) + 1).tolist(), len(triangular)]
+    return tuple(map(slice, edges, edges[1:]))

@@ -1,0 +1,101 @@
+"""Polynomials on the reference slab [0, 1]. The letters are those of docs/method.md."""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre as _legendre
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from stwave_dolfinx._core import arguments
+
+# Further on, double precision no longer determines the eigenvalues of the Gauss matrix.
+MAX_DEGREE = 24
+
+
+def checked_degree(degree: int) -> int:
+    """`degree` as a supported degree in time."""
+    if arguments.integer("degree", degree) > MAX_DEGREE:
+        raise ValueError(f"degree must be at most {MAX_DEGREE}, not {degree}. Use more slabs.")
+    return int(degree)
+
+
+@cache
+def gauss(points: int) -> tuple[NDArray, NDArray]:
+    """The nodes and weights of the Gauss rule on [0, 1]."""
+    nodes, weights = _legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+def gauss_of_degree(degree: int) -> tuple[NDArray, NDArray]:
+    """The smallest Gauss rule that is exact up to `degree`."""
+    return gauss(degree // 2 + 1)
+
+
+def lobatto(degree: int) -> NDArray:
+    """The degree + 1 Gauss–Lobatto nodes on [0, 1]."""
+    inner = special.roots_jacobi(degree - 1, 1, 1)[0] if degree > 1 else []
+    return (np.concatenate([[-1], inner, [1]]) + 1) / 2
+
+
+def legendre(tau: ArrayLike, degree: int) -> NDArray:
+    """L_0 … L_degree at the points of [0, 1], along a new last axis. L_k(1) = 1."""
+    return _legendre.legvander(2 * np.asarray(tau) - 1, degree).reshape(*np.shape(tau), degree + 1)
+
+
+def inverse_norms(degree: int) -> NDArray:
+    """1 / ∫ L_k² for k = 0 … degree, which turns moments into coefficients."""
+    return 2.0 * np.arange(degree + 1) + 1
+
+
+@cache
+def to_legendre(points: int) -> NDArray:
+    """The matrix from values at Gauss nodes to the Legendre coefficients of their interpolant."""
+    nodes, weights = gauss(points)
+    return inverse_norms(points - 1)[:, None] * legendre(nodes, points - 1).T * weights
+
+
+@cache
+def differentiation(degree: int) -> NDArray:
+    """The square matrix of d/dτ on Legendre coefficients."""
+    return np.vstack([_legendre.legder(np.eye(degree + 1), scl=2), np.zeros(degree + 1)])
+
+
+def projected_derivative(first: NDArray, coefficients: NDArray, last: NDArray) -> NDArray:
+    """The Legendre coefficients of g′, from g(0), g(1) and the leading ones of g, by parts."""
+    degree = len(coefficients)
+    by_parts = differentiation(degree)[:-1].T @ (coefficients / inverse_norms(degree - 1)[:, None])
+    ends = last - np.outer((-1.0) ** np.arange(degree + 1), first)
+    return inverse_norms(degree)[:, None] * (ends - by_parts)
+
+
+class ReferenceSlab:
+    """The matrices of one degree p. A slab's unknowns are its rates d_j = u′(c_j)."""
+
+    def __init__(self, degree: int) -> None:
+        self.degree = degree
+        self.c, self.b = gauss(degree)
+        # Column j holds the Legendre coefficients of ℓ_j, and of its integral from zero.
+        self.rate_modes = to_legendre(degree)
+        self.value_modes = _legendre.legint(self.rate_modes, lbnd=-1, scl=0.5)
+        self.a = self.integrals(self.c)
+        # From the moments ∫ F L_k dt to (1 / b_i) ∫ F w_i dt, where w_i = b_i − ∫₀ ℓ_i.
+        self.load_weights = np.eye(1, degree + 1) - self.value_modes.T / self.b[:, None]
+        # Column m holds the Legendre coefficients of the m-th Lobatto basis function.
+        self.nodal_modes = np.linalg.inv(legendre(lobatto(degree), degree))
+
+    def lagrange(self, tau: ArrayLike) -> NDArray:
+        """ℓ_j(τ), with j along a new last axis."""
+        return legendre(tau, self.degree - 1) @ self.rate_modes
+
+    def integrals(self, tau: ArrayLike) -> NDArray:
+        """The integral of ℓ_j from 0 to τ, with j along a new last axis."""
+        return legendre(tau, self.degree) @ self.value_modes
+
+    def nodal(self, tau: ArrayLike, derivative: int = 0) -> NDArray:
+        """The Lobatto basis, or a derivative of it, along a new last axis."""
+        derive = np.linalg.matrix_power(differentiation(self.degree), derivative)
+        return legendre(tau, self.degree) @ derive @ self.nodal_modes
+
+
+reference_slab = cache(ReferenceSlab)

@@ -1,0 +1,116 @@
+"""Adaptive quadrature of scalar signals, so that no pulse or jump falls between points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx.temporal import instants
+from stwave_dolfinx.temporal.reference import gauss, legendre, to_legendre
+
+Signal = Callable[[NDArray[np.float64]], ArrayLike]
+
+# With 16 panels of 16 points no gap exceeds 1/160 of the interval.
+PANELS = 16
+_POINTS = 16
+_MOST_PANELS = 2**15
+_TOLERANCE = 1e-14
+
+_NODES, _WEIGHTS = gauss(_POINTS)
+_PROBES = np.concatenate([_NODES, [0.0, 1.0]])
+# From a panel's values to its two highest modes, and to the misfit of its interpolant at its ends.
+# The misfit reveals a jump beyond the outermost node, and is weighted by that small gap.
+_DEFECTS = np.block(
+    [
+        [to_legendre(_POINTS)[-2:], np.zeros((2, 2))],
+        [_NODES[0] * legendre([0, 1], _POINTS - 1) @ to_legendre(_POINTS), -_NODES[0] * np.eye(2)],
+    ]
+)
+
+
+class Samples(NamedTuple):
+    """A quadrature rule on [0, 1] with a signal's values at its nodes."""
+
+    nodes: NDArray
+    weights: NDArray
+    values: NDArray
+
+    def moments(self, degree: int) -> NDArray:
+        """∫ s L_k dτ for k = 0 … degree."""
+        return (self.weights * self.values) @ legendre(self.nodes, degree)
+
+
+class Integrator:
+    """Samples one signal, interval by interval, and checks what it returns.
+
+    Attributes:
+        edges: The panels of the latest adaptive rule, as fractions of its interval.
+        unresolved: The largest error left so far, relative to the signal's mean magnitude.
+    """
+
+    def __init__(self, signal: Signal, name: str, dtype: DTypeLike) -> None:
+        self.name = name
+        self.breakpoints = np.unique(
+            arguments.time_array(f"the breakpoints of {name}", getattr(signal, "breakpoints", ()))
+        )
+        self.edges = np.empty(0)
+        self.unresolved = 0.0
+        self._signal = signal
+        self._dtype = np.dtype(dtype)
+        self._peak = self._magnitude = float(np.finfo(float).tiny) / _TOLERANCE
+
+    def __call__(self, times: NDArray) -> NDArray:
+        """The signal at an array of times of any shape."""
+        values = np.asarray(self._signal(times.flatten()))
+        if values.shape not in ((), (times.size,)):
+            raise ValueError(
+                f"{self.name} must return one value per time: it returned the shape "
+                f"{values.shape} for {times.size} times."
+            )
+        if not np.can_cast(values.dtype, self._dtype, "same_kind"):
+            raise TypeError(
+                f"{self.name} returned {values.dtype}, but PETSc is built for {self._dtype}."
+            )
+        values = np.broadcast_to(values.astype(self._dtype), (times.size,)).reshape(times.shape)
+        if not np.isfinite(values).all():
+            first = times[~np.isfinite(values)].min()
+            raise ValueError(f"{self.name} is not finite at t = {first:.9g}.")
+        return values
+
+    def fixed(self, start: float, end: float, rule: tuple[NDArray, NDArray]) -> Samples:
+        """The signal on a given rule."""
+        return Samples(*rule, self(start + (end - start) * rule[0]))
+
+    def adaptive(self, start: float, end: float, panels: int = PANELS) -> Samples:
+        """The signal on a rule that integrates it to rounding, by halving panels."""
+        length = end - start
+        # The times themselves are rounded, which bounds what can be asked of the values.
+        noise = max(instants.resolution(start, end) / length, 4 * instants.EPSILON)
+        marks = self.breakpoints[slice(*np.searchsorted(self.breakpoints, [start, end]))]
+        edges = np.union1d(np.linspace(0, 1, panels + 1), (marks - start) / length)
+        left, width = edges[:-1], np.diff(edges)
+        kept, left_over = [], 0.0
+        while left.size:
+            # Staying off the edges keeps jumps and integrable singularities there out of sight.
+            margin = np.minimum(noise, width / 2)[:, None]
+            offsets = np.clip(np.outer(width, _PROBES), margin, width[:, None] - margin)
+            tau = np.clip(left[:, None] + offsets, min(noise, 0.5), max(1 - noise, 0.5))
+            values = self(start + length * tau)
+            self._peak = max(self._peak, abs(values[:, :_POINTS]).max())
+            errors = width * abs(values @ _DEFECTS.T).max(axis=1)
+            rough = errors > max(_TOLERANCE, noise / 4) * self._peak
+            split = rough & (width > 8 * noise) & (left.size < _MOST_PANELS)
+            left_over += errors[rough & ~split].sum()
+            kept.append((left[~split], width[~split], values[~split, :_POINTS]))
+            half = width[split] / 2
+            left, width = np.concatenate([left[split], left[split] + half]), np.tile(half, 2)
+
+        left, width, values = map(np.concatenate, zip(*kept, strict=True))
+        nodes = left[:, None] + np.outer(width, _NODES)
+        samples = Samples(nodes.ravel(), np.outer(width, _WEIGHTS).ravel(), values.ravel())
+        self.edges = np.append(np.sort(left), 1.0)
+        self._magnitude = max(self._magnitude, samples.weights @ abs(samples.values))
+        self.unresolved = max(self.unresolved, left_over / self._magnitude)
+        return samples

@@ -1,0 +1,115 @@
+"""Continuous piecewise polynomials in time, and their matrices."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx.temporal import instants
+from stwave_dolfinx.temporal.reference import checked_degree, gauss, lobatto, reference_slab
+
+
+class TimeSpace:
+    """Continuous functions that are polynomials of one degree on each slab.
+
+    Args:
+        vertices: The increasing times at which the slabs begin and end.
+        degree: The degree p in time, from 1 to 24.
+    """
+
+    def __init__(self, vertices: ArrayLike, degree: int) -> None:
+        self._degree = checked_degree(degree)
+        self._vertices = times = arguments.time_array("vertices", vertices)
+        if len(times) < 2:
+            raise ValueError(f"vertices must hold at least two times, not {len(times)}.")
+        lengths = np.diff(times)
+        tiny = instants.EPSILON * np.maximum(abs(times[:-1]), abs(times[1:]))
+        for i in np.flatnonzero(lengths <= 4 * tiny)[:1]:
+            fault = "unsorted" if lengths[i] < 0 else "repeated"
+            raise ValueError(
+                f"vertices must increase by more than rounding, but are {fault}: "
+                f"vertex {i} is {times[i]} and vertex {i + 1} is {times[i + 1]}."
+            )
+
+    @classmethod
+    def uniform(cls, end: float, slabs: int, degree: int, *, start: float = 0.0) -> "TimeSpace":
+        """`slabs` slabs of one length from `start` to `end`."""
+        start, end = checked_interval(start, end)
+        return cls(np.linspace(start, end, arguments.integer("slabs", slabs) + 1), degree)
+
+    @property
+    def vertices(self) -> NDArray[np.float64]:
+        """The N + 1 ends of the slabs."""
+        return self._vertices
+
+    @property
+    def degree(self) -> int:
+        """The degree p in time."""
+        return self._degree
+
+    @property
+    def nodes(self) -> NDArray[np.float64]:
+        """The pN + 1 Gauss–Lobatto times of the nodal basis."""
+        return self._subdivided(lobatto(self._degree)[:-1])
+
+    def refined(self, times: int = 1) -> "TimeSpace":
+        """The space with every slab halved, `times` times over."""
+        parts = 2 ** arguments.integer("times", times, minimum=0)
+        return TimeSpace(self._subdivided(np.arange(parts) / parts), self._degree)
+
+    def stiffness_matrix(self) -> sparse.csr_array:
+        """A_t = ∫ φ′_m φ′_n, with the rows n = 0 … pN − 1 and the columns m = 1 … pN."""
+        return temporal_matrix(self, trial=1, test=1)[:, 1:]
+
+    def mass_matrix(self, *, stabilised: bool = True) -> sparse.csr_array:
+        """M̃_t = ∫ φ_m Πφ_n, or M_t without the projection Π. Rows and columns as in A_t."""
+        return temporal_matrix(self, stabilised=stabilised)[:, 1:]
+
+    def _subdivided(self, fractions: NDArray) -> NDArray[np.float64]:
+        inner = self._vertices[:-1, None] + np.outer(np.diff(self._vertices), fractions)
+        return np.append(inner, self._vertices[-1])
+
+    def __repr__(self) -> str:
+        return (
+            f"TimeSpace({len(self._vertices) - 1} slabs of degree {self._degree} "
+            f"from {self._vertices[0]:g} to {self._vertices[-1]:g})"
+        )
+
+
+def checked_interval(start: float, end: float) -> tuple[float, float]:
+    """`start` and `end` as finite times in that order."""
+    if arguments.finite("end", end) <= arguments.finite("start", start):
+        raise ValueError(f"end must be later than start, but start is {start} and end is {end}.")
+    return float(start), float(end)
+
+
+def temporal_matrix(
+    time: TimeSpace, *, trial: int = 0, test: int = 0, stabilised: bool = True
+) -> sparse.csr_array:
+    """∫ φ_m φ_n with the given derivatives on each, for n = 0 … pN − 1 and m = 0 … pN."""
+    p, lengths = time.degree, np.diff(time.vertices)
+    # Π drops the Legendre mode that vanishes at p Gauss points, so that rule applies it.
+    nodes, weights = gauss(p if stabilised else p + 1)
+    slab = reference_slab(p)
+    local = (slab.nodal(nodes, test).T * weights) @ slab.nodal(nodes, trial)
+    values = lengths[:, None, None] ** (1.0 - trial - test) * local
+    dofs = p * np.arange(len(lengths))[:, None] + np.arange(p + 1)
+    rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
+    return sparse.coo_array((values.ravel(), (rows.ravel(), columns.ravel()))).tocsr()[:-1]
+
+
+def nominal_lengths(vertices: NDArray[np.float64]) -> tuple[NDArray, NDArray]:
+    """Each slab's length, with those that differ only by rounding made one, and its uncertainty.
+
+    A class of lengths is replaced by its mean, so that the slabs still add up to the whole.
+    """
+    lengths = np.diff(vertices)
+    noise = instants.resolution(vertices[0], vertices[-1])
+    shortest: list[float] = []
+    for length in np.unique(lengths).tolist():
+        if not shortest or length - shortest[-1] > min(noise, 1e-3 * length):
+            shortest.append(length)
+    kind = np.searchsorted(shortest, lengths, side="right") - 1
+    base, count = np.array(shortest)[kind], np.bincount(kind)[kind]
+    mean = base + np.bincount(kind, lengths - base)[kind] / count
+    return mean, np.minimum(noise / count, 1e-3 * mean) + 4 * instants.EPSILON * mean
