@@ -1,0 +1,206 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: light
+# ---
+
+# # A seismic shot in layered ground
+#
+# A blow on the surface sends shear waves into three layers of rock. The displacement $u$, normal
+# to the plane of the section, obeys
+#
+# $$ \rho u_{tt} - \nabla \cdot (\rho c^2 \nabla u) = s(t) \, \delta(x). $$
+#
+# The surface is free of stress, which is the natural boundary condition. This demo shows how to
+#
+# - let waves leave through the other sides,
+# - record geophones and write frames while only one slab is in memory,
+# - save checkpoints, and go on from one after the run was killed.
+#
+# Lengths are in km, times in s, and densities in g/cm³.
+
+# +
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
+
+import stwave_dolfinx as stw
+
+parser = argparse.ArgumentParser(description="A seismic shot in layered ground.")
+parser.add_argument("--output", type=Path, default="output", metavar="DIR", help="for the results")
+parser.add_argument("--frequency", type=float, default=10.0, help="of the shot, in Hz (default 10)")
+parser.add_argument(
+    "--checkpoint", action="store_true", help="save checkpoints in DIR, and resume from one there"
+)
+args = parser.parse_args()
+if not 3 <= args.frequency < np.inf:
+    parser.error("--frequency must be at least 3, or the pulse is longer than the top layer")
+comm = MPI.COMM_WORLD
+args.output.mkdir(parents=True, exist_ok=True)
+# -
+
+# ## The ground
+#
+# The cells follow the interfaces. At degree 4, two or three to the main wavelength are enough.
+
+# +
+interfaces = np.array([0.4, 0.7])  # depths
+speeds, densities = np.array([1.0, 1.8, 2.8]), np.array([2.0, 2.3, 2.6])
+
+rows = 10 * int(np.ceil(args.frequency / 4))
+corners = [[-1.5, -1.0], [1.5, 0.0]]
+domain = mesh.create_rectangle(comm, corners, [3 * rows, rows], mesh.CellType.quadrilateral)
+V = fem.functionspace(domain, ("Lagrange", 4))
+
+cellwise = fem.functionspace(domain, ("DG", 0))
+c, rho = fem.Function(cellwise), fem.Function(cellwise)
+c.interpolate(lambda x: speeds[np.searchsorted(interfaces, -x[1])])
+rho.interpolate(lambda x: densities[np.searchsorted(interfaces, -x[1])])
+# -
+
+# A dashpot of impedance $\rho c$ on the buried sides absorbs a wave that meets them head-on, and
+# most of one that comes at an angle. It is the damping form.
+
+# +
+buried = mesh.locate_entities_boundary(
+    domain, 1, lambda x: np.isclose(abs(x[0]), 1.5) | np.isclose(x[1], -1.0)
+)
+ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, np.sort(buried), 1))
+
+delay = 1.5 / args.frequency
+pulse = stw.ricker(args.frequency, delay)
+u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+problem = stw.WaveProblem(
+    mass=rho * inner(u, w) * dx,
+    stiffness=rho * c**2 * inner(grad(u), grad(w)) * dx,
+    damping=rho * c * inner(u, w) * ds(1),
+    load=stw.PointSource((0.0, 0.0), pulse),
+)
+end = 1.25 + delay
+time = stw.TimeSpace.uniform(end, slabs=int(5 * args.frequency * end), degree=4)
+# -
+
+# ## Checkpoints
+#
+# A `State` is all that the march needs to go on. The traces so far are ours to keep. We save them
+# first, and by renaming, so that a kill at any moment leaves traces that reach the saved state.
+
+# +
+offsets = np.linspace(-1.495, 1.495, 300)
+times = np.linspace(0.0, end, int(40 * args.frequency * end))
+geophones = stw.Receivers(V, [(x, 0.0) for x in offsets], times)
+state_file, traces_file = args.output / "seismic.state", args.output / "seismic_traces.npy"
+
+state, earlier = None, np.nan
+if args.checkpoint and comm.bcast(state_file.exists()):
+    state, earlier = stw.load_state(state_file, V), np.load(traces_file)
+    if earlier.shape != geophones.traces.shape:
+        parser.error(f"{state_file} is from a run with another --frequency")
+    if comm.rank == 0:
+        print(f"Resuming from t = {state.t:.3f} s")
+elif comm.rank == 0:
+    state_file.unlink(missing_ok=True)  # it would not fit the traces that this run saves
+
+
+def save_traces():
+    traces = np.where(np.isnan(geophones.traces), earlier, geophones.traces.real)
+    if comm.rank == 0:
+        draft = traces_file.with_suffix(".draft.npy")
+        np.save(draft, traces)
+        draft.replace(traces_file)
+    return traces
+
+
+# -
+
+# ## The march
+#
+# Our generator does its work on each slab and hands it on to the animation. Frames and samples
+# fall at any times, since a slab is a polynomial in $t$. With `mode="a"`, a resumed run keeps the
+# frames that are on disk.
+
+# +
+frame_times = np.linspace(0.0, end, 41)
+final = fem.Function(V)
+
+
+def slabs():
+    mode = "w" if state is None else "a"
+    with stw.Writer(args.output / "seismic.bp", V, frame_times, mode=mode) as writer:
+        for count, slab in enumerate(stw.march(problem, time, state=state), start=1):
+            geophones.record(slab)
+            writer.write(slab)
+            if args.checkpoint and count % 10 == 0 and slab.end < time.vertices[-1]:
+                save_traces()
+                stw.save_state(state_file, slab.state)
+            yield slab
+    slab(end, out=final)
+
+
+start, movie = (0.0, "seismic.gif") if state is None else (state.t, "seismic_resumed.gif")
+stw.plot.animate(slabs(), args.output / movie, frame_times[frame_times >= start], limit=0.02)
+traces = save_traces()
+# -
+
+# ## Against theory
+#
+# Until the first echo returns, the top layer might as well be a half-space. There the wave at a
+# distance $r$ is
+#
+# $$ u = \frac{1}{\pi \rho c^2} \int_0^\infty s\left(t - \frac{r}{c} \cosh q\right) dq. $$
+#
+# The echo at the shot is that wave after twice the layer's depth, doubled by the free surface and
+# scaled by $(Z_1 - Z_2) / (Z_1 + Z_2)$, where $Z = \rho c$. This holds for short waves.
+
+
+# +
+def half_space(r):
+    q = np.linspace(0.0, 4.0, 2001)
+    signal = pulse((times[:, None] - r / speeds[0] * np.cosh(q)).ravel()).reshape(-1, q.size)
+    integral = (signal[:, 1:] + signal[:, :-1]).sum(axis=1) * q[1] / 2
+    return integral / (np.pi * densities[0] * speeds[0] ** 2)
+
+
+echo_time = 2 * interfaces[0] / speeds[0]
+near, before = np.argmin(abs(offsets - 0.25)), times < echo_time
+direct = half_space(offsets[near])
+direct_error = abs(traces[:, near] - direct)[before].max() / abs(direct).max()
+
+during = abs(times - echo_time - delay) < 0.5 / args.frequency
+echo, mirrored = traces[during, len(offsets) // 2], 2 * half_space(2 * interfaces[0])[during]
+reflection = echo @ mirrored / (mirrored @ mirrored)
+Z = densities * speeds
+if comm.rank == 0:
+    print(f"Direct wave at {offsets[near]:.2f} km: off by {direct_error:.1e} of its peak")
+    print(f"Reflection coefficient: {reflection:.4f}, theory {(Z[0] - Z[1]) / (Z[0] + Z[1]):.4f}")
+# -
+
+# ## Pictures
+#
+# In the seismogram the direct wave is a pair of straight lines and each echo a hyperbola. The
+# colours are clipped to bring out the echoes.
+
+# +
+figure, (above, below) = plt.subplots(2, figsize=(8, 6), height_ratios=(3, 2), layout="constrained")
+stw.plot.traces(times, traces, ax=above)
+above.collections[0].set_clim(-0.02, 0.02)
+above.set(title="Seismogram", xlabel="geophone, every 10 m along the surface", ylabel="t (s)")
+stw.plot.snapshot(final, ax=below)
+below.images[0].set_clim(-0.02, 0.02)
+below.set_aspect("auto")
+below.hlines(-interfaces, -1.5, 1.5, colors="black", linewidths=0.5)
+below.set(title=f"Displacement at t = {end:.2f} s", xlabel="x (km)", ylabel="height (km)")
+if comm.rank == 0:
+    figure.savefig(args.output / "seismic.png")
+    print(f"Wrote seismic.png, {movie}, seismic.bp and {traces_file.name} to {args.output}")
+plt.close(figure)
+# -

@@ -1,0 +1,1 @@
+"""The files behind `Writer`: what each format can hold, and how it outlives a crash."""

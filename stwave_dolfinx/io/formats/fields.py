@@ -1,0 +1,91 @@
+"""Any finite element function as the Lagrange scalars and vectors that ParaView reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from stwave_dolfinx._core.compat import interpolation_points
+
+
+@dataclass(frozen=True)
+class Part:
+    """A named scalar or vector within a function, and the element that it comes from."""
+
+    name: str
+    value: ufl.core.expr.Expr
+    element: ufl.AbstractFiniteElement
+
+    @property
+    def degree(self) -> int:
+        """The lowest degree of a Lagrange element that holds the part."""
+        return self.element.embedded_superdegree
+
+    @property
+    def continuous(self) -> bool:
+        """Whether all its components are continuous across cells."""
+        return self.element in ufl.H1
+
+
+def split(name: str, value: ufl.core.expr.Expr, element: ufl.AbstractFiniteElement) -> list[Part]:
+    """Number the members of a mixed element, and the rows of a tensor, as name_0, name_1, ..."""
+    shape = value.ufl_shape
+    pieces: Iterator
+    if element.is_mixed:
+        pieces = zip(ufl.split(value), element.sub_elements, strict=True)
+    elif len(shape) > 1 or shape > (3,):
+        pieces = ((value[i, ...], element) for i in range(shape[0]))
+    else:
+        return [Part(name, value[0] if shape == (1,) else value, element)]
+    return [part for i, piece in enumerate(pieces) for part in split(f"{name}_{i}", *piece)]
+
+
+class Field:
+    """A part, interpolated to a Lagrange element. Collective."""
+
+    def __init__(
+        self,
+        part: Part,
+        source: fem.Function,
+        degree: int,
+        variant: basix.LagrangeVariant,
+        *,
+        continuous: bool,
+    ) -> None:
+        mesh = source.function_space.mesh
+        element = basix.ufl.element(
+            "Lagrange",
+            mesh.basix_cell(),
+            degree,
+            lagrange_variant=variant,
+            discontinuous=not continuous,
+            shape=part.value.ufl_shape or None,
+            dtype=mesh.geometry.x.dtype,
+        )
+        space = fem.functionspace(mesh, element)
+        self.function = fem.Function(space, name=part.name, dtype=source.dtype)
+        self._expression = fem.Expression(
+            part.value, interpolation_points(space), comm=mesh.comm, dtype=source.dtype
+        )
+        self._nodes = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
+
+    def update(self) -> None:
+        """Take the present values of the source. Collective."""
+        self.function.interpolate(self._expression)
+        self.function.x.scatter_forward()
+
+    def moments(self) -> np.ndarray:
+        """This rank's share of two weighted sums, of the values and of their magnitudes.
+
+        They tell frames apart whatever the partition. The weights have no symmetry, so that a
+        mirrored or rotated field gives other sums.
+        """
+        components = self.function.function_space.dofmap.index_map_bs
+        values = self.function.x.array.reshape(-1, components)[: len(self._nodes)]
+        weights = np.outer(self._nodes @ np.sqrt([2, 3, 5]), np.sqrt(np.arange(components) + 1))
+        terms = weights * (values.real + np.sqrt(2) * values.imag)
+        return np.array([terms.sum(), np.abs(terms).sum()])

@@ -1,0 +1,133 @@
+"""Animated GIFs, from a stored solution or from slabs as they are computed."""
+
+import itertools
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.io.plot import drawing
+from stwave_dolfinx.io.plot.raster import Raster
+from stwave_dolfinx.io.schedule import Schedule
+from stwave_dolfinx.solution.slab import Slab
+from stwave_dolfinx.solution.solution import Solution
+from stwave_dolfinx.temporal.instants import require_within
+
+_DELAY = 80  # milliseconds between frames
+
+
+def animate(
+    slabs: Iterable[Slab],
+    path: str | os.PathLike[str],
+    times: ArrayLike,
+    *,
+    component: int | None = None,
+    plane: tuple[str, float] | None = None,
+    limit: float | None = None,
+) -> None:
+    """Write a GIF with a frame at each of `times`, all on one scale. Collective.
+
+    Args:
+        slabs: A `Solution`, or an iterator such as that of `march`, which is run to its end.
+        path: The `.gif` file, written by rank 0. Missing folders are made.
+        times: The times of the frames.
+        component: As in `snapshot`.
+        plane: As in `snapshot`.
+        limit: The end of the scale. By default it is the largest magnitude in any frame.
+    """
+    path, schedule = Path(path), Schedule(times)
+    arguments.one_of("the suffix of path", path.suffix, ".gif")
+    limit = None if limit is None else arguments.positive("limit", limit)
+    if isinstance(slabs, Solution):
+        start, end = slabs.time.vertices[[0, -1]]
+        require_within(schedule.times, start, end, "the solution")
+    if not isinstance(slabs, Iterable):
+        raise TypeError(f"slabs must be a Solution or an iterator, not {type(slabs).__name__}.")
+    remaining = iter(slabs)
+    first = next(remaining, None)
+    if first is None:
+        raise ValueError("slabs is empty. The iterator from march can be used only once.")
+    V = arguments.instance("each of slabs", first, Slab).function_space
+    comm = V.mesh.comm
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            drawing.check_axes(None)
+            _check_writable(path)
+
+    raster, u, frames = Raster(V, component, plane), fem.Function(V), {}
+    for slab in itertools.chain([first], remaining):
+        for t in schedule.take(slab.start, slab.end):
+            pixels = raster.sample(slab(t, out=u))
+            if comm.rank == 0:
+                frames[t] = pixels.astype(np.float32)
+
+    span = f"the slabs, which run from {first.start:g} to {schedule.reached:g}"
+    if len(schedule.pending) == len(schedule.times):
+        raise ValueError(f"none of the times falls in {span}.")
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            limit = limit or drawing.peak(np.array([np.nanmax(abs(f)) for f in frames.values()]))
+            _save(path, raster, frames, raster.label("u", u), limit)
+    if len(schedule.pending):  # too late to refuse: the run would be lost
+        warn(f"{path} lacks {len(schedule.pending)} of its frames, whose times are outside {span}.")
+
+
+def _check_writable(path: Path) -> None:
+    """Fail now rather than after the march."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    existed = path.exists()
+    path.open("ab").close()
+    if not existed:
+        path.unlink()
+
+
+def _save(
+    path: Path, raster: Raster, frames: dict[float, NDArray], label: str, limit: float
+) -> None:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from PIL import Image  # Matplotlib depends on it
+
+    first = next(iter(frames.values()))
+    figure = Figure(dpi=100, layout="compressed")  # not pyplot's, so no window opens
+    canvas = FigureCanvasAgg(figure)
+    ax = figure.add_subplot()
+    artist = drawing.draw_field(ax, raster, first, label, limit)
+    if first.ndim == 1:
+        ax.set_ylim(-1.05 * limit if raster.signed else 0.0, 1.05 * limit)
+    elif ax.get_aspect() != "auto":
+        rows, columns = first.shape
+        figure.set_size_inches(6.4, min(5.6, 1.0 + 4.8 * rows / columns))
+    titles = _titles(list(frames), raster.caption)
+    ax.set_title(titles[0])
+    figure.draw_without_rendering()
+    figure.set_layout_engine(None)  # or the axes would shift from frame to frame
+
+    # A GIF has 256 colours. Choosing them frame by frame would make the colour bar flicker.
+    cmap = drawing.colours(limit, signed=raster.signed)["cmap"]
+    scale = cmap(np.linspace(0, 1, 223), bytes=True)[:, :3]
+    greys = np.linspace(0, 255, 33).astype(np.uint8).repeat(3)
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(scale.tobytes() + greys.tobytes())
+
+    def render(title: str, pixels: NDArray) -> Image.Image:
+        (artist.set_ydata if pixels.ndim == 1 else artist.set_data)(pixels)
+        ax.set_title(title)
+        canvas.draw()
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        return picture.quantize(palette=palette, dither=Image.Dither.NONE)
+
+    pictures = map(render, titles, frames.values())
+    next(pictures).save(path, save_all=True, append_images=pictures, duration=_DELAY, loop=0)
+
+
+def _titles(times: list[float], caption: str) -> list[str]:
+    """Titles with enough digits to tell the frames apart."""
+    digits = next(n for n in range(4, 18) if len({f"{t:.{n}g}" for t in times}) == len(times))
+    return [", ".join(filter(None, [caption, f"t = {t:#.{digits}g}"])) for t in times]

@@ -1,0 +1,114 @@
+"""Still pictures. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx.io.plot import drawing
+from stwave_dolfinx.io.plot.raster import AXES, Raster
+from stwave_dolfinx.solution.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CURVES = 10  # Matplotlib's colours repeat from here on
+
+
+def spacetime(
+    solution: Solution, *, ax: "Axes | None" = None, component: int | None = None
+) -> "Axes":
+    """Draw a 1D solution over (x, t). `component` is as in `snapshot`. Collective."""
+    V = arguments.instance("solution", solution, Solution).function_space
+    if V.mesh.topology.dim != 1:
+        raise ValueError(
+            f"spacetime needs a 1D mesh, not a {V.mesh.topology.dim}D one. Use snapshot or animate."
+        )
+    with on_all_ranks(V.mesh.comm):
+        drawing.check_axes(ax)
+    raster, u = Raster(V, component), fem.Function(V)
+    start, end = solution.time.vertices[[0, -1]]
+    rows = int(np.clip(4 * len(solution.time.nodes), 400, 2000))
+    times = start + (end - start) * (np.arange(rows) + 0.5) / rows
+    pixels = np.array([raster.sample(solution(t, out=u)) for t in times])
+
+    ax = drawing.axes_or_new(ax)
+    left, right = raster.extent
+    image = ax.imshow(
+        pixels,
+        origin="lower",
+        extent=(left, right, start, end),
+        aspect="auto",
+        **drawing.colours(drawing.peak(pixels), signed=raster.signed),
+    )
+    ax.set(xlabel=AXES[raster.axes[0]], ylabel="t")
+    drawing.add_colour_bar(ax, image, raster.label("u", u))
+    return ax
+
+
+def snapshot(
+    function: fem.Function,
+    *,
+    ax: "Axes | None" = None,
+    component: int | None = None,
+    plane: tuple[str, float] | None = None,
+) -> "Axes":
+    """Draw a function: a curve in 1D, an image in 2D, a slice in 3D. Collective.
+
+    Args:
+        function: A function on any space. Of complex values, the real part is drawn.
+        ax: The axes to draw on.
+        component: The component of a vector to draw, in place of its magnitude.
+        plane: The slice in 3D, such as `("y", 0.5)`. By default it halves the mesh in z.
+    """
+    name = arguments.instance("function", function, fem.Function).name
+    with on_all_ranks(function.function_space.mesh.comm):
+        drawing.check_axes(ax)
+    if len(function.function_space.component()) > 0:
+        function = function.collapse()
+    raster = Raster(function.function_space, component, plane)
+    pixels = raster.sample(function)
+    ax = drawing.axes_or_new(ax)
+    label = raster.label("u" if name == "f" else name, function)  # "f" is DOLFINx's default
+    drawing.draw_field(ax, raster, pixels, label, drawing.peak(pixels))
+    return ax
+
+
+def traces(times: ArrayLike, traces: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw traces of shape (times, receivers, ...) against time. Not collective.
+
+    Up to ten are curves. More make a seismogram: an image with a column for each, and time running
+    down. Of complex values, the real part is drawn.
+    """
+    drawing.check_axes(ax)
+    times, values = arguments.time_array("times", times), np.asarray(traces)
+    if not np.issubdtype(values.dtype, np.number):
+        raise TypeError(f"traces must be an array of numbers, not {traces!r:.80}.")
+    if values.shape[:1] != times.shape or values.size == 0:
+        raise ValueError(
+            f"traces must have a row for each of the {len(times)} times and not be empty, "
+            f"but its shape is {values.shape}."
+        )
+    order = np.argsort(times)
+    columns = values.real.reshape(len(times), -1)[order]
+    ax = drawing.axes_or_new(ax)
+    if columns.shape[1] > _MOST_CURVES:
+        style = drawing.colours(drawing.peak(columns), signed=True)
+        numbers = np.arange(columns.shape[1])
+        image = ax.pcolormesh(
+            numbers, times[order], columns, shading="nearest", rasterized=True, **style
+        )
+        ax.set(xlabel="receiver" if values.ndim == 2 else "trace", ylabel="t")
+        ax.yaxis.set_inverted(True)
+        drawing.add_colour_bar(ax, image, "")
+        return ax
+    for index, column in zip(np.ndindex(values.shape[1:]), columns.T, strict=True):
+        label = "receiver " + ", component ".join(map(str, index)) if index else None
+        ax.plot(times[order], column, label=label)
+    ax.set_xlabel("t")
+    if columns.shape[1] > 1:
+        ax.legend()
+    return ax

@@ -1,0 +1,130 @@
+"""Frames for ParaView, at times that need not be those of the slabs."""
+
+import math
+import os
+from pathlib import Path
+from types import TracebackType
+
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks, reduce
+from stwave_dolfinx._core.errors import logger, warn
+from stwave_dolfinx.io.formats.fields import split
+from stwave_dolfinx.io.formats.ledger import LEDGER, Ledger
+from stwave_dolfinx.io.formats.vtx import VTXSeries
+from stwave_dolfinx.io.formats.xdmf import XDMFSeries
+from stwave_dolfinx.io.schedule import Schedule
+from stwave_dolfinx.solution.slab import Slab
+
+_FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}
+
+
+class Writer:
+    """Writes a frame at each of `times`, as the slabs come by. A context manager; collective.
+
+    The frames written before a crash or a kill still open.
+
+    Args:
+        path: A `.bp` file (VTX), which keeps the degree of `V`, or an `.xdmf` file, which holds
+            the values at the nodes of the mesh. Missing folders are made.
+        V: The space of the slabs. One that the format cannot hold is interpolated.
+        times: The times of the frames. Those that no slab covers are left out.
+        name: The field's name. The members of a mixed space become `name_0`, `name_1`, ...
+        quantity: "value" or "velocity".
+        mode: "w" replaces the file. "a" keeps its frames, and repeats one only if its values have
+            changed; `wave.bp` then goes on in `wave.part2.bp`, `wave.part3.bp`, ...
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        V: fem.FunctionSpace,
+        times: ArrayLike,
+        *,
+        name: str = "u",
+        quantity: str = "value",
+        mode: str = "w",
+    ) -> None:
+        comm = arguments.instance("V", V, fem.FunctionSpace).mesh.comm
+        with on_all_ranks(comm):
+            self._path = Path(path)
+            self._schedule = Schedule(times)
+            self._quantity = arguments.one_of("quantity", quantity, "value", "velocity")
+            self._append = arguments.one_of("mode", mode, "w", "a") == "a"
+            arguments.one_of("the suffix of path", self._path.suffix, *_FORMATS)
+            if not (arguments.instance("name", name, str).strip() and name.isprintable()):
+                raise ValueError(f"name must be printable and not blank, not {name!r}.")
+        given = (self._path, self._schedule.times.tobytes(), name, quantity, mode)
+        if any_rank(comm, given != comm.bcast(given)):
+            raise ValueError("every rank must give a Writer the same path, times and options.")
+
+        self._source = fem.Function(V)
+        parts = split(name, self._source, V.ufl_element())
+        self._series = _FORMATS[self._path.suffix](self._path.absolute(), self._source, parts)
+        self._closed = False
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                self._series.folder.mkdir(parents=True, exist_ok=True)
+                if not self._append or not self._series.index.exists():
+                    (self._series.folder / LEDGER).unlink(missing_ok=True)
+                self._series.prepare(append=self._append)
+                self._ledger = Ledger(self._series.folder)
+
+    def write(self, slab: Slab) -> None:
+        """Write the frames that fall in the slab. Slabs come in order of time. Collective."""
+        if self._closed:
+            raise ValueError(f"the Writer of {self._path} is closed.")
+        if arguments.instance("slab", slab, Slab).function_space != self._source.function_space:
+            raise ValueError("slab is on another function space than the V of this Writer.")
+        evaluate = slab.velocity if self._quantity == "velocity" else slab
+        for t in self._schedule.take(slab.start, slab.end):
+            evaluate(t, out=self._source)
+            self._write_frame(t)
+
+    def close(self) -> None:
+        """Finish the file. Collective."""
+        if self._closed:
+            return
+        self._closed = True
+        self._series.close(after_error=False)
+        times, reached = self._schedule.times, self._schedule.reached
+        if len(self._schedule.pending) == len(times) and reached > -math.inf and not self._append:
+            warn(
+                f"{self._path} has no frames: none of the times, from {times[0]:g} to "
+                f"{times[-1]:g}, fell in the slabs, which ended at {reached:g}."
+            )
+
+    def __enter__(self) -> "Writer":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if error is None:
+            self.close()
+        else:
+            self._closed = True
+            self._series.close(after_error=True)
+
+    def __repr__(self) -> str:
+        total = len(self._schedule.times)
+        done = total - len(self._schedule.pending)
+        return f"Writer({str(self._path)!r}, {self._quantity}, {done} of {total} frames)"
+
+    def _write_frame(self, t: float) -> None:
+        comm = self._source.function_space.mesh.comm
+        for field in self._series.fields:
+            field.update()
+        moments = reduce(comm, sum(field.moments() for field in self._series.fields))
+        if comm.bcast(comm.rank == 0 and self._ledger.holds(t, moments)):
+            logger.debug("%s already holds the frame at t = %g", self._path, t)
+            return
+        self._series.write(t)
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                self._ledger.add(t, moments)

@@ -1,0 +1,123 @@
+"""Every physics demo, run small, against the theory that it cites."""
+
+import runpy
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+Image = pytest.importorskip("PIL.Image")
+pytest.importorskip("matplotlib")
+
+DEMOS = Path(__file__).parents[2] / "demos"
+SMALL_SHOT = ("--frequency", "4")
+SMALL_ROOM = ("--frequency", "35")
+
+
+def run(folder, name, *flags):
+    """Run a demo in this process, check that it drew a picture, and return its variables."""
+    script = str(DEMOS / f"demo_{name}.py")
+    with mock.patch.object(sys, "argv", [script, "--output", str(folder), *flags]):
+        variables = runpy.run_path(script, run_name="__main__")
+    MPI.COMM_WORLD.barrier()
+    with Image.open(folder / f"{name}.png") as picture:
+        assert len(picture.convert("RGB").getcolors(2**24)) > 50
+    MPI.COMM_WORLD.barrier()
+    return variables
+
+
+@pytest.fixture(scope="module")
+def shot(tmp_path_factory):
+    return run(MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("shot")), "seismic", *SMALL_SHOT)
+
+
+@pytest.mark.parametrize("name", ["seismic", "room", "beam", "maxwell", "lshape"])
+def test_help(name, folder, capsys):
+    with pytest.raises(SystemExit) as exit:
+        run(folder, name, "--help")
+    assert exit.value.code == 0
+    assert "--output DIR" in capsys.readouterr().out
+
+
+def test_seismic(shot):
+    assert shot["direct_error"] < 0.02
+    # The coefficient is that of short waves, and these are over half as long as the layer is deep.
+    assert shot["reflection"] == pytest.approx((2.0 - 4.14) / (2.0 + 4.14), rel=0.05)
+    with Image.open(shot["args"].output / "seismic.gif") as movie:
+        assert movie.n_frames == 41
+
+
+@pytest.mark.serial
+def test_seismic_resumes_after_a_kill(folder, shot):
+    adios2 = pytest.importorskip("adios2")
+
+    def frames():
+        found = []
+        for segment in sorted(folder.glob("seismic*.bp")):
+            with adios2.FileReader(str(segment)) as file:
+                count = int(file.available_variables()["step"]["AvailableStepsCount"])
+                found += file.read("step", step_selection=[0, count]).tolist()
+        return found
+
+    command = [sys.executable, DEMOS / "demo_seismic.py", "--output", folder, "--checkpoint"]
+    with subprocess.Popen([*command, *SMALL_SHOT]) as process:
+        while process.poll() is None and not (folder / "seismic.state").exists():
+            time.sleep(0.002)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    before = frames()
+    assert 0 < len(before) < 41
+
+    resumed = run(folder, "seismic", "--checkpoint", *SMALL_SHOT)
+    assert 0 < resumed["state"].t < resumed["end"]
+    assert frames()[: len(before)] == before
+    assert np.unique(frames()) == pytest.approx(resumed["frame_times"])
+
+    unbroken = shot["traces"]
+    assert abs(resumed["traces"] - unbroken).max() < 1e-10 * abs(unbroken).max()
+
+
+def test_room(folder):
+    pytest.importorskip("gmsh")
+    box = run(folder, "room", *SMALL_ROOM)
+    rigid = 343 / 2 * np.array([1 / 5, 1 / 3.7, np.hypot(1 / 5, 1 / 3.7)])
+    assert box["frequencies"][box["peaks"]] == pytest.approx(rigid, rel=0.01)
+    assert box["spectrum"][box["peaks"]] == pytest.approx(box["theory"][box["expected"]], rel=0.03)
+
+    own = ("--mesh", str(folder / "room_box.msh"), "--end", "0.2", *SMALL_ROOM)
+    shares = [f"--absorption={share}" for share in ("floor=0.2", "ceiling=0.1", "walls=0.05")]
+    same = run(folder, "room", *own, *shares)
+    expected = np.interp(same["times"], box["times"], box["response"])
+    assert abs(same["response"] - expected).max() < 1e-6 * abs(expected).max()
+
+
+def test_room_names_the_walls_it_has(folder, capsys):
+    pytest.importorskip("gmsh")
+    with pytest.raises(SystemExit):
+        run(folder, "room", "--absorption", "carpet=0.5", *SMALL_ROOM)
+    assert "no wall named 'carpet'" in capsys.readouterr().err
+
+
+def test_beam(folder):
+    demo = run(folder, "beam", "--cells", "20")
+    assert demo["computed"] == pytest.approx([8.228, 16.456], rel=0.01)
+    assert demo["imbalance"] < 1e-5
+
+
+def test_maxwell(folder):
+    demo = run(folder, "maxwell", "--cells", "3")
+    assert demo["computed"] == pytest.approx([0.8004, 0.9718, 1.0417], rel=3e-3)
+    assert demo["drift"] < 1e-9
+
+
+def test_lshape(folder):
+    demo = run(folder, "lshape", "--cells", "16")
+    assert demo["errors"]["graded"].max() < 1e-3 < 0.1 * demo["errors"]["uniform"].max()
+    assert demo["steps"]["graded"] > 100_000

@@ -1,0 +1,313 @@
+"""Writer, checked by reading its files with the Python packages of ADIOS2 and HDF5.
+
+The slabs solve u″ = 0, so at the time t they hold (1 + 2t) times the initial field exactly.
+"""
+
+import signal
+import subprocess
+import sys
+import textwrap
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+
+import stwave_dolfinx as stw
+from stwave_dolfinx._core.errors import WaveWarning
+
+COMM = MPI.COMM_WORLD
+COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+FACTOR = 1 - 3j if COMPLEX else 1.0
+formats = pytest.mark.parametrize("suffix", [".bp", ".xdmf"])
+
+
+def linear(x):
+    return 1 + x[0] - 3 * x[1]
+
+
+def rotation(x):
+    return np.array([1 - x[1], 2 + x[0]])
+
+
+def drift(V, *fields, scale=1.0):
+    u0, v0 = fem.Function(V), fem.Function(V)
+    for i, field in enumerate(fields):
+        (u0.sub(i) if len(fields) > 1 else u0).interpolate(field)
+    u0.x.scatter_forward()
+    u0.x.array[:] *= scale * FACTOR
+    v0.x.array[:] = 2 * u0.x.array
+    mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    zero = fem.Constant(V.mesh, default_scalar_type(0))
+    problem = stw.WaveProblem(mass, zero * mass, u0=u0, v0=v0)
+    return list(stw.solve(problem, stw.TimeSpace.uniform(1.0, 4, 1)))
+
+
+def square(element=("Lagrange", 1), cells=3, comm=COMM):
+    return fem.functionspace(mesh.create_unit_square(comm, cells, cells), element)
+
+
+def write(path, slabs, times, **options):
+    with stw.Writer(path, slabs[0].function_space, times, **options) as writer:
+        for slab in slabs:
+            writer.write(slab)
+    slabs[0].function_space.mesh.comm.barrier()
+
+
+def read_vtx(path):
+    adios2 = pytest.importorskip("adios2")
+    for segment in [path, *sorted(path.parent.glob(f"{path.stem}.part[2-6].bp"))]:
+        with adios2.FileReader(str(segment)) as file:
+            schema = ET.fromstring(file.read_attribute_string("vtk.xml"))
+            names = {item.get("Name") for item in schema.find(".//PointData")}
+            names -= {"TIME", "vtkOriginalPointIds", "vtkGhostType"}
+            blocks = file.all_blocks_info("geometry")[0]
+            filled = [i for i, block in enumerate(blocks) if not block["Count"].startswith("0")]
+
+            def gather(name, step, file=file, filled=filled):
+                pieces = [file.read(name, block_id=i, step_selection=[step, 1]) for i in filled]
+                return np.concatenate([piece.reshape(piece.shape[-2:]) for piece in pieces])
+
+            for step in range(int(file.available_variables()["step"]["AvailableStepsCount"])):
+                t = file.read("step", step_selection=[step, 1]).item()
+                yield t, {name: (gather("geometry", 0), gather(name, step)) for name in names}
+
+
+def read_xdmf(path):
+    h5py = pytest.importorskip("h5py")
+
+    def data(element):
+        name, dataset = element.find("DataItem").text.split(":")
+        with h5py.File(path.parent / name, locking=False) as file:
+            return file[dataset][:]
+
+    for frame in ET.parse(path).findall("Domain/Grid/Grid"):
+        nodes = data(frame.find("Geometry"))
+        where = {"Node": nodes, "Cell": nodes[data(frame.find("Topology"))].mean(axis=1)}
+        fields = {a.get("Name"): (where[a.get("Center")], data(a)) for a in frame.iter("Attribute")}
+        yield float(frame.find("Time").get("Value")), fields
+
+
+def check(path, times, exact, growth=lambda t: 1 + 2 * t):
+    """The file has these times and fields, right at every point. Returns the last frame."""
+    frames = list((read_vtx if path.suffix == ".bp" else read_xdmf)(path))
+    COMM.barrier()
+    assert [t for t, _ in frames] == pytest.approx(list(times))
+    sides = {"_real": FACTOR.real, "_imag": FACTOR.imag} if COMPLEX else {"": 1.0}
+    for t, fields in frames:
+        assert set(fields) == {name + side for name in exact for side in sides}
+        for name, field in exact.items():
+            for side, factor in sides.items():
+                points, values = fields[name + side]
+                wanted = np.zeros_like(values)
+                known = np.atleast_2d(field(points.T)).T
+                wanted[:, : known.shape[1]] = factor * growth(t) * known
+                np.testing.assert_allclose(values, wanted, atol=1e-9)
+    return frames[-1][1]
+
+
+@pytest.fixture(scope="module")
+def slabs():
+    return drift(square(), linear)
+
+
+@formats
+def test_each_frame_once_whatever_the_slabs(folder, suffix, slabs):
+    path = folder / "new folder" / f"wave{suffix}"
+    write(path, slabs, [0.9, 0.0, 0.25, 0.25, 0.3, 0.31, 0.5 + 1e-16, 1 + 2e-16, 7.0])
+    check(path, [0.0, 0.25, 0.3, 0.31, 0.5, 0.9, 1.0], {"u": linear})
+
+
+@formats
+def test_velocity_under_an_awkward_name(folder, suffix, slabs):
+    name, path = "<p> & \"q\" 'r'/ρ {0}", folder / f"a&b <c> {{0}}{suffix}"
+    write(path, slabs, [0.1, 0.6], name=name, quantity="velocity")
+    check(path, [0.1, 0.6], {name: linear}, growth=lambda t: 2)
+
+
+@formats
+def test_high_degree(folder, suffix):
+    def quartic(x):
+        return x[0] ** 4 - x[0] * x[1] ** 2
+
+    path = folder / f"wave{suffix}"
+    write(path, drift(square(("Lagrange", 4)), quartic), [0.4])
+    points, _ = next(iter(check(path, [0.4], {"u": quartic}).values()))
+    per_side = 13 if suffix == ".bp" else 4
+    assert np.unique(points[:, 0].round(9)) == pytest.approx(np.linspace(0, 1, per_side))
+
+
+@formats
+def test_mixed_space_with_nedelec_and_a_tensor(folder, suffix):
+    def tensor(x):
+        return np.array([x[0], x[1], 2 * x[0], -x[1]])
+
+    members = [
+        basix.ufl.element("N1curl", "triangle", 1),
+        basix.ufl.element("Lagrange", "triangle", 2),
+        basix.ufl.element("Lagrange", "triangle", 1, shape=(2, 2)),
+    ]
+    path = folder / f"wave{suffix}"
+    write(path, drift(square(basix.ufl.mixed_element(members)), rotation, linear, tensor), [0.4])
+    rows = {"u_2_0": lambda x: tensor(x)[:2], "u_2_1": lambda x: tensor(x)[2:]}
+    check(path, [0.4], {"u_0": rotation, "u_1": linear, **rows})
+
+
+def test_jumps_are_kept(folder):
+    def step(x):
+        return np.where(x[0] < 1 / 3, 1.0, 5.0)
+
+    slabs = drift(square(("DG", 0)), step)
+    write(folder / "wave.bp", slabs, [0.0])
+    write(folder / "wave.xdmf", slabs, [0.0])
+    check(folder / "wave.xdmf", [0.0], {"u": step})
+    [(_, fields)] = read_vtx(folder / "wave.bp")
+    points, values = fields["u_real" if COMPLEX else "u"]
+    assert set(values[np.isclose(points[:, 0], 1 / 3), 0].round(9)) == {1.0, 5.0}
+
+
+@formats
+def test_ranks_without_cells(folder, suffix):
+    V = fem.functionspace(mesh.create_unit_interval(COMM, 1), ("Lagrange", 1))
+    path = folder / f"wave{suffix}"
+    write(path, drift(V, linear), [0.2, 0.7])
+    check(path, [0.2, 0.7], {"u": linear})
+
+
+@formats
+def test_append_on_other_ranks_repeats_nothing(folder, suffix, slabs):
+    path, times = folder / f"wave{suffix}", np.linspace(0, 1, 9)
+    if COMM.rank == 0:
+        write(path, drift(square(comm=MPI.COMM_SELF), linear)[:2], times, mode="a")
+    COMM.barrier()
+    write(path, slabs[1:3], times, mode="a")
+    write(path, slabs[:3], times, mode="a")
+    write(path, slabs[3:], times, mode="a")
+    check(path, times, {"u": linear})
+
+
+@formats
+def test_append_does_not_pass_off_old_values_as_new(folder, suffix, slabs):
+    path = folder / f"wave{suffix}"
+    write(path, slabs, [0.0, 0.5])
+    write(path, drift(slabs[0].function_space, linear, scale=-1.0), [0.5], mode="a")
+    times, growths = ([0, 0.5, 0.5], [1, 2, -2]) if suffix == ".bp" else ([0, 0.5], [1, -2])
+    growths = iter(np.repeat(growths, 2 if COMPLEX else 1))
+    check(path, times, {"u": linear}, growth=lambda t: next(growths))
+
+
+@formats
+def test_replacing_removes_our_files_only(folder, suffix, slabs):
+    path, neighbour = folder / f"wave{suffix}", folder / f"wave.part7{suffix}"
+    write(neighbour, slabs, [0.7])
+    write(path, slabs, [0.1, 0.2])
+    write(path, slabs, [0.3], mode="a")
+    write(path, slabs, [0.2])
+    check(neighbour, [0.7], {"u": linear})
+    check(path, [0.2], {"u": linear})
+
+
+@formats
+def test_an_exception_leaves_the_frames(folder, suffix, slabs):
+    path = folder / f"wave{suffix}"
+    with pytest.raises(KeyError), stw.Writer(path, slabs[0].function_space, [0.1, 0.9]) as writer:
+        writer.write(slabs[0])
+        assert "1 of 2 frames" in repr(writer)
+        raise KeyError
+    COMM.barrier()
+    check(path, [0.1], {"u": linear})
+
+
+def script(body):
+    preamble = f"import runpy; globals().update(runpy.run_path({__file__!r}))\n"
+    return preamble + textwrap.dedent(body)
+
+
+@pytest.mark.serial
+def test_a_kill_in_mid_write(folder, slabs):
+    body = f"""
+        slabs, times = drift(square(), linear), np.linspace(0, 1, 4001)
+        paths = [Path({str(folder)!r}, name) for name in ("wave.bp", "wave.xdmf")]
+        writers = [stw.Writer(path, slabs[0].function_space, times) for path in paths]
+        writers[0].write(slabs[0])
+        signal.setitimer(signal.ITIMER_REAL, 0.1)  # ends the process wherever it is
+        for slab in slabs:
+            writers[1].write(slab)
+    """
+    assert subprocess.run([sys.executable, "-c", script(body)]).returncode == -signal.SIGALRM
+    times = np.linspace(0, 1, 4001)
+    survivors = {"wave.bp": 1001, "wave.xdmf": len(list(read_xdmf(folder / "wave.xdmf")))}
+    for name, count in survivors.items():
+        assert 0 < count < len(times)
+        write(folder / name, slabs, times[count - 1 : count + 2], mode="a")
+        check(folder / name, times[: count + 2], {"u": linear})
+
+
+@pytest.mark.serial
+def test_an_exception_on_one_rank_does_not_hang(folder):
+    mpiexec = Path(sys.executable).with_name("mpiexec")
+    if not mpiexec.exists():
+        pytest.skip("no mpiexec beside this Python")
+    body = """
+        stw.io.formats.vtx._PATIENCE = 0.1
+        slabs = drift(square(), linear)
+        try:
+            with stw.Writer("wave.bp", slabs[0].function_space, [0.1, 0.9]) as writer:
+                for slab in slabs:
+                    writer.write(slab)
+                    assert COMM.rank == 0
+        except AssertionError:
+            del writer
+        COMM.Abort(7)
+    """
+    command = [mpiexec, "-n", "2", sys.executable, "-c", script(body)]
+    assert subprocess.run(command, cwd=folder, timeout=60).returncode == 7
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"path": "wave.vtu"}, ValueError, "'.bp' or '.xdmf'"),
+        ({"path": "a:b.xdmf"}, ValueError, "colon"),
+        ({"path": "wave.xdmf/inner.bp"}, OSError, "wave.xdmf"),
+        ({"times": []}, ValueError, "times is empty"),
+        ({"times": [np.nan]}, ValueError, "times must be finite"),
+        ({"quantity": "speed"}, ValueError, "quantity"),
+        ({"mode": "r"}, ValueError, "mode"),
+        ({"name": "a\nb"}, ValueError, "name"),
+        ({"name": 3}, TypeError, "name"),
+        ({"path": "wave.bp", "name": "geometry"}, ValueError, "taken"),
+        ({"V": None}, TypeError, "V must be"),
+        ({"mode": "a"}, ValueError, "cannot append"),
+    ],
+)
+def test_bad_arguments_destroy_nothing(folder, slabs, change, error, message):
+    if COMM.rank == 0:
+        (folder / "wave.xdmf").write_text("<Xdmf/>")
+    COMM.barrier()
+    given = {"path": "wave.xdmf", "V": slabs[0].function_space, "times": [0.5]} | change
+    with pytest.raises(error, match=message):
+        stw.Writer(folder / given.pop("path"), **given)
+    assert (folder / "wave.xdmf").read_text() == "<Xdmf/>"
+
+
+def test_misuse(folder, slabs):
+    with stw.Writer(folder / "wave.xdmf", square(), [0.5]) as writer:
+        with pytest.raises(ValueError, match="another function space"):
+            writer.write(slabs[0])
+        with pytest.raises(TypeError, match="must be a Slab"):
+            writer.write(slabs)
+    with pytest.raises(ValueError, match="closed"):
+        writer.write(slabs[0])
+    with pytest.raises(ValueError, match="order of time"):
+        write(folder / "wave.xdmf", slabs[::-1], [0.5])
+    with pytest.warns(WaveWarning, match="no frames"):
+        write(folder / "wave.xdmf", slabs, [500.0])
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="every rank"):
+            write(folder / "wave.xdmf", slabs, [COMM.rank])
