@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks, reduce
 from stwave_dolfinx._core.errors import logger, warn
+from stwave_dolfinx.io.formats import ledger
 from stwave_dolfinx.io.formats.fields import split
-from stwave_dolfinx.io.formats.ledger import LEDGER, Ledger
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.schedule import Schedule
@@ -66,11 +66,7 @@ class Writer:
         self._closed = False
         with on_all_ranks(comm):
             if comm.rank == 0:
-                self._series.folder.mkdir(parents=True, exist_ok=True)
-                if not self._append or not self._series.index.exists():
-                    (self._series.folder / LEDGER).unlink(missing_ok=True)
-                self._series.prepare(append=self._append)
-                self._ledger = Ledger(self._series.folder)
+                self._on_disk = ledger.read(self._series.prepare(append=self._append))
 
     def write(self, slab: Slab) -> None:
         """Write the frames that fall in the slab. Slabs come in order of time. Collective."""
@@ -121,10 +117,10 @@ class Writer:
         for field in self._series.fields:
             field.update()
         moments = reduce(comm, sum(field.moments() for field in self._series.fields))
-        if comm.bcast(comm.rank == 0 and self._ledger.holds(t, moments)):
+        if comm.bcast(comm.rank == 0 and ledger.holds(self._on_disk, t, moments)):
             logger.debug("%s already holds the frame at t = %g", self._path, t)
             return
         self._series.write(t)
         with on_all_ranks(comm):
             if comm.rank == 0:
-                self._ledger.add(t, moments)
+                ledger.add(self._series.ledger, t, moments)

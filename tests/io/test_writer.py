@@ -3,6 +3,7 @@
 The slabs solve u″ = 0, so at the time t they hold (1 + 2t) times the initial field exactly.
 """
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -201,12 +202,22 @@ def test_append_does_not_pass_off_old_values_as_new(folder, suffix, slabs):
     check(path, times, {"u": linear}, growth=lambda t: next(growths))
 
 
+def test_the_frames_of_a_deleted_segment_are_written_again(folder, slabs):
+    path = folder / "wave.bp"
+    write(path, slabs, [0.1])
+    write(path, slabs, [0.1, 0.2], mode="a")
+    if COMM.rank == 0:
+        shutil.rmtree(folder / "wave.part2.bp")
+    write(path, slabs, [0.1, 0.2], mode="a")
+    check(path, [0.1, 0.2], {"u": linear})
+
+
 @formats
 def test_replacing_removes_our_files_only(folder, suffix, slabs):
     path, neighbour = folder / f"wave{suffix}", folder / f"wave.part7{suffix}"
-    write(neighbour, slabs, [0.7])
     write(path, slabs, [0.1, 0.2])
     write(path, slabs, [0.3], mode="a")
+    write(neighbour, slabs, [0.7])
     write(path, slabs, [0.2])
     check(neighbour, [0.7], {"u": linear})
     check(path, [0.2], {"u": linear})
@@ -251,8 +262,8 @@ def test_a_kill_in_mid_write(folder, slabs):
 @pytest.mark.serial
 def test_an_exception_on_one_rank_does_not_hang(folder):
     mpiexec = Path(sys.executable).with_name("mpiexec")
-    if not mpiexec.exists():
-        pytest.skip("no mpiexec beside this Python")
+    if not mpiexec.exists() or subprocess.run([mpiexec, "-n", "2", "true"]).returncode:
+        pytest.skip("no mpiexec beside this Python will start two ranks")
     body = """
         stw.io.formats.vtx._PATIENCE = 0.1
         slabs = drift(square(), linear)

@@ -1,7 +1,6 @@
 """VTX files. DOLFINx cannot append to one, so each resumed run starts a numbered segment."""
 
 import ctypes
-import itertools
 import re
 import time
 from contextlib import suppress
@@ -13,10 +12,12 @@ from dolfinx import fem
 
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat_output import VTX_HOLDS_PRISMS, coordinate_element
+from stwave_dolfinx.io.formats import ledger
 from stwave_dolfinx.io.formats.fields import Field, Part
-from stwave_dolfinx.io.formats.ledger import LEDGER
 
-_ADIOS_FILES = re.compile(r"(data|md|mmd)\.(\d+|idx)|profiling\.json")
+# A segment has its own ledger, which goes when the segment is deleted.
+_SEGMENT_LEDGER = f"more_{ledger.NAME}"
+_OUR_FILES = re.compile(r"(data|md|mmd)\.(\d+|idx)|profiling\.json|(more_)?frames\.txt")
 _RESERVED = re.compile(
     "step|TIME|geometry|connectivity|types|NumberOf(Nodes|Cells|Entities)"
     "|vtk(GhostType|OriginalPointIds)"
@@ -42,21 +43,22 @@ class VTXSeries:
         variant = basix.LagrangeVariant.equispaced
         continuous = all(part.continuous for part in parts)
         self.fields = [Field(p, source, degree, variant, continuous=continuous) for p in parts]
-        self.folder, self.index, self._mesh = path, path / "md.idx", mesh
+        self._path, self._mesh, self.ledger = path, mesh, path / ledger.NAME
         self._file: dolfinx.io.VTXWriter | None = None
 
-    def prepare(self, *, append: bool) -> None:
-        """Unless appending, remove the frames of earlier runs and nothing else. For one rank."""
-        if append:
-            return
-        numbered = re.compile(re.escape(self.folder.stem) + r"\.part\d+\.bp")
-        for other in list(self.folder.parent.iterdir()):
-            # One with a ledger of its own is another Writer's file, not a segment of ours.
-            if numbered.fullmatch(other.name) and other.is_dir() and not (other / LEDGER).exists():
-                _empty(other)
+    def prepare(self, *, append: bool) -> list[Path]:
+        """Keep or remove the frames of earlier runs, and return their ledgers. For one rank."""
+        self._path.mkdir(parents=True, exist_ok=True)
+        # One with a main ledger is another Writer's file, not a segment of ours.
+        segments = [path for _, path in self._numbered() if not (path / ledger.NAME).exists()]
+        if not append:
+            _empty(self._path)
+            for segment in segments:
+                _empty(segment)
                 with suppress(OSError):
-                    other.rmdir()
-        _empty(self.folder)
+                    segment.rmdir()
+        self.ledger.touch()
+        return [self.ledger, *(segment / _SEGMENT_LEDGER for segment in segments)]
 
     def write(self, t: float) -> None:
         """Write the fields. ADIOS2 lists a step in its index once its data are out. Collective."""
@@ -91,12 +93,18 @@ class VTXSeries:
         self._meeting = comm.Dup()
         return file
 
+    def _numbered(self) -> list[tuple[int, Path]]:
+        pattern = re.compile(re.escape(self._path.stem) + r"\.part(\d+)\.bp")
+        folders = filter(Path.is_dir, self._path.parent.iterdir())
+        return sorted((int(m[1]), path) for path in folders if (m := pattern.fullmatch(path.name)))
+
     def _new_segment(self) -> Path:
-        if not self.index.exists():
-            return self.folder
-        numbered = (self.folder.with_suffix(f".part{n}.bp") for n in itertools.count(2))
-        segment = next(path for path in numbered if not path.exists())
+        if not (self._path / "md.idx").exists():
+            return self._path
+        last = max((number for number, _ in self._numbered()), default=1)
+        segment = self._path.with_suffix(f".part{last + 1}.bp")
         segment.mkdir()
+        self.ledger = segment / _SEGMENT_LEDGER
         return segment
 
     def _all_ranks_arrive(self) -> bool:
@@ -110,5 +118,5 @@ class VTXSeries:
 
 def _empty(segment: Path) -> None:
     for file in list(segment.iterdir()):
-        if _ADIOS_FILES.fullmatch(file.name):
+        if _OUR_FILES.fullmatch(file.name):
             file.unlink()

@@ -15,6 +15,7 @@ from dolfinx.io import XDMFFile
 
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat_output import coordinate_element
+from stwave_dolfinx.io.formats import ledger
 from stwave_dolfinx.io.formats.fields import Field, Part
 from stwave_dolfinx.temporal.instants import resolution
 
@@ -52,23 +53,28 @@ class XDMFSeries:
             key = field.function.name = f"field{number}"
             self._names[key] = part.name
             self._names |= {f"{side}_{key}": f"{part.name}_{side}" for side in ("real", "imag")}
-        self.folder, self.index = path.with_suffix(".frames"), path
+        self._folder, self._index = path.with_suffix(".frames"), path
+        self.ledger = self._folder / ledger.NAME
         self._frames: dict[float, str] = {}
         self._grid: list[ET.Element] | None = None
         self._number = 0
 
-    def prepare(self, *, append: bool) -> None:
-        """Take over the frames of earlier runs, or remove them and nothing else. For one rank."""
+    def prepare(self, *, append: bool) -> list[Path]:
+        """Keep or remove the frames of earlier runs, and return their ledgers. For one rank."""
+        self._folder.mkdir(parents=True, exist_ok=True)
         old = [
-            match for file in self.folder.iterdir() if (match := _OUR_FILES.fullmatch(file.name))
+            match for file in self._folder.iterdir() if (match := _OUR_FILES.fullmatch(file.name))
         ]
         if append:
             self._number = max((int(match[1]) + 1 for match in old), default=0)
             self._frames = self._read_index()
+        if not self._frames:
+            self.ledger.unlink(missing_ok=True)
         self._write_index()
         if not append:
             for match in old:
-                (self.folder / match[0]).unlink()
+                (self._folder / match[0]).unlink()
+        return [self.ledger]
 
     def write(self, t: float) -> None:
         """Write the fields, and the mesh once per run, as its order depends on the ranks."""
@@ -99,7 +105,7 @@ class XDMFSeries:
     def _store(self, write: Callable[[XDMFFile], None], *tags: str) -> list[ET.Element]:
         """Fill a new HDF5 file; return on rank 0 the XML elements that describe it. Collective."""
         comm = self._mesh.comm
-        path = self.folder / f"{comm.bcast(self._number):06d}.xdmf"
+        path = self._folder / f"{comm.bcast(self._number):06d}.xdmf"
         self._number += 1
         with XDMFFile(comm, path, "w") as file:
             write(file)
@@ -109,17 +115,19 @@ class XDMFSeries:
                 root = ET.parse(path).getroot()
                 path.unlink()
                 for item in root.iter("DataItem"):
-                    item.text = f"{self.folder.name}/{item.text}"
+                    item.text = f"{self._folder.name}/{item.text}"
                     item.set("Precision", "8")  # or ParaView reads single precision
                 elements = [element for tag in tags for element in root.iter(tag)]
         return elements
 
     def _read_index(self) -> dict[float, str]:
-        if not self.index.exists():
+        if not self._index.exists():
             return {}
-        refusal = f"cannot append to {self.index}, which is damaged or was not written by a Writer."
+        refusal = (
+            f"cannot append to {self._index}, which is damaged or was not written by a Writer."
+        )
         try:
-            grids = ET.parse(self.index).findall("Domain/Grid")
+            grids = ET.parse(self._index).findall("Domain/Grid")
             if [grid.get("Name") for grid in grids] == [_SERIES]:
                 return {float(frame[0].attrib["Value"]): _text(frame) for frame in grids[0]}
         except (ET.ParseError, LookupError) as error:
@@ -128,9 +136,9 @@ class XDMFSeries:
 
     def _write_index(self) -> None:
         frames = "\n".join(xml for _, xml in sorted(self._frames.items()))
-        draft = self.folder / "index.draft"
+        draft = self._folder / "index.draft"
         draft.write_text(_INDEX.format(frames), encoding="utf-8")
-        draft.replace(self.index)
+        draft.replace(self._index)
 
 
 def _text(frame: ET.Element) -> str:
