@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import textwrap
-import xml.etree.ElementTree as ET
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,6 +17,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from frame_readers import read_vtx, read_xdmf
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.errors import WaveWarning
@@ -58,40 +58,6 @@ def write(path, slabs, times, **options):
         for slab in slabs:
             writer.write(slab)
     slabs[0].function_space.mesh.comm.barrier()
-
-
-def read_vtx(path):
-    adios2 = pytest.importorskip("adios2")
-    for segment in [path, *sorted(path.parent.glob(f"{path.stem}.part[2-6].bp"))]:
-        with adios2.FileReader(str(segment)) as file:
-            schema = ET.fromstring(file.read_attribute_string("vtk.xml"))
-            names = {item.get("Name") for item in schema.find(".//PointData")}
-            names -= {"TIME", "vtkOriginalPointIds", "vtkGhostType"}
-            blocks = file.all_blocks_info("geometry")[0]
-            filled = [i for i, block in enumerate(blocks) if not block["Count"].startswith("0")]
-
-            def gather(name, step, file=file, filled=filled):
-                pieces = [file.read(name, block_id=i, step_selection=[step, 1]) for i in filled]
-                return np.concatenate([piece.reshape(piece.shape[-2:]) for piece in pieces])
-
-            for step in range(int(file.available_variables()["step"]["AvailableStepsCount"])):
-                t = file.read("step", step_selection=[step, 1]).item()
-                yield t, {name: (gather("geometry", 0), gather(name, step)) for name in names}
-
-
-def read_xdmf(path):
-    h5py = pytest.importorskip("h5py")
-
-    def data(element):
-        name, dataset = element.find("DataItem").text.split(":")
-        with h5py.File(path.parent / name, locking=False) as file:
-            return file[dataset][:]
-
-    for frame in ET.parse(path).findall("Domain/Grid/Grid"):
-        nodes = data(frame.find("Geometry"))
-        where = {"Node": nodes, "Cell": nodes[data(frame.find("Topology"))].mean(axis=1)}
-        fields = {a.get("Name"): (where[a.get("Center")], data(a)) for a in frame.iter("Attribute")}
-        yield float(frame.find("Time").get("Value")), fields
 
 
 def check(path, times, exact, growth=lambda t: 1 + 2 * t):
@@ -235,7 +201,8 @@ def test_an_exception_leaves_the_frames(folder, suffix, slabs):
 
 
 def script(body):
-    preamble = f"import runpy; globals().update(runpy.run_path({__file__!r}))\n"
+    preamble = f"import runpy, sys; sys.path.append({str(Path(__file__).parents[1])!r})\n"
+    preamble += f"globals().update(runpy.run_path({__file__!r}))\n"
     return preamble + textwrap.dedent(body)
 
 
