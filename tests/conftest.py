@@ -1,4 +1,5 @@
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -8,10 +9,22 @@ import pytest
 
 
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        serial = [item for item in items if item.get_closest_marker("serial")]
-        config.hook.pytest_deselected(items=serial)
-        items[:] = [item for item in items if item not in serial]
+    size = MPI.COMM_WORLD.size
+    unfit = [
+        item
+        for item in items
+        if (size > 1 and item.get_closest_marker("serial"))
+        or (size != 2 and item.get_closest_marker("two_ranks"))
+    ]
+    config.hook.pytest_deselected(items=unfit)
+    items[:] = [item for item in items if item not in unfit]
+
+
+@pytest.fixture
+def mpiexec():
+    """The start of a command that runs on so many ranks, with the launcher of this Python."""
+    beside = Path(sys.executable).with_name("mpiexec")
+    return lambda ranks: [str(beside) if beside.exists() else "mpiexec", "-n", str(ranks)]
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def _portable(error: Exception | None) -> Exception:
     """The error if it survives pickling, and else its message in its nearest built-in class."""
     with suppress(Exception):
         copy = pickle.loads(pickle.dumps(error))
-        if type(copy) is type(error) and str(copy) == str(error):
+        if isinstance(copy, Exception) and type(copy) is type(error) and str(copy) == str(error):
             return copy
     message = f"{type(error).__name__}: {error}"
     for base in type(error).__mro__:

@@ -47,8 +47,8 @@ def _free_on_node() -> float:
         return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for folder, limit, used in _control_groups():
         with suppress(OSError, ValueError):  # no such group, or "max" for no limit
-            cap = float((folder / limit).read_text())
-            free = min(free, cap - _field(folder / "memory.stat", used))
+            if (cap := float((folder / limit).read_text())) < 2**60:
+                free = min(free, cap - _field(folder / "memory.stat", used))
     return free
 
 
@@ -64,7 +64,7 @@ def _control_groups() -> list[tuple[Path, str, str]]:
                 own = Path(path.lstrip("/"))
                 root = Path("/sys/fs/cgroup", controller)
                 groups += [(root / folder, *files[controller]) for folder in (own, *own.parents)]
-    return groups
+    return [group for group in groups if (group[0] / group[1]).exists()]
 
 
 def _free_in_process() -> float:

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.machine import free_memory
 from stwave_dolfinx._core.matrix import row_reduce
+from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.dissection import Dissection
 from stwave_dolfinx.linalg.groups import GroupPencil, Groups, group_count
 from stwave_dolfinx.linalg.options import Options
@@ -27,14 +28,16 @@ Factor = FrontalFactor | SuperLUFactor | ShiftedFactor
 _SMALL = 2000
 # The fronts' explicit inverses are kept if they leave a residual below this.
 _FRONTAL_RESIDUAL = 1e-12
+# By dimension, up to how many ranks MUMPS's solves are slower than those of our fronts on one.
+_RANKS_MATCHED = {2: 4, 3: 2}
 
 
 class Factoriser:
     """Factorises the shifts of one pencil on one division of the ranks. Collective."""
 
-    def __init__(self, pencil: Pencil, group_count: int, options: Options) -> None:
-        self.groups = Groups(pencil.comm, group_count)
-        self._pencil = GroupPencil(pencil, self.groups)
+    def __init__(self, pencil: Pencil, groups: Groups, options: Options) -> None:
+        self.groups = groups
+        self._pencil = GroupPencil(pencil, groups)
         self._options = options
 
     @cached_property
@@ -112,10 +115,23 @@ class DirectMethod:
         comm = self.pencil.comm
         count = group_count(comm.size, len(shifts)) if independent else 1
         if count not in self._factorisers:
-            self._factorisers[count] = Factoriser(self.pencil, count, self._options)
+            groups = Groups(comm, count, self._is_faster_alone(count, len(shifts)))
+            self._factorisers[count] = Factoriser(self.pencil, groups, self._options)
         systems = FactorisedSystems(self.pencil, self._factorisers[count], shifts)
         self._options.warn_of_unread(comm)
         return systems
+
+    def _is_faster_alone(self, groups: int, systems: int) -> bool:
+        """Whether one rank beats MUMPS on its whole group, and has the memory. Collective."""
+        pencil = self.pencil
+        ranks = -(-pencil.comm.size // groups)
+        if ranks == 1 or any_rank(pencil.comm, self._options.given()):
+            return False
+        if pencil.dimension > 1 and pencil.size >= _SMALL:
+            if not pencil.is_symmetric or ranks > _RANKS_MATCHED[pencil.dimension]:
+                return False
+        size = 3 * systems / groups * costs.estimate(pencil).factor_bytes
+        return not any_rank(pencil.comm, size > free_memory(pencil.comm))
 
 
 class FactorisedSystems:
@@ -130,8 +146,8 @@ class FactorisedSystems:
         self._is_real = [pencil.is_real and not isinstance(shift, complex) for shift in shifts]
         self._factors: dict[int, Factor] = {}
         PETSc.garbage_cleanup(groups.comm)
-        own = range(groups.index, len(shifts), groups.count)
-        room = free_memory(pencil.comm) / len(own)
+        own = [k for k in range(len(shifts)) if k % groups.count == groups.index]
+        room = free_memory(pencil.comm) / max(len(own), 1)
         try:
             with on_all_ranks(pencil.comm):
                 for k in own:
@@ -148,7 +164,7 @@ class FactorisedSystems:
             batch = range(turn * groups.count, (turn + 1) * groups.count)
             share, counts = groups.gather([sides.get(k) for k in batch], np.dtype(complex))
             with on_all_ranks(self._comm):
-                if (k := batch[groups.index]) in sides:
+                for k in self._factors.keys() & sides.keys() & set(batch):
                     share = self._factors[k].solve(
                         share.real if self._is_real[k] else share, transposed
                     )

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-_LEAF_SIZE = 24
+from stwave_dolfinx._core.matrix import row_reduce
+
+_LEAF_SIZE = 12
 # Padding a batch by this many entries costs about as much as a second batch's calls.
 _PADDING_ALLOWANCE = 12_000
 
@@ -69,12 +71,15 @@ class Dissection:
         order = np.concatenate([cut.unknowns for cut in cuts])
         number = np.argsort(order).astype(pattern.indices.dtype)
         entries = np.arange(pattern.nnz, dtype=pattern.indptr.dtype)
-        self._rows = sparse.csr_array((entries, number[pattern.indices], pattern.indptr))[order]
+        self._rows = sparse.csr_array(
+            (entries, number[pattern.indices], pattern.indptr), pattern.shape
+        )[order]
         self._slots = np.empty(len(order) + 1, np.intp)
         self.work_size = 0
         self.levels: list[Level] = []
 
-        first, children = 0, []
+        first = 0
+        children: list[tuple[Batch, NDArray]] = []
         for cut in cuts:
             children = self._add_level(cut, first, children)
             first += len(cut.unknowns)
@@ -160,7 +165,7 @@ def _bisect(pattern: sparse.csr_array, positions: NDArray) -> list[_Cut]:
     """
     shifted = positions - positions.min(axis=1, keepdims=True)
     low = np.rint(shifted * (2**29 / (shifted.max() or 1))).astype(np.int32)
-    high = np.array([np.maximum.reduceat(x[pattern.indices], pattern.indptr[:-1]) for x in low])
+    high = np.array([row_reduce(np.maximum, x[pattern.indices], pattern.indptr) for x in low])
     high = np.maximum(low, high)
 
     cuts = []

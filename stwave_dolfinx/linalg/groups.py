@@ -24,24 +24,28 @@ def group_count(ranks: int, systems: int) -> int:
 class Groups:
     """Moves rows between all ranks and groups of them, keeping their order. Collective.
 
+    Args:
+        solo: Whether the first rank of each group works alone.
+
     Attributes:
-        comm: This rank's group.
-        index: Which group that is.
+        comm: The ranks that this one works with.
+        index: Its group, or None if it has no work.
     """
 
-    def __init__(self, comm: MPI.Comm, count: int) -> None:
+    def __init__(self, comm: MPI.Comm, count: int, solo: bool) -> None:
         self.count = count
-        self.comm = lasting_communicator(comm, count)
-        self.index = comm.rank * count // comm.size
-        self._everyone = comm
+        self.comm = MPI.COMM_SELF if solo else lasting_communicator(comm, count)
         bounds = group_bounds(comm.size, count)
         # In each group, one rank takes all of this rank's rows.
-        self._partners = bounds[:-1] + comm.rank * np.diff(bounds) // comm.size
+        self._partners = bounds[:-1] + (0 if solo else comm.rank * np.diff(bounds) // comm.size)
+        self.index = None if solo and comm.rank not in bounds else comm.rank * count // comm.size
+        self._everyone = comm
+        self._stays = self.comm.size == comm.size
 
     def gather(self, parts: Sequence[NDArray | None], dtype: np.dtype) -> tuple[NDArray, NDArray]:
         """Hand parts[g] to group g. Returns this rank's share, and how much each rank sent."""
         arrays = [np.asarray([] if part is None else part, dtype) for part in parts]
-        if self.count == 1:
+        if self._stays:
             return arrays[0], np.empty(0)
         sent, received = np.zeros((2, self._everyone.size), np.int64)
         sent[self._partners] = [len(array) for array in arrays]
@@ -52,7 +56,7 @@ class Groups:
 
     def scatter(self, share: NDArray, counts: NDArray, sizes: Sequence[int]) -> list[NDArray]:
         """The reverse of `gather`: this rank's part, of the given size, from each group."""
-        if self.count == 1:
+        if self._stays:
             return [share]
         expected = np.zeros(self._everyone.size, np.int64)
         expected[self._partners] = sizes
@@ -108,7 +112,8 @@ class GroupPencil:
         # Each term marks its entries of the common pattern with a bit of its own.
         marks = [_with_values(rows, np.full(rows.nnz, 2**k, np.int8)) for k, rows in terms.items()]
         self.pattern = sum(marks[1:], marks[0])
-        if self.comm.size == 1 and self.is_symmetric:  # rounding may zero one entry of a pair
+        # Rounding may have zeroed just one entry of a symmetric pair.
+        if self.is_symmetric and self.comm.size == 1 and groups.index is not None:
             self.pattern = self.pattern + (8 * self.pattern).T
         self._values = {}
         for power, rows in terms.items():
@@ -120,7 +125,10 @@ class GroupPencil:
         (_, values), *others = self._values.items()
         values = values.astype(np.result_type(shift, *self._values.values()))
         for power, term in others:
-            values += shift**power * term
+            # In pieces, which spares a temporary of the matrix's size.
+            for first in range(0, len(term), 2**15):
+                piece = slice(first, first + 2**15)
+                values[piece] += shift**power * term[piece]
         return _with_values(self.pattern, values)
 
 

@@ -4,6 +4,7 @@ For a shift |s| exp(iθ), the system times exp(−iθ) is preconditioned with M 
 spectrum is then near the segment cos θ + i [−sin θ, sin θ], whatever the mesh and the slab length.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.pencil import Pencil
 from stwave_dolfinx.linalg.petsc_factor import divergence, petsc_failures
 
-# Up to this ratio of stiffness to mass on the diagonal, an incomplete factorisation beats multigrid.
+# Up to this ratio of stiffness to mass on the diagonal, incomplete factorisation beats multigrid.
 _MASS_DOMINATED = 30.0
 
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 2000}
@@ -45,7 +46,7 @@ class IterativeMethod:
 
 
 class _Shell:
-    """One shift's matrix and preconditioner, as PETSc's Python types call them.
+    """One shift's matrix and preconditioner.
 
     Where PETSc is real, a complex vector is a real one with its parts interleaved.
     """
@@ -58,16 +59,30 @@ class _Shell:
         self._pencil, self._inner = pencil, inner
         self._source, self._target = pencil.terms[0].petsc.createVecs()
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         product = self._pencil.apply(self.shift, x.array_r.view(self.dtype), self.transposed)
         np.multiply(self.factor, product, out=y.array_w.view(self.dtype))
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         parts = np.dtype(self.dtype).itemsize // x.array_r.itemsize
         for part in range(parts):
             self._source.array_w[:] = x.array_r[part::parts]
             self._inner.apply(self._source, self._target)
             y.array_w[part::parts] = self._pencil.free * self._target.array_r
+
+
+class _Context:
+    """What PETSc holds of a shell. petsc4py leaks objects that die while it is cleaning up, as
+    the shell's would if PETSc held the last reference to it."""
+
+    def __init__(self, shell: _Shell) -> None:
+        self._shell = weakref.proxy(shell)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._shell.multiply(x, y)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._shell.precondition(x, y)
 
 
 class KrylovSystems:
@@ -104,7 +119,7 @@ class KrylovSystems:
     def _krylov(self, dtype: type, prefix: str) -> tuple[PETSc.KSP, _Shell]:
         shell = _Shell(self._pencil, self._inner, dtype)
         size = len(self._pencil.free) * (2 if dtype is complex and not IS_COMPLEX else 1), None
-        matrix = PETSc.Mat().createPython((size, size), shell, self._pencil.comm)
+        matrix = PETSc.Mat().createPython((size, size), _Context(shell), self._pencil.comm)
         matrix.setUp()
         ksp = PETSc.KSP().create(self._pencil.comm)
         ksp.setOptionsPrefix(prefix)
@@ -112,7 +127,7 @@ class KrylovSystems:
         pc = ksp.getPC()
         pc.setOptionsPrefix(prefix + "shell_")  # the user's pc_type is meant for the inner one
         pc.setType(PETSc.PC.Type.PYTHON)
-        pc.setPythonContext(shell)
+        pc.setPythonContext(_Context(shell))
         # The true residual, so that the tolerance does not depend on the preconditioner.
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setFromOptions()

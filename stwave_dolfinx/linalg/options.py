@@ -63,8 +63,9 @@ class Options:
 
     def warn_of_unread(self, comm: MPI.Comm) -> None:
         """Warn, once, of options that no rank's PETSc has read. Collective."""
-        names = sorted(self.values)
-        read = reduce(comm, [int(name in self._read) for name in names], MPI.MAX) if names else []
+        if not (names := sorted(self.values)):
+            return
+        read = reduce(comm, [int(name in self._read) for name in names], MPI.MAX)
         self._read.update(names)
         if unread := [name for name, flag in zip(names, read, strict=True) if not flag]:
             warn(

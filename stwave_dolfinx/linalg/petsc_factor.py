@@ -148,7 +148,7 @@ class ShiftedFactor:
         self,
         rows: sparse.csr_array,
         shift: complex,
-        comm: MPI.Comm,
+        comm: MPI.Intracomm,
         options: Options,
         *,
         symmetric: bool,

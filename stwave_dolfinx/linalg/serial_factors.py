@@ -17,45 +17,48 @@ def equilibration(diagonal: NDArray, row_sums: NDArray) -> NDArray:
 class FrontalFactor:
     """A symmetric matrix, eliminated front by front. It pivots within fronts only.
 
-    Of a front [[P, Q], [Qᵀ, R]] it keeps P⁻¹ [I, Q], and hands R − Qᵀ P⁻¹ Q to its parent.
+    Of a front [[P, Q], [Qᵀ, R]] it keeps P⁻¹ and P⁻¹ Q, and hands R − Qᵀ P⁻¹ Q to its parent.
     """
 
     def __init__(self, plan: Dissection, values: NDArray) -> None:
         self._plan, self._dtype = plan, values.dtype
-        self._steps: list[tuple[Batch, NDArray]] = []
-        updates: list[tuple[Batch, NDArray]] = []
-        for level in plan.levels:
-            buffer = np.zeros(level.batches[-1].storage.stop, values.dtype)
+        self._steps: list[tuple[Batch, NDArray, NDArray]] = []
+        # Fresh memory is slow to touch, so all levels work in the same three arrays.
+        levels = plan.levels
+        buffer = np.empty(max(level.batches[-1].storage.stop for level in levels), values.dtype)
+        most = max(sum(b.count * b.outer**2 for b in level.batches) for level in levels)
+        updates, places, filled = np.empty(most, values.dtype), np.empty(most, np.intp), 0
+        for level in levels:
+            buffer[: level.batches[-1].storage.stop] = 0
             buffer[level.places] = values[level.entries]
             buffer[level.padding] = 1
-            while updates:
-                child, update = updates.pop()
-                places = child.parent_rows[:, :, None] + child.parent_columns[:, None, :]
-                np.add.at(buffer, places.ravel(), update.ravel())
+            np.add.at(buffer, places[:filled], updates[:filled])
+            filled = 0
             for batch in level.batches:
-                i, width = batch.inner, batch.inner + batch.outer
-                fronts = buffer[batch.storage].reshape(batch.count, width, width)
+                k, i, o = batch.count, batch.inner, batch.outer
+                fronts = buffer[batch.storage].reshape(k, i + o, i + o)
                 coupling = fronts[:, :i, i:]
-                kept = np.empty((batch.count, i, width), values.dtype)
-                kept[:, :, :i] = np.linalg.inv(fronts[:, :i, :i])
-                np.matmul(kept[:, :, :i], coupling, out=kept[:, :, i:])
-                if batch.outer:
-                    update = coupling.transpose(0, 2, 1) @ kept[:, :, i:]
-                    updates.append((batch, np.subtract(fronts[:, i:, i:], update, out=update)))
+                inverse = np.linalg.inv(fronts[:, :i, :i])
+                eliminated = inverse @ coupling
                 if i:
-                    self._steps.append((batch, kept))
+                    self._steps.append((batch, inverse, eliminated))
+                if o:
+                    span = slice(filled, filled := filled + k * o * o)
+                    update, target = updates[span].reshape(k, o, o), places[span].reshape(k, o, o)
+                    np.matmul(coupling.transpose(0, 2, 1), eliminated, out=update)
+                    np.subtract(fronts[:, i:, i:], update, out=update)
+                    np.add(batch.parent_rows[:, :, None], batch.parent_columns[:, None], out=target)
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
         """The solution for one right-hand side."""
         x = np.zeros(self._plan.work_size + 1, self._dtype)
         x[self._plan.slots] = rhs
-        for batch, kept in self._steps:
+        for batch, inverse, eliminated in self._steps:
             inner = x[batch.slots].reshape(batch.count, 1, batch.inner)
-            product = inner @ kept
-            inner[:] = product[:, :, : batch.inner]
-            np.subtract.at(x, batch.neighbours.ravel(), product[:, :, batch.inner :].ravel())
-        for batch, kept in reversed(self._steps):
-            x[batch.slots] -= (kept[:, :, batch.inner :] @ x[batch.neighbours][:, :, None]).ravel()
+            np.subtract.at(x, batch.neighbours.ravel(), (inner @ eliminated).ravel())
+            inner[:] = inner @ inverse
+        for batch, _, eliminated in reversed(self._steps):
+            x[batch.slots] -= (eliminated @ x[batch.neighbours][:, :, None]).ravel()
         return x[self._plan.slots]
 
     def close(self) -> None:

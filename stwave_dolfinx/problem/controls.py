@@ -1,6 +1,6 @@
 """Which Functions and Constants a gradient can be taken for."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -12,7 +12,7 @@ from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.expressions import coefficients, contains
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 
-Control = fem.Function | fem.Constant
+Control: TypeAlias = fem.Function | fem.Constant
 
 
 def check_control(name: str, control: Any, problem: WaveProblem) -> None:

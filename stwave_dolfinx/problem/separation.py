@@ -57,7 +57,8 @@ def time_factors(expressions: Iterable[Expr], t: fem.Constant | None) -> list[Ex
             return
         if splitter.is_signal(node):
             is_condition = isinstance(node, classes.Condition)
-            found[ufl.conditional(node, 1.0, 0.0) if is_condition else node] = None
+            if not _is_polynomial(node):
+                found[ufl.conditional(node, 1.0, 0.0) if is_condition else node] = None
             return
         if isinstance(node, classes.Exp) and (parts := splitter.summands(node.ufl_operands[0])):
             found[ufl.exp(parts[0])] = None
@@ -67,6 +68,15 @@ def time_factors(expressions: Iterable[Expr], t: fem.Constant | None) -> list[Ex
     for expression in expressions:
         visit(_plain(expression))
     return list(found)
+
+
+def _is_polynomial(node: Expr) -> bool:
+    """Whether the node is plainly a polynomial of low degree, which has nothing to show."""
+    if isinstance(node, classes.Power):
+        base, exponent = node.ufl_operands
+        return exponent in (2, 3) and base._ufl_is_terminal_
+    is_plain = node._ufl_is_terminal_ or isinstance(node, classes.Sum | classes.Product)
+    return is_plain and all(map(_is_polynomial, node.ufl_operands))
 
 
 def _plain(expression: Expr) -> Expr:

@@ -67,7 +67,7 @@ class Model(Discretisation):
             if any_rank(self.comm, velocity.any()):
                 rhs -= self.mass @ velocity
             rhs[self.given_dofs] = 0
-            parts = [(1, rhs)]
+            parts: list[tuple[complex, NDArray]] = [(1, rhs)]
             if self.mass.is_real and np.iscomplexobj(rhs):
                 parts = [(1, rhs.real), (1j, rhs.imag)]
             with fair_threads():

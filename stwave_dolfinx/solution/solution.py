@@ -91,7 +91,7 @@ class Solution:
 
     def _locate(self, t: float) -> tuple[Slab, float]:
         t = float(self._inside(np.array([arguments.finite("t", t)]))[0])
-        return self._slabs[np.searchsorted(self._time.vertices[1:], t)], t
+        return self._slabs[int(np.searchsorted(self._time.vertices[1:], t))], t
 
     def __repr__(self) -> str:
         return f"Solution({self._info.unknowns:,} unknowns on {self._time!r})"

@@ -1,6 +1,7 @@
 """The paper's global system, K = −A_t ⊗ M + M̃_t ⊗ A, with a third term for damping."""
 
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -121,13 +122,13 @@ class KroneckerSolver(Solver):
     ) -> NDArray:
         with timed(info, "assembly"):
             matrix = _assemble(model, factors)
-            sizes = sum(
+            row_sums = sum(
                 np.outer(term.row_sums, abs(factors[power]).sum(axis=1))
                 for power, term in model.terms.items()
             )
-            sizes = np.where(model.free[:, None], sizes, 1).ravel()
+            sizes = np.where(model.free[:, None], row_sums, 1).ravel()
         with timed(info, "factorisation"):
-            # Beyond its CFL limit the unstabilised K is as ill conditioned as its solution is large.
+            # Beyond its CFL limit, the unstabilised K is meant to be ill conditioned.
             factor = PetscFactor(
                 matrix,
                 equilibration(sizes, sizes),
@@ -157,7 +158,7 @@ def _right_hand_side(
     known, rhs = np.zeros((2, len(knot.u), p * (len(vertices) - 1) + 1), SCALAR)
     known[:, 0], known[fixed], rhs[:, 0] = knot.u, knot.u[fixed, None], knot.momentum
     slabs = []
-    for index, (start, end) in enumerate(zip(vertices, vertices[1:], strict=False)):
+    for index, (start, end) in enumerate(pairwise(vertices)):
         nodes, values = slice(p * index, p * index + p + 1), known[fixed, p * index]
         slabs.append(data := SlabData(model, values, start, end, p))
         if data.moments is not None:
@@ -168,6 +169,6 @@ def _right_hand_side(
     rhs = rhs[:, :-1]
     for power, matrix in model.terms.items():
         lifted = factors[power] @ known.T
-        for index in np.flatnonzero(reduce(model.comm, lifted.any(axis=1).astype(int))):
-            rhs[:, index] -= matrix @ lifted[index]
+        for node in np.flatnonzero(reduce(model.comm, lifted.any(axis=1).astype(int))):
+            rhs[:, node] -= matrix @ lifted[node]
     return slabs, known, rhs * model.free[:, None]

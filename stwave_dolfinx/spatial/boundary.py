@@ -96,7 +96,7 @@ class Boundary:
             for t in start + (end - start) * gauss(16 if self.moves else 1)[0]:
                 for condition in self._conditions:
                     values = abs(condition(t))
-                    size = max(size, values[np.isfinite(values)].max(initial=0.0))
+                    size = max(size, float(values[np.isfinite(values)].max(initial=0.0)))
         return largest(self._comm, size)
 
     def slopes(

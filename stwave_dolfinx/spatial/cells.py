@@ -17,7 +17,6 @@ from stwave_dolfinx._core.compat import geometry_dofmap
 # A point belongs to a cell if it is within this share of the cell's size.
 _TOLERANCE = 1e-8
 _BATCH = 20_000
-_NO_CELL = np.iinfo(np.int64).max
 
 
 class Location(NamedTuple):
@@ -45,17 +44,17 @@ def locate(mesh: Mesh, points: NDArray) -> Location:
         )
     indices, cells, reference = indices[inside], cells[inside], reference[inside]
 
-    # The input numbering picks the same cell on any partition, which matters where a field jumps.
-    labels = np.asarray(mesh.topology.original_cell_index, np.int64)
-    if len(labels) < len(nodes):  # a submesh has none
-        labels = mesh.topology.index_map(mesh.topology.dim).local_range[0] + np.arange(len(nodes))
-    keys = labels[cells] * mesh.comm.size + mesh.comm.rank
-    winners = np.full(len(points), _NO_CELL)
-    np.minimum.at(winners, indices, keys)
-    winners = reduce(mesh.comm, winners, MPI.MIN)
-    won = np.flatnonzero(keys == winners[indices])
-    won = won[np.unique(indices[won], return_index=True)[1]]
-    return Location(indices[won], cells[won], reference[won], winners != _NO_CELL)
+    # Where a field jumps it matters which cell wins, so geometry decides and not the partition.
+    direction = np.array([1, np.pi / 7, np.e / 13])[: points.shape[1]]
+    depth = (nodes[cells].mean(axis=1) - points[indices]) @ direction
+    for key in (depth, np.full(len(depth), float(mesh.comm.rank))):
+        lowest = np.full(len(points), np.inf)
+        np.minimum.at(lowest, indices, key[: len(indices)])
+        lowest = reduce(mesh.comm, lowest, MPI.MIN)
+        won = key[: len(indices)] == lowest[indices]
+        indices, cells, reference = indices[won], cells[won], reference[won]
+    indices, first_of_each = np.unique(indices, return_index=True)
+    return Location(indices, cells[first_of_each], reference[first_of_each], np.isfinite(lowest))
 
 
 def distance_to_mesh(mesh: Mesh, point: NDArray) -> float:

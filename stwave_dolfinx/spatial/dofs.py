@@ -65,7 +65,9 @@ def send_to_owners(space: fem.FunctionSpace, dofs: NDArray, *data: NDArray) -> l
 def dof_positions(space: fem.FunctionSpace) -> NDArray:
     """For each owned dof, the least of its cells' midpoints in each coordinate. Collective."""
     mesh, dofs, size = space.mesh, space.dofmap.list, space.dofmap.bs
-    midpoints = mesh.geometry.x[geometry_dofmap(mesh), : mesh.geometry.dim].mean(axis=1)
+    nodes = mesh.geometry.x[geometry_dofmap(mesh).T, : mesh.geometry.dim]
+    # Those of the bounding boxes, so that the simplices of one grid cell stay together.
+    midpoints = (nodes.min(axis=0) + nodes.max(axis=0)) / 2
     lowest = np.full((mesh.geometry.dim, ghosted_size(space) // size), np.inf)
     for axis, coordinate in zip(lowest, midpoints.T, strict=True):
         np.minimum.at(axis, dofs.ravel(), np.repeat(coordinate, dofs.shape[1]))

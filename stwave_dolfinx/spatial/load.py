@@ -166,5 +166,5 @@ def _point_vectors(space: fem.FunctionSpace, sources: Sequence[PointSource]) -> 
         return sparse.csr_array((0, owned_size(space)), dtype=SCALAR)
     with on_all_ranks(space.mesh.comm):
         points = np.vstack([as_points("point", [s._point], space.mesh) for s in sources])
-    directions = sparse.block_diag([source._direction.reshape(1, -1) for source in sources])
+    directions = sparse.block_diag([sparse.coo_array(s._direction.reshape(1, -1)) for s in sources])
     return sparse.csr_array(directions @ PointEvaluator(space, points, name="point source").matrix)

@@ -1,6 +1,7 @@
 """Evaluation at fixed points, as a sparse matrix."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -97,24 +98,26 @@ def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> N
         determinant = np.sqrt(np.linalg.det(jacobian.transpose(0, 2, 1) @ jacobian))
     inverse = np.ascontiguousarray(cells.left_inverse(jacobian))
 
-    def tabulate(element: Any) -> NDArray:
+    def tabulate(part: fem.FunctionSpace) -> NDArray:
+        element = part.ufl_element()
         if element.is_mixed:
-            parts = [tabulate(part) for part in element.sub_elements]
-            ends = np.cumsum([(0, 0)] + [part.shape[1:] for part in parts], axis=0)
+            fields = [tabulate(part.sub(index)) for index in range(part.num_sub_spaces)]
+            ends = np.cumsum([(0, 0)] + [field.shape[1:] for field in fields], axis=0)
             basis = np.zeros((len(reference), *ends[-1]))
-            for part, (i, j), (k, m) in zip(parts, ends, ends[1:], strict=False):
-                basis[:, i:k, j:m] = part
+            for field, ((i, j), (k, m)) in zip(fields, pairwise(ends), strict=True):
+                basis[:, i:k, j:m] = field
             return basis
         if element.sub_elements:
-            return np.kron(tabulate(element.sub_elements[0]), _block_components(element))
+            return np.kron(tabulate(part.sub(0)), _block_components(element))
         values = element.basix_element.tabulate(0, np.ascontiguousarray(reference))[0]
-        return element.basix_element.push_forward(values, jacobian, determinant, inverse)
+        basis = np.array(element.basix_element.push_forward(values, jacobian, determinant, inverse))
+        # Field by field, since DOLFINx crashes on a mixed element of which only some need this.
+        if part.element.needs_dof_transformations:
+            permutations = mesh.topology.get_cell_permutation_info()[in_cells]
+            part.element.T_apply(basis.reshape(-1), permutations, basis.shape[2])
+        return basis
 
-    basis = np.ascontiguousarray(tabulate(space.ufl_element()))
-    if space.element.needs_dof_transformations:
-        permutations = mesh.topology.get_cell_permutation_info()[in_cells]
-        space.element.T_apply(basis.reshape(-1), permutations, basis.shape[2])
-    return basis
+    return tabulate(space)
 
 
 def _block_components(element: Any) -> NDArray:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import on_all_ranks
@@ -27,6 +28,16 @@ def _derivative(compiler: Compiler, name: str, form: ufl.Form, control: Control)
     return compiler.cached(key, lambda: Derivative(compiler, name, form, control))
 
 
+def _by_entity(packed: dict[Any, NDArray]) -> dict[Any, NDArray]:
+    """Views with one row per cell or facet. DOLFINx spreads an interior facet over two rows."""
+    return {
+        (kind, label): array.reshape(len(array) // 2, 2 * array.shape[1])
+        if kind == fem.IntegralType.interior_facet
+        else array
+        for (kind, label), array in packed.items()
+    }
+
+
 class MatrixSensitivity:
     """The gradient of Re Σ testᵀ K trial over many pairs of vectors. All methods are collective.
 
@@ -42,10 +53,11 @@ class MatrixSensitivity:
         # Each operand's columns in the packed arrays are those that change with it.
         for operand in derivative.operands:
             operand.x.array[:] = 0
-        before = self._packed()
+        before = _by_entity(self._packed())
         for operand in derivative.operands:
             operand.x.array[:] = np.nan
-            marks = {key: np.isnan(a) & ~np.isnan(before[key]) for key, a in self._packed().items()}
+            after = _by_entity(self._packed())
+            marks = {key: np.isnan(after[key]) & ~np.isnan(before[key]) for key in after}
             self._columns.append({key: np.flatnonzero(m.any(axis=0)) for key, m in marks.items()})
             operand.x.array[:] = 0
         self._sums: dict[Any, Any] = dict.fromkeys(before, 0)
@@ -57,7 +69,7 @@ class MatrixSensitivity:
         """Add the pairs of rows."""
         for test, trial in zip(tests, trials, strict=True):
             self._derivative.set(test, trial)
-            self._pending.append(self._packed())
+            self._pending.append(_by_entity(self._packed()))
         if len(self._pending) >= _PENDING:
             self._fold()
 
@@ -76,7 +88,7 @@ class MatrixSensitivity:
         (tests, trials), packed = self._columns, self._packed()
         share = 0 * self._derivative.share(packed)
         for column in range(max(map(len, trials.values()), default=0)):
-            for key, array in packed.items():
+            for key, array in _by_entity(packed).items():
                 array[:, trials[key]] = np.arange(len(trials[key])) == column
                 if column < len(trials[key]):
                     array[:, tests[key]] = self._sums[key][:, column]

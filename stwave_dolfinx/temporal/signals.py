@@ -98,7 +98,7 @@ class Integrator:
             offsets = np.clip(np.outer(width, _PROBES), margin, width[:, None] - margin)
             tau = np.clip(left[:, None] + offsets, min(noise, 0.5), max(1 - noise, 0.5))
             values = self(start + length * tau)
-            self._peak = max(self._peak, abs(values[:, :_POINTS]).max())
+            self._peak = max(self._peak, float(abs(values[:, :_POINTS]).max()))
             errors = width * abs(values @ _DEFECTS.T).max(axis=1)
             rough = errors > max(_TOLERANCE, noise / 4) * self._peak
             split = rough & (width > 8 * noise) & (left.size < _MOST_PANELS)

@@ -1,0 +1,114 @@
+import logging
+
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import element, mixed_element
+from petsc4py import PETSc
+from problems import WORLD, gap, oscillator, probe, rich, square, symbols, unit_mesh, wave
+from ufl import dx, inner
+
+import stwave_dolfinx as stw
+from stwave_dolfinx.linalg.petsc_factor import PetscFactor
+
+TIME = stw.TimeSpace.uniform(1.0, 4, 2)
+MUMPS = {"pc_factor_mat_solver_type": "mumps"}
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return rich(square(12))
+
+
+def mumps_control(solver, number):
+    (factor,) = solver._systems[0].systems._factors.values()
+    return factor._factor._ksp.getPC().getFactorMatrix().getMumpsIcntl(number)
+
+
+def test_options_reach_mumps_and_stay_with_their_solver(problem):
+    before = PETSc.Options().getAll()
+    solvers = [stw.DirectSolver(petsc_options={"mat_mumps_icntl_14": n}) for n in (77, 88)]
+    for slabs in zip(*(stw.march(problem, TIME, solver=s) for s in solvers), strict=True):
+        assert slabs[0].energy() == pytest.approx(slabs[1].energy(), rel=1e-12)
+    assert [mumps_control(solver, 14) for solver in solvers] == [77, 88]
+    assert PETSc.Options().getAll() == before
+
+
+def test_global_options_under_the_prefix_are_read_and_kept(problem):
+    database = PETSc.Options()
+    database["mine_mat_mumps_icntl_14"] = 66
+    for options, expected in ((None, 66), ({"mat_mumps_icntl_14": 55}, 55)):
+        with stw.DirectSolver(petsc_options=options, petsc_options_prefix="mine_") as solver:
+            stw.solve(problem, TIME, solver=solver)
+            assert mumps_control(solver, 14) == expected
+    assert database.getInt("mine_mat_mumps_icntl_14") == 66
+    del database["mine_mat_mumps_icntl_14"]
+
+
+@pytest.mark.parametrize("kind", [stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver])
+def test_misspelt_and_impossible_options(problem, kind):
+    solver = kind(petsc_options={"mat_mups_icntl_14": 50, "ksp_initial_guess_nonzero": False})
+    with pytest.warns(UserWarning, match="did not read the petsc_options mat_mups_icntl_14\\."):
+        stw.solve(problem, TIME, solver=solver)
+    with pytest.raises(stw.SolverError, match="petsc_options"):
+        stw.solve(problem, TIME, solver=kind(petsc_options={"pc_type": "nonsense"}))
+    assert not [name for name in PETSc.Options().getAll() if name.startswith("stwave")]
+
+
+def test_an_inexact_solver_is_not_taken_for_a_factorisation(problem):
+    with pytest.raises(stw.SolverError, match="name an exact solver"):
+        stw.solve(problem, TIME, solver=stw.DirectSolver(petsc_options={"pc_type": "jacobi"}))
+
+
+def test_a_diverged_iteration(problem):
+    with pytest.raises(stw.SolverError, match="DIVERGED_(MAX_IT|ITS) after 2 steps.*DirectSolver"):
+        stw.solve(problem, TIME, solver=stw.IterativeSolver(petsc_options={"ksp_max_it": 2}))
+
+
+@pytest.mark.parametrize("cells", [3, 32])
+@pytest.mark.parametrize("options", [None, MUMPS])
+def test_a_field_that_no_form_determines(cells, options):
+    s = symbols(unit_mesh("triangle", cells), mixed_element([element("P", "triangle", 1)] * 2))
+    only_first = inner(s.u[0], s.w[0]) * dx
+    for stiffness in (only_first, inner(ufl.grad(s.u), ufl.grad(s.w)) * dx):
+        problem = wave(s, mass=only_first, stiffness=stiffness, bcs=[])
+        with pytest.raises(stw.SolverError, match="singular"):
+            stw.solve(problem, TIME, solver=stw.DirectSolver(petsc_options=options))
+
+
+def test_mumps_gets_more_workspace_when_it_lacks_some(caplog):
+    from scipy import sparse
+
+    from stwave_dolfinx._core.matrix import petsc_matrix
+    from stwave_dolfinx.linalg.options import Options
+
+    # A tiny diagonal makes MUMPS delay pivots, which its analysis has left no room for.
+    k, rng = 50, np.random.default_rng(0)
+    path = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (k, k))
+    whole = sparse.csr_array(sparse.kron(path, path))
+    whole.data[:] = rng.normal(size=whole.nnz)
+    whole.setdiag(1e-9)
+    mine = np.array_split(np.arange(k * k), WORLD.size)[WORLD.rank]
+    options = Options({"mat_mumps_icntl_14": 1, "mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 0.9})
+    with caplog.at_level(logging.INFO, "stwave_dolfinx"):
+        matrix = petsc_matrix(whole[mine], WORLD)
+        factor = PetscFactor(matrix, np.ones(len(mine)), options, symmetric=False)
+    assert "lacks workspace" in caplog.text
+    assert gap(factor.solve(whole[mine] @ np.ones(k * k)), 1) < 1e-8
+    factor.close()
+
+
+def test_growth_without_bound_is_an_error():
+    with pytest.raises(stw.SolverError, match="not finite at t = "):
+        stw.solve(oscillator(0, -10.0, v0=1).problem, stw.TimeSpace.uniform(100, 500, 3))
+
+
+def test_a_solver_serves_again_after_a_failure(problem):
+    solver = stw.DirectSolver()
+    with pytest.raises(stw.SolverError), solver:
+        stw.solve(
+            oscillator(0, -10.0, v0=1).problem, stw.TimeSpace.uniform(100, 500, 3), solver=solver
+        )
+    assert (
+        gap(probe(stw.solve(problem, TIME, solver=solver)), probe(stw.solve(problem, TIME))) < 1e-12
+    )

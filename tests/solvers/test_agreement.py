@@ -1,0 +1,161 @@
+"""The solvers agree with each other, on any number of ranks, and with the paper's matrix."""
+
+import logging
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import (
+    WORLD,
+    complex_only,
+    constant,
+    gap,
+    line,
+    oscillator,
+    probe,
+    rich,
+    square,
+    symbols,
+    trace,
+    unit_mesh,
+    wave,
+)
+from scipy import sparse
+from ufl import dx, grad, inner
+
+import stwave_dolfinx as stw
+from stwave_dolfinx.solvers import solvers
+
+pytestmark = pytest.mark.filterwarnings("ignore:the slabs do not resolve")
+MUMPS = {"pc_factor_mat_solver_type": "mumps"}
+TIME = stw.TimeSpace([0, 0.2, 0.4, 0.5, 1.0], 3)
+
+
+def assert_all_agree(problem, time=TIME):
+    expected = stw.solve(problem, time, solver=stw.KroneckerSolver())
+    for solver, bound in [
+        (stw.DirectSolver(), 1e-9),
+        (stw.DirectSolver(petsc_options=MUMPS), 1e-9),
+        (stw.IterativeSolver(), 1e-8),
+    ]:
+        with solver:
+            solution = stw.solve(problem, time, solver=solver)
+        assert gap(probe(solution), probe(expected)) < bound
+        assert gap(solution.energy(), expected.energy()) < 10 * bound
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_degrees_and_vertices(seed):
+    rng = np.random.default_rng(seed)
+    vertices = rng.uniform(-1, 1) + np.cumsum(10 ** rng.uniform(-2, 0, rng.integers(2, 6)))
+    degree = [8, 9, 16, 24, *rng.integers(1, 17, 6)][seed]
+    assert_all_agree(rich(line(5)), stw.TimeSpace(vertices, degree))
+
+
+def test_a_mesh_large_enough_for_nested_dissection():
+    problem, time = rich(square(24)), stw.TimeSpace.uniform(1.0, 2, 3)
+    expected = stw.solve(problem, time, solver=stw.DirectSolver(petsc_options=MUMPS))
+    assert gap(probe(stw.solve(problem, time)), probe(expected)) < 1e-11
+
+
+def test_forms_that_are_not_symmetric():
+    s = square()
+    drift = inner(s.u.dx(0), s.w) * dx
+    source = stw.PointSource((0.3, 0.6), np.sin)
+    assert_all_agree(wave(s, damping=drift, stiffness=s.stiffness + drift, load=source))
+
+
+def test_a_faint_asymmetry_in_a_small_region_is_seen():
+    s = square()
+    faint = ufl.conditional(ufl.real(s.x[0]) < 0.3, 1e-20, 1.0)
+    stiffness = faint * inner(grad(s.u), grad(s.w)) * dx + 1e-26 * inner(s.u.dx(0), s.w) * dx
+    model = next(stw.march(wave(s, stiffness=stiffness), TIME))._model
+    assert model.mass.is_symmetric and not model.stiffness.is_symmetric
+
+
+@complex_only
+@pytest.mark.parametrize("degree", [3, 10])
+@pytest.mark.parametrize("omega", [3.0, 3.0 + 0.4j])
+def test_complex_data_and_coefficients(omega, degree):
+    problem = oscillator(omega, u0=1j, v0=-omega).problem
+    time, times = stw.TimeSpace.uniform(1.0, 20, degree), np.linspace(0, 1, 5)
+    solution = stw.solve(problem, time)
+    assert gap(trace(solution, times), 1j * np.exp(1j * omega * times)) < 1e-8
+    assert solution.info.factorisations == (degree if omega.imag else (degree + 1) // 2)
+    s = square()
+    source = stw.PointSource((0.3, 0.6), lambda t: np.exp(2j * t))
+    stiffness = constant(s.mesh, omega) * inner(grad(s.u), grad(s.w)) * dx
+    assert_all_agree(wave(s, stiffness=stiffness, load=source), stw.TimeSpace([0, 0.3, 1], degree))
+
+
+@pytest.mark.parametrize("kind", [stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver])
+@pytest.mark.parametrize("degree", [2, 6])
+def test_one_two_and_all_ranks_agree(kind, degree):
+    def run(comm):
+        return probe(
+            stw.solve(rich(square(comm=comm)), stw.TimeSpace([0, 0.4, 1], degree), solver=kind())
+        )
+
+    pairs = WORLD.Split(WORLD.rank // 2)
+    alone = run(MPI.COMM_SELF)
+    for comm in (pairs, WORLD):
+        assert gap(run(comm), alone) < (1e-8 if kind is stw.IterativeSolver else 1e-11)
+    pairs.Free()
+
+
+@pytest.mark.parametrize(("cells", "degree"), [(1, 2), (2, 1), (1, 1)])
+def test_ranks_without_cells_or_free_dofs(cells, degree):
+    problem = rich(line(cells, degree))
+    assert_all_agree(problem)
+    expected = stw.solve(rich(line(cells, degree, MPI.COMM_SELF)), TIME)
+    assert gap(probe(stw.solve(problem, TIME)), probe(expected)) < 1e-11
+
+
+@pytest.mark.parametrize("stabilised", [True, False])
+def test_kronecker_matrix_is_the_papers(stabilised):
+    s = square(2)
+    matrix = stw.kronecker_matrix(wave(s, bcs=[]), TIME, stabilised=stabilised)
+
+    def whole(part):
+        offsets, columns, values = part.getValuesCSR()
+        rows = sparse.csr_array((values, columns, offsets), (len(offsets) - 1, part.size[1]))
+        return sparse.vstack(WORLD.allgather(rows)).toarray()
+
+    from dolfinx.fem.petsc import assemble_matrix
+
+    mass, stiffness = (assemble_matrix(fem.form(form)) for form in (s.mass, s.stiffness))
+    mass.assemble()
+    stiffness.assemble()
+    expected = np.kron(whole(stiffness), TIME.mass_matrix(stabilised=stabilised).toarray())
+    expected -= np.kron(whole(mass), TIME.stiffness_matrix().toarray())
+    assert gap(whole(matrix), expected) < 1e-14
+    assert matrix.getInfo()["nz_unneeded"] == matrix.getInfo()["mallocs"] == 0
+
+
+def test_elasticity_by_multigrid_on_long_slabs():
+    s = symbols(unit_mesh("hexahedron", 4), ("Lagrange", 1, (3,)))
+    strain = ufl.sym(grad(s.u))
+    stiffness = inner(2 * strain + ufl.tr(strain) * ufl.Identity(3), grad(s.w)) * dx
+    source = stw.PointSource((0.3, 0.6, 0.4), np.sin, (1, 2, 3))
+    problem, time = wave(s, stiffness=stiffness, bcs=[], load=source), stw.TimeSpace([0, 5, 10], 4)
+    with stw.IterativeSolver() as solver:
+        solution = stw.solve(problem, time, solver=solver)
+        assert solver._systems[0].systems._inner.getType() == "gamg"
+    assert gap(probe(solution), probe(stw.solve(problem, time))) < 1e-8
+    assert 0 < solution.info.iterations < 4 * 60 and solution.info.factorisations == 0
+
+
+def test_the_iterative_solver_is_chosen_when_memory_is_short(monkeypatch, caplog):
+    s = symbols(unit_mesh("hexahedron", 14), ("Lagrange", 1))
+    problem = wave(s, load=stw.PointSource((0.3, 0.6, 0.4), np.sin))
+    time = stw.TimeSpace([0, 0.1], 4)
+    direct = stw.solve(problem, time)
+    monkeypatch.setattr(solvers, "free_memory", lambda comm: 1e6)
+    with caplog.at_level(logging.INFO, "stwave_dolfinx"):
+        iterative = stw.solve(problem, time)
+    assert (direct.info.solver, iterative.info.solver) == ("DirectSolver", "IterativeSolver")
+    assert "Using IterativeSolver: the factorisations would take" in caplog.text
+    assert gap(iterative.energy(), direct.energy()) < 1e-8

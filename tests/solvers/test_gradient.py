@@ -1,0 +1,160 @@
+import logging
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from problems import IS_COMPLEX, WORLD, constant, gap, line, rate, symbols, wave
+from ufl import ds, dx, grad, inner
+
+import stwave_dolfinx as stw
+from stwave_dolfinx.solvers import adjoint
+from stwave_dolfinx.solvers.run import slab_bytes
+from stwave_dolfinx.spatial.dofs import owned_size
+
+pytestmark = pytest.mark.filterwarnings("ignore:the slabs do not resolve", "ignore:u0 and the")
+TIME = stw.TimeSpace([0, 0.2, 0.3, 0.6, 0.7, 1.0], 3)
+POINTS, TIMES = [(0.3, 0.4), (0.8, 0.1), (0.5, 1.0)], [1.0, 0.0, 0.3, 0.45, 0.5, 0.7]
+UNIT = 1 + 0.3j if IS_COMPLEX else 1
+
+
+def field(domain, element, level):
+    f = fem.Function(fem.functionspace(domain, element) if isinstance(element, tuple) else element)
+    f.interpolate(lambda x: level * UNIT * (1 + 0.3 * np.sin(5 * x[0] + x[1])))
+    return f
+
+
+@pytest.fixture(scope="module")
+def case():
+    """Damping, moving boundary values, uneven slabs, no symmetry, and cells that are not affine."""
+    domain = mesh.create_unit_square(WORLD, 3, 3, mesh.CellType.quadrilateral)
+    s = symbols(domain)
+    u, w, x, t = s.u, s.w, s.x, s.t
+    s.controls = c = {
+        "speed": field(domain, ("Lagrange", 1), 1.0),
+        "modulus": field(domain, ("DG", 0), 0.8),
+        "impedance": constant(domain, 0.7 * UNIT),
+        "drift": constant(domain, [0.3, -0.2]),
+        "source": field(domain, ("Lagrange", 1), 2.0),
+        "frequency": constant(domain, [3.0, 0.5]),
+        "u0": field(domain, s.V, 0.1),
+        "v0": field(domain, s.V, 0.2),
+    }
+    left = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0))
+    s.problem = stw.WaveProblem(
+        inner(u / c["speed"] ** 2, w) * dx,
+        inner(c["modulus"] * grad(u), grad(w)) * dx + inner(ufl.dot(c["drift"], grad(u)), w) * dx,
+        damping=inner(c["impedance"] / c["speed"] * u, w) * ds + inner(u.dx(1), w) * dx,
+        load=[
+            inner(c["frequency"][1] * ufl.sin(c["frequency"][0] * t) * c["source"], w) * dx,
+            inner(ufl.sin(c["frequency"][0] * t * x[0]) * c["source"] ** 2, w) * ds,
+            stw.Source(inner(c["impedance"] * c["source"], w) * dx, stw.ricker(3, 0.5)),
+            stw.PointSource((0.6, 0.6), np.cos),
+        ],
+        t=t,
+        bcs=[stw.Dirichlet(s.V, ufl.sin(3 * t) * x[1], left)],
+        u0=c["u0"],
+        v0=c["v0"],
+    )
+    s.data = UNIT * np.random.default_rng(0).normal(size=(len(TIMES), len(POINTS)))
+    s.misfit = stw.TraceMisfit(POINTS, TIMES, s.data)
+    s.value, gradients = stw.gradient(s.problem, TIME, s.misfit, list(c.values()))
+    s.gradients = dict(zip(c, gradients, strict=True))
+    return s
+
+
+def assert_taylor(problem, points, data, control, gradient, time=TIME):
+    """The remainder of the first-order expansion is of second order, and the slope is exact."""
+    is_field = isinstance(control, fem.Function)
+    values = control.x.array if is_field else control.value
+    before, rng = values.copy(), np.random.default_rng(WORLD.rank * is_field)
+    direction = np.asarray(UNIT * rng.uniform(0.5, 1, values.shape))
+    if is_field:
+        owned = slice(owned_size(control.function_space))
+        slope = WORLD.allreduce(np.vdot(gradient.x.array[owned], direction[owned]).real)
+    else:
+        assert gradient.shape == values.shape
+        slope = np.vdot(gradient, direction).real
+
+    def value(step):
+        values[...] = before + step * direction
+        if is_field:
+            control.x.scatter_forward()
+        traces = stw.solve(problem, time).sample(points, TIMES)
+        values[...] = before
+        return np.sum(abs(traces - data) ** 2) / 2
+
+    start = value(0)
+    assert rate([abs(value(h) - start - h * slope) for h in (2e-3, 1e-3)]) == pytest.approx(
+        2, abs=0.1
+    )
+    assert (value(1e-5) - value(-1e-5)) / 2e-5 == pytest.approx(slope, rel=1e-6)
+    return start
+
+
+@pytest.mark.parametrize(
+    "name", ["speed", "modulus", "impedance", "drift", "source", "frequency", "u0", "v0"]
+)
+def test_taylor(case, name):
+    control, gradient = case.controls[name], case.gradients[name]
+    value = assert_taylor(case.problem, POINTS, case.data, control, gradient)
+    assert case.value == pytest.approx(value, rel=1e-12)
+
+
+@pytest.mark.parametrize("degree", [2, 10])
+def test_taylor_with_edge_elements_and_interior_facets(degree):
+    domain = mesh.create_unit_square(WORLD, 3, 3, ghost_mode=mesh.GhostMode.shared_facet)
+    s, c = symbols(domain, ("N1curl", 2)), field(domain, ("DG", 0), 1.0)
+    stiffness = inner(c * ufl.curl(s.u), ufl.curl(s.w)) * dx
+    stiffness += inner(ufl.avg(c) * ufl.jump(s.u), ufl.jump(s.w)) * ufl.dS
+    problem = wave(s, stiffness=stiffness, load=stw.PointSource((0.6, 0.5), np.cos, (1, 2)))
+    data, time = np.ones((len(TIMES), len(POINTS), 2)), stw.TimeSpace(TIME.vertices, degree)
+    misfit = stw.TraceMisfit(POINTS, TIMES, data)
+    _, (gradient,) = stw.gradient(problem, time, misfit, [c])
+    assert_taylor(problem, POINTS, data, c, gradient, time)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [stw.IterativeSolver(), stw.DirectSolver(petsc_options={"pc_factor_mat_solver_type": "mumps"})],
+)
+def test_other_solvers(case, solver):
+    with solver:
+        _, (gradient,) = stw.gradient(
+            case.problem, TIME, case.misfit, [case.controls["drift"]], solver=solver
+        )
+        assert len(solver._systems) == 3  # the backward march made none of its own
+    assert gap(gradient, case.gradients["drift"]) < 1e-7
+
+
+def test_recomputing_when_memory_is_short(case, monkeypatch, caplog):
+    monkeypatch.setattr(adjoint, "free_memory", lambda comm: 2 * 3 * slab_bytes(case.V, 3))
+    with caplog.at_level(logging.INFO, "stwave_dolfinx"):
+        value, (gradient,) = stw.gradient(case.problem, TIME, case.misfit, [case.controls["drift"]])
+    assert "every 2 slabs" in caplog.text
+    assert value == pytest.approx(case.value) and gap(gradient, case.gradients["drift"]) < 1e-12
+
+
+def test_controls_that_cannot_be_handled_are_refused():
+    s = line()
+    c, f = constant(s.mesh, 0.5), fem.Function(s.V)
+    pair = fem.Function(fem.functionspace(s.mesh, ("Lagrange", 1, (2,))))
+    switch = ufl.conditional(s.t < ufl.real(c), 1, 0)
+    misfit = stw.TraceMisfit([0.5], [1.0], [[0.0]])
+    for changes, control, message in [
+        ({}, c, "appears in none"),
+        ({}, s.t, "time constant"),
+        ({}, 1.0, "must be a fem.Function or fem.Constant"),
+        ({"bcs": [stw.Dirichlet(s.V, f)], "u0": f}, f, "Dirichlet value"),
+        ({"u0": c * s.x[0]}, c, "initial value indirectly"),
+        ({"load": inner(switch, s.w) * dx}, c, "condition"),
+        ({"load": inner(pair[0] + pair.sub(1), s.w) * dx}, pair, "shares its values"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            stw.gradient(wave(s, **changes), TIME, misfit, [control])
+    for bad, message in [
+        (stw.TraceMisfit([0.5], [2.0], [[0.0]]), "outside time"),
+        (stw.TraceMisfit([0.5], [1.0], [[0.0, 1.0]]), r"must have the shape \(1, 1\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            stw.gradient(wave(s, u0=f), TIME, bad, [f])

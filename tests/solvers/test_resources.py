@@ -1,0 +1,203 @@
+"""What is reused, what is released, and what is refused for its size."""
+
+import gc
+import os
+import pty
+import resource
+import subprocess
+import sys
+import weakref
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import ffcx.codegeneration.jit
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from problems import WORLD, bump, constant, gap, line, probe, rich, square, symbols, wave
+from ufl import dx, grad, inner
+
+import stwave_dolfinx as stw
+from stwave_dolfinx.solvers import solvers
+
+TIME = stw.TimeSpace.uniform(1.0, 8, 3)
+linux_only = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs /proc")
+
+
+def test_each_length_is_factorised_once():
+    time = stw.TimeSpace(1e3 + np.cumsum([0] + [0.1, 0.03, 0.07] * 9), 5)
+    assert stw.solve(wave(line(), u0=bump), time).info.factorisations == 3 * 3
+
+
+def test_a_solver_keeps_its_factorisations_while_the_matrices_are_equal():
+    s = square()
+    c = constant(s.mesh, 1.0)
+
+    def shoot(point, solver):
+        stiffness = c * inner(grad(s.u), grad(s.w)) * dx
+        problem = wave(s, stiffness=stiffness, load=stw.PointSource(point, np.sin))
+        return stw.solve(problem, TIME, solver=solver)
+
+    with stw.DirectSolver() as solver:
+        assert [shoot(p, solver).info.factorisations for p in [(0.3, 0.3), (0.5, 0.7)]] == [2, 0]
+        c.value = 1 + 1e-11
+        assert shoot((0.3, 0.3), solver).info.factorisations == 2
+        c.value = 2.0
+        assert gap(probe(shoot((0.3, 0.3), solver)), probe(shoot((0.3, 0.3), None))) < 1e-13
+        solver.close()
+        assert shoot((0.3, 0.3), solver).info.factorisations == 2
+
+
+def test_a_solver_keeps_a_bounded_number_of_lengths(monkeypatch):
+    problem, time = wave(line(), u0=bump), stw.TimeSpace(np.arange(50.0) ** 2, 1)
+    with stw.DirectSolver() as solver:
+        stw.solve(problem, time, solver=solver)
+        assert len(solver._systems) == solvers.MOST_LENGTHS
+        monkeypatch.setattr(solvers, "free_memory", lambda comm: 0.0)
+        stw.solve(problem, TIME, solver=solver)
+        assert len(solver._systems) == 1
+
+
+def test_march_holds_on_to_no_slab():
+    seen = []
+    for slab in stw.march(wave(line(), u0=bump), TIME):
+        seen.append(weakref.ref(slab))
+        assert sum(reference() is not None for reference in seen) == 1
+
+
+def test_nothing_is_compiled_again(monkeypatch):
+    s = line()
+    c = constant(s.mesh, 1.0)
+    load = inner(ufl.sin(c * s.t * s.x[0]) + c * s.t, s.w) * dx + inner(ufl.sin(c * s.t), s.w) * dx
+    bcs = [stw.Dirichlet(s.V, c * s.t)]
+    problem = wave(s, stiffness=c * inner(s.u, s.w) * dx, load=load, bcs=bcs, v0=c * s.x[0])
+    first = probe(stw.solve(problem, TIME))
+    for name in ("compile_forms", "compile_expressions"):
+        monkeypatch.delattr(ffcx.codegeneration.jit, name)
+    c.value, s.t.value = 2.0, 5.0
+    assert gap(probe(stw.solve(problem, stw.TimeSpace([0, 0.3, 1], 5))), 2 * first) < 0.2
+
+
+@pytest.mark.parametrize("kind", [stw.DirectSolver, stw.IterativeSolver])
+def test_leaving_a_march_early_or_by_ctrl_c(kind):
+    s, interrupt = line(), [False]
+
+    def signal(times):
+        if interrupt[0] and times.max() > 0.5:
+            raise KeyboardInterrupt
+        return times
+
+    problem, solver = wave(s, load=stw.PointSource([0.3], signal)), kind()
+    expected = probe(stw.solve(problem, TIME))
+    slab = next(stw.march(problem, TIME, solver=solver))
+    if WORLD.rank == 0:
+        gc.collect()  # a finaliser that communicated would hang here
+    interrupt[0] = True
+    with pytest.raises(KeyboardInterrupt):
+        stw.solve(problem, TIME, solver=solver)
+    interrupt[0] = False
+    assert gap(probe(stw.solve(problem, TIME, solver=solver)), expected) < 1e-8
+    assert slab.energy() > 0
+
+
+@pytest.mark.parametrize("kind", [stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver])
+def test_units_and_start_time_do_not_matter(kind):
+    def run(metre, second, kilogram, start=0.0):
+        s = symbols(mesh.create_rectangle(WORLD, [(0, 0), (metre, metre)], (4, 4)))
+        density, modulus = (constant(s.mesh, kilogram / unit**2) for unit in (metre, second))
+        problem = stw.WaveProblem(
+            density * inner(s.u, s.w) * dx,
+            modulus * inner(grad(s.u), grad(s.w)) * dx,
+            load=stw.PointSource(
+                (0.3 * metre, 0.5 * metre),
+                lambda t: kilogram * metre / second**2 * ((t - start) / second > 0.3),
+            ),
+            bcs=[stw.Dirichlet(s.V, lambda x, t: np.sin((t - start) / second) ** 2 * x[0])],
+        )
+        time = stw.TimeSpace.uniform(start + second, 5, 4, start=start)
+        solution = stw.solve(problem, time, solver=kind())
+        values = solution.sample([(0.6 * metre, 0.2 * metre)], time.nodes) / metre
+        return np.append(values, solution.energy() / (kilogram * metre**2 / second**2))
+
+    expected = run(1, 1, 1)
+    for units in [(1e-9, 1e-9, 1e-9), (1e9, 1e9, 1e9), (1e-9, 1e9, 1e-9), (1e9, 1e-9, 1e9)]:
+        assert gap(run(*units), expected) < 1e-9
+    assert gap(run(1, 1, 1, start=1e6), expected) < 1e-7
+
+
+def memory(field):
+    return int(Path("/proc/self/statm").read_text().split()[field]) * resource.getpagesize()
+
+
+@contextmanager
+def memory_cap(room):
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (memory(0) + room, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+@linux_only
+def test_sizes_that_cannot_fit_are_refused_at_once():
+    problem = wave(line(5000), u0=bump)
+    next(stw.march(problem, TIME))
+    with memory_cap(500_000_000):
+        with pytest.raises(ValueError, match=r"Storing 20,000 slabs .* GB .* Use march"):
+            stw.solve(problem, stw.TimeSpace.uniform(1, 20_000, 4))
+        with pytest.raises(ValueError, match=r"Kronecker system of 20,002,000 rows .* GB .* march"):
+            stw.solve(problem, stw.TimeSpace.uniform(1, 500, 4), solver=stw.KroneckerSolver())
+        with pytest.raises(ValueError, match=r"4,000,400,000 rows .* index range .* march"):
+            stw.kronecker_matrix(problem, stw.TimeSpace.uniform(1, 100_000, 4))
+        assert next(stw.march(problem, stw.TimeSpace.uniform(1, 20_000, 4))).energy() > 0
+
+
+@linux_only
+@pytest.mark.two_ranks
+def test_five_thousand_solves_leak_nothing():
+    """More than MPICH has communicators, so a leak of one per solve aborts the run."""
+    time, s = stw.TimeSpace([0, 0.5, 1], 2), line(4)
+    problem = wave(s, u0=bump)
+    kinds = [lambda: None] * 7 + [stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver]
+    for count in range(5000):
+        if count == 1000:
+            gc.collect()
+            before = memory(1), len(gc.get_objects())
+        if count % 25 == 0:
+            problem = wave(line(4), u0=bump)
+        slabs = stw.march(problem, time, solver=kinds[count % 10]())
+        slab = next(slabs) if count % 3 else list(slabs)[-1]
+        assert slab.state.t == slab.end
+    gc.collect()
+    assert memory(1) - before[0] < 8e6 and len(gc.get_objects()) - before[1] < 4000
+
+
+def test_progress_is_shown_by_rank_zero_and_only_when_wanted(capsys, monkeypatch):
+    monkeypatch.setattr("stwave_dolfinx.solvers.progress._DELAY", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    problem = rich(line())
+    stw.solve(problem, TIME)
+    assert capsys.readouterr().err == ""
+    stw.solve(problem, TIME, progress=True)
+    assert ("t = 1 of 1 100%" in capsys.readouterr().err) == (WORLD.rank == 0)
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    stw.solve(problem, TIME)
+    assert ("left" in capsys.readouterr().out) == (WORLD.rank == 0)
+
+
+@linux_only
+@pytest.mark.serial
+def test_a_terminal_is_seen_through_mpiexec(mpiexec):
+    code = "from stwave_dolfinx.solvers.progress import _reaches_terminal as f; print(f())"
+    command = [*mpiexec(2), sys.executable, "-c", code]
+    main, terminal = pty.openpty()
+    for stderr, expected in ((terminal, "True"), (subprocess.DEVNULL, "False")):
+        out = subprocess.run(
+            command, stdout=subprocess.PIPE, stderr=stderr, text=True, env=os.environ
+        )
+        assert out.stdout.count(expected) == 2
+    for end in (main, terminal):
+        with suppress(OSError):
+            os.close(end)
