@@ -1,16 +1,23 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 RUN := .venv/bin/python
 
-.PHONY: install demo test lint test-serial test-mpi test-complex test-package test-docker bench
+# pytest ends a test that hangs; this also ends a run whose ranks hang outside of one.
+LIMIT := $(if $(shell command -v timeout),timeout -k 10 900)
+PYTEST := -m pytest -q -p no:cacheprovider
+CORE := tests/problem tests/spatial/test_data.py tests/linalg/test_options_and_failures.py \
+	tests/solution tests/solvers/test_agreement.py tests/solvers/test_gradient.py tests/test_main.py
+
+.PHONY: install demo test lint test-serial test-mpi test-complex test-package test-docker \
+	validate bench
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt scripts/install.sh
-	PATH="$${PATH#*:}" scripts/install.sh
+	@PATH="$${PATH#*:}" scripts/install.sh
 	@touch $@
 
 .venv-complex/installed: pyproject.toml constraints.txt scripts/install.sh
-	PATH="$${PATH#*:}" scripts/install.sh complex
+	@PATH="$${PATH#*:}" scripts/install.sh complex
 	@touch $@
 
 demo: install
@@ -22,7 +29,38 @@ lint: install
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-test: lint test-serial
+test: lint test-package test-serial test-mpi test-complex
+
+test-serial test-mpi test-complex bench: export OMP_NUM_THREADS := 1
+test-serial test-mpi test-complex bench: export OPENBLAS_NUM_THREADS := 1
+# Open MPI starts neither more ranks than cores nor any as root unless it is told to.
+test-serial test-mpi: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+test-serial test-mpi: export OMPI_MCA_rmaps_base_oversubscribe := 1
+test-serial test-mpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
+test-serial test-mpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
 test-serial: install
-	$(RUN) -m pytest -q -n 2
+	$(LIMIT) $(RUN) $(PYTEST) -n 2
+
+test-mpi: install
+	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST)
+	$(LIMIT) env mpiexec -n 3 $(RUN) $(PYTEST) tests/core tests/solvers/test_agreement.py -k ranks
+
+test-complex: .venv-complex/installed
+	@if [ -x .venv-complex/bin/python ]; then set -x; \
+	    $(LIMIT) .venv-complex/bin/python $(PYTEST) -n 2 $(CORE) && \
+	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(PYTEST) $(CORE) \
+	        -k "complex or ranks or taylor"; \
+	else echo "Skipped: the complex wheel needs Linux on x86-64 and Python 3.12 or newer."; fi
+
+test-package: install
+	scripts/test_package.sh
+
+test-docker:
+	scripts/test_docker.sh
+
+validate: install
+	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py
+
+bench: install
+	$(RUN) -m benchmarks $(BENCH_FLAGS)

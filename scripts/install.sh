@@ -5,6 +5,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 user_python=${PYTHON:-python3}
+extras=${EXTRAS:-demos,dev}
 
 fail() {
     cat >&2 <<EOF
@@ -50,8 +51,8 @@ for path in site.getsitepackages(): print(f"import site; site.addsitedir({path!r
     # DOLFINx was built against this NumPy, so nothing may replace it.
     "$user_python" -c 'import numpy; print(f"numpy=={numpy.__version__}")' > .venv/constraints.txt
     .venv/bin/python -m pip install --quiet -c .venv/constraints.txt -e . matplotlib
-    .venv/bin/python -m pip install --quiet -c .venv/constraints.txt -e '.[demos,dev]' ||
-        echo "The demos and dev extras did not install; Gmsh meshes and make test need them." >&2
+    .venv/bin/python -m pip install --quiet -c .venv/constraints.txt -e ".[$extras]" ||
+        echo "The extras $extras did not install; Gmsh meshes and make test need them." >&2
 }
 
 # The Gmsh wheel links to X11 and OpenGL libraries even when it opens no window.
@@ -86,7 +87,7 @@ else
         fail "Found no DOLFINx, and its wheel needs Linux on x86-64 and Python 3.12 or newer."
     echo "Building .venv on $python and the DOLFINx wheel"
     "$python" -m venv --clear .venv
-    .venv/bin/python -m pip install --quiet -c constraints.txt -e '.[binary,demos,dev]' ||
+    .venv/bin/python -m pip install --quiet -c constraints.txt -e ".[binary,$extras]" ||
         fail "The DOLFINx wheel did not install."
 fi
 command -v "${CC:-cc}" >/dev/null || command -v gcc >/dev/null ||

@@ -8,6 +8,10 @@ from mpi4py import MPI
 import pytest
 
 
+def pytest_addoption(parser):
+    parser.addoption("--full-size", action="store_true", help="do not shrink the reference cases")
+
+
 def pytest_collection_modifyitems(config, items):
     size = MPI.COMM_WORLD.size
     unfit = [

@@ -76,6 +76,20 @@ class Matrix:
     def __matmul__(self, x: NDArray) -> NDArray:
         return self.apply(x)
 
+    def apply_to_two(self, first: NDArray, second: NDArray) -> NDArray:
+        """Two products as rows, for the price of reading the matrix once."""
+        source, target = self._pair
+        columns = source.getDenseArray()
+        columns[:, 0], columns[:, 1] = first, second
+        self.petsc.matMult(source, target)
+        return target.getDenseArray().T.copy()
+
+    @cached_property
+    def _pair(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        source = PETSc.Mat().createDense((self._right.getSizes(), (None, 2)), comm=self.comm)
+        source.setUp().assemble()
+        return source, self.petsc.matMult(source)
+
     def columns(self, chosen: NDArray[np.integer]) -> "Matrix":
         """The matrix of the columns that each rank chooses among its own."""
         first = self.petsc.getOwnershipRangeColumn()[0]

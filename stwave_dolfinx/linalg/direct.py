@@ -127,9 +127,9 @@ class DirectMethod:
         ranks = -(-pencil.comm.size // groups)
         if ranks == 1 or any_rank(pencil.comm, self._options.given()):
             return False
-        if pencil.dimension > 1 and pencil.size >= _SMALL:
-            if not pencil.is_symmetric or ranks > _RANKS_MATCHED[pencil.dimension]:
-                return False
+        is_small = pencil.dimension == 1 or pencil.size < _SMALL
+        if not (is_small or (pencil.is_symmetric and ranks <= _RANKS_MATCHED[pencil.dimension])):
+            return False
         size = 3 * systems / groups * costs.estimate(pencil).factor_bytes
         return not any_rank(pencil.comm, size > free_memory(pencil.comm))
 

@@ -24,6 +24,7 @@ class Knot:
 
     Attributes:
         given: The velocity where the momentum does not determine it: on the model's `given_dofs`.
+        force: A u, from the slab that ends here until the next one has used it.
         velocity: The whole velocity, once it has been asked for.
     """
 
@@ -31,6 +32,7 @@ class Knot:
     u: NDArray
     momentum: NDArray
     given: NDArray | None = None
+    force: NDArray | None = None
     velocity: NDArray | None = None
 
 

@@ -162,7 +162,7 @@ def _right_hand_side(
         nodes, values = slice(p * index, p * index + p + 1), known[fixed, p * index]
         slabs.append(data := SlabData(model, values, start, end, p))
         if data.moments is not None:
-            rhs[:, nodes] += data.moments.T @ reference.nodal_modes
+            rhs[model.load.support, nodes] += data.moments.T @ reference.nodal_modes
             data.moments = data.moments[:1].copy()  # the balance of momentum needs no more
         if data.slopes is not None:
             known[fixed, nodes] = (values + reference.integrals(lobatto(p)) @ data.slopes).T

@@ -42,7 +42,7 @@ class SlabData:
     """What a slab takes from the load and the boundary values. Collective.
 
     Attributes:
-        moments: ∫ F L_k dt, or None without a load.
+        moments: ∫ F L_k dt on the load's support, or None without a load.
         slopes: dg/dτ on the constrained dofs at the Gauss nodes, or None if g stands still.
         end_slopes: The same at the slab's two ends.
     """
@@ -65,9 +65,10 @@ def advance(model: Model, knot: Knot, end: float, system: StageSystem, info: Inf
             data = SlabData(model, knot.u[fixed], knot.t, end, system.degree)
         with timed(info, "update"):
             weights = np.column_stack([np.ones(system.degree), -h * reference.c])
-            rhs = weights @ np.array([knot.momentum, model.stiffness @ knot.u])
+            force, knot.force = model.stiffness @ knot.u if knot.force is None else knot.force, None
+            rhs = weights @ np.array([knot.momentum, force])
             if data.moments is not None:
-                rhs += reference.load_weights @ data.moments
+                rhs[:, model.load.support] += reference.load_weights @ data.moments
             if data.slopes is not None:
                 for power, columns in model.boundary_terms.items():
                     stages = np.linalg.matrix_power(h * reference.a, power) @ data.slopes / h
@@ -94,14 +95,16 @@ def finish(model: Model, first: Knot, rates: NDArray, data: SlabData, h: float) 
     """The slab with these rates, and the momentum at its end from the balance over it."""
     reference, given = reference_slab(len(rates)), model.given_dofs
     change, mean_change = h * np.array([reference.b, reference.b @ reference.a]) @ rates
-    momentum = first.momentum - h * (model.stiffness @ (first.u + mean_change))
+    u = first.u + change
+    force, mean_force = model.stiffness.apply_to_two(u, first.u + mean_change)
+    momentum = first.momentum - h * mean_force
     if model.damping is not None:
         momentum -= model.damping @ change
     if data.moments is not None:
-        momentum += data.moments[0]
+        momentum[model.load.support] += data.moments[0]
     # Only the rows with a free dof and a mass mean anything.
     momentum[given] = 0
-    if any_rank(model.comm, not np.isfinite(momentum + change).all()):
+    if any_rank(model.comm, not np.isfinite(momentum.sum() + u.sum())):
         raise SolverError(
             f"The solution is not finite at t = {data.end:.9g}. A negative stiffness or damping "
             "makes it grow without bound: check the signs of the forms."
@@ -111,4 +114,4 @@ def finish(model: Model, first: Knot, rates: NDArray, data: SlabData, h: float) 
     velocities[:, ~model.free[given]] = data.end_slopes / h
     if first.given is None:
         first = replace(first, given=velocities[0])
-    return Slab(model, first, rates, Knot(data.end, first.u + change, momentum, velocities[1]), h)
+    return Slab(model, first, rates, Knot(data.end, u, momentum, velocities[1], force.copy()), h)

@@ -88,7 +88,7 @@ class Discretisation:
         moments = self.load.moments(start, end, degree)
         if moments is not None and self.has_massless:
             # Without mass there is no momentum to hold the load's top mode, and a State has none.
-            moments[degree, self.massless] = 0
+            moments[degree, self.massless[self.load.support]] = 0
         return moments
 
     def report(self, is_last: bool) -> None:

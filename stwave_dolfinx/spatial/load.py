@@ -69,6 +69,7 @@ class Load:
     Attributes:
         signals: Those of the separated forms, followed by those of the point sources.
         form_vectors: The assembled F_k of the separated forms, one row each.
+        support: The owned dofs on which the load may be other than zero.
         general: The rest of the load, if there is any.
         rule: The Gauss rule that the user asked for, if any.
     """
@@ -100,9 +101,11 @@ class Load:
         if any_rank(self._comm, not np.isfinite(vectors).all()):
             raise ValueError("load is not finite at any time. Look at its coefficients.")
         self.form_vectors = vectors
-        self._point_vectors = _point_vectors(space, forms.points)
-        self._point_dofs = np.unique(self._point_vectors.indices)
-        self._point_vectors = self._point_vectors[:, self._point_dofs].T.tocsr()
+        points = _point_vectors(space, forms.points)
+        touched = np.union1d(np.flatnonzero(vectors.any(axis=0)), points.indices)
+        is_local = forms.compiled_general is None and len(touched) < vectors.shape[1] / 4
+        self.support = touched if is_local else slice(None)
+        self._on_support = vectors[:, self.support], points[:, self.support].T.tocsr()
 
         self.general = None
         if forms.compiled_general is not None:
@@ -130,14 +133,16 @@ class Load:
         return (end - start) * samples.moments(degree)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray | None:
-        """∫ F L_k dt over a slab for k = 0 … degree, on the owned dofs. None without a load."""
+        """∫ F L_k dt over a slab for k = 0 … degree, on the support. None without a load."""
         moments = None
         if self.signals:
             on_forms, on_points = np.split(
                 self.signal_moments(start, end, degree), [len(self.form_vectors)], axis=1
             )
-            moments = np.dot(on_forms, self.form_vectors)
-            moments[:, self._point_dofs] += (self._point_vectors @ on_points.T).T
+            forms, points = self._on_support
+            moments = np.dot(on_forms, forms)
+            if self.forms.points:
+                moments += (points @ on_points.T).T
         if self.general is not None:
             local = self.general.modes(start, end, degree, self.rule)
             modes = np.array([self._accumulator.summed(mode) for mode in local])

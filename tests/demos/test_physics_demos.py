@@ -1,49 +1,26 @@
 """Every physics demo, run small, against the theory that it cites."""
 
-import runpy
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
-from unittest import mock
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from demo_runner import DEMOS, run
 
 Image = pytest.importorskip("PIL.Image")
 pytest.importorskip("matplotlib")
 
-DEMOS = Path(__file__).parents[2] / "demos"
 SMALL_SHOT = ("--frequency", "4")
 SMALL_ROOM = ("--frequency", "35")
-
-
-def run(folder, name, *flags):
-    """Run a demo in this process, check that it drew a picture, and return its variables."""
-    script = str(DEMOS / f"demo_{name}.py")
-    with mock.patch.object(sys, "argv", [script, "--output", str(folder), *flags]):
-        variables = runpy.run_path(script, run_name="__main__")
-    MPI.COMM_WORLD.barrier()
-    with Image.open(folder / f"{name}.png") as picture:
-        assert len(picture.convert("RGB").getcolors(2**24)) > 50
-    MPI.COMM_WORLD.barrier()
-    return variables
 
 
 @pytest.fixture(scope="module")
 def shot(tmp_path_factory):
     return run(MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("shot")), "seismic", *SMALL_SHOT)
-
-
-@pytest.mark.parametrize("name", ["seismic", "room", "beam", "maxwell", "lshape"])
-def test_help(name, folder, capsys):
-    with pytest.raises(SystemExit) as exit:
-        run(folder, name, "--help")
-    assert exit.value.code == 0
-    assert "--output DIR" in capsys.readouterr().out
 
 
 def test_seismic(shot):

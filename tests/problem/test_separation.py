@@ -53,7 +53,8 @@ def test_separated_loads_equal_plain_assembly(s, seed):
     for t in (0.2, 0.5, 0.9):
         model.compiler.clock.value = t
         expected = Accumulator(s.V).assemble(plain)
-        midpoint_rule = model.moments(t - 0.5, t + 0.5, 1)[0]
+        midpoint_rule = 0 * expected
+        midpoint_rule[model.load.support] = model.moments(t - 0.5, t + 0.5, 1)[0]
         size = WORLD.allreduce(abs(expected).sum())
         assert WORLD.allreduce(abs(midpoint_rule - expected).sum()) <= 1e-13 * size
 

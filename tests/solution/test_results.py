@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -51,7 +53,7 @@ def test_ten_thousand_receivers_at_times_in_any_order(polynomial):
 
 def test_the_velocity_is_continuous():
     slabs = list(stw.march(rich(line()), TIME))
-    for before, after in zip(slabs, slabs[1:], strict=False):
+    for before, after in pairwise(slabs):
         assert distance(before.velocity(before.end), after.velocity(after.start)) < 1e-11
         assert distance(before.velocity(before.end), before.state.v) < 1e-11
 

@@ -1,0 +1,113 @@
+"""The time-stepping loops that we race against, written as their best users would.
+
+Each is a generator that sets up, then yields the free dofs of u at the start and after every step.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from benchmarks.cases import Case, Layers
+from stwave_dolfinx._core.matrix import petsc_matrix
+from stwave_dolfinx.temporal.reference import reference_slab
+
+Steps = Iterator[NDArray]
+
+
+def _petsc(matrix: sparse.csr_array, block_size: int = 1) -> PETSc.Mat:
+    return petsc_matrix(sparse.csr_array(matrix), PETSc.COMM_SELF, block_size=block_size)
+
+
+def _factorised(matrix: PETSc.Mat, kind: str, package: str) -> PETSc.PC:
+    matrix.setOption(PETSc.Mat.Option.SPD, kind == "cholesky")
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    pc.setOperators(matrix)
+    pc.setType(kind)
+    pc.setFactorSolverType(package)
+    if package == "petsc":
+        pc.setFactorOrdering("nd")
+    pc.setUp()
+    return pc
+
+
+def _source(case: Case, times: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The source's dofs, its weights on them, and its signal at the times."""
+    if not isinstance(case, Layers):
+        return np.empty(0, int), np.empty(0), np.broadcast_to(0.0, times.shape)
+    row = case.at(np.array([case.point]))
+    return row.indices, row.data, np.asarray(case.signal(times))
+
+
+def newmark(case: Case, steps: int, package: str) -> Steps:
+    """Average acceleration, in increments: one product and one Cholesky solve per step."""
+    h, (mass, stiffness) = case.end / steps, case.matrices()
+    solver = _factorised(_petsc(mass + h**2 / 4 * stiffness), "cholesky", package)
+    force = _petsc(-(h**2) * stiffness)
+    dofs, weights, signal = _source(case, h * np.arange(-1, steps + 1))
+    load = h**2 * np.convolve(signal, [0.25, 0.5, 0.25], "valid")
+    u, change, rhs, update = (force.createVecRight() for _ in range(4))
+    u.array[:] = case.u0.x.array[case.free]
+    yield u.array_r
+    for step in range(steps):
+        force.mult(u, rhs)
+        rhs.array[dofs] += load[step] * weights
+        solver.apply(rhs, update)
+        change.axpy(1.0 if step else 0.5, update)
+        u.axpy(1.0, change)
+        yield u.array_r
+
+
+def leapfrog(case: Case, steps: int, order: int) -> Steps:
+    """Explicit, on a diagonal mass; order 4 by the modified equation, at two products per step."""
+    h, (mass, stiffness) = case.end / steps, case.matrices()
+    # On rectangles most entries of a spectral element's stiffness vanish, and are not multiplied.
+    scale = np.repeat(stiffness.diagonal(), np.diff(stiffness.indptr))
+    stiffness.data[abs(stiffness.data) < 1e-14 * scale] = 0
+    stiffness.eliminate_zeros()
+    inverse = h**2 / mass.diagonal()
+    force = _petsc(-sparse.diags(inverse) @ stiffness)
+    dofs, weights, signal = _source(case, h * np.arange(-1, steps + 1))
+    weights, curvature = weights * inverse[dofs], np.diff(signal, 2)
+    u, change, first, second = (force.createVecRight() for _ in range(4))
+    u.array[:] = case.u0.x.array[case.free]
+    yield u.array_r
+    for step in range(steps):
+        share = 1.0 if step else 0.5
+        force.mult(u, first)
+        first.array[dofs] += signal[step + 1] * weights
+        if order == 4:
+            force.mult(first, second)
+            second.array[dofs] += curvature[step] * weights
+            change.maxpy([share, share / 12], [first, second])
+        else:
+            change.axpy(share, first)
+        u.axpy(1.0, change)
+        yield u.array_r
+
+
+def coupled_gauss(case: Case, steps: int, stages: int) -> Steps:
+    """Gauss Runge–Kutta with all stages in one MUMPS factorisation, without a source.
+
+    It is in Nyström form, whose system is half as large as that of the first-order form.
+    """
+    h, (mass, stiffness), tableau = case.end / steps, case.matrices(), reference_slab(stages)
+    a, b, c = tableau.a, tableau.b, tableau.c
+    coupled = sparse.kron(mass, np.eye(stages)) + h**2 * sparse.kron(stiffness, a @ a)
+    matrix, force = _petsc(coupled.tocsr(), stages), _petsc(-stiffness)
+    solver = _factorised(matrix, "lu", "mumps")
+    accelerations, rhs = matrix.createVecs()
+    u, v, of_u, of_v = (force.createVecRight() for _ in range(4))
+    u.array[:] = case.u0.x.array[case.free]
+    yield u.array_r
+    for _ in range(steps):
+        force.mult(u, of_u)
+        force.mult(v, of_v)
+        rhs.array[:] = (of_u.array_r[:, None] + np.outer(of_v.array_r, h * c)).ravel()
+        solver.apply(rhs, accelerations)
+        k = accelerations.array_r.reshape(-1, stages)
+        u.array[:] += h * v.array_r + h**2 * k @ (b @ a)
+        v.array[:] += h * k @ b
+        yield u.array_r

@@ -1,0 +1,43 @@
+"""The demos of the method itself, run small, against the paper and against theory."""
+
+import pytest
+from demo_runner import DEMOS, run
+
+
+@pytest.mark.parametrize("script", sorted(DEMOS.glob("demo_*.py")), ids=lambda path: path.stem)
+def test_help(script, folder, capsys):
+    with pytest.raises(SystemExit) as exit:
+        run(folder, script.stem.removeprefix("demo_"), "--help")
+    assert exit.value.code == 0
+    assert "--output DIR" in capsys.readouterr().out
+
+
+def test_paper_tables(folder):
+    rows = run(folder, "paper_tables", "--max-dof", "100000")["rows"]
+    assert len(rows) == 40
+    for row in rows:
+        ours = str(row["unknowns"]), f"{row['l2']:.1e}", f"{row['h1']:.1e}"
+        assert ours == (row["dof"], row["printed_l2"], row["printed_h1"])
+
+
+def test_cfl(folder):
+    demo = run(folder, "cfl")
+    ratios, plain = demo["ratios"], demo["plain"]
+    assert plain[ratios <= 1].max() < 1.01 and plain[ratios > 1].min() > 2 and plain[-1] > 1e6
+    assert demo["stabilised"].max() < 1.01
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+def test_convergence(folder, cell):
+    orders = run(folder, "convergence", "--cell", cell)["orders"]
+    assert orders[cell] == pytest.approx([3, 2], abs=0.15)
+
+
+def test_adaptive(folder):
+    demo = run(folder, "adaptive", "--rtol", "1e-5")
+    assert demo["error"] < 2e-5 and demo["uniform_error"] > 100 * demo["error"]
+
+
+def test_inversion(folder):
+    demo = run(folder, "inversion", "--cells", "8", "--iterations", "5")
+    assert demo["result"].fun < 0.15 and demo["model_error"] < 0.6

@@ -1,0 +1,43 @@
+"""The manual's code runs, its links lead somewhere, and its reference is complete."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import stwave_dolfinx as stw
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, folder, monkeypatch):
+    code = "\n".join(python_blocks(page))
+    for optional in ("gmsh", "matplotlib"):
+        if optional in code:
+            pytest.importorskip(optional)
+    monkeypatch.chdir(folder)
+    exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.serial
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.serial
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    for name in stw.__all__:
+        members = [member for member in dir(getattr(stw, name)) if not member.startswith("_")]
+        if name == "plot":
+            members = stw.plot.__all__
+        for word in [name, *(members if name != "SolverError" else [])]:
+            assert re.search(rf"[`.]{word}\b", text), f"{name}: {word}"

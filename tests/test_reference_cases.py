@@ -1,0 +1,154 @@
+"""Results of other codes and of theory. See docs/validation.md."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from problems import WORLD, gap, integral, line, symbols, wave
+from scipy import integrate
+from ufl import cos, dx, grad, inner, pi
+
+import stwave_dolfinx as stw
+
+WATER_AND_BONE = Path(__file__).parents[2] / "shared/meshes/fenicsx-fus/mesh.xdmf"
+
+
+@pytest.fixture
+def full_size(request):
+    return request.config.getoption("--full-size")
+
+
+def report(text):
+    if WORLD.rank == 0:
+        print(f"\n{text}")
+
+
+def test_irksomes_nystrom_test():
+    s = line(32)
+    exact = cos(pi * s.x[0]) * cos(pi * s.t)
+    problem = wave(s, bcs=[stw.Dirichlet(s.V, exact)], u0=exact)
+    solution = stw.solve(problem, stw.TimeSpace.uniform(1, 32, 3))
+    miss = solution(1.0) + cos(pi * s.x[0])
+    error, drift = (
+        integral(inner(miss, miss) * dx) ** 0.5,
+        abs(solution.energy()[-1] / (np.pi**2 / 4) - 1),
+    )
+    report(f"Irksome: error {error:.1e}, energy {drift:.1e}")
+    assert error < 3e-5 and drift < 1e-6
+
+
+@pytest.mark.parametrize(("degree", "cells"), [(3, 81), (4, 41), (5, 21), (6, 21)])
+def test_fenicsx_fus_plane_wave(degree, cells):
+    s, omega, density = line(cells, degree), 20 * np.pi, 4.0
+    ramp = ufl.conditional(s.t < 0.4, (1 - cos(pi * s.t / 0.4)) / 2, 1)
+    problem = stw.WaveProblem(
+        (1 / density) * s.mass,
+        (1 / density) * s.stiffness,
+        damping=s.x[0] / density * inner(s.u, s.w) * ufl.ds,
+        load=inner((1 - s.x[0]) * ramp * 4 * omega * cos(omega * s.t) / density, s.w) * ufl.ds,
+        t=s.t,
+    )
+    u = stw.solve(problem, stw.TimeSpace.uniform(2.6, 52, 6))(2.6)
+    miss = u - 4 * ufl.sin(omega * (2.6 - s.x[0]))
+    error = (integral(inner(miss, miss) * dx) / 8) ** 0.5
+    report(f"Plane wave, degree {degree}: error {error:.1e}")
+    assert error < 1e-3
+
+
+def test_devitos_point_source(full_size):
+    # Shrunk, the mesh is the quarter that holds the receiver, and carries a quarter of the source.
+    corner, cells, share = (0, 60, 1) if full_size else (200, 30, 4)
+    box = [(corner, corner), (400, 400)]
+    domain = mesh.create_rectangle(WORLD, box, (cells, cells), mesh.CellType.quadrilateral)
+    s, signal = symbols(domain, ("Lagrange", 6)), stw.ricker(0.09, 1.5 / 0.09)
+    problem = stw.WaveProblem(
+        1.5**-2 * s.mass, s.stiffness, load=stw.PointSource((200, 200), signal)
+    )
+    times, travel = np.linspace(0, 150, 1501), 60 * 2**0.5 / 1.5
+    trace = stw.solve(problem, stw.TimeSpace.uniform(150, 38, 6)).sample([260, 260], times)[:, 0]
+
+    def exact(t):
+        top = np.arccosh(max(t / travel, 1))
+        return integrate.fixed_quad(lambda q: signal(t - travel * np.cosh(q)), 0, top, n=200)[0]
+
+    expected = np.array([exact(t) for t in times]) / (2 * np.pi)
+    assert (expected.max(), expected.min()) == pytest.approx((0.034176, -0.021289), rel=1e-3)
+    error = np.sqrt(np.mean(abs(trace / share - expected) ** 2)) / expected.max()
+    report(f"Devito: RMS error {error:.1e} of the peak")
+    assert error < 1e-4
+
+
+def strip():
+    """One row of the cells of fenicsx-fus's mesh, with its tags."""
+    domain = mesh.create_rectangle(
+        WORLD, [(0, -5e-4), (0.12, 5e-4)], (120, 1), mesh.CellType.quadrilateral
+    )
+    ends = mesh.locate_entities_boundary(domain, 1, lambda x: abs(x[0] - 0.06) > 0.0599)
+    cells = np.arange(len(fem.functionspace(domain, ("DG", 0)).dofmap.list), dtype=np.int32)
+    tags = [
+        mesh.meshtags(
+            domain,
+            dim,
+            entities,
+            1 + np.int32(mesh.compute_midpoints(domain, dim, entities)[:, 0] > 0.06),
+        )
+        for dim, entities in ((2, cells), (1, np.sort(ends)))
+    ]
+    return domain, *tags
+
+
+@pytest.mark.parametrize("source", ["strip", "file"])
+def test_water_and_bone(source, full_size):
+    if source == "strip":
+        domain, cell_tags, facet_tags = strip()
+    elif not full_size:
+        pytest.skip("the whole mesh runs with --full-size")
+    elif not WATER_AND_BONE.exists():
+        pytest.skip("fenicsx-fus's mesh is not beside the checkout")
+    else:
+        data = stw.read_mesh(WATER_AND_BONE)
+        domain, cell_tags, facet_tags = data.mesh, data.cell_tags, data.facet_tags
+    s, media = symbols(domain, ("Lagrange", 4)), {1: (1500, 1000), 2: (2800, 1850)}
+    u, w, cells, ends = s.u, s.w, dx(subdomain_data=cell_tags), ufl.ds(subdomain_data=facet_tags)
+    a = (pi * 0.25e6 * (s.t - 6e-6)) ** 2
+    pulse = (1 - 2 * a) * ufl.exp(-a)
+    problem = stw.WaveProblem(
+        sum(inner(u, w) / (rho * c**2) * cells(tag) for tag, (c, rho) in media.items()),
+        sum(inner(grad(u), grad(w)) / rho * cells(tag) for tag, (_, rho) in media.items()),
+        damping=sum(inner(u, w) / (rho * c) * ends(tag) for tag, (c, rho) in media.items()),
+        load=inner(2 * stw.time_derivative(pulse, s.t) / 1.5e6, w) * ends(1),
+        t=s.t,
+    )
+    times = np.linspace(40e-6, 76e-6, 3601)
+    receivers = stw.Receivers(s.V, [(0.03, 0), (0.088, 0)], times)
+    for slab in stw.march(problem, stw.TimeSpace.uniform(76e-6, 76, 4)):
+        receivers.record(slab)
+    peaks = receivers.traces.real.max(axis=0)
+    report("Water and bone ({}): reflected {:.4f}, transmitted {:.4f}".format(source, *peaks))
+    assert peaks == pytest.approx([0.5509, 1.5509], rel=0.005)
+
+
+def test_bleyers_cantilever():
+    domain = mesh.create_box(
+        WORLD, [(0, 0, 0), (8, 0.1, 0.2)], (40, 1, 2), mesh.CellType.hexahedron
+    )
+    s, (young, nu) = symbols(domain, ("Lagrange", 2, (3,))), (210e3, 0.3)
+    strain = ufl.sym(grad(s.u))
+    stress = young / (1 + nu) * (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3))
+    clamped = mesh.locate_entities_boundary(domain, 2, lambda x: x[0] < 1e-9)
+    problem = stw.WaveProblem(
+        7.8e-3 * s.mass,
+        inner(stress, grad(s.w)) * dx,
+        load=inner(ufl.as_vector([0, 1, 1]), s.w) * dx,
+        bcs=[stw.Dirichlet(s.V, facets=clamped)],
+    )
+    times = np.linspace(0, 8, 4001)
+    tip = stw.solve(problem, stw.TimeSpace.uniform(8, 80, 4)).sample([8, 0.05, 0.1], times)[
+        :, 0, 1:
+    ]
+    spectrum = abs(np.fft.rfft((tip - tip.mean(axis=0)).real.T * np.hanning(4001), 2**21))
+    omegas = 2 * np.pi * np.fft.rfftfreq(2**21, times[1])[spectrum.argmax(axis=1)]
+    report("Cantilever: {:.3f} and {:.3f} rad/s".format(*omegas))
+    assert gap(omegas / [8.228, 16.456], 1) < 0.01
