@@ -13,11 +13,11 @@ CORE := tests/problem tests/spatial/test_data.py tests/linalg/test_options_and_f
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt scripts/install.sh
-	@PATH="$${PATH#*:}" scripts/install.sh
+	scripts/install.sh
 	@touch $@
 
 .venv-complex/installed: pyproject.toml constraints.txt scripts/install.sh
-	@PATH="$${PATH#*:}" scripts/install.sh complex
+	scripts/install.sh complex
 	@touch $@
 
 demo: install

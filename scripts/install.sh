@@ -4,7 +4,10 @@
 #   install.sh complex   .venv-complex, on the wheel with complex PETSc
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# .venv is about to be rebuilt, so it must not pass for the user's Python even when it is active.
+PATH=$(tr : '\n' <<< "$PATH" | grep -vxF -e "$PWD/.venv/bin" -e "$(pwd -P)/.venv/bin" | paste -sd: -)
 user_python=${PYTHON:-python3}
+if [ "$(dirname "$user_python")" -ef .venv/bin ]; then user_python=python3; fi
 extras=${EXTRAS:-demos,dev}
 
 fail() {

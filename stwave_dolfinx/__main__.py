@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 import stwave_dolfinx as stw
 
-# The exact solution lies in the discrete space, so only rounding and the iteration's rtol remain.
+# The scheme is exact below its degree in time, so only rounding and the iteration's rtol remain.
 _BOUND = 1e-8
 
 
@@ -62,7 +62,7 @@ def main() -> int:
             print(line, flush=True)
 
     show("\n".join(_report()))
-    (problem, exact), time, status = _problem(), stw.TimeSpace.uniform(1.0, 4, 3), 0
+    (problem, exact), time, status = _problem(), stw.TimeSpace.uniform(1.0, 4, 4), 0
     for solver in (stw.DirectSolver(), stw.IterativeSolver(), stw.KroneckerSolver()):
         try:
             with solver:

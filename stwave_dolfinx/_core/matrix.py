@@ -1,5 +1,6 @@
 """A distributed sparse matrix that acts on NumPy arrays of owned entries."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -76,13 +77,16 @@ class Matrix:
     def __matmul__(self, x: NDArray) -> NDArray:
         return self.apply(x)
 
-    def apply_to_two(self, first: NDArray, second: NDArray) -> NDArray:
-        """Two products as rows, for the price of reading the matrix once."""
+    def apply_to_each(self, vectors: Sequence[NDArray]) -> list[NDArray]:
+        """The products with vectors of PETSc's type, two for each reading of the matrix."""
         source, target = self._pair
-        columns = source.getDenseArray()
-        columns[:, 0], columns[:, 1] = first, second
-        self.petsc.matMult(source, target)
-        return target.getDenseArray().T.copy()
+        products = []
+        for first, second in zip(vectors[::2], vectors[1::2], strict=False):
+            columns = source.getDenseArray()
+            columns[:, 0], columns[:, 1] = first, second
+            self.petsc.matMult(source, target)
+            products += [column.copy() for column in target.getDenseArray().T]
+        return products + [self @ vector for vector in vectors[len(products) :]]
 
     @cached_property
     def _pair(self) -> tuple[PETSc.Mat, PETSc.Mat]:

@@ -92,7 +92,7 @@ class KrylovSystems:
 
     def __init__(self, pencil: Pencil, shifts: Sequence[complex], options: Options) -> None:
         self.iterations = 0
-        self._pencil, self._shifts = pencil, shifts
+        self._pencil, self._shifts, self._options = pencil, shifts, options
         self._has_own_tolerance = "ksp_rtol" in options.given()
         modulus = float(np.prod(np.abs(shifts) ** (1 / len(shifts))))
         self._matrix, self._unit = _preconditioning_matrix(pencil, modulus)
@@ -106,7 +106,7 @@ class KrylovSystems:
                 _set_smooth_modes(self._matrix, pencil)
             self._inner.setUp()
             for dtype in sorted({self._dtype(shift) for shift in shifts}, key=str):
-                self._solvers[dtype] = self._krylov(dtype, options.prefix)
+                self._solvers[dtype] = self._krylov(dtype)
             # Blocks and smoothers read their options when first applied.
             source, target = self._matrix.createVecs()
             source.set(1)
@@ -116,8 +116,8 @@ class KrylovSystems:
     def _dtype(shift: complex) -> type:
         return complex if IS_COMPLEX or isinstance(shift, complex) else float
 
-    def _krylov(self, dtype: type, prefix: str) -> tuple[PETSc.KSP, _Shell]:
-        shell = _Shell(self._pencil, self._inner, dtype)
+    def _krylov(self, dtype: type) -> tuple[PETSc.KSP, _Shell]:
+        shell, prefix = _Shell(self._pencil, self._inner, dtype), self._options.prefix
         size = len(self._pencil.free) * (2 if dtype is complex and not IS_COMPLEX else 1), None
         matrix = PETSc.Mat().createPython((size, size), _Context(shell), self._pencil.comm)
         matrix.setUp()
@@ -143,14 +143,22 @@ class KrylovSystems:
         size = norm(self._pencil, rhs)
         if size <= tolerance:
             return np.zeros_like(rhs)
-        ksp, shell = self._solvers[self._dtype(shift)]
+        if (dtype := self._dtype(shift)) not in self._solvers:
+            with self._options.applied(_KRYLOV):
+                self._solvers[dtype] = self._krylov(dtype)
+        ksp, shell = self._solvers[dtype]
         turn = abs(shift) / shift if shift else 1.0
         shell.shift, shell.factor, shell.transposed = shift, turn / self._unit, transposed
         if not self._has_own_tolerance:
             ksp.setTolerances(rtol=tolerance / size)
         x, b = ksp.getOperators()[0].createVecs()
         b.array_w.view(shell.dtype)[:] = turn / size * rhs
-        ksp.solve(b, x)
+        try:
+            ksp.solve(b, x)
+        except PETSc.Error as error:
+            # As after Ctrl-C in a callback. PETSc has left its work vectors locked.
+            del self._solvers[dtype]
+            raise (error.__cause__ or error) from None
         solution = size / self._unit * x.array_r.view(shell.dtype)
         x.destroy()
         b.destroy()

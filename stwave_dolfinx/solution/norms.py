@@ -74,5 +74,6 @@ def mean_square(model: Model, modes: NDArray, first: int = 0) -> float:
         # The diagonal alone tells which modes are too small to be worth a product.
         rough = weights * reduce(model.comm, abs(modes) ** 2 @ gram.diagonal.real)
         kept = np.flatnonzero(rough > 1e-4 * rough.sum())
-        square = sum((weights[k] * np.vdot(modes[k], gram @ modes[k]).real for k in kept), 0.0)
+        pairs = zip(kept, gram.apply_to_each([modes[k] for k in kept]), strict=True)
+        square = sum((weights[k] * np.vdot(modes[k], product).real for k, product in pairs), 0.0)
     return max(float(reduce(model.comm, square)), 0.0)

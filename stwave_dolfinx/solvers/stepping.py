@@ -96,7 +96,7 @@ def finish(model: Model, first: Knot, rates: NDArray, data: SlabData, h: float) 
     reference, given = reference_slab(len(rates)), model.given_dofs
     change, mean_change = h * np.array([reference.b, reference.b @ reference.a]) @ rates
     u = first.u + change
-    force, mean_force = model.stiffness.apply_to_two(u, first.u + mean_change)
+    force, mean_force = model.stiffness.apply_to_each([u, first.u + mean_change])
     momentum = first.momentum - h * mean_force
     if model.damping is not None:
         momentum -= model.damping @ change
@@ -114,4 +114,4 @@ def finish(model: Model, first: Knot, rates: NDArray, data: SlabData, h: float) 
     velocities[:, ~model.free[given]] = data.end_slopes / h
     if first.given is None:
         first = replace(first, given=velocities[0])
-    return Slab(model, first, rates, Knot(data.end, u, momentum, velocities[1], force.copy()), h)
+    return Slab(model, first, rates, Knot(data.end, u, momentum, velocities[1], force), h)

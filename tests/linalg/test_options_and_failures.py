@@ -61,7 +61,7 @@ def test_an_inexact_solver_is_not_taken_for_a_factorisation(problem):
 
 
 def test_a_diverged_iteration(problem):
-    with pytest.raises(stw.SolverError, match="DIVERGED_(MAX_IT|ITS) after 2 steps.*DirectSolver"):
+    with pytest.raises(stw.SolverError, match=r"DIVERGED_(MAX_IT|ITS) after 2 steps.*DirectSolver"):
         stw.solve(problem, TIME, solver=stw.IterativeSolver(petsc_options={"ksp_max_it": 2}))
 
 

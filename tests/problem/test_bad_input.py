@@ -130,7 +130,7 @@ def test_complex_data_in_a_real_build(s):
         {"u0": lambda x: 1j * x[0]},
         {"load": stw.Source(s.f, lambda t: 1j * t)},
     ):
-        with pytest.raises(TypeError, match="complex128.*built for float64"):
+        with pytest.raises(TypeError, match=r"complex128.*built for float64"):
             stw.solve(wave(s, **changes), TIME)
 
 
@@ -171,7 +171,7 @@ def test_a_change_in_the_middle_of_a_march(s, place):
         "bcs": {"bcs": [stw.Dirichlet(s.V, f)]},
         "bc": {"bcs": [fem.dirichletbc(f, ends)]},
     }
-    with pytest.raises(ValueError, match="changed in the middle of a march.*state="):
+    with pytest.raises(ValueError, match=r"changed in the middle of a march.*state="):
         for _ in stw.march(wave(s, **changes[place]), TIME):
             if WORLD.rank == 0:
                 c.value, f.x.array[:] = 2.0, 1.0
@@ -191,7 +191,7 @@ def test_times_outside_the_solution(s):
     solution = stw.solve(wave(s, u0=bump, t=None), TIME)
     assert solution.sample([0.5], [1 + 1e-15]) == solution.sample([0.5], [1.0])
     for call in (solution, solution.velocity, lambda t: solution.sample([0.5], [t])):
-        with pytest.raises(ValueError, match="1.000001 is outside the solution"):
+        with pytest.raises(ValueError, match=r"1.000001 is outside the solution"):
             call(1.000001)
     with pytest.raises(ValueError, match="outside the slab"):
         next(iter(solution))(0.5)

@@ -9,6 +9,7 @@ import sys
 import weakref
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import ffcx.codegeneration.jit
 import numpy as np
@@ -19,6 +20,7 @@ from problems import WORLD, bump, constant, gap, line, probe, rich, square, symb
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx.linalg import iterative
 from stwave_dolfinx.solvers import solvers
 
 TIME = stw.TimeSpace.uniform(1.0, 8, 3)
@@ -99,6 +101,17 @@ def test_leaving_a_march_early_or_by_ctrl_c(kind):
     interrupt[0] = False
     assert gap(probe(stw.solve(problem, TIME, solver=solver)), expected) < 1e-8
     assert slab.energy() > 0
+
+
+@pytest.mark.parametrize("method", ["multiply", "precondition"])
+def test_ctrl_c_inside_an_iteration(method, monkeypatch):
+    problem, solver = wave(line(), u0=bump), stw.IterativeSolver()
+    expected = probe(stw.solve(problem, TIME, solver=solver))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(iterative._Shell, method, mock.Mock(side_effect=KeyboardInterrupt))
+        stw.solve(problem, TIME, solver=solver)
+    assert gap(probe(stw.solve(problem, TIME, solver=solver)), expected) < 1e-12
+    solver.close()
 
 
 @pytest.mark.parametrize("kind", [stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver])
