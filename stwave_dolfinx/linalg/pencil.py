@@ -59,10 +59,8 @@ class Pencil:
         return self.free * sum(products)
 
     def equals(self, other: "Pencil") -> bool:
-        """Whether the factorisations of one serve the other."""
-        if self is other:
-            return True
-        if self.comm != other.comm or self.terms.keys() != other.terms.keys():
+        """Whether the factorisations of one serve another on the same communicator."""
+        if self.terms.keys() != other.terms.keys():
             return False
         if any_rank(self.comm, not np.array_equal(self.free, other.free)):
             return False

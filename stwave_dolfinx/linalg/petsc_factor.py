@@ -27,7 +27,7 @@ OUT_OF_MEMORY = (
 # A solve that misses a known solution by more than this is of no use.
 WORST_ERROR = 1e-4
 
-# Values of INFOG(1), from the MUMPS user's guide.
+# Values of INFOG(1), which PETSc passes on without raising.
 _LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _REMEDIES = dict.fromkeys((-6, -10), SINGULAR) | dict.fromkeys((-5, -7, -13, -19), OUT_OF_MEMORY)
 
@@ -46,7 +46,7 @@ def petsc_failures() -> Iterator[None]:
         yield
     except PETSc.Error as error:
         remedy = OUT_OF_MEMORY if error.ierr == 55 else "Check petsc_options against this build."
-        raise SolverError(f"PETSc could not set up the solver. {remedy}\n{error}") from error
+        raise SolverError(f"PETSc's solver failed. {remedy}\n{error}") from error
 
 
 class PetscFactor:
@@ -131,7 +131,8 @@ class PetscFactor:
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
         """The solution for this rank's part of one right-hand side."""
         self._rhs.array_w[:] = self._scale * rhs
-        (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
+        with petsc_failures():  # in this phase PETSc does raise MUMPS's errors
+            (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
         self._require_success()
         return self._scale * self._solution.array_r
 

@@ -3,10 +3,15 @@
 from numbers import Number
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import MeshTags
 
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.problem.expressions import coefficients, terminals
 
 _KINDS = {1: "a linear form", 2: "a bilinear form"}
@@ -48,6 +53,37 @@ def argument_spaces(form: ufl.Form) -> list[fem.FunctionSpace]:
     return [leaf.ufl_function_space() for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
 
 
+def tags_conflict(a: ufl.Integral, b: ufl.Integral) -> bool:
+    """Whether two integrals of one kind have different tags, which one form cannot hold."""
+    first, second = a.subdomain_data(), b.subdomain_data()
+    differ = first is not None and second is not None and first is not second
+    return differ and a.integral_type() == b.integral_type()
+
+
+def check_tags(name: str, form: ufl.Form) -> None:
+    """Raise unless each subdomain of the form is defined, by one set of tags."""
+    for integral in form.integrals():
+        kind, label = integral.integral_type(), integral.subdomain_id()
+        alike = form.integrals_by_type(kind)
+        if any(tags_conflict(integral, other) for other in alike):
+            raise ValueError(f"{name} has {kind} integrals with different subdomain_data.")
+        if label != "everywhere" and all(other.subdomain_data() is None for other in alike):
+            raise ValueError(
+                f"{name} has an integral over the subdomain {label}, but no tags, and so would "
+                "vanish. Give its measure subdomain_data."
+            )
+
+
+def warn_of_missing_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
+    """Warn of subdomains that no rank has. Collective."""
+    for integral in form.integrals():
+        tags, label = integral.subdomain_data(), integral.subdomain_id()
+        if label == "everywhere" or not isinstance(tags, MeshTags):
+            continue
+        if not any_rank(comm, np.isin(label, tags.values).any()):
+            warn(f"{name} has an integral over the tag {label}, which nothing in the mesh has.")
+
+
 def check_precision(space: fem.FunctionSpace) -> None:
     """Raise unless the mesh and PETSc are in double precision."""
     for name, dtype in (("the mesh", space.mesh.geometry.x.dtype), ("PETSc", default_scalar_type)):
@@ -84,6 +120,10 @@ def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
         leaves = terminals(value)
         if any(isinstance(leaf, ufl.Argument) for leaf in leaves):
             raise ValueError(f"{name} contains a test or trial function.")
+        if any(isinstance(leaf, ufl.classes.GeometricFacetQuantity) for leaf in leaves):
+            raise ValueError(
+                f"{name} is interpolated on cells, where a facet's normal is undefined."
+            )
         if value.ufl_shape != shape:
             raise ValueError(f"{name} has the shape {value.ufl_shape}, but the space has {shape}.")
         if ufl.domain.extract_domains(value) or coefficients(value):

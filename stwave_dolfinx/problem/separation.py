@@ -70,6 +70,21 @@ def time_factors(expressions: Iterable[Expr], t: fem.Constant | None) -> list[Ex
     return list(found)
 
 
+def spelling(factor: Expr, constants: list[fem.Constant]) -> str:
+    """A text for a factor that is the same on all ranks.
+
+    UFL's own order of operands depends on how many Constants a process has made before.
+    """
+    if isinstance(factor, fem.Constant):
+        return f"c{next(i for i, constant in enumerate(constants) if constant is factor)}"
+    if factor._ufl_is_terminal_:
+        return repr(factor)
+    operands = [spelling(operand, constants) for operand in factor.ufl_operands]
+    if isinstance(factor, classes.Sum | classes.Product):
+        operands.sort()
+    return f"{type(factor).__name__}({', '.join(operands)})"
+
+
 def _is_polynomial(node: Expr) -> bool:
     """Whether the node is plainly a polynomial of low degree, which has nothing to show."""
     if isinstance(node, classes.Power):

@@ -74,6 +74,8 @@ class WaveProblem:
                 "u0": self._checked_value("u0", u0),
                 "v0": self._checked_value("v0", v0),
             }
+        for name, form in self._named_forms():
+            checks.warn_of_missing_tags(name, form, self._space.mesh.comm)
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -91,6 +93,7 @@ class WaveProblem:
                 f"{name} has a test or trial function of another space or mesh. All forms must "
                 "use one FunctionSpace object."
             )
+        checks.check_tags(name, form)
         other_meshes = self._entity_maps is not None
         checks.check_coefficients(name, form, self._space, self._t, other_meshes=other_meshes)
 

@@ -7,13 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
-from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.linalg import costs
-from stwave_dolfinx.linalg.direct import DirectMethod, FactorisedSystems
-from stwave_dolfinx.linalg.iterative import IterativeMethod, KrylovSystems, norm
-from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.pencil import Pencil
+from stwave_dolfinx.linalg.plain import PlainSystem
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.spatial.discretisation import Discretisation, rigid_motions
 
@@ -52,31 +48,19 @@ class Model(Discretisation):
         )
 
     @cached_property
-    def _mass_system(self) -> FactorisedSystems | KrylovSystems:
-        pencil = replace(self.pencil, terms={0: self.mass}, free=self.free & ~self.massless)
-        options = Options(prefix="stwave_dolfinx_mass_")
-        # A mass matrix takes few iterations, so only a quick factorisation can beat them.
-        if costs.estimate(pencil).factor_seconds < 2:
-            return DirectMethod(pencil, options).systems([0.0], True)
-        return IterativeMethod(pencil, options, 0.0).systems([0.0], True)
+    def _mass_system(self) -> PlainSystem:
+        free = self.free & ~self.massless
+        return PlainSystem(replace(self.pencil, terms={0: self.mass}, free=free))
 
     def velocity(self, knot: Knot) -> NDArray:
         """The velocity that has the knot's momentum, from M_ff v_f = m_f − M_fc v_c."""
         if knot.velocity is None:
             velocity = np.zeros(len(self.free), SCALAR)
             velocity[self.given_dofs] = knot.given
-            rhs = knot.momentum.copy()
+            rhs = knot.momentum
             if any_rank(self.comm, velocity.any()):
-                rhs -= self.mass @ velocity
-            rhs[self.given_dofs] = 0
-            parts: list[tuple[complex, NDArray]] = [(1, rhs)]
-            if self.mass.is_real and np.iscomplexobj(rhs):
-                parts = [(1, rhs.real), (1j, rhs.imag)]
-            with fair_threads():
-                for unit, part in parts:
-                    tolerance = 1e-13 * norm(self.pencil, part)
-                    velocity += unit * self._mass_system.solve({0: part}, tolerance=tolerance)[0]
-            knot.velocity = velocity
+                rhs = rhs - self.mass @ velocity
+            knot.velocity = velocity + self._mass_system.solve(rhs)
         return knot.velocity
 
     def energy(self, knot: Knot) -> float:

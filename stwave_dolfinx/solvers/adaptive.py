@@ -14,9 +14,8 @@ from stwave_dolfinx.solution.slab import Slab
 from stwave_dolfinx.solvers.estimate import difference
 from stwave_dolfinx.solvers.ladder import Ladder
 from stwave_dolfinx.solvers.lookout import Lookout
-from stwave_dolfinx.solvers.run import Run, require_room_for_slabs
+from stwave_dolfinx.solvers.run import Run, Step, require_room_for_slabs
 from stwave_dolfinx.solvers.solvers import Solver
-from stwave_dolfinx.solvers.stepping import advance
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 
@@ -138,8 +137,7 @@ class Controller:
     def _advance(self, knot: Knot, end: float, length: float, degree: int) -> Slab:
         # A rung's length recurs exactly; one that was cut short by a stop has the times' rounding.
         uncertainty = 0.0 if length == self._ladder.length else min(self._resolution, 1e-3 * length)
-        system = self._run.system(degree, length, uncertainty)
-        return advance(self._model, knot, end, system, self._run.info)
+        return self._run.advance(knot, end, Step(degree, length, uncertainty))
 
 
 def _stops(time: AdaptiveTime, start: float) -> np.ndarray:

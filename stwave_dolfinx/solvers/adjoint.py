@@ -23,7 +23,8 @@ from stwave_dolfinx.solution.slab import Slab
 from stwave_dolfinx.solvers.march import check_time
 from stwave_dolfinx.solvers.run import Run, Schedule, require_room_for_slabs, slab_bytes
 from stwave_dolfinx.solvers.solvers import Solver
-from stwave_dolfinx.solvers.stepping import first_knot, solve_stages
+from stwave_dolfinx.solvers.start import first_knot
+from stwave_dolfinx.solvers.stepping import solve_stages
 from stwave_dolfinx.spatial.derivatives import empty_gradient, summed_gradient
 from stwave_dolfinx.spatial.points import PointEvaluator
 from stwave_dolfinx.spatial.sensitivity import LoadSensitivity, MatrixSensitivity
@@ -101,7 +102,7 @@ class _Samples:
 
 def _slabs_in_reverse(run: Run, schedule: Schedule, knot: Knot) -> Iterator[tuple[int, Slab]]:
     """The forward slabs, last to first. Those that memory cannot hold are marched again."""
-    run.scheduled(schedule, 0)  # so that the free memory allows for the factorisations
+    run.system(schedule.step(0))  # so that the free memory allows for the factorisations
     count, stretch = len(schedule), _stretch(run.model, schedule)
     edges = [0, *range(count % stretch or stretch, count + 1, stretch)]
     parts, knots = list(map(range, edges, edges[1:])), [knot]
@@ -163,7 +164,7 @@ class _Adjoint:
         through_mean = model.stiffness.apply(momentum, transposed=True)
         weights = np.column_stack([h * b, -(h**2) * b @ a])
         rhs = seeds[1:] + weights @ np.array([through_change, through_mean])
-        system = self._run.scheduled(self._schedule, index)
+        system = self._run.system(self._schedule.step(index))
         mu = solve_stages(system, rhs, self._run.info, transposed=True)
         z = h * (a.T @ mu + np.outer(b, momentum))
 

@@ -19,7 +19,7 @@ from stwave_dolfinx.solvers.kronecker import KroneckerSolver, check_size
 from stwave_dolfinx.solvers.progress import with_progress
 from stwave_dolfinx.solvers.run import Run, Schedule, require_room_for_slabs
 from stwave_dolfinx.solvers.solvers import Solver
-from stwave_dolfinx.solvers.stepping import first_knot
+from stwave_dolfinx.solvers.start import first_knot
 from stwave_dolfinx.spatial.dofs import check_function
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime

@@ -1,21 +1,31 @@
 """What all drivers share: a problem's model, its first knot, and a solver."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.machine import require_memory
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.linalg.stages import StageSystem
 from stwave_dolfinx.solution.info import Info
 from stwave_dolfinx.solution.model import Knot, Model
 from stwave_dolfinx.solution.slab import Slab
-from stwave_dolfinx.solvers.solvers import SlabSolver, Solver, choose_solver
+from stwave_dolfinx.solvers.solvers import SlabSolver, Solver, choose_solvers
 from stwave_dolfinx.solvers.stepping import advance
 from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.temporal.time_space import nominal_lengths
+
+
+class Step(NamedTuple):
+    """What a slab's system depends on. One made for a length within `uncertainty` serves."""
+
+    degree: int
+    length: float
+    uncertainty: float
 
 
 class Schedule:
@@ -29,6 +39,10 @@ class Schedule:
 
     def __len__(self) -> int:
         return len(self.lengths)
+
+    def step(self, index: int) -> Step:
+        """That of one slab."""
+        return Step(self.degree, float(self.lengths[index]), float(self.uncertainties[index]))
 
 
 class Run:
@@ -49,7 +63,8 @@ class Run:
             )
         self.model, self.info = model, info
         self._is_own = solver is None
-        self._solver = solver or choose_solver(model.pencil, degree, slabs, lengths)
+        chosen = [solver] if solver else choose_solvers(model.pencil, degree, slabs, lengths)
+        self._solver, *self._fallbacks = chosen
         info.solver = type(self._solver).__name__
 
     @classmethod
@@ -59,24 +74,32 @@ class Run:
         """A run whose slabs are known."""
         return cls(model, solver, info, schedule.degree, len(schedule), len(schedule.last_uses))
 
-    def system(self, degree: int, length: float, uncertainty: float) -> StageSystem:
+    def system(self, step: Step) -> StageSystem:
         """The system of the slabs of one degree and length."""
-        return self._solver._system(self.model.pencil, degree, length, uncertainty, self.info)
+        return self._solver._system(self.model.pencil, *step, self.info)
 
-    def scheduled(self, schedule: Schedule, index: int) -> StageSystem:
-        """The system of one slab of a schedule."""
-        length, uncertainty = schedule.lengths[index], schedule.uncertainties[index]
-        return self.system(schedule.degree, float(length), float(uncertainty))
+    def advance(self, knot: Knot, end: float, step: Step) -> Slab:
+        """The slab from a knot to `end`."""
+        try:
+            return advance(self.model, knot, end, self.system(step), self.info)
+        except SolverError as error:
+            if not self._fallbacks:
+                raise
+            self._solver.close()
+            self._solver = self._fallbacks.pop()
+            self.info.solver = type(self._solver).__name__
+            logger.info("Going on with %s. %s", self.info.solver, error)
+        return self.advance(knot, end, step)
 
     def slabs(
         self, schedule: Schedule, knot: Knot, indices: range, *, final: bool = True
     ) -> Iterator[Slab]:
         """March through some slabs. If `final`, our own solver frees each system after its last."""
         for index in indices:
-            system = self.scheduled(schedule, index)
-            slab = advance(self.model, knot, float(schedule.vertices[index + 1]), system, self.info)
+            step = schedule.step(index)
+            slab = self.advance(knot, float(schedule.vertices[index + 1]), step)
             if final and self._is_own and index in schedule.last_uses:
-                self._solver._release(system)
+                self._solver._release(self.system(step))
             knot = slab._last
             yield slab
         if final:

@@ -67,12 +67,15 @@ class SlabSolver(Solver):
         self, pencil: Pencil, degree: int, length: float, uncertainty: float, info: Info
     ) -> StageSystem:
         """The system of a slab length, made unless it is at hand. Collective."""
-        if pencil is not self._pencil:
-            if self._method is None or not pencil.equals(self._method.pencil):
-                self.close()
-                self._method = self._new_method(pencil)
-            self._pencil = pencil
-        assert self._method is not None
+        # Some of these ranks may have used the solver on another communicator meanwhile.
+        if any_rank(pencil.comm, self._pencil is None or self._pencil.comm != pencil.comm):
+            self._drop()
+        if self._method is None or not (
+            pencil is self._pencil or pencil.equals(self._method.pencil)
+        ):
+            self.close()
+            self._method = self._new_method(pencil)
+        self._pencil = pencil
         matches = (s for s in self._systems if abs(s.length - length) <= uncertainty)
         if (system := next((s for s in matches if s.degree == degree), None)) is None:
             with timed(info, "factorisation"), fair_threads():
@@ -164,8 +167,11 @@ def _system_count(pencil: Pencil, degree: int) -> int:
     return math.ceil(degree / 2) if pencil.is_real else degree
 
 
-def choose_solver(pencil: Pencil, degree: int, slabs: int, lengths: int) -> SlabSolver:
-    """The direct solver, unless its factorisations would be too large or too slow. Collective."""
+def choose_solvers(pencil: Pencil, degree: int, slabs: int, lengths: int) -> list[SlabSolver]:
+    """The solvers to try in turn. Collective.
+
+    That is the direct one, unless its factorisations would be too large or too slow.
+    """
     cost, systems = costs.estimate(pencil), _system_count(pencil, degree)
     # Fronts in the making, and MUMPS's real form of a complex matrix, double the memory.
     size = 2 * systems * cost.factor_bytes
@@ -173,12 +179,13 @@ def choose_solver(pencil: Pencil, degree: int, slabs: int, lengths: int) -> Slab
     direct = systems * (lengths * cost.factor_seconds + slabs * cost.direct_seconds)
     iterative = systems * slabs * cost.iterative_seconds
     converges = pencil.smooth_modes is not None and pencil.is_real and pencil.is_symmetric
-    solver: SlabSolver = IterativeSolver()
+    solvers: list[SlabSolver] = [IterativeSolver()]
     if size > 0.8 * free and size > cost.iterative_bytes:
         reason = f"the factorisations would take about {size / 1e9:.2g} of {free / 1e9:.2g} GB"
     elif converges and direct > max(1.5 * iterative, 10):
         reason = f"factorising would take about {direct / iterative:.1f} times as long"
+        solvers.append(DirectSolver())  # on a slender body, rounding can stall the iteration
     else:
-        solver, reason = DirectSolver(), f"the factorisations take about {size / 1e9:.2g} GB"
-    logger.info("Using %s: %s.", type(solver).__name__, reason)
-    return solver
+        solvers, reason = [DirectSolver()], f"the factorisations take about {size / 1e9:.2g} GB"
+    logger.info("Using %s: %s.", type(solvers[0]).__name__, reason)
+    return solvers

@@ -5,37 +5,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
-from stwave_dolfinx._core.errors import SolverError, warn
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.linalg.stages import StageSystem
 from stwave_dolfinx.solution.info import Info, timed
 from stwave_dolfinx.solution.model import Knot, Model
 from stwave_dolfinx.solution.slab import Slab
-from stwave_dolfinx.solution.state import State
-from stwave_dolfinx.spatial.discretisation import finite_dofs
 from stwave_dolfinx.temporal.reference import reference_slab
-
-
-def first_knot(model: Model, start: float, end: float, state: State | None) -> Knot:
-    """The start of a run, from a state or the initial values. The boundary values win."""
-    if state is None:
-        u, v = model.initial("u0", start), model.initial("v0", start)
-    else:
-        with on_all_ranks(model.comm):
-            u = finite_dofs("state.u", state.u.x.array[: len(model.free)].copy(), start)
-            v = finite_dofs("state.v", state.v.x.array[: len(model.free)].copy(), start)
-    boundary = model.boundary
-    values = boundary.at(start)
-    gap = largest(model.comm, u[boundary.dofs] - values)
-    if gap > 1e-6 * largest(model.comm, u) and gap > 1e-6 * boundary.magnitude(start, end):
-        warn(
-            f"{'u0' if state is None else 'state.u'} and the Dirichlet values differ by up to "
-            f"{gap:.3g} at t = {start:.6g}. The boundary values are taken."
-        )
-    u[boundary.dofs] = values
-    return Knot(start, u, model.mass @ v, None if state is None else v[model.given_dofs])
 
 
 class SlabData:

@@ -109,9 +109,12 @@ class Boundary:
             interpolating g would lose one, and a fit of higher degree at the two ends.
         """
         modes = self.values.modes(start, end, degree)
-        self.values.observe(modes, start)
+        last = self.at(end)
+        # A jump at a vertex shows in no mode, but in how the modes miss the values at the ends.
+        missed = abs(legendre([0.0, 1.0], degree + 2) @ modes - [first, last]).max(axis=0)
+        self.values.observe(np.vstack([modes[:-1], np.maximum(abs(modes[-1]), missed)]), start)
         # Large offsets would otherwise cancel in the integration by parts.
         modes[0] -= first
-        slope = projected_derivative(0 * first, modes, self.at(end) - first)
+        slope = projected_derivative(0 * first, modes, last - first)
         at_nodes = legendre(gauss(degree)[0], degree - 1) @ slope[:degree]
         return at_nodes, legendre([0.0, 1.0], len(slope) - 1) @ slope

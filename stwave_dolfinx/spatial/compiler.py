@@ -43,15 +43,14 @@ class Compiler:
         """The compiled form, which reads the time from `clock`."""
         form, problem = self._on_clock(form), self._problem
         with _naming(name):
-            if self.space.mesh.comm.size > 1:
-                # DOLFINx compiles on rank 0 and leaves the others waiting if UFL rejects the form
-                # with one of these faults, as they are no Exceptions in every release.
-                try:
-                    compute_form_data(form, complex_mode=IS_COMPLEX)
-                except _FORM_FAULTS:
-                    raise
-                except Exception:
-                    pass  # the compiler reports all others, on all ranks
+            # These faults are no Exceptions in every release. Inside the compiler they would leave
+            # a stale lock in its cache, and the other ranks waiting for rank 0.
+            try:
+                compute_form_data(form, complex_mode=IS_COMPLEX)
+            except _FORM_FAULTS:
+                raise
+            except Exception:
+                pass  # the compiler reports all others, on all ranks
             maps = {} if problem._entity_maps is None else {"entity_maps": problem._entity_maps}
             return fem.form(
                 form,

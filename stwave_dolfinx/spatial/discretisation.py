@@ -17,7 +17,8 @@ from stwave_dolfinx.spatial import dofs, matrices
 from stwave_dolfinx.spatial.boundary import Boundary, Condition
 from stwave_dolfinx.spatial.compiler import Compiler
 from stwave_dolfinx.spatial.interpolation import Interpolant
-from stwave_dolfinx.spatial.load import Load, LoadForms
+from stwave_dolfinx.spatial.load import Load
+from stwave_dolfinx.spatial.load_forms import LoadForms
 from stwave_dolfinx.spatial.snapshot import Snapshot
 
 # The power of a slab's length that each matrix carries.

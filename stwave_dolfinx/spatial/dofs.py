@@ -85,19 +85,18 @@ class Accumulator:
         self._vector = la.vector(dofmap.index_map, dofmap.index_map_bs, dtype=default_scalar_type)
         self._owned = owned_size(space)
 
-    def local(self, form: fem.Form) -> NDArray:
-        """This rank's share of the form, ghosts included."""
-        return fem.assemble_vector(np.zeros_like(self._vector.array), form)
+    def local(self, *forms: fem.Form) -> NDArray:
+        """This rank's share of the sum of the forms, ghosts included."""
+        share = np.zeros_like(self._vector.array)
+        for form in forms:
+            fem.assemble_vector(share, form)
+        return share
 
     def summed(self, local: NDArray) -> NDArray:
         """The owned entries, with what other ranks hold as ghosts added. Collective."""
         self._vector.array[:] = local
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self._owned].copy()
-
-    def assemble(self, form: fem.Form) -> NDArray:
-        """The owned entries of the form. Collective."""
-        return self.summed(self.local(form))
 
 
 def to_function(

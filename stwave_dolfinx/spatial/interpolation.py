@@ -47,6 +47,8 @@ class Interpolant:
             expression = None
             if isinstance(value, ufl.core.expr.Expr):
                 part = value if field is space else _components(value, components, own.value_shape)
+                # DOLFINx cannot evaluate a part that has simplified to a literal, with no mesh.
+                part += fem.Constant(space.mesh, np.zeros(part.ufl_shape, default_scalar_type))
                 expression = compiler.expression(name, part, interpolation_points(own))
             dofs = cell_dofs(field, cells), cell_dofs(own, cells)
             self._fields.append((fem.Function(own), expression, components, *dofs))

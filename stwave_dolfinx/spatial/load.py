@@ -1,7 +1,6 @@
 """The load on a slab, as its moments ∫ F L_k dt against Legendre polynomials."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,55 +11,15 @@ from scipy import sparse
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.problem.separation import separate, time_factors
-from stwave_dolfinx.problem.sources import PointSource, Source
+from stwave_dolfinx.problem.sources import PointSource
 from stwave_dolfinx.problem.ufl_signals import as_signal
 from stwave_dolfinx.spatial.compiler import Compiler
 from stwave_dolfinx.spatial.dofs import Accumulator, owned_size
+from stwave_dolfinx.spatial.load_forms import LoadForms
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 from stwave_dolfinx.spatial.sampling import SampledField
 from stwave_dolfinx.temporal.reference import gauss_of_degree, inverse_norms
 from stwave_dolfinx.temporal.signals import Integrator
-
-
-class LoadForms:
-    """A problem's load, sorted into terms g_k(t) F_k and a general rest, and compiled. Collective.
-
-    Attributes:
-        factors: The g_k of the forms, as UFL expressions or as the callables of Sources.
-        weights: One Constant per factor.
-        weighted: Σ weights[k] F_k. One form for all terms compiles once, and keeps the quadrature
-            that their sum would get.
-        general: The integrals that do not separate.
-    """
-
-    def __init__(self, compiler: Compiler, loads: Sequence[Any]) -> None:
-        forms = [load for load in loads if isinstance(load, ufl.Form)]
-        whole = ufl.Form([integral for form in forms for integral in form.integrals()])
-        separated, self.general = separate(whole, compiler.t)
-        terms = [*separated.items()]
-        terms += [(load._signal, load._form) for load in loads if isinstance(load, Source)]
-        self.factors = [factor for factor, _ in terms]
-        self.weights = [compiler.constant() for _ in terms]
-        self.weighted = ufl.Form(
-            [
-                integral.reconstruct(weight * integral.integrand())
-                for weight, (_, form) in zip(self.weights, terms, strict=True)
-                for integral in form.integrals()
-            ]
-        )
-        self.compiled_weighted = compiler.form("load", self.weighted) if terms else None
-        self.compiled_general = None
-        if not self.general.empty():
-            self.compiled_general = compiler.form("load", self.general)
-        integrands = [integral.integrand() for integral in self.general.integrals()]
-        self.general_factors = time_factors(integrands, compiler.t)
-        self.points = [load for load in loads if isinstance(load, PointSource)]
-
-    def select(self, term: int) -> None:
-        """Make `weighted` the form of one term."""
-        for index, weight in enumerate(self.weights):
-            weight.value = float(index == term)
 
 
 class Load:
@@ -97,23 +56,23 @@ class Load:
         vectors = np.empty((len(forms.factors), owned_size(space)), SCALAR)
         for term in range(len(vectors)):
             forms.select(term)
-            vectors[term] = accumulator.assemble(forms.compiled_weighted)
+            vectors[term] = accumulator.summed(accumulator.local(*forms.compiled_weighted))
         if any_rank(self._comm, not np.isfinite(vectors).all()):
             raise ValueError("load is not finite at any time. Look at its coefficients.")
         self.form_vectors = vectors
         points = _point_vectors(space, forms.points)
         touched = np.union1d(np.flatnonzero(vectors.any(axis=0)), points.indices)
-        is_local = forms.compiled_general is None and len(touched) < vectors.shape[1] / 4
+        is_local = not forms.general and len(touched) < vectors.shape[1] / 4
         self.support = touched if is_local else slice(None)
         self._on_support = vectors[:, self.support], points[:, self.support].T.tocsr()
 
         self.general = None
-        if forms.compiled_general is not None:
+        if forms.general:
             clock, compiled = compiler.clock, forms.compiled_general
 
             def evaluate(t: float) -> NDArray:
                 clock.value = t
-                return accumulator.local(compiled)
+                return accumulator.local(*compiled)
 
             factors = [as_signal(factor, compiler.t) for factor in forms.general_factors]
             self.general = SampledField("the load", self._comm, evaluate, factors)

@@ -1,5 +1,6 @@
 """Summing over all slabs how the matrices and the load pass a control on to the misfit."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ _PENDING = 32
 
 
 def _derivative(compiler: Compiler, name: str, form: ufl.Form, control: Control) -> Derivative:
-    key = "derivative", name, control
+    key = "derivative", id(form), control  # the problem keeps the form alive
     return compiler.cached(key, lambda: Derivative(compiler, name, form, control))
 
 
@@ -103,12 +104,15 @@ class LoadSensitivity:
         forms = load.forms
         self._load, self._clock, self._comm = load, compiler.clock, compiler.space.mesh.comm
         self._share = empty_gradient(control)
-        self._weighted = self._general = None
-        if contains(forms.weighted, control):
-            self._weighted = _derivative(compiler, "load", forms.weighted, control)
-            self._tests = np.zeros_like(load.form_vectors)
-        if contains(forms.general, control):
-            self._general = _derivative(compiler, "the general load", forms.general, control)
+        self._weighted, self._general = (
+            [
+                _derivative(compiler, "load", form, control)
+                for form in part
+                if contains(form, control)
+            ]
+            for part in (forms.weighted, forms.general)
+        )
+        self._tests = np.zeros_like(load.form_vectors)
         self._signals = []
         for term, factor in enumerate(forms.factors):
             for index, unit in directions(control) if contains(factor, control) else ():
@@ -121,27 +125,26 @@ class LoadSensitivity:
     def add(self, start: float, end: float, weights: NDArray) -> None:
         """Add a slab, given the weights of its moments."""
         load, degree = self._load, len(weights) - 1
-        if self._weighted is not None:
+        if self._weighted:
             moments = load.signal_moments(start, end, degree)[:, : len(self._tests)]
             self._tests += moments.T @ weights
         with on_all_ranks(self._comm):
             for term, index, unit, signal in self._signals:
                 moments = load.integrate(signal, start, end, degree)
                 self._share[index] += unit * np.real(moments @ weights @ load.form_vectors[term])
-        if self._general is not None and load.general is not None:
-            for tau, weight in zip(
-                *load.rule or load.general.rule(start, end, degree), strict=True
-            ):
-                self._general.set((end - start) * weight * legendre(tau, degree) @ weights)
+        if self._general and load.general is not None:
+            nodes, node_weights = load.rule or load.general.rule(start, end, degree)
+            tests = (end - start) * node_weights[:, None] * legendre(nodes, degree)
+            for (tau, test), derivative in product(zip(nodes, tests, strict=True), self._general):
+                derivative.set(test @ weights)
                 self._clock.value = start + (end - start) * tau
-                self._share += self._general.share()
+                self._share += derivative.share()
 
     def share(self) -> NDArray:
         """This rank's share of the gradient."""
         share = self._share.copy()
-        if self._weighted is not None:
-            for term, test in enumerate(self._tests):
-                self._load.forms.select(term)
-                self._weighted.set(test)
-                share += self._weighted.share()
+        for (term, test), derivative in product(enumerate(self._tests), self._weighted):
+            self._load.forms.select(term)
+            derivative.set(test)
+            share += derivative.share()
         return share

@@ -55,6 +55,8 @@ AT_CONSTRUCTION = [
     (lambda s: {"load": stw.Source(s.t * s.f, np.sin)}, "Source depends on the time"),
     (lambda s: {"load": stw.Source(s.f, ufl.sin(s.t))}, "signal must be a callable"),
     (lambda s: {"load": stw.PointSource([0.5], np.sin, [1, 0])}, "direction"),
+    (lambda s: {"load": inner(1, s.w) * dx(1)}, "subdomain 1, but no tags"),
+    (lambda s: {"u0": ufl.FacetNormal(s.mesh)[0]}, "u0 is interpolated on cells"),
     (lambda s: {"t": 0.0}, "t must be a fem.Constant"),
     (lambda s: {"u0": s.x}, r"u0 has the shape \(1,\)"),
     (lambda s: {"v0": "rest"}, "v0 must be a number"),

@@ -49,10 +49,10 @@ def test_separated_loads_equal_plain_assembly(s, seed):
     load += inner(random_integrand(rng, s, 1) * s.x, ufl.grad(s.w)) * ufl.ds(**measure)
     model = Model(stw.WaveProblem(s.mass, s.stiffness, load=load, t=s.t), quadrature_degree=1)
     assert model.load.general is None
-    plain = model.compiler.form("load", load)
+    plain, accumulator = model.compiler.form("load", load), Accumulator(s.V)
     for t in (0.2, 0.5, 0.9):
         model.compiler.clock.value = t
-        expected = Accumulator(s.V).assemble(plain)
+        expected = accumulator.summed(accumulator.local(plain))
         midpoint_rule = 0 * expected
         midpoint_rule[model.load.support] = model.moments(t - 0.5, t + 0.5, 1)[0]
         size = WORLD.allreduce(abs(expected).sum())

@@ -59,6 +59,17 @@ def test_the_estimate_sees_a_poor_rule_for_the_load():
     )
 
 
+@pytest.mark.parametrize(("degree", "slabs"), [(4, 11), (6, 5), (7, 5), (8, 5)])
+@pytest.mark.parametrize("signal", [lambda t: np.exp(-((t / 0.04) ** 2)), lambda t: t > 0])
+@pytest.mark.parametrize("at", [1.0, 0.7, 1.06])
+def test_the_estimate_wherever_a_feature_lies_in_its_slab(at, signal, degree, slabs):
+    problem = oscillator(load=uniform_source(lambda t: signal(t - at))).problem
+    reference = stw.solve(problem, stw.TimeSpace.uniform(2, 100, 8))
+    solution = stw.solve(problem, stw.TimeSpace.uniform(2, slabs, degree))
+    error, size = true_error(solution, lambda t: trace(reference, t))
+    assert error < 0.01 * size and 0.5 < stw.error_estimate(solution) / error < 2
+
+
 def test_the_estimate_refuses_a_changed_problem():
     s = line()
     c = constant(s.mesh, 1.0)

@@ -85,7 +85,7 @@ def assert_taylor(problem, points, data, control, gradient, time=TIME):
         return np.sum(abs(traces - data) ** 2) / 2
 
     start = value(0)
-    assert rate([abs(value(h) - start - h * slope) for h in (2e-3, 1e-3)]) == pytest.approx(
+    assert rate([abs(value(h) - start - h * slope) for h in (5e-5, 2.5e-5)]) == pytest.approx(
         2, abs=0.1
     )
     assert (value(1e-5) - value(-1e-5)) / 2e-5 == pytest.approx(slope, rel=1e-6)

@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
+from mpi4py import MPI
+
 import ffcx.codegeneration.jit
 import numpy as np
 import pytest
@@ -21,7 +23,7 @@ from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx.linalg import iterative
-from stwave_dolfinx.solvers import solvers
+from stwave_dolfinx.solvers import run, solvers
 
 TIME = stw.TimeSpace.uniform(1.0, 8, 3)
 linux_only = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs /proc")
@@ -116,7 +118,7 @@ def test_ctrl_c_inside_an_iteration(method, monkeypatch):
 
 @pytest.mark.parametrize("kind", [stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver])
 def test_units_and_start_time_do_not_matter(kind):
-    def run(metre, second, kilogram, start=0.0):
+    def scaled(metre, second, kilogram, start=0.0):
         s = symbols(mesh.create_rectangle(WORLD, [(0, 0), (metre, metre)], (4, 4)))
         density, modulus = (constant(s.mesh, kilogram / unit**2) for unit in (metre, second))
         problem = stw.WaveProblem(
@@ -133,10 +135,10 @@ def test_units_and_start_time_do_not_matter(kind):
         values = solution.sample([(0.6 * metre, 0.2 * metre)], time.nodes) / metre
         return np.append(values, solution.energy() / (kilogram * metre**2 / second**2))
 
-    expected = run(1, 1, 1)
+    expected = scaled(1, 1, 1)
     for units in [(1e-9, 1e-9, 1e-9), (1e9, 1e9, 1e9), (1e-9, 1e9, 1e-9), (1e9, 1e-9, 1e9)]:
-        assert gap(run(*units), expected) < 1e-9
-    assert gap(run(1, 1, 1, start=1e6), expected) < 1e-7
+        assert gap(scaled(*units), expected) < 1e-9
+    assert gap(scaled(1, 1, 1, start=1e6), expected) < 1e-7
 
 
 def memory(field):
@@ -214,3 +216,20 @@ def test_a_terminal_is_seen_through_mpiexec(mpiexec):
     for end in (main, terminal):
         with suppress(OSError):
             os.close(end)
+
+
+def test_a_solver_that_one_rank_has_used_alone():
+    problem, solver = wave(line(), u0=bump), stw.DirectSolver()
+    expected = probe(stw.solve(problem, TIME, solver=solver))
+    if WORLD.rank == 0:
+        stw.solve(wave(line(comm=MPI.COMM_SELF), u0=bump), TIME, solver=solver)
+    assert gap(probe(stw.solve(problem, TIME, solver=solver)), expected) < 1e-13
+
+
+def test_our_own_choice_falls_back_to_the_direct_solver(monkeypatch):
+    failing = stw.IterativeSolver(petsc_options={"ksp_max_it": 1, "pc_type": "none"})
+    problem = wave(line(), u0=bump)
+    expected = probe(stw.solve(problem, TIME))
+    monkeypatch.setattr(run, "choose_solvers", lambda *_: [failing, stw.DirectSolver()])
+    solution = stw.solve(problem, TIME)
+    assert solution.info.solver == "DirectSolver" and gap(probe(solution), expected) < 1e-13

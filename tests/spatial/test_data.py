@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import element, mixed_element
 from dolfinx import default_scalar_type, fem, mesh
 from problems import (
+    WORLD,
     bump,
+    constant,
     distance,
     gap,
     line,
@@ -136,3 +139,48 @@ def test_coefficients_are_read_at_the_call():
     for slab in stw.march(wave(s, u0=u0), TIME):
         slab(slab.end, out=u0)
     assert distance(u0, expected) < 1e-13
+
+
+def test_a_jump_of_a_boundary_value_at_a_vertex_draws_a_warning():
+    s = line()
+    with pytest.warns(UserWarning, match="do not resolve a Dirichlet value"):
+        stw.solve(wave(s, bcs=[stw.Dirichlet(s.V, lambda x, t: (t > 1.5) + 0 * x[0])]), TIME)
+
+
+def test_loads_with_tags_of_their_own():
+    s = line()
+    ends = [mesh.locate_entities_boundary(s.mesh, 0, lambda x, a=a: x[0] == a) for a in (0, 1)]
+    left, right = (ufl.ds(subdomain_data=mesh.meshtags(s.mesh, 0, end, 1)) for end in ends)
+    loads = [stw.Source(inner(1, s.w) * left(1), np.sin), inner(s.t, s.w) * right(1)]
+    points = [stw.PointSource([0], np.sin), stw.PointSource([1], lambda t: t)]
+    solutions = [stw.solve(wave(s, bcs=[], load=load), TIME) for load in (loads, points)]
+    assert gap(*map(probe, solutions)) < 1e-12
+    with pytest.raises(ValueError, match="different subdomain_data"):
+        wave(s, load=inner(1, s.w) * left(1) + inner(1, s.w) * right(1))
+    with pytest.warns(UserWarning, match="the tag 7, which nothing in the mesh has"):
+        wave(s, damping=inner(s.u, s.w) * left(7))
+
+
+def test_ranks_that_have_made_different_numbers_of_constants():
+    s = line()
+
+    def run(count):
+        # UFL orders Constants by their counts as text, in which 10 comes before 9.
+        a, b = constant(s.mesh, 1.0), constant(s.mesh, 2.0)
+        for offset, c in enumerate((a, b)):
+            ufl.Constant.__init__(c, s.mesh, (), count=count + offset)
+        force = ufl.sin(a * s.t) * s.x[0] + ufl.sin(b * s.t) * s.x[0] ** 2
+        return probe(stw.solve(wave(s, load=inner(force, s.w) * dx), TIME))
+
+    assert gap(run(10**6 - 1 + 5 * WORLD.rank), run(10**6 + 20)) < 1e-12
+
+
+def test_literals_and_algebraic_fields_in_a_mixed_space():
+    s = symbols(unit_mesh("interval", 4), mixed_element([element("P", "interval", 1)] * 2))
+    (u, q), (w, r) = ufl.split(s.u), ufl.split(s.w)
+    forms = inner(u, w) * dx, inner(q, r) * dx
+    data = {"load": inner(ufl.cos(s.t - 1), r) * dx, "t": s.t}
+    with pytest.warns(UserWarning, match="neither mass nor damping starts 1 off"):
+        stw.march(stw.WaveProblem(*forms, **data), TIME)
+    solution = stw.solve(stw.WaveProblem(*forms, u0=ufl.as_vector([s.x[0], 1]), **data), TIME)
+    assert trace(solution, [2.0])[0] == pytest.approx([0.5, np.cos(1)], rel=1e-4)

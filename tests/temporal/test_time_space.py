@@ -59,7 +59,7 @@ def test_nodes_and_refinement():
         time.vertices[0] = 1
 
 
-@pytest.mark.parametrize("degree", range(1, MAX_DEGREE + 2))
+@pytest.mark.parametrize("degree", range(1, MAX_DEGREE + 3))
 def test_gauss_matrix_and_its_decoupling(degree):
     slab = reference_slab(degree)
     monomial = Polynomial.basis(degree - 1)

@@ -1,0 +1,32 @@
+"""Solves with a single matrix, such as the mass."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.linalg import costs
+from stwave_dolfinx.linalg.direct import DirectMethod
+from stwave_dolfinx.linalg.iterative import IterativeMethod, norm
+from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.pencil import Pencil
+
+
+class PlainSystem:
+    """A pencil at the shift zero. All methods are collective."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        options = Options(prefix="stwave_dolfinx_plain_")
+        # A mass matrix takes few iterations, so only a quick factorisation can beat them.
+        is_quick = costs.estimate(pencil).factor_seconds < 2
+        method = DirectMethod(pencil, options) if is_quick else IterativeMethod(pencil, options, 0)
+        with fair_threads():
+            self._systems = method.systems([0.0], True)
+
+    def solve(self, rhs: NDArray) -> NDArray:
+        """The solution on the free dofs, and zero on the others."""
+        if self._pencil.is_real and np.iscomplexobj(rhs):
+            return self.solve(rhs.real) + 1j * self.solve(rhs.imag)
+        rhs = rhs * self._pencil.free
+        with fair_threads():
+            return self._systems.solve({0: rhs}, tolerance=1e-13 * norm(self._pencil, rhs))[0]

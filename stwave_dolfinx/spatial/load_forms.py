@@ -1,0 +1,68 @@
+"""A problem's load, sorted into terms g_k(t) F_k and a general rest, and compiled."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import ufl
+
+from stwave_dolfinx._core.collective import require_same
+from stwave_dolfinx.problem.checks import tags_conflict
+from stwave_dolfinx.problem.separation import separate, spelling, time_factors
+from stwave_dolfinx.problem.sources import PointSource, Source
+from stwave_dolfinx.spatial.compiler import Compiler
+
+
+class LoadForms:
+    """The forms of a load. Making them is collective.
+
+    Attributes:
+        factors: The g_k of the forms, as UFL expressions or as the callables of Sources.
+        weights: One Constant per factor.
+        weighted: Forms whose sum is Σ weights[k] F_k. Terms that share a form compile once, and
+            keep the quadrature that their sum would get.
+        general: Forms of the integrals that do not separate.
+    """
+
+    def __init__(self, compiler: Compiler, loads: Sequence[Any]) -> None:
+        forms = [load for load in loads if isinstance(load, ufl.Form)]
+        whole = ufl.Form([integral for form in forms for integral in form.integrals()])
+        separated, rest = separate(whole, compiler.t)
+        # Ranks add their shares term by term, so they must agree on the order.
+        constants = sorted(whole.constants(), key=lambda constant: constant.count())
+        names = {factor: spelling(factor, constants) for factor in separated}
+        checksums = [zlib.crc32(name.encode()) for name in sorted(names.values())]
+        require_same(compiler.space.mesh.comm, "load", checksums)
+        terms = sorted(separated.items(), key=lambda term: names[term[0]])
+        terms += [(load._signal, load._form) for load in loads if isinstance(load, Source)]
+
+        self.factors = [factor for factor, _ in terms]
+        self.weights = [compiler.constant() for _ in terms]
+        self.weighted = _fewest_forms(
+            integral.reconstruct(weight * integral.integrand())
+            for weight, (_, form) in zip(self.weights, terms, strict=True)
+            for integral in form.integrals()
+        )
+        self.general = _fewest_forms(rest.integrals())
+        self.compiled_weighted = [compiler.form("load", form) for form in self.weighted]
+        self.compiled_general = [compiler.form("load", form) for form in self.general]
+        self.general_factors = time_factors([i.integrand() for i in rest.integrals()], compiler.t)
+        self.points = [load for load in loads if isinstance(load, PointSource)]
+
+    def select(self, term: int) -> None:
+        """Make `weighted` the form of one term."""
+        for index, weight in enumerate(self.weights):
+            weight.value = float(index == term)
+
+
+def _fewest_forms(integrals: Iterable[ufl.Integral]) -> list[ufl.Form]:
+    """DOLFINx takes one mesh per form, and one set of tags per kind of integral."""
+    groups: list[list[ufl.Integral]] = []
+    for new in integrals:
+        for group in groups:
+            if all(i.ufl_domain() == new.ufl_domain() and not tags_conflict(i, new) for i in group):
+                group.append(new)
+                break
+        else:
+            groups.append([new])
+    return [ufl.Form(group) for group in groups]
