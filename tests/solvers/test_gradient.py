@@ -85,9 +85,9 @@ def assert_taylor(problem, points, data, control, gradient, time=TIME):
         return np.sum(abs(traces - data) ** 2) / 2
 
     start = value(0)
-    assert rate([abs(value(h) - start - h * slope) for h in (5e-5, 2.5e-5)]) == pytest.approx(
-        2, abs=0.1
-    )
+    # On one side, the terms of second and third order may cancel.
+    remainders = [max(abs(value(s) - start - s * slope) for s in (h, -h)) for h in (1e-3, 5e-4)]
+    assert rate(remainders) > 1.95
     assert (value(1e-5) - value(-1e-5)) / 2e-5 == pytest.approx(slope, rel=1e-6)
     return start
 
