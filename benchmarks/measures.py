@@ -1,9 +1,9 @@
 """Single measurements, each for a fresh process: `python -m benchmarks.measures NAME ARG…`."""
 
 import json
-import resource
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -32,7 +32,9 @@ def _timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def _peak() -> int:
-    return COMM.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    # Unlike getrusage, this starts anew in each process. It needs Linux.
+    words = Path("/proc/self/status").read_text().split()
+    return COMM.allreduce(1024 * int(words[words.index("VmHWM:") + 1]))
 
 
 def _box(dimension: int, cells: int) -> fem.FunctionSpace:
