@@ -22,8 +22,8 @@ for requirement in "${requirements[@]}"; do
     rm -rf site
     "$python" -m pip install --quiet --no-deps --target site "$requirement"
     test -f site/stwave_dolfinx/py.typed
-    # A module that the copy lacks would be found in the checkout, so compare the lists.
-    diff <(cd site && find stwave_dolfinx -name '*.py' | sort) \
+    # Only the wheel is of the working tree; the git URL gives the last commit.
+    [[ $requirement != *.whl ]] || diff <(cd site && find stwave_dolfinx -name '*.py' | sort) \
         <(cd "$checkout" && find stwave_dolfinx -name '*.py' | sort)
     PYTHONPATH=$scratch/site "$python" -c 'import runpy, sys, stwave_dolfinx
 assert stwave_dolfinx.__file__.startswith(sys.argv[1]), stwave_dolfinx.__file__

@@ -18,8 +18,8 @@ except ModuleNotFoundError as error:
 
 from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx.io import plot
-from stwave_dolfinx.io.checkpoint import load_state, save_state
-from stwave_dolfinx.io.meshes import read_mesh
+from stwave_dolfinx.io.checkpoints.states import load_state, save_state
+from stwave_dolfinx.io.meshes.reading import read_mesh
 from stwave_dolfinx.io.writer import Writer
 from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.expressions import time_derivative

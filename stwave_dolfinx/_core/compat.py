@@ -1,10 +1,14 @@
-"""The differences between DOLFINx 0.9 and later releases. No other module checks versions."""
+"""The differences between DOLFINx 0.9 and later releases."""
 
 from typing import Any
 
+import dolfinx
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+
+# Older releases know no VTK type for them, and raise in the middle of a step.
+VTX_HOLDS_PRISMS = tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 11)
 
 
 def interpolation_points(space: fem.FunctionSpace) -> NDArray:
@@ -18,6 +22,12 @@ def geometry_dofmap(mesh: Mesh) -> NDArray:
     geometry = mesh.geometry
     several = isinstance(getattr(geometry, "dofmaps", None), list)
     return geometry.dofmaps[0] if several else geometry.dofmap
+
+
+def coordinate_element(mesh: Mesh) -> Any:
+    """The element that maps the reference cell to the cells of the mesh."""
+    geometry = mesh.geometry
+    return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
 
 
 def unwrapped(dolfinx_object: Any) -> Any:

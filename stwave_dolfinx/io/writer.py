@@ -15,7 +15,7 @@ from stwave_dolfinx.io.formats import ledger
 from stwave_dolfinx.io.formats.fields import split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
-from stwave_dolfinx.io.schedule import Schedule
+from stwave_dolfinx.io.frame_times import FrameTimes
 from stwave_dolfinx.solution.slab import Slab
 
 _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}
@@ -50,7 +50,7 @@ class Writer:
         comm = arguments.instance("V", V, fem.FunctionSpace).mesh.comm
         with on_all_ranks(comm):
             self._path = Path(path)
-            self._schedule = Schedule(times)
+            self._schedule = FrameTimes(times)
             self._quantity = arguments.one_of("quantity", quantity, "value", "velocity")
             self._append = arguments.one_of("mode", mode, "w", "a") == "a"
             arguments.one_of("the suffix of path", self._path.suffix, *_FORMATS)

@@ -45,19 +45,21 @@ class Factoriser:
     def _plan(self) -> Dissection:
         return Dissection(self._pencil.pattern, self._pencil.positions)
 
-    def factorise(self, shift: complex, room: float) -> Factor:
-        """The fastest factorisation for the case. Collective on this rank's group."""
+    def factorise(self, shift: complex, count: int, free: float) -> Factor:
+        """The fastest factorisation for the case. Collective on this rank's group.
+
+        Args:
+            count, free: How many this rank is to hold, and the bytes that it has for them.
+        """
         pencil = self._pencil
         rows = pencil.shifted(shift)
         if pencil.comm.size == 1 and not self._options.given():
             scale = equilibration(rows.diagonal(), row_reduce(np.add, abs(rows.data), rows.indptr))
             is_small = pencil.dimension == 1 or rows.shape[0] < _SMALL
-            if (
-                pencil.is_symmetric
-                and not is_small
-                and (factor := self._frontal(rows, scale, room))
-            ):
-                return factor
+            if pencil.is_symmetric and not is_small:
+                self._require_room(rows.dtype.itemsize, count, free)
+                if factor := self._frontal(rows, scale):
+                    return factor
             if is_small or pencil.dimension == 2:
                 return _pivoted(rows, scale)
         # In 2D, approximate minimum fill orders as well as METIS, and sooner.
@@ -71,9 +73,13 @@ class Factoriser:
             defaults=defaults,
         )
 
-    def _frontal(self, rows: sparse.csr_array, scale: NDArray, room: float) -> FrontalFactor | None:
-        if (size := self._plan.entries * rows.dtype.itemsize) > room:
-            raise SolverError(f"{OUT_OF_MEMORY} It needs {size / 1e9:.2f} GB or more per system.")
+    def _require_room(self, item_size: int, count: int, free: float) -> None:
+        plan = self._plan
+        entries = count * plan.entries + plan.buffer_size + plan.update_size
+        if (size := entries * item_size + 8 * plan.update_size) > free:
+            raise SolverError(f"{OUT_OF_MEMORY} It needs {size / 1e9:.2f} of {free / 1e9:.2f} GB.")
+
+    def _frontal(self, rows: sparse.csr_array, scale: NDArray) -> FrontalFactor | None:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             factor = FrontalFactor(self._plan, rows.data)
             error, rhs = _trial(factor, rows, scale)
@@ -131,7 +137,7 @@ class DirectMethod:
         is_small = pencil.dimension == 1 or pencil.size < _SMALL
         if not (is_small or (pencil.is_symmetric and ranks <= _RANKS_MATCHED[pencil.dimension])):
             return False
-        size = 3 * systems / groups * costs.estimate(pencil).factor_bytes
+        size = (systems / groups + 3) * costs.estimate(pencil).factor_bytes
         return not any_rank(pencil.comm, size > free_memory(pencil.comm))
 
 
@@ -148,11 +154,11 @@ class FactorisedSystems:
         self._factors: dict[int, Factor] = {}
         PETSc.garbage_cleanup(groups.comm)
         own = [k for k in range(len(shifts)) if k % groups.count == groups.index]
-        room = free_memory(pencil.comm) / max(len(own), 1)
+        free = free_memory(pencil.comm)
         try:
             with on_all_ranks(pencil.comm):
                 for k in own:
-                    self._factors[k] = factoriser.factorise(shifts[k], room)
+                    self._factors[k] = factoriser.factorise(shifts[k], len(own), free)
         except MemoryError as error:
             raise SolverError(OUT_OF_MEMORY) from error
 

@@ -64,6 +64,7 @@ class Dissection:
         levels: From the leaves to the root.
         slots: Each unknown's place in the work vector, whose last entry takes the padding.
         entries: The number of entries that a factorisation stores.
+        buffer_size, update_size: The most entries in a level's fronts, and in what they hand on.
     """
 
     def __init__(self, pattern: sparse.csr_array, positions: NDArray) -> None:
@@ -89,6 +90,10 @@ class Dissection:
             batch.neighbours = self._slots[batch.neighbours]
         self.slots = self._slots[number]
         self.entries = sum(b.count * b.inner * (b.inner + b.outer) for b in batches)
+        self.buffer_size = max(level.batches[-1].storage.stop for level in self.levels)
+        self.update_size = max(
+            sum(b.count * b.outer**2 for b in level.batches) for level in self.levels
+        )
         del self._rows, self._slots
 
     def _add_level(

@@ -24,11 +24,10 @@ class FrontalFactor:
         self._plan, self._dtype = plan, values.dtype
         self._steps: list[tuple[Batch, NDArray, NDArray]] = []
         # Fresh memory is slow to touch, so all levels work in the same three arrays.
-        levels = plan.levels
-        buffer = np.empty(max(level.batches[-1].storage.stop for level in levels), values.dtype)
-        most = max(sum(b.count * b.outer**2 for b in level.batches) for level in levels)
-        updates, places, filled = np.empty(most, values.dtype), np.empty(most, np.intp), 0
-        for level in levels:
+        buffer = np.empty(plan.buffer_size, values.dtype)
+        updates, places = (np.empty(plan.update_size, dtype) for dtype in (values.dtype, np.intp))
+        filled = 0
+        for level in plan.levels:
             buffer[: level.batches[-1].storage.stop] = 0
             buffer[level.places] = values[level.entries]
             buffer[level.padding] = 1

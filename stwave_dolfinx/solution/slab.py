@@ -5,6 +5,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.solution.model import Knot, Model
 from stwave_dolfinx.solution.state import State
 from stwave_dolfinx.spatial.dofs import to_function
@@ -75,16 +76,19 @@ class Slab:
         """Times as points of the reference slab."""
         return np.clip((np.asarray(times) - self.start) / (self.end - self.start), 0, 1)
 
+    @fair_threads()
     def _value(self, tau: ArrayLike) -> NDArray:
         """The owned dofs of u at points of the reference slab."""
         return (
             self._first.u + self._length * reference_slab(self.degree).integrals(tau) @ self._rates
         )
 
+    @fair_threads()
     def _rate(self, tau: ArrayLike) -> NDArray:
         """The owned dofs of ∂u/∂t at points of the reference slab."""
         return reference_slab(self.degree).lagrange(tau) @ self._rates
 
+    @fair_threads()
     def _modes(self, quantity: str = "value") -> NDArray:
         """The Legendre coefficients of the value or the velocity, one row each."""
         reference = reference_slab(self.degree)

@@ -173,8 +173,9 @@ def choose_solvers(pencil: Pencil, degree: int, slabs: int, lengths: int) -> lis
     That is the direct one, unless its factorisations would be too large or too slow.
     """
     cost, systems = costs.estimate(pencil), _system_count(pencil, degree)
-    # Fronts in the making, and MUMPS's real form of a complex matrix, double the memory.
-    size = 2 * systems * cost.factor_bytes
+    # MUMPS's real form of a complex matrix doubles the factors, and each factorisation that is
+    # under way needs about twice its size as workspace.
+    size = max(2 * systems, systems + 2 * min(systems, pencil.comm.size)) * cost.factor_bytes
     free = float(reduce(pencil.comm, free_memory(pencil.comm)))
     direct = systems * (lengths * cost.factor_seconds + slabs * cost.direct_seconds)
     iterative = systems * slabs * cost.iterative_seconds

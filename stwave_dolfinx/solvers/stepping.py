@@ -43,7 +43,8 @@ def advance(model: Model, knot: Knot, end: float, system: StageSystem, info: Inf
             data = SlabData(model, knot.u[fixed], knot.t, end, system.degree)
         with timed(info, "update"):
             weights = np.column_stack([np.ones(system.degree), -h * reference.c])
-            force, knot.force = model.stiffness @ knot.u if knot.force is None else knot.force, None
+            force = model.stiffness @ knot.u if knot.force is None else knot.force
+            knot.force = None
             rhs = weights @ np.array([knot.momentum, force])
             if data.moments is not None:
                 rhs[:, model.load.support] += reference.load_weights @ data.moments

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from stwave_dolfinx import State
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.compat_meshes import create_ghosted_mesh
-from stwave_dolfinx.io.checkpoint import load_state, save_state
+from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 
 WORLD = MPI.COMM_WORLD
 PHASE = 1 + 2j if np.issubdtype(default_scalar_type, np.complexfloating) else 1

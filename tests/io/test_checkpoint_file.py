@@ -17,7 +17,7 @@ from basix.ufl import element, mixed_element
 from dolfinx import default_scalar_type, fem, mesh
 
 from stwave_dolfinx import State
-from stwave_dolfinx.io.checkpoint import load_state, save_state
+from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 
 WORLD = MPI.COMM_WORLD
 DATA = Path(__file__).parent / "data"
@@ -61,7 +61,7 @@ def test_a_file_of_version_1_opens():
 
 
 def test_the_bytes_are_as_the_manual_says(folder, monkeypatch):
-    monkeypatch.setattr("stwave_dolfinx.io.checkpoint_file._PIECE", 100)
+    monkeypatch.setattr("stwave_dolfinx.io.checkpoints.checkpoint_file._PIECE", 100)
     save_state(folder / "state", ramp(0.5, dtype=np.float64))
     data = (folder / "state").read_bytes()
     magic, version, length, checksum = struct.unpack_from("<8sIII", data)
@@ -144,7 +144,7 @@ from mpi4py import MPI
 import resource, signal, sys
 from dolfinx import fem, mesh
 from stwave_dolfinx import State
-from stwave_dolfinx.io.checkpoint import save_state
+from stwave_dolfinx.io.checkpoints.states import save_state
 
 u = fem.Function(fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 1000), ("P", 2)))
 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)

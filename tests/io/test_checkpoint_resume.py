@@ -1,7 +1,6 @@
 """A run that is resumed from a checkpoint equals one that was never broken."""
 
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +14,7 @@ from dolfinx import fem, mesh
 from ufl import curl, dx, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx.io.checkpoint import load_state, save_state
+from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 
 WORLD = MPI.COMM_WORLD
 TIME = stw.TimeSpace([0.1, 0.4, 0.5, 0.9, 1.3], degree=3)
@@ -60,12 +59,9 @@ def test_a_resumed_run_equals_an_unbroken_one(folder):
 
 
 @pytest.mark.serial
-def test_from_one_rank_to_two_and_back(folder):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        pytest.skip("there is no mpiexec")
+def test_from_one_rank_to_two_and_back(folder, mpiexec):
     run_halfway(WORLD, folder / "one")
-    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__, folder]
+    command = [*mpiexec(2), sys.executable, "-m", "mpi4py", __file__, folder]
     # Unlike the inherited environment, os.environ lacks what MPI_Init has set for this process.
     subprocess.run(command, env=os.environ, check=True, timeout=120)
     assert_resumes(WORLD, folder / "two")

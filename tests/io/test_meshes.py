@@ -15,7 +15,7 @@ from dolfinx import fem, mesh
 
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.errors import WaveWarning
-from stwave_dolfinx.io.meshes import read_mesh
+from stwave_dolfinx.io.meshes.reading import read_mesh
 
 gmsh = pytest.importorskip("gmsh")
 
@@ -58,7 +58,7 @@ def written(path, content):
 
 
 @contextmanager
-def session():
+def running_gmsh():
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     try:
@@ -69,7 +69,7 @@ def session():
 
 def generated(path, build, **options):
     if WORLD.rank == 0:
-        with session():
+        with running_gmsh():
             for name, value in options.items():
                 gmsh.option.setNumber(f"Mesh.{name}", value)
             build()
@@ -214,7 +214,7 @@ def test_the_callers_gmsh_and_side_files_are_left_alone(folder):
     path, trace = written(folder / "a.msh", SQUARE), folder / "trace"
     script = f'Printf("ran") > "{trace}";\n'
     written(folder / "a.msh.opt", script)
-    with session():
+    with running_gmsh():
         for name in ("a", "mine", "last"):
             gmsh.model.add(name)
         gmsh.model.setCurrent("mine")

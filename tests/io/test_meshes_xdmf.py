@@ -9,7 +9,7 @@ from dolfinx import fem, io, mesh
 
 from stwave_dolfinx._core.compat_meshes import XDMF_CHOOSES_ATTRIBUTES
 from stwave_dolfinx._core.errors import WaveWarning
-from stwave_dolfinx.io.meshes import read_mesh
+from stwave_dolfinx.io.meshes.reading import read_mesh
 
 WORLD = MPI.COMM_WORLD
 

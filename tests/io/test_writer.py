@@ -3,6 +3,7 @@
 The slabs solve u″ = 0, so at the time t they hold (1 + 2t) times the initial field exactly.
 """
 
+import os
 import shutil
 import signal
 import subprocess
@@ -227,10 +228,7 @@ def test_a_kill_in_mid_write(folder, slabs):
 
 
 @pytest.mark.serial
-def test_an_exception_on_one_rank_does_not_hang(folder):
-    mpiexec = Path(sys.executable).with_name("mpiexec")
-    if not mpiexec.exists() or subprocess.run([mpiexec, "-n", "2", "true"]).returncode:
-        pytest.skip("no mpiexec beside this Python will start two ranks")
+def test_an_exception_on_one_rank_does_not_hang(folder, mpiexec):
     body = """
         stw.io.formats.vtx._PATIENCE = 0.1
         slabs = drift(square(), linear)
@@ -243,8 +241,8 @@ def test_an_exception_on_one_rank_does_not_hang(folder):
             del writer
         COMM.Abort(7)
     """
-    command = [mpiexec, "-n", "2", sys.executable, "-c", script(body)]
-    assert subprocess.run(command, cwd=folder, timeout=60).returncode == 7
+    command = [*mpiexec(2), sys.executable, "-c", script(body)]
+    assert subprocess.run(command, cwd=folder, env=os.environ, timeout=60).returncode == 7
 
 
 @pytest.mark.parametrize(

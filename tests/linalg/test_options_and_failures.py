@@ -1,14 +1,19 @@
 import logging
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from petsc4py import PETSc
 from problems import WORLD, gap, oscillator, probe, rich, square, symbols, unit_mesh, wave
+from scipy import sparse
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx._core.matrix import petsc_matrix
+from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.petsc_factor import PetscFactor
 
 TIME = stw.TimeSpace.uniform(1.0, 4, 2)
@@ -77,11 +82,6 @@ def test_a_field_that_no_form_determines(cells, options):
 
 
 def test_mumps_gets_more_workspace_when_it_lacks_some(caplog):
-    from scipy import sparse
-
-    from stwave_dolfinx._core.matrix import petsc_matrix
-    from stwave_dolfinx.linalg.options import Options
-
     # A tiny diagonal makes MUMPS delay pivots, which its analysis has left no room for.
     k, rng = 50, np.random.default_rng(0)
     path = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (k, k))
@@ -112,3 +112,10 @@ def test_a_solver_serves_again_after_a_failure(problem):
     assert (
         gap(probe(stw.solve(problem, TIME, solver=solver)), probe(stw.solve(problem, TIME))) < 1e-12
     )
+
+
+def test_a_factorisation_that_cannot_fit(monkeypatch):
+    monkeypatch.setattr("stwave_dolfinx.linalg.direct.free_memory", lambda comm: 1e5)
+    problem = wave(square(24, comm=MPI.COMM_SELF))
+    with pytest.raises(stw.SolverError, match=r"does not fit in memory. Use IterativeSolver"):
+        stw.solve(problem, TIME, solver=stw.DirectSolver())

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from problems import (
     WORLD,
     complex_only,
@@ -123,8 +124,6 @@ def test_kronecker_matrix_is_the_papers(stabilised):
         offsets, columns, values = part.getValuesCSR()
         rows = sparse.csr_array((values, columns, offsets), (len(offsets) - 1, part.size[1]))
         return sparse.vstack(WORLD.allgather(rows)).toarray()
-
-    from dolfinx.fem.petsc import assemble_matrix
 
     mass, stiffness = (assemble_matrix(fem.form(form)) for form in (s.mass, s.stiffness))
     mass.assemble()

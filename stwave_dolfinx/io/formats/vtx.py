@@ -11,7 +11,7 @@ import dolfinx.io
 from dolfinx import fem
 
 from stwave_dolfinx._core.collective import on_all_ranks
-from stwave_dolfinx._core.compat_output import VTX_HOLDS_PRISMS, coordinate_element
+from stwave_dolfinx._core.compat import VTX_HOLDS_PRISMS, coordinate_element
 from stwave_dolfinx.io.formats import ledger
 from stwave_dolfinx.io.formats.fields import Field, Part
 

@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx.io import XDMFFile
 
 from stwave_dolfinx._core.collective import on_all_ranks
-from stwave_dolfinx._core.compat_output import coordinate_element
+from stwave_dolfinx._core.compat import coordinate_element
 from stwave_dolfinx.io.formats import ledger
 from stwave_dolfinx.io.formats.fields import Field, Part
 from stwave_dolfinx.temporal.instants import resolution

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.io.frame_times import FrameTimes
 from stwave_dolfinx.io.plot import drawing
 from stwave_dolfinx.io.plot.raster import Raster
-from stwave_dolfinx.io.schedule import Schedule
 from stwave_dolfinx.solution.slab import Slab
 from stwave_dolfinx.solution.solution import Solution
 from stwave_dolfinx.temporal.instants import require_within
@@ -41,7 +41,7 @@ def animate(
         plane: As in `snapshot`.
         limit: The end of the scale. By default it is the largest magnitude in any frame.
     """
-    path, schedule = Path(path), Schedule(times)
+    path, schedule = Path(path), FrameTimes(times)
     arguments.one_of("the suffix of path", path.suffix, ".gif")
     limit = None if limit is None else arguments.positive("limit", limit)
     if isinstance(slabs, Solution):

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
-from stwave_dolfinx.io.mesh_data import MeshData
-from stwave_dolfinx.io.mesh_gmsh import read_gmsh
-from stwave_dolfinx.io.mesh_xdmf import read_xdmf
+from stwave_dolfinx.io.meshes.data import MeshData
+from stwave_dolfinx.io.meshes.from_gmsh import read_gmsh
+from stwave_dolfinx.io.meshes.from_xdmf import read_xdmf
 
 _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh}
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}

@@ -13,9 +13,14 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx.io import checkpoint_file
-from stwave_dolfinx.io.cell_matching import records_at
-from stwave_dolfinx.io.cell_values import cell_values, components, renumber, set_cell_values
+from stwave_dolfinx.io.checkpoints import checkpoint_file
+from stwave_dolfinx.io.checkpoints.cell_matching import records_at
+from stwave_dolfinx.io.checkpoints.cell_values import (
+    cell_values,
+    components,
+    renumber,
+    set_cell_values,
+)
 from stwave_dolfinx.solution.state import State
 
 _PROBE = np.array([[0.21, 0.13, 0.34]])  # part of the format: inside every reference cell

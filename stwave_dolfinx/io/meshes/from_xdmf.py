@@ -16,7 +16,7 @@ from dolfinx.io import XDMFFile
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat_meshes import XDMF_CHOOSES_ATTRIBUTES, read_xdmf_tags
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx.io.mesh_data import MeshData, build_mesh, node_element, warn_of_lost_tags
+from stwave_dolfinx.io.meshes.data import MeshData, build_mesh, node_element, warn_of_lost_tags
 
 
 @dataclass(frozen=True)

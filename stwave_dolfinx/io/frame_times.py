@@ -7,7 +7,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx.temporal.instants import resolution, within
 
 
-class Schedule:
+class FrameTimes:
     """Times that are each handed out once, even those on the boundary between two slabs."""
 
     def __init__(self, times: ArrayLike) -> None:

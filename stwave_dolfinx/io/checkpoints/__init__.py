@@ -1,0 +1,1 @@
+"""States in files, for any number of ranks."""

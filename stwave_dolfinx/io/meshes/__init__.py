@@ -1,0 +1,1 @@
+"""Meshes from Gmsh and XDMF files."""
