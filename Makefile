@@ -24,10 +24,10 @@ demo: install
 	$(RUN) demos/demo_paper_tables.py
 
 lint: install
-	.venv/bin/ruff check .
-	.venv/bin/ruff format --check .
-	.venv/bin/mypy
-	.venv/bin/lint-imports
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+	$(RUN) -c 'from importlinter.cli import lint_imports; raise SystemExit(lint_imports())'
 
 test: lint test-package test-serial test-mpi test-complex
 

@@ -31,7 +31,7 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy.signal import find_peaks
 from ufl import dx, grad, inner
 
@@ -57,9 +57,9 @@ parser.add_argument(
     help="the share of energy that a wall absorbs head-on; may be repeated. Other walls of --mesh "
     "are rigid. The box has floor=0.2, ceiling=0.1 and walls=0.05",
 )
-point = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z"), "help": "default %(default)s"}
-parser.add_argument("--source", default=[0.4, 0.3, 0.3], **point)
-parser.add_argument("--microphone", default=[4.7, 3.3, 2.2], **point)
+point = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
+parser.add_argument("--source", **point, help="by default near a corner")
+parser.add_argument("--microphone", **point, help="by default near the opposite corner")
 parser.add_argument("--frequency", type=float, default=70.0, help="of the click (default 70 Hz)")
 parser.add_argument("--end", type=float, default=1.0, help="how long to listen (default 1 s)")
 args = parser.parse_args()
@@ -113,6 +113,14 @@ if room.mesh.topology.dim != 3:
     parser.error(f"{mesh_file} is not a 3D mesh")
 if unknown := sorted(set(absorption) - set(walls)):
     parser.error(f"{mesh_file} has no wall named {unknown[0]!r}; its names are {walls}")
+
+corners = [0.4, 0.3, 0.3], [4.7, 3.3, 2.2]
+if args.mesh is not None:  # the middles of the first and the last cell along the diagonal
+    cells = np.arange(room.mesh.topology.index_map(3).size_local, dtype=np.int32)
+    middles = sorted(mesh.compute_midpoints(room.mesh, 3, cells).tolist(), key=sum)
+    ends = sorted(itertools.chain(*comm.allgather(middles[:1] + middles[-1:])), key=sum)
+    corners = ends[0], ends[-1]
+args.source, args.microphone = args.source or corners[0], args.microphone or corners[1]
 # -
 
 # ## The problem

@@ -40,13 +40,19 @@ wheel_python() {
 on_existing_dolfinx() {
     echo "Building .venv on the DOLFINx of $user_python"
     "$user_python" -m venv --clear --system-site-packages .venv
-    local site mpiexec
+    local site prefix mpiexec library
     site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     # --system-site-packages does not reach a parent that is a virtual environment itself.
     "$user_python" -c 'import site
 for path in site.getsitepackages(): print(f"import site; site.addsitedir({path!r})")' \
         > "$site/fenicsx.pth"
-    mpiexec=$("$user_python" -c 'import sys; print(sys.prefix)')/bin/mpiexec
+    prefix=$("$user_python" -c 'import sys; print(sys.prefix)')
+    if [ -f "$prefix/pyvenv.cfg" ]; then  # the mpi4py wheel looks for libmpi in its environment
+        for library in "$prefix"/lib/*; do
+            [ -e ".venv/lib/${library##*/}" ] || ln -s "$library" .venv/lib/
+        done
+    fi
+    mpiexec=$prefix/bin/mpiexec
     if [ -x "$mpiexec" ]; then
         printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$mpiexec" > .venv/bin/mpiexec
         chmod +x .venv/bin/mpiexec
@@ -81,7 +87,7 @@ if [ "${1:-}" = complex ]; then
 fi
 
 if "$user_python" -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null; then
-    "$user_python" -c 'import dolfinx, sys
+    "$user_python" -c 'from mpi4py import MPI; import dolfinx, sys
 sys.exit([int(n) for n in dolfinx.__version__.split(".")[:2]] < [0, 9])' ||
         fail "The DOLFINx of $user_python is older than 0.9."
     on_existing_dolfinx
@@ -93,6 +99,7 @@ else
     .venv/bin/python -m pip install --quiet -c constraints.txt -e ".[binary,$extras]" ||
         fail "The DOLFINx wheel did not install."
 fi
+.venv/bin/python -c 'import stwave_dolfinx' || fail "The package does not import in .venv."
 command -v "${CC:-cc}" >/dev/null || command -v gcc >/dev/null ||
     echo "DOLFINx compiles forms at run time: install a C compiler and Python's headers." >&2
 gmsh_libraries

@@ -70,7 +70,10 @@ def test_room(folder):
 
     own = ("--mesh", str(folder / "room_box.msh"), "--end", "0.2", *SMALL_ROOM)
     shares = [f"--absorption={share}" for share in ("floor=0.2", "ceiling=0.1", "walls=0.05")]
-    same = run(folder, "room", *own, *shares)
+    points = ("--source", "0.4", "0.3", "0.3", "--microphone", "4.7", "3.3", "2.2")
+    unplaced = run(folder, "room", *own)["args"]
+    assert np.linalg.norm(np.subtract(unplaced.source, unplaced.microphone)) > 4
+    same = run(folder, "room", *own, *shares, *points)
     expected = np.interp(same["times"], box["times"], box["response"])
     assert abs(same["response"] - expected).max() < 1e-6 * abs(expected).max()
 
