@@ -33,6 +33,8 @@ def test_ranks_take_one_blas_thread_each(monkeypatch):
     for name in machine._THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     pools = machine._thread_pools().select(user_api="blas")
+    if not pools.info():
+        pytest.skip("this BLAS has no threads")
     with pools.limit(limits=2):
         before = [pool["num_threads"] for pool in pools.info()]
         with machine.fair_threads():
