@@ -121,3 +121,12 @@ def integral(integrand):
 def rate(errors):
     """The order that errors show when the mesh size halves from each to the next."""
     return -np.polyfit(np.arange(len(errors)), np.log2(errors), 1)[0]
+
+
+def written(path, content):
+    """The path, once one rank has written the content to it."""
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    WORLD.barrier()
+    return path

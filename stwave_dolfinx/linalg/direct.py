@@ -13,14 +13,13 @@ from scipy import sparse
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.machine import free_memory
-from stwave_dolfinx._core.matrix import row_reduce
 from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.dissection import Dissection
 from stwave_dolfinx.linalg.groups import GroupPencil, Groups, group_count
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.pencil import Pencil
 from stwave_dolfinx.linalg.petsc_factor import OUT_OF_MEMORY, SINGULAR, WORST_ERROR, ShiftedFactor
-from stwave_dolfinx.linalg.serial_factors import FrontalFactor, SuperLUFactor, equilibration
+from stwave_dolfinx.linalg.serial_factors import FrontalFactor, SuperLUFactor, scaling_of
 
 Factor = FrontalFactor | SuperLUFactor | ShiftedFactor
 
@@ -54,7 +53,7 @@ class Factoriser:
         pencil = self._pencil
         rows = pencil.shifted(shift)
         if pencil.comm.size == 1 and not self._options.given():
-            scale = equilibration(rows.diagonal(), row_reduce(np.add, abs(rows.data), rows.indptr))
+            scale = scaling_of(rows)
             is_small = pencil.dimension == 1 or rows.shape[0] < _SMALL
             if pencil.is_symmetric and not is_small:
                 self._require_room(rows.dtype.itemsize, count, free)

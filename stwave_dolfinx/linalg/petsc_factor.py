@@ -13,9 +13,9 @@ from scipy import sparse
 
 from stwave_dolfinx._core.collective import largest
 from stwave_dolfinx._core.errors import SolverError, logger
-from stwave_dolfinx._core.matrix import IS_COMPLEX, petsc_matrix, row_reduce
+from stwave_dolfinx._core.matrix import IS_COMPLEX, petsc_matrix
 from stwave_dolfinx.linalg.options import Options
-from stwave_dolfinx.linalg.serial_factors import equilibration
+from stwave_dolfinx.linalg.serial_factors import scaling_of
 
 SINGULAR = (
     "The system of a slab is singular, or nearly so. Give each field a mass, damping or stiffness "
@@ -155,8 +155,7 @@ class ShiftedFactor:
         symmetric: bool,
         defaults: dict[str, Any],
     ) -> None:
-        first = comm.exscan(rows.shape[0]) or 0
-        scale = equilibration(rows.diagonal(first), row_reduce(np.add, abs(rows.data), rows.indptr))
+        scale = scaling_of(rows, comm.exscan(rows.shape[0]) or 0)
         self._is_paired = np.iscomplexobj(rows.data) and not IS_COMPLEX
         # This turn makes the real part positive definite, so that no pivot has to be delayed.
         self._turn = abs(shift) / shift if shift else 1.0

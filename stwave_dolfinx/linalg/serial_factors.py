@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from stwave_dolfinx._core.matrix import row_reduce
 from stwave_dolfinx.linalg.dissection import Batch, Dissection
 
 
@@ -12,6 +13,11 @@ def equilibration(diagonal: NDArray, row_sums: NDArray) -> NDArray:
     """The symmetric scaling that frees pivoting and our checks from the user's units."""
     size = np.where(abs(diagonal) > 1e-12 * row_sums, abs(diagonal), row_sums)
     return 1 / np.sqrt(np.where(size > 0, size, 1))
+
+
+def scaling_of(rows: sparse.csr_array, first: int = 0) -> NDArray:
+    """The equilibration of some rows of a matrix, which begin with the row `first`."""
+    return equilibration(rows.diagonal(first), row_reduce(np.add, abs(rows.data), rows.indptr))
 
 
 class FrontalFactor:

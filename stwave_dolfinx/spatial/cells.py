@@ -47,14 +47,18 @@ def locate(mesh: Mesh, points: NDArray) -> Location:
     # Where a field jumps it matters which cell wins, so geometry decides and not the partition.
     direction = np.array([1, np.pi / 7, np.e / 13])[: points.shape[1]]
     depth = (nodes[cells].mean(axis=1) - points[indices]) @ direction
-    for key in (depth, np.full(len(depth), float(mesh.comm.rank))):
-        lowest = np.full(len(points), np.inf)
-        np.minimum.at(lowest, indices, key[: len(indices)])
-        lowest = reduce(mesh.comm, lowest, MPI.MIN)
-        won = key[: len(indices)] == lowest[indices]
-        indices, cells, reference = indices[won], cells[won], reference[won]
-    indices, first_of_each = np.unique(indices, return_index=True)
-    return Location(indices, cells[first_of_each], reference[first_of_each], np.isfinite(lowest))
+    won = np.flatnonzero(depth == _least_by_point(mesh, len(points), indices, depth)[indices])
+    ranks = _least_by_point(mesh, len(points), indices[won], mesh.comm.rank)
+    won = won[ranks[indices[won]] == mesh.comm.rank]
+    won = won[np.unique(indices[won], return_index=True)[1]]
+    return Location(indices[won], cells[won], reference[won], np.isfinite(ranks))
+
+
+def _least_by_point(mesh: Mesh, count: int, indices: NDArray, keys: NDArray | int) -> NDArray:
+    """Each point's least key on any rank, or infinity if it has none. Collective."""
+    least = np.full(count, np.inf)
+    np.minimum.at(least, indices, keys)
+    return reduce(mesh.comm, least, MPI.MIN)
 
 
 def distance_to_mesh(mesh: Mesh, point: NDArray) -> float:

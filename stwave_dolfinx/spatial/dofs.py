@@ -36,7 +36,7 @@ def cell_dofs(space: fem.FunctionSpace, cells: NDArray | slice = slice(None)) ->
 
 
 def scalar_subspaces(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    """The subspaces that have no further ones: the components of each field."""
+    """The subspaces that have no further ones, depth first. Checkpoints store this order."""
     if space.num_sub_spaces == 0:
         yield space
     for index in range(space.num_sub_spaces):

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from problems import written
 
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.errors import WaveWarning
@@ -47,14 +48,6 @@ $Elements
 3 2 2 2 1 10 30 40
 $EndElements
 """
-
-
-def written(path, content):
-    WORLD.barrier()
-    if WORLD.rank == 0:
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-    WORLD.barrier()
-    return path
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io, mesh
+from problems import written
 
 from stwave_dolfinx._core.compat_meshes import XDMF_CHOOSES_ATTRIBUTES
 from stwave_dolfinx._core.errors import WaveWarning
@@ -22,14 +23,6 @@ INLINE = """<Xdmf Version="3.0"><Domain><Grid>
 <Attribute Name="region" Center="Cell">
 <DataItem DataType="Int" Dimensions="3" Format="XML">11 12 13</DataItem></Attribute>
 </Grid></Domain></Xdmf>"""
-
-
-def written(path, content):
-    WORLD.barrier()
-    if WORLD.rank == 0:
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-    WORLD.barrier()
-    return path
 
 
 def midpoints(domain, dim, entities):

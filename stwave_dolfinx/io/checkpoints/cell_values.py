@@ -11,17 +11,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-
-def components(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The sub-spaces that have none of their own, depth first."""
-    if space.num_sub_spaces == 0:
-        return [space]
-    return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i))]
+from stwave_dolfinx.spatial.dofs import scalar_subspaces
 
 
 def _parts(space: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, slice]]:
     start = 0
-    for part in components(space):
+    for part in scalar_subspaces(space):
         stop = start + part.element.space_dimension
         yield part, slice(start, stop)
         start = stop
@@ -44,7 +39,7 @@ def cell_values(function: fem.Function) -> NDArray:
     return np.hstack(
         [
             _transform(part, function.x.array[part.dofmap.list], inverse=False)
-            for part in components(function.function_space)
+            for part in scalar_subspaces(function.function_space)
         ]
     )
 

@@ -6,22 +6,23 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import default_scalar_type, fem
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
 from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.io.checkpoints import checkpoint_file
 from stwave_dolfinx.io.checkpoints.cell_matching import records_at
 from stwave_dolfinx.io.checkpoints.cell_values import (
     cell_values,
-    components,
     renumber,
     set_cell_values,
 )
 from stwave_dolfinx.solution.state import State
+from stwave_dolfinx.spatial.dofs import scalar_subspaces
 
 _PROBE = np.array([[0.21, 0.13, 0.34]])  # part of the format: inside every reference cell
 
@@ -71,7 +72,7 @@ def load_state(path: str | os.PathLike[str], V: fem.FunctionSpace) -> State:
     records = _own_records(path, V, file.records(comm))
 
     real = V.mesh.geometry.x.dtype
-    dtype = np.result_type(real, np.complex64) if _is_complex_build() else real
+    dtype = np.result_type(real, np.complex64) if IS_COMPLEX else real
     u, v = (fem.Function(V, name=name, dtype=dtype) for name in "uv")
     for function, values in ((u, records["u"]), (v, records["v"])):
         set_cell_values(function, values)
@@ -80,10 +81,6 @@ def load_state(path: str | os.PathLike[str], V: fem.FunctionSpace) -> State:
         if misfit > np.sqrt(np.finfo(real).eps) * largest(comm, values):
             raise ValueError(f"{path} is from another mesh: its cells are joined in another way.")
     return State(file.header["t"], u, v)
-
-
-def _is_complex_build() -> bool:
-    return np.issubdtype(default_scalar_type, np.complexfloating)
 
 
 def _tolerance(mesh: Mesh) -> float:
@@ -113,7 +110,7 @@ def _describe(space: fem.FunctionSpace) -> dict[str, Any]:
         "nodes": geometry_dofmap(mesh).shape[1],
         "gdim": mesh.geometry.dim,
         "dofs": dofmap.index_map.size_global * dofmap.index_map_bs,
-        "components": [_describe_component(part) for part in components(space)],
+        "components": [_describe_component(part) for part in scalar_subspaces(space)],
     }
 
 
@@ -156,7 +153,7 @@ def _compare(path: Path, saved: dict[str, Any], wanted: dict[str, Any], toleranc
                 f"{path} is from another space: its {a['name']} has another basis than the "
                 f"{b['name']} of V. Check the variant of the element."
             )
-    if saved["scalar"] == "complex" and not _is_complex_build():
+    if saved["scalar"] == "complex" and not IS_COMPLEX:
         raise ValueError(f"{path} holds complex values, and this build of DOLFINx is real.")
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.spatial.points import PointEvaluator
 
 AXES = "xyz"
@@ -34,7 +35,7 @@ class Raster:
         mesh, dimension = V.mesh, V.mesh.topology.dim
         self._components = math.prod(V.value_shape)
         self._component = _checked_component(component, self._components)
-        self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        self._owned = owned_size(V)
         low = reduce(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
         high = reduce(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
         sides, middle = high - low, (low + high) / 2
