@@ -22,6 +22,7 @@ from stwave_dolfinx.drivers.gradient import gradient
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
 from stwave_dolfinx.drivers.solvers import DirectSolver, IterativeSolver
+from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.io import plot
 from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 from stwave_dolfinx.io.meshes.reading import read_mesh
@@ -33,7 +34,6 @@ from stwave_dolfinx.problem.misfit import TraceMisfit
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.sources import PointSource, Source, ricker
-from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.receivers import Receivers
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution

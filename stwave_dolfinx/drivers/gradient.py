@@ -18,10 +18,10 @@ from stwave_dolfinx._core.machine import fair_threads, free_memory
 from stwave_dolfinx.drivers.march import check_time
 from stwave_dolfinx.drivers.resolution import ResolutionWarnings
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
+from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.problem.controls import Control, check_control
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.misfit import TraceMisfit, Traces
-from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.storage import require_room_for_slabs, slab_bytes
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState

@@ -9,9 +9,9 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.solvers import Solver
+from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.problem.statement import Statement
-from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.consistent import consistent
 from stwave_dolfinx.scheme.space_time import (
     KroneckerStepper,

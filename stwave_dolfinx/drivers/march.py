@@ -14,7 +14,7 @@ from stwave_dolfinx.drivers.adaptive import ErrorControl
 from stwave_dolfinx.drivers.progress import with_progress
 from stwave_dolfinx.drivers.resolution import ResolutionWarnings, warn_of_rough_coefficients
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
-from stwave_dolfinx.problem.wave_problem import WaveProblem
+from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.results.state import State

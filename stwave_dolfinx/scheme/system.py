@@ -16,13 +16,13 @@ from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
+from stwave_dolfinx.problem.coefficients import CoefficientGuard
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.scheme.linearisation import linearised
 from stwave_dolfinx.scheme.massless import MasslessDofs
 from stwave_dolfinx.scheme.terms import NAMES, Terms
 from stwave_dolfinx.spatial import dofs, materials
 from stwave_dolfinx.spatial.fields import field_masks
-from stwave_dolfinx.spatial.guard import CoefficientGuard
 from stwave_dolfinx.spatial.layer.terms import layer_of
 from stwave_dolfinx.spatial.nonlinear import Point, nonlinear_terms
 from stwave_dolfinx.spatial.smooth_functions import is_lagrange, linear_interpolation, rigid_motions

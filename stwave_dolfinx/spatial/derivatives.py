@@ -17,8 +17,8 @@ from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.expressions import contains
+from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.quadrature import with_own_quadrature
 
 
 def directions(control: fem.Constant) -> Iterator[tuple[tuple[int, ...], complex]]:

@@ -11,9 +11,9 @@ from ufl.algorithms import expand_derivatives
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.expressions import contains
+from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.layer.terms import Layer
-from stwave_dolfinx.spatial.quadrature import with_own_quadrature
 
 
 class Point(NamedTuple):

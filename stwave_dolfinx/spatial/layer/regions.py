@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx.problem.checks import tags_of
+from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.spatial.layer.profile import Profile, Side
-from stwave_dolfinx.spatial.quadrature import with_own_quadrature
 
 # A facet whose unit normal has less than this along the stretched axes runs straight outwards.
 _PARALLEL = 1e-6
