@@ -9,6 +9,7 @@ from stwave_dolfinx._core.collective import require_same
 from stwave_dolfinx.loads.separation import separate, signature, time_factors
 from stwave_dolfinx.problem.checks import tags_conflict
 from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.sources import FormSignal
 
 
@@ -28,6 +29,8 @@ class LoadForms:
         forms = [load for load in loads if isinstance(load, ufl.Form)]
         whole = ufl.Form([integral for form in forms for integral in form.integrals()])
         separated, rest = separate(whole, compiler.t)
+        if separated and not rest.empty():  # each part keeps the quadrature of the whole
+            separated, rest = separate(with_own_quadrature(whole), compiler.t)
         # Ranks add their contributions term by term, so they must agree on the order.
         constants = sorted(whole.constants(), key=lambda constant: constant.count())
         names = {factor: signature(factor, constants) for factor in separated}

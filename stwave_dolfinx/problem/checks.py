@@ -1,5 +1,8 @@
 """Checks on forms and values that need no assembly. They give one verdict on all ranks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
 from numbers import Number
 from typing import Any
 
@@ -9,17 +12,20 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import MeshTags
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.problem.expressions import coefficients, terminals
 
+FORM_FAULTS = (ArityMismatch, ComplexComparisonError)
 _KINDS = {0: "a scalar form", 1: "a linear form", 2: "a bilinear form"}
 _EXAMPLES = "u**4 * dx", "inner(..., w) * dx"
 
 
 def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
-    """The form, or None if UFL has simplified it to zero."""
+    """The form with tags on each of its integrals, or None if UFL has simplified it to zero."""
     if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
         return None
     if isinstance(form, list | tuple):
@@ -47,7 +53,24 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
         )
     if numbers != set(range(rank)):
         raise ValueError(f"{name} must be {_KINDS[rank]}, but its rank is {len(numbers)}.")
-    return form
+    return _with_tags(form)
+
+
+def _with_tags(form: ufl.Form) -> ufl.Form:
+    """The tags of one measure hold for all of its kind, so each part of a form needs them."""
+    tags = {
+        _kind(i): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None
+    }
+    return ufl.Form(
+        [
+            i.reconstruct(subdomain_data=tags.get(_kind(i))) if i.subdomain_data() is None else i
+            for i in form.integrals()
+        ]
+    )
+
+
+def _kind(integral: ufl.Integral) -> tuple[Any, str]:
+    return integral.ufl_domain(), integral.integral_type()
 
 
 def argument_spaces(form: ufl.Form) -> list[fem.FunctionSpace]:
@@ -57,25 +80,16 @@ def argument_spaces(form: ufl.Form) -> list[fem.FunctionSpace]:
 
 def tags_conflict(a: ufl.Integral, b: ufl.Integral) -> bool:
     """Whether two integrals of one kind have different tags, which one form cannot hold."""
-    first, second = a.subdomain_data(), b.subdomain_data()
-    differ = first is not None and second is not None and first is not second
-    return differ and a.integral_type() == b.integral_type()
-
-
-def tags_of(form: ufl.Form, integral: ufl.Integral) -> Any:
-    """The subdomain_data of an integral, which another one of its kind may carry."""
-    found = (other.subdomain_data() for other in form.integrals_by_type(integral.integral_type()))
-    return next((tags for tags in found if tags is not None), None)
+    return a.subdomain_data() is not b.subdomain_data() and _kind(a) == _kind(b)
 
 
 def check_tags(name: str, form: ufl.Form) -> None:
-    """Raise unless each subdomain of the form is defined, by one set of tags."""
-    for integral in form.integrals():
+    """Raise unless each subdomain of a checked form is defined, by one set of tags."""
+    for integral, following in pairwise([*form.integrals(), form.integrals()[-1]]):
         kind, label = integral.integral_type(), integral.subdomain_id()
-        alike = form.integrals_by_type(kind)
-        if any(tags_conflict(integral, other) for other in alike):
+        if tags_conflict(integral, following):  # UFL sorts the integrals by their kinds
             raise ValueError(f"{name} has {kind} integrals with different subdomain_data.")
-        if label != "everywhere" and all(other.subdomain_data() is None for other in alike):
+        if label != "everywhere" and integral.subdomain_data() is None:
             raise ValueError(
                 f"{name} has an integral over the subdomain {label}, but no tags, and so would "
                 "vanish. Give its measure subdomain_data."
@@ -164,3 +178,12 @@ def scalars(name: str, array: np.ndarray) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} is not finite: {array}.")
     return array.astype(default_scalar_type)
+
+
+@contextmanager
+def naming_faults(name: str) -> Iterator[None]:
+    """Turn UFL's complaints about a form into a ValueError."""
+    try:
+        yield
+    except FORM_FAULTS as fault:
+        raise ValueError(f"UFL rejects {name}: {fault}") from fault

@@ -1,22 +1,19 @@
 """Compiling a problem's forms, each once, with a private clock in place of the user's `t`."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import ufl
 from dolfinx import default_scalar_type, fem
 from numpy.typing import NDArray
 from ufl.algorithms import compute_form_data
-from ufl.algorithms.check_arities import ArityMismatch
-from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.problem.checks import FORM_FAULTS, naming_faults
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.statement import Statement
 
 T = TypeVar("T")
-_FORM_FAULTS = (ArityMismatch, ComplexComparisonError)
 
 
 class Compiler:
@@ -58,7 +55,7 @@ class Compiler:
             # a stale lock in its cache, and the other ranks waiting for rank 0.
             try:
                 compute_form_data(form, complex_mode=IS_COMPLEX)
-            except _FORM_FAULTS:
+            except FORM_FAULTS:
                 raise
             except Exception:
                 pass  # the compiler reports all others, on all ranks
@@ -85,12 +82,3 @@ class Compiler:
             return item
         # The real part may be compared, as in conditional(t < 1, ...).
         return ufl.replace(item, {self.t: ufl.real(self.clock) if IS_COMPLEX else self.clock})
-
-
-@contextmanager
-def naming_faults(name: str) -> Iterator[None]:
-    """Turn UFL's complaints about a form into a ValueError."""
-    try:
-        yield
-    except _FORM_FAULTS as fault:
-        raise ValueError(f"UFL rejects {name}: {fault}") from fault

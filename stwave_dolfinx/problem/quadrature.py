@@ -7,7 +7,7 @@ import ufl
 from ufl.algorithms import compute_form_data
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.problem.compiler import naming_faults
+from stwave_dolfinx.problem.checks import naming_faults
 
 
 def with_own_quadrature(form: ufl.Form) -> ufl.Form:

@@ -17,6 +17,7 @@ from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
 from stwave_dolfinx.problem.expressions import check_time_constant, contains
 from stwave_dolfinx.problem.nonlinear import Nonlinear, NonlinearForms
 from stwave_dolfinx.problem.pml import PML
+from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.slips import warn_of_forgotten_time
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
 from stwave_dolfinx.temporal.transfer import Transfer
@@ -186,7 +187,7 @@ class Statement:
                     "its signal, or give the form itself as the load."
                 )
             self._check_form("load", form)
-            loads.append(item)
+            loads.append(item if isinstance(item, FormSignal) else form)
         return loads
 
     def _checked_bc(self, name: str, bc: Any) -> PrescribedValue | fem.DirichletBC:
@@ -217,13 +218,12 @@ class Statement:
 
 
 def _split_by_time(form: ufl.Form, t: fem.Constant | None) -> tuple[ufl.Form, ufl.Form]:
-    """The integrals without t, and those with it. Each keeps the tags of its kind."""
+    """The integrals without t, and those with it."""
     if not contains(form, t):
         return form, ufl.Form([])
     parts: tuple[list, list] = [], []
-    for integral in form.integrals():
-        tagged = integral.reconstruct(subdomain_data=checks.tags_of(form, integral))
-        parts[contains(integral.integrand(), t)].append(tagged)
+    for integral in with_own_quadrature(form).integrals():
+        parts[contains(integral.integrand(), t)].append(integral)
     return ufl.Form(parts[0]), ufl.Form(parts[1])
 
 

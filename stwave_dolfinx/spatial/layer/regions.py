@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx.problem.checks import tags_of
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.spatial.layer.profile import Profile, Side
 
@@ -43,20 +42,20 @@ class Regions:
     def inside(self, form: ufl.Form) -> list[ufl.Form]:
         """The parts of a form inside the box."""
         outside = ~self._profile.is_inside
-        parts = (self._over(form, i, ~self._touching(i, outside)) for i in integrals_of(form))
+        parts = (self._over(i, ~self._touching(i, outside)) for i in integrals_of(form))
         return [part for part in parts if part is not None]
 
-    def in_cells(self, form: ufl.Form, integral: ufl.Integral, cells: NDArray) -> ufl.Form | None:
-        """An integral of a form, on the chosen cells or on their facets that can be stretched."""
+    def in_cells(self, integral: ufl.Integral, cells: NDArray) -> ufl.Form | None:
+        """An integral on the chosen cells or on their facets that can be stretched."""
         chosen = self._touching(integral, cells)
-        return self._over(form, integral, chosen & self._can_stretch(integral))
+        return self._over(integral, chosen & self._can_stretch(integral))
 
-    def unstretched(self, form: ufl.Form, integral: ufl.Integral) -> ufl.Form | None:
+    def unstretched(self, integral: ufl.Integral) -> ufl.Form | None:
         """The part of an integral that lies in the layer, but cannot be stretched."""
         chosen = self._touching(integral, ~self._profile.is_inside) & ~self._can_stretch(integral)
         if integral.integral_type() == "exterior_facet":
             chosen &= ~self._is_outer
-        return self._over(form, integral, chosen)
+        return self._over(integral, chosen)
 
     def _require_joined(self, side: Side, is_on_side: NDArray) -> None:
         """Raise if all facets between the box and the layer on one side are boundary facets."""
@@ -104,12 +103,12 @@ class Regions:
         normals = np.broadcast_to(np.cross(*tangents), first.shape)[:, :dim]
         return first, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
-    def _over(self, form: ufl.Form, integral: ufl.Integral, chosen: NDArray) -> ufl.Form | None:
+    def _over(self, integral: ufl.Integral, chosen: NDArray) -> ufl.Form | None:
         """The integral over the chosen ones of its entities, or None if no rank has any."""
         kind, label = integral.integral_type(), integral.subdomain_id()
         entities = np.flatnonzero(chosen).astype(np.int32)
         if label != "everywhere":
-            tags = tags_of(form, integral)
+            tags = integral.subdomain_data()
             entities = np.intersect1d(entities, tags.indices[np.isin(tags.values, label)])
         if kind.endswith("facet"):
             is_exterior = np.isin(entities, meshes.exterior_facet_indices(self._mesh.topology))

@@ -75,20 +75,18 @@ class Layer:
             if not isinstance(integral.subdomain_data(), MeshTags | None):
                 raise NotImplementedError("its subdomain_data are no MeshTags")
         for integral in integrals_of(form):
-            if (rest := self.regions.unstretched(form, integral)) is not None:
+            if (rest := self.regions.unstretched(integral)) is not None:
                 self.unstretched.setdefault(name, []).append(rest)
-            for (sigma, order), part in self._stretched(form, integral):
+            for (sigma, order), part in self._stretched(integral):
                 pole = -(self._profile.alpha + sigma)
                 term = LayerTerm([], transfer.with_poles([pole] * order))
                 label = f"{name} in the layer, with {order} poles at {pole!r}"
                 self.terms.setdefault(label, term).forms.append(part)
 
-    def _stretched(
-        self, form: ufl.Form, integral: ufl.Integral
-    ) -> Iterator[tuple[tuple[float, int], ufl.Form]]:
+    def _stretched(self, integral: ufl.Integral) -> Iterator[tuple[tuple[float, int], ufl.Form]]:
         """For each partial fraction 1 / (τ + σ)^j, the form that it multiplies."""
         mesh, profile = self._space.mesh, self._profile
-        if self.regions.in_cells(form, integral, ~profile.is_inside) is None:
+        if self.regions.in_cells(integral, ~profile.is_inside) is None:
             return
         parts = monomials(integral.integrand(), self._space.ufl_element(), mesh.geometry.dim)
         if not parts:
@@ -105,7 +103,7 @@ class Layer:
             weight.x.array[dofs.cell_dofs(weights)] = values
             factors = weight("+") if integral.integral_type() == "interior_facet" else weight
             integrand = sum(factors[k] * part for k, part in enumerate(parts.values()))
-            found = self.regions.in_cells(form, integral.reconstruct(integrand), values.any(axis=1))
+            found = self.regions.in_cells(integral.reconstruct(integrand), values.any(axis=1))
             if found is not None:
                 yield key, found
 
