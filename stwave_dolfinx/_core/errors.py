@@ -19,6 +19,18 @@ class SolverError(RuntimeError):
     """
 
 
+class Singular(SolverError):
+    """A matrix has no inverse, or is so near to that that a known solution is missed."""
+
+
+class OutOfMemory(SolverError):
+    """A factorisation does not fit."""
+
+
+class IterationFailed(SolverError):
+    """A Krylov method did not reach its tolerance. That says nothing of the matrix."""
+
+
 class NotConverged(SolverError):
     """The nonlinear equations of a slab were not solved. A shorter slab may be."""
 

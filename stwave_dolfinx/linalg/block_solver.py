@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx._core.errors import IterationFailed, Singular
 from stwave_dolfinx._core.machine import fair_threads, free_memory
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.factorisation import TrialSolve
 from stwave_dolfinx.linalg.direct.method import DirectMethod
-from stwave_dolfinx.linalg.failures import OUT_OF_MEMORY
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.options import Options
@@ -76,10 +75,8 @@ class MassSolver(BlockSolver):
         try:
             # A mass matrix takes few iterations, so only a quick factorisation can beat them.
             super().__init__(operator, mass, dofs, seconds=2)
-        except SolverError as error:
-            if OUT_OF_MEMORY in str(error):
-                raise
-            raise SolverError(
+        except (Singular, IterationFailed) as error:
+            raise Singular(
                 "The mass matrix is singular on the dofs that have mass, so the momentum does not "
                 "determine the velocity, the energy or the state. The values of u are not "
                 "affected. Is the quadrature_degree of the mass too low for the element?"

@@ -5,15 +5,24 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx._core.errors import OutOfMemory, Singular, SolverError
 
-SINGULAR = (
-    "The system of a slab is singular, or nearly so. Give each field a mass, damping or stiffness "
-    "that determines it, check the signs of the forms, or use shorter slabs."
-)
-OUT_OF_MEMORY = (
-    "The factorisation does not fit in memory. Use IterativeSolver, a lower degree or more nodes."
-)
+
+def singular(finding: str) -> Singular:
+    """The error for a system without an inverse."""
+    return Singular(
+        f"{finding} The system of a slab is singular, or nearly so. Give each field a mass, "
+        "damping or stiffness that determines it, check the signs of the forms, or use shorter "
+        "slabs."
+    )
+
+
+def out_of_memory(finding: str = "") -> OutOfMemory:
+    """The error for a factorisation that is too large."""
+    return OutOfMemory(
+        "The factorisation does not fit in memory. Use IterativeSolver, a lower degree or more "
+        f"nodes. {finding}".strip()
+    )
 
 
 def divergence(ksp: PETSc.KSP) -> str | None:
@@ -29,5 +38,7 @@ def petsc_failures() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        remedy = OUT_OF_MEMORY if error.ierr == 55 else "Check petsc_options against this build."
+        if error.ierr == 55:
+            raise out_of_memory(f"PETSc says:\n{error}") from error
+        remedy = "Check petsc_options against this build."
         raise SolverError(f"PETSc's solver failed. {remedy}\n{error}") from error

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling
 
@@ -62,7 +62,7 @@ def refined_solution(
         # The rounding of a large field would hide the residual of a small one.
         residual = residual * fields[missed > allowed].any(axis=0)
         tolerance = max(allowed.min() / 2, _MOST_GAIN * missed[missed > allowed].max())
-    raise SolverError(
+    raise IterationFailed(
         f"The iteration failed: its true relative residual is {missed.max() / total:.1e}, where "
         f"{allowed.min() / total:.1e} is needed. Use DirectSolver or a larger rtol. In "
         "petsc_options, ksp_type must name a Krylov method: pc_type does not solve the system."

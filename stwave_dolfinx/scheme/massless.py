@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx._core.errors import Singular
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg.block_solver import BlockSolver
 from stwave_dolfinx.linalg.operator import Operator
@@ -68,6 +68,6 @@ def _regular_block(
 ) -> BlockSolver | None:
     """None also for a zero on the diagonal, since the treatment of constraints suits any block."""
     if not any_rank(operator.comm, (matrix.diagonal[dofs] == 0).any()):
-        with suppress(SolverError):
+        with suppress(Singular):
             return BlockSolver(operator, matrix, dofs, _SECONDS)
     return None

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import largest, on_all_ranks
-from stwave_dolfinx._core.errors import SolverError
-from stwave_dolfinx.linalg.failures import SINGULAR
+from stwave_dolfinx.linalg.failures import singular
 from stwave_dolfinx.linalg.scaling import Scaling
 
 # A solve that misses a known solution by more than this is of no use.
@@ -67,6 +66,4 @@ class TrialSolve:
     def require_success(self, remedy: str = "") -> None:
         """Raise unless the known solution was found."""
         if self.error > WORST_ERROR:
-            raise SolverError(
-                f"A known solution was missed by {self.error:.0e}. {remedy}{SINGULAR}"
-            )
+            raise singular(f"A known solution was missed by {self.error:.0e}.{remedy}")

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from scipy.linalg import cython_blas
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.errors import SolverError, logger
+from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx.linalg.direct import dissection
 from stwave_dolfinx.linalg.direct.factorisation import WORST_ERROR, Request, TrialSolve
 from stwave_dolfinx.linalg.direct.fronts import Fronts
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, is_small
-from stwave_dolfinx.linalg.failures import OUT_OF_MEMORY
+from stwave_dolfinx.linalg.failures import out_of_memory
 from stwave_dolfinx.linalg.kernels import build
 from stwave_dolfinx.linalg.options import Options
 
@@ -51,9 +51,7 @@ class FrontalFactoriser:
         rows, fronts = self._operator.shifted(shift), self._fronts
         entries = count * fronts.entries + fronts.stack_size + fronts.largest**2
         if (size := entries * rows.dtype.itemsize) > memory:
-            raise SolverError(
-                f"{OUT_OF_MEMORY} It needs {size / 1e9:.2f} of {memory / 1e9:.2f} GB."
-            )
+            raise out_of_memory(f"It needs {size / 1e9:.2f} of {memory / 1e9:.2f} GB.")
 
         def multiply(x: NDArray) -> NDArray:
             return scale * (rows @ (scale * x))

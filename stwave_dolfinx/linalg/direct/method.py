@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from stwave_dolfinx._core.collective import any_rank, raise_on_all
-from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx._core.machine import free_memory
 from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.factorisation import Factorisation, Factoriser, Request
@@ -15,7 +14,7 @@ from stwave_dolfinx.linalg.direct.frontal import FrontalFactoriser
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, Groups, group_count, is_small
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactoriser
 from stwave_dolfinx.linalg.direct.superlu import SuperLUFactoriser
-from stwave_dolfinx.linalg.failures import OUT_OF_MEMORY
+from stwave_dolfinx.linalg.failures import out_of_memory
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
@@ -113,7 +112,7 @@ class FactorisedSystems:
         try:
             raise_on_all(self._comm, error)
         except MemoryError as cause:
-            raise SolverError(OUT_OF_MEMORY) from cause
+            raise out_of_memory() from cause
 
     def solve(
         self, sides: dict[int, NDArray], transposed: bool = False, tolerance: float = 0.0

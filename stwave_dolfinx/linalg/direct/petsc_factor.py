@@ -15,13 +15,16 @@ from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR, petsc_matrix
 from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve
 from stwave_dolfinx.linalg.direct.groups import GroupOperator
-from stwave_dolfinx.linalg.failures import OUT_OF_MEMORY, SINGULAR, divergence, petsc_failures
+from stwave_dolfinx.linalg.failures import divergence, out_of_memory, petsc_failures, singular
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
 # Values of INFOG(1). In the factorisation PETSc passes them on without raising.
 _LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
-_REMEDIES = dict.fromkeys((-6, -10), SINGULAR) | dict.fromkeys((-5, -7, -13, -19), OUT_OF_MEMORY)
+_FAILURES: dict[int, Callable[[str], SolverError]] = {
+    **dict.fromkeys((-6, -10), singular),
+    **dict.fromkeys((-5, -7, -13, -19, *_LACKS_WORKSPACE), out_of_memory),
+}
 
 
 class PetscFactorisation:
@@ -61,7 +64,7 @@ class PetscFactorisation:
             with petsc_failures():
                 trial = self._factorise(options, defaults)
             if checked:
-                cause = "Check that petsc_options name an exact solver. " if options.given() else ""
+                cause = " Check that petsc_options name an exact solver." if options.given() else ""
                 trial.require_success(cause)
         except SolverError:
             self.close()
@@ -91,8 +94,7 @@ class PetscFactorisation:
             logger.info("MUMPS lacks workspace; trying again with %d%% extra.", relaxation)
             overrides = {"mat_mumps_icntl_14": relaxation}
         if code < 0:
-            remedy = OUT_OF_MEMORY if code in _LACKS_WORKSPACE else _REMEDIES.get(code)
-            raise SolverError(f"MUMPS failed with INFOG(1) = {code}. {remedy or 'See its guide.'}")
+            raise _FAILURES.get(code, SolverError)(f"MUMPS failed with INFOG(1) = {code}.")
         self._require_success()
         return trial
 
@@ -112,9 +114,7 @@ class PetscFactorisation:
 
     def _require_success(self) -> None:
         if reason := divergence(self._ksp):
-            raise SolverError(
-                f"PETSc's solve failed with {reason}. Check petsc_options. {SINGULAR}"
-            )
+            raise singular(f"PETSc's solve failed with {reason}. Check petsc_options.")
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
         """The solution for this rank's part of one right-hand side."""

@@ -7,10 +7,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, is_small
-from stwave_dolfinx.linalg.failures import OUT_OF_MEMORY, SINGULAR
+from stwave_dolfinx.linalg.failures import out_of_memory, singular
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
@@ -43,8 +42,9 @@ class SuperLUFactorisation:
                 transpose, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
             )
         except RuntimeError as error:
-            remedy = SINGULAR if "singular" in str(error) else OUT_OF_MEMORY
-            raise SolverError(f"SuperLU failed: {error}. {remedy}") from error
+            # SciPy has one class for both.
+            kind = singular if "singular" in str(error) else out_of_memory
+            raise kind(f"SuperLU failed: {error}.") from error
         TrialSolve(MPI.COMM_SELF, len(left), transpose.dot, self._lu.solve).require_success()
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:

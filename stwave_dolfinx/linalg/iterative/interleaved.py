@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import norm, reduce
-from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx.linalg.iterative.deflation import Deflation
 from stwave_dolfinx.linalg.iterative.triangle import Triangle
 from stwave_dolfinx.linalg.kernels.build import Kernels
@@ -30,7 +30,7 @@ _PIVOT_BLEND = 1 / 3
 class InterleavedSystems:
     """Up to `lanes` shifts of a real symmetric operator. All methods are collective.
 
-    A breakdown raises SolverError.
+    A breakdown raises IterationFailed.
     """
 
     def __init__(
@@ -110,7 +110,7 @@ class InterleavedSystems:
 
         for iteration in range(MOST_ITERATIONS + 1):
             if iteration == MOST_ITERATIONS or not np.isfinite(residuals).all():
-                raise SolverError(f"Conjugate gradients failed after {iteration} steps.")
+                raise IterationFailed(f"Conjugate gradients failed after {iteration} steps.")
             lowest = np.minimum(lowest, residuals)
             has_diverged = (lowest < _NEAR_ROUNDING * sizes) & (residuals > _MOST_GROWTH * lowest)
             if not (active := (residuals > targets) & ~has_diverged).any():

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from stwave_dolfinx._core.collective import any_rank, norm
-from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.linalg.failures import divergence
 from stwave_dolfinx.linalg.iterative.preconditioners import (
@@ -145,7 +145,7 @@ class KrylovSystems:
         b.destroy()
         self.iterations += ksp.getIterationNumber()
         if reason := divergence(ksp):
-            raise SolverError(
+            raise IterationFailed(
                 f"The iteration failed with {reason} after {ksp.getIterationNumber()} steps, at a "
                 f"relative residual of {ksp.getResidualNorm():.1e}. Use DirectSolver, shorter "
                 "slabs or a larger rtol, or choose a preconditioner in petsc_options."

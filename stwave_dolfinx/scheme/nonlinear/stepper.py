@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.errors import NotConverged, SolverError, logger
+from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.anderson import FieldTest, Outcome, anderson
-from stwave_dolfinx.linalg.failures import OUT_OF_MEMORY
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.stage_solver import StageSolver
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
@@ -133,8 +132,6 @@ def _attempt(iterate: Callable[[], Outcome], before: Outcome) -> Outcome:
     """A Jacobian that is singular counts as an iteration that failed."""
     try:
         return iterate()
-    except SolverError as error:
-        if OUT_OF_MEMORY in str(error):
-            raise
+    except (Singular, IterationFailed) as error:
         logger.info("A linear solve of the nonlinear iteration failed. %s", error)
         return before
