@@ -65,7 +65,7 @@ def _gain_by_iterating(operator: Operator, workload: Workload, cost: costs.Costs
     if direct < _SHORT_RUN or not suits_kernels(operator):
         return 0.0
     modulus = duration / slabs * mean_modulus(np.linalg.eigvals(gauss_tableau(degree).a).tolist())
-    if operator.linear_interpolation is None and costs.needs_coarse_space(operator, modulus):
+    if operator.linear_interpolation is None and costs.is_long(operator, modulus):
         return 0.0
     # Ranks beyond one for each system help the direct solver little.
     groups = min(ranks, systems) if degree <= MAX_DIAGONAL_DEGREE else 1

@@ -73,8 +73,8 @@ def stiffness_ratio(operator: Operator, modulus: float) -> float:
     return float(reduce(operator.comm, ratios.sum())) / max(operator.size, 1)
 
 
-def needs_coarse_space(operator: Operator, modulus: float) -> bool:
-    """Whether shifts of this modulus are solved sooner with a coarse space. Collective."""
+def is_long(operator: Operator, modulus: float) -> bool:
+    """Whether a slab with such shifts is solved sooner with coarse spaces. Collective."""
     return stiffness_ratio(operator, modulus) > _LONG_SLAB
 
 

@@ -83,7 +83,7 @@ class IterativeMethod:
         return KernelSystems(batches, through_petsc)
 
     def _triangle(self, modulus: float) -> Triangle:
-        is_long = costs.needs_coarse_space(self.operator, modulus)
+        is_long = costs.is_long(self.operator, modulus)
         if is_long not in self._triangles:
             with petsc_failures():
                 coarse = coarse_space(self.operator, modulus) if is_long else None

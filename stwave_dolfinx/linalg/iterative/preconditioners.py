@@ -6,14 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from stwave_dolfinx._core.collective import any_rank, largest, reduce
+from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.matrix import petsc_matrix
+from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
-
-# Up to this ratio of the other terms to the mass on the diagonal, multigrid is not worth its cost.
-_MASS_DOMINATED = 30.0
 
 
 class Preconditioner(Protocol):
@@ -107,10 +105,7 @@ class Multigrid(PetscPreconditioner):
     @staticmethod
     def suits(operator: Operator, modulus: float) -> bool:
         """Whether the slab is long, and the space has a known near-nullspace."""
-        mass = operator.matrices[0].diagonal
-        ratios = abs(operator.diagonal(modulus) - mass) / np.maximum(abs(mass), 1e-300)
-        is_long = largest(operator.comm, ratios[operator.free]) > _MASS_DOMINATED
-        return is_long and operator.near_nullspace is not None
+        return operator.near_nullspace is not None and costs.is_long(operator, modulus)
 
 
 def _field_means(operator: Operator, factors: NDArray) -> NDArray:
