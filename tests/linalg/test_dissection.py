@@ -12,9 +12,8 @@ from scipy.spatial import KDTree
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx.linalg.direct.dissection import by_planes
 from stwave_dolfinx.linalg.direct.frontal import FrontalFactorisation, load_kernels
-from stwave_dolfinx.linalg.direct.fronts import Fronts
+from stwave_dolfinx.linalg.direct.fronts import Fronts, by_planes
 from stwave_dolfinx.linalg.direct.groups import group_count
 
 pytestmark = pytest.mark.serial

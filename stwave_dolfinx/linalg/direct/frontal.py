@@ -13,9 +13,8 @@ from scipy.linalg import cython_blas
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import logger
-from stwave_dolfinx.linalg.direct import dissection
 from stwave_dolfinx.linalg.direct.factorisation import WORST_ERROR, Request, TrialSolve
-from stwave_dolfinx.linalg.direct.fronts import Fronts
+from stwave_dolfinx.linalg.direct.fronts import Fronts, by_planes, with_late_zero_pivots
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, is_small
 from stwave_dolfinx.linalg.failures import out_of_memory
 from stwave_dolfinx.linalg.kernels import build
@@ -40,8 +39,8 @@ class FrontalFactoriser:
         assert self._kernels is not None
         operator, kernels = self._operator, self._kernels.analysis
         pattern, is_zero = operator.pattern, operator.pattern.diagonal() == 0
-        order = dissection.by_planes(kernels, pattern, operator.positions)
-        return Fronts(kernels, pattern, dissection.with_late_zero_pivots(order, pattern, is_zero))
+        order = by_planes(kernels, pattern, operator.positions)
+        return Fronts(kernels, pattern, with_late_zero_pivots(order, pattern, is_zero))
 
     def factorise(self, request: Request) -> "FrontalFactorisation | None":
         """See `Factoriser`."""
