@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.linalg.operator import Operator
 
 _DEPTH = 10
@@ -36,11 +37,14 @@ class FieldTest:
         return self._operator.field_norms(x / self.columns)
 
     def is_noise(self, correct: Callable, x: NDArray, step: NDArray, missed: NDArray) -> bool:
-        """Whether the step of the `missed` fields is rounding, as a second difference shows."""
+        """Whether the step of the `missed` fields is rounding.
+
+        Terms also cancel inside the user's forms, unseen. So a second difference measures it.
+        """
         magnitude, errors = abs(x) + self._offset, self.sizes(step)[missed]
         if not errors.max() <= _LARGEST_NOISE * self.sizes(magnitude).max():
             return False
-        signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], x.shape)
+        signs = random_signs(self.comm, x.shape)
         change = self._operator.free * (step + 4 * np.finfo(float).eps * signs * magnitude)
         noise = self.sizes(correct(x + change) + correct(x - change) - 2 * step)[missed]
         return bool((errors <= 4 * noise).all())

@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import IterationFailed
+from stwave_dolfinx._core.rounding import random_signs, rounding_of
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling
 
 _MOST_PASSES = 12
-# A residual below this fraction of the terms of its equation is rounding.
-_ROUNDING = 64 * np.finfo(float).eps
 # A Krylov method may stall if it is asked to gain more than this in one pass.
 _MOST_GAIN = 1e-11
 
@@ -49,11 +48,10 @@ def refined_solution(
             target = rtol * sizes[sizes > 0].min(initial=total)
         if (missed <= target).all():
             return x
-        # Random signs keep the terms from cancelling. A field that should be zero has no terms.
-        signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], x.shape)
-        terms = by_field(scaling.rows * multiply(signs * x))
+        terms = by_field(scaling.rows * multiply(random_signs(comm, x.shape) * x))
+        # A field that should be zero has no terms but the rounding of the others.
         allowed = np.maximum(
-            target, _ROUNDING * (terms + np.where(given, given, _ROUNDING * total))
+            target, rounding_of(terms + np.where(given, given, rounding_of(total)))
         )
         if (missed <= allowed).all():
             return x

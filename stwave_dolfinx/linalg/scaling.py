@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.linalg.operator import Operator
 
 
@@ -42,7 +43,7 @@ def scaling_of(operator: Operator, modulus: float) -> Scaling:
 def coupling_sizes(operator: Operator, modulus: float, scaling: Scaling) -> NDArray:
     """Roughly the largest scaled entry in the rows of field f and the columns of g ≠ f."""
     weights, fields = operator.weights(modulus), operator.fields & operator.free
-    signs = np.random.default_rng(operator.comm.rank).choice([-1.0, 1.0], len(operator.free))
+    signs = random_signs(operator.comm, len(operator.free))
     products = [scaling.rows * operator.apply(weights, g * scaling.columns * signs) for g in fields]
     sizes = [[abs(product[f]).max(initial=0.0) for product in products] for f in fields]
     return reduce(operator.comm, sizes, MPI.MAX) * (1 - np.eye(len(fields)))
