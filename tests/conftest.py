@@ -56,3 +56,20 @@ def folder():
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """Given a class, it returns a list of the instances that are made from then on."""
+
+    def watch(kind):
+        instances, make = [], kind.__init__
+
+        def init(self, *arguments, **options):
+            instances.append(self)
+            make(self, *arguments, **options)
+
+        monkeypatch.setattr(kind, "__init__", init)
+        return instances
+
+    return watch

@@ -11,6 +11,11 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import div, dx, grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx._core.facade import internal
+from stwave_dolfinx._core.info import Info
+from stwave_dolfinx.drivers.solvers import backend_of
+from stwave_dolfinx.scheme.data import Start
+from stwave_dolfinx.scheme.initial import initial_point
 
 WORLD = MPI.COMM_WORLD
 IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
@@ -51,6 +56,12 @@ def wave(s, **changes):
     if "bcs" not in changes:
         arguments["bcs"] = [stw.Dirichlet(s.V)]
     return stw.WaveProblem(**arguments | changes)
+
+
+def discretised(problem, quadrature_degree=None):
+    """The operators and the data of a run from t = 0."""
+    start = Start(initial_point(internal(problem), 0.0), 1, 1.0)
+    return backend_of(None).discretise(internal(problem), start, Info(), quadrature_degree)
 
 
 def bump(x):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import ufl
 from coupled import bar, field_gaps, gel, piston, problem
-from dolfinx import fem
+from dolfinx import fem, mesh
 from frame_readers import read_xdmf
-from problems import IS_COMPLEX, constant, rich, square, wave
+from problems import IS_COMPLEX, constant, gap, rich, square, wave
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
@@ -138,6 +138,7 @@ def case(request):
 
 
 @pytest.mark.parametrize("solver", [stw.IterativeSolver, stw.KroneckerSolver])
+@pytest.mark.ranks
 def test_solvers(case, solver):
     if solver is stw.KroneckerSolver and (
         case.is_nonlinear or "convolutions" in repr(case.problem) or case.time.rho_inf < 1
@@ -151,13 +152,58 @@ def test_solvers(case, solver):
     assert worst_gap(solution.sample(case.points, TIMES), case.traces) < 1e-7
 
 
-def test_receivers(case):
-    receivers = stw.Receivers(case.V, case.points, TIMES)
-    for slab in stw.march(case.problem, case.time):
+@pytest.mark.parametrize("quantity", ["value", "velocity", "acceleration"])
+def test_receivers(case, quantity):
+    """Against DOLFINx's own evaluation of the Functions, at the midpoints of cells."""
+    receivers = stw.Receivers(case.V, midpoints(case), TIMES, quantity=quantity)
+    for slab in case.solution:
         receivers.record(slab)
-    assert worst_gap(receivers.traces, case.traces) < 1e-9
+    evaluate = case.solution if quantity == "value" else getattr(case.solution, quantity)
+    expected = np.array([at_midpoints(case, evaluate(t)) for t in TIMES])
+    assert worst_gap(receivers.traces, expected) < 1e-9
 
 
+def owned_midpoints(domain):
+    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+    return mesh.compute_midpoints(domain, domain.topology.dim, cells), cells
+
+
+def midpoints(case):
+    return np.vstack(case.mesh.comm.allgather(owned_midpoints(case.mesh)[0]))
+
+
+def at_midpoints(case, function):
+    is_mixed, (points, cells) = case.V.ufl_element().is_mixed, owned_midpoints(case.mesh)
+    parts = [part.collapse() for part in function.split()] if is_mixed else [function]
+    values = np.hstack([part.eval(points, cells).reshape(len(cells), -1) for part in parts])
+    return np.vstack(case.mesh.comm.allgather(values))
+
+
+def test_results_stay_and_a_kept_solver_follows_a_change(case):
+    def results(solution):
+        state, last = solution.state, solution[-1]
+        fields = state.u, state.v, last.velocity(0.9), last.acceleration(0.9)
+        return solution.energy(), np.array([at_midpoints(case, field) for field in fields])
+
+    with stw.DirectSolver() as solver:
+        stored = stw.solve(case.problem, case.time, solver=solver)
+        again = stw.solve(case.problem, case.time, solver=solver).info
+        assert again.factorisations == 0 or case.is_nonlinear
+        energy, fields = results(case.solution)
+        given = case.control.value.copy()
+        try:
+            case.control.value[...] = 1.5 * given
+            late = results(stored)
+            found, new = (stw.solve(case.problem, case.time, solver=s) for s in (solver, None))
+            assert case.control.value == 1.5 * given
+        finally:
+            case.control.value[...] = given
+    assert gap(late[0], energy) < 1e-9 and worst_gap(late[1], fields) < 1e-9
+    found, new = (solution.sample(case.points, TIMES) for solution in (found, new))
+    assert worst_gap(found, new) < 1e-8 and worst_gap(found, case.traces) > 1e-4
+
+
+@pytest.mark.ranks
 def test_frames(case, folder):
     with stw.Writer(folder / "u.xdmf", case.V, TIMES) as writer:
         for slab in case.solution:
@@ -176,6 +222,7 @@ def test_frames(case, folder):
     assert first == case.traces[0, 0].size
 
 
+@pytest.mark.ranks
 def test_checkpoints(case, folder):
     stw.save_state(folder / "state", case.solution[3].state)
     rest = stw.solve(case.problem, case.time, state=stw.load_state(folder / "state", case.V))
@@ -192,6 +239,7 @@ def test_error_control(case):
     assert stw.error_estimate(adaptive) < stw.error_estimate(coarse) / 10
 
 
+@pytest.mark.ranks
 def test_gradient(case):
     misfit = stw.TraceMisfit(case.points, TIMES, 0 * case.traces)
     if case.is_nonlinear:

@@ -3,12 +3,16 @@
 import inspect
 import logging
 import warnings
+from typing import Any
 
 logger = logging.getLogger("stwave_dolfinx")
 
 
 class SolverError(RuntimeError):
     """A factorisation failed, an iteration diverged, or a tolerance is out of reach.
+
+    Attributes:
+        solution: The `Solution` on the slabs that `solve` had finished, or None.
 
     Example:
         >>> try:
@@ -17,6 +21,12 @@ class SolverError(RuntimeError):
         ...     print(error)
         rtol = 1e-15 is out of reach: rounding allows 1e-13 at best.
     """
+
+    solution: Any = None
+
+    def __reduce__(self) -> tuple:
+        # A Solution cannot go to another process, but the error must.
+        return type(self), self.args
 
 
 class Singular(SolverError):

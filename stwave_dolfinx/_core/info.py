@@ -31,7 +31,7 @@ class Info:
 
 @contextmanager
 def timed(info: Info, phase: str) -> Iterator[None]:
-    """Add the block's wall time to a phase."""
-    start = perf_counter()
+    """Add the block's wall time to a phase, less what the block adds to phases itself."""
+    start = perf_counter() - sum(info.seconds.values())
     yield
-    info.seconds[phase] += perf_counter() - start
+    info.seconds[phase] += perf_counter() - sum(info.seconds.values()) - start

@@ -16,9 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # The ranks on this node, as the launchers of MPICH, Open MPI, MVAPICH and Cray state them.
-_RANK_VARIABLES = (
+RANK_VARIABLES = (
     "MPI_LOCALNRANKS",
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MV2_COMM_WORLD_LOCAL_SIZE",
@@ -30,7 +30,7 @@ _GROUP_LIMITS = (
     ("", "memory.high", ("anon", "shmem")),
     ("memory", "memory.limit_in_bytes", ("total_rss", "total_shmem")),
 )
-_ROOT = Path("/")
+ROOT = Path("/")  # of the files that describe the machine
 
 
 def free_memory(comm: MPI.Comm) -> float:
@@ -58,7 +58,7 @@ def _ranks_on_node(comm: MPI.Comm) -> int:
 
 def _launched_on_node() -> int:
     """The launcher's count of the ranks on this node, or else one for each core."""
-    for name in _RANK_VARIABLES:
+    for name in RANK_VARIABLES:
         with suppress(KeyError, ValueError):
             return int(os.environ[name])
     with suppress(LookupError, ValueError):  # Slurm writes 4, 4, 3 as "4(x2),3"
@@ -76,14 +76,14 @@ def _field(path: Path, name: str) -> float:
 
 def _free_on_node() -> float:
     try:
-        free = 1024 * _field(_ROOT / "proc/meminfo", "MemAvailable:")
+        free = 1024 * _field(ROOT / "proc/meminfo", "MemAvailable:")
     except (OSError, ValueError):
         try:
             pages = os.sysconf("SC_AVPHYS_PAGES")
         except (OSError, ValueError):  # macOS tells only the total
             pages = os.sysconf("SC_PHYS_PAGES") // 2
         free = float(pages * os.sysconf("SC_PAGE_SIZE"))
-    for limit, kinds in _group_limits(_ROOT):
+    for limit, kinds in _group_limits(ROOT):
         with suppress(OSError, ValueError):  # "max" for no limit
             if (room := float(limit.read_text())) < 2**60:
                 for kind in kinds:
@@ -114,7 +114,7 @@ def _free_in_process() -> float:
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
             with suppress(OSError, ValueError):
-                free = min(free, limit - 1024 * _field(_ROOT / "proc/self/status", used))
+                free = min(free, limit - 1024 * _field(ROOT / "proc/self/status", used))
     return free
 
 
@@ -126,7 +126,7 @@ def _thread_pools() -> ThreadpoolController:
 @contextmanager
 def fair_threads() -> Iterator[None]:
     """Under MPI, run the block on one BLAS thread, unless the user has chosen a number."""
-    if MPI.COMM_WORLD.size == 1 or any(name in os.environ for name in _THREAD_VARIABLES):
+    if MPI.COMM_WORLD.size == 1 or any(name in os.environ for name in THREAD_VARIABLES):
         yield
     else:
         with _thread_pools().limit(limits=1, user_api="blas"):

@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
+from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.csr import row_reduce
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
-
-# Assembly sums in no fixed order, so equal entries may differ by this fraction of their row's sum.
-_ROUNDING = 64 * np.finfo(float).eps
 
 
 def petsc_matrix(
@@ -41,7 +39,12 @@ def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
 
 
 class Matrix:
-    """A PETSc matrix, and what can be found out about it. All methods are collective."""
+    """A PETSc matrix, and what can be found out about it. All methods are collective.
+
+    Attributes:
+        is_symmetric: Whether it is known to equal its transpose, without conjugation, to rounding.
+            Its maker says so, since that takes the units of its dofs.
+    """
 
     def __init__(
         self,
@@ -50,7 +53,7 @@ class Matrix:
         owned_columns: int | None = None,
         block_size: int = 1,
     ) -> None:
-        self.comm = comm
+        self.comm, self.is_symmetric = comm, False
         self.is_real = not (IS_COMPLEX and any_rank(comm, rows.data.imag.any()))
         self.row_sums = row_reduce(np.add, abs(rows.data), rows.indptr)
         self.petsc = petsc_matrix(rows, comm, owned_columns, block_size)
@@ -112,7 +115,8 @@ class Matrix:
 
     def empty_columns(self) -> NDArray[np.bool_]:
         """Which owned columns are zero."""
-        return self.apply(self._probe(), transposed=True) == 0
+        probe = np.random.default_rng(self.comm.rank).uniform(-1, 1, len(self.row_sums))
+        return self.apply(probe, transposed=True) == 0
 
     def columns(self, chosen: NDArray[np.integer], square: bool = False) -> "Matrix":
         """The columns that each rank chooses among its own; if `square`, only on those rows."""
@@ -123,7 +127,9 @@ class Matrix:
         local = rows_of(part)
         for temporary in (part, rows, columns):
             temporary.destroy()
-        return Matrix(local, self.comm, len(chosen))
+        matrix = Matrix(local, self.comm, len(chosen))
+        matrix.is_symmetric = square and self.is_symmetric
+        return matrix
 
     @cached_property
     def diagonal(self) -> NDArray:
@@ -131,21 +137,8 @@ class Matrix:
         self.petsc.getDiagonal(self._left)
         return self._left.array_r.copy()
 
-    @cached_property
-    def is_symmetric(self) -> bool:
-        """Whether the matrix equals its transpose, without conjugation, to rounding."""
-        return self._acts_like(self.apply(self._probe(), transposed=True))
-
     def equals(self, other: "Matrix") -> bool:
-        """Whether two matrices on one communicator are equal to rounding."""
-        if any_rank(self.comm, self.row_sums.shape != other.row_sums.shape):
-            return False
-        return self._acts_like(other @ self._probe())
-
-    def _probe(self) -> NDArray:
-        return np.random.default_rng(self.comm.rank).uniform(-1, 1, len(self.row_sums))
-
-    def _acts_like(self, product: NDArray) -> bool:
-        # Row by row, so that a small region counts as much as a large one.
-        differs = abs(self @ self._probe() - product) > _ROUNDING * self.row_sums
-        return not any_rank(self.comm, differs.any())
+        """Whether two matrices on one communicator have the very same entries."""
+        if other is self:
+            return True
+        return not differ(self.comm, self.petsc.getValuesCSR(), other.petsc.getValuesCSR())

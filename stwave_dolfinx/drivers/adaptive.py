@@ -1,6 +1,6 @@
 """Error control. Each slab is solved at the user's degree and at the next one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 
@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import NotConverged, SolverError, logger
 from stwave_dolfinx._core.info import Info, timed
+from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.estimate import difference
 from stwave_dolfinx.drivers.resolution import ResolutionCheck, signal_jumps
 from stwave_dolfinx.drivers.rounding import FieldRounding
-from stwave_dolfinx.drivers.solvers import Backend
 from stwave_dolfinx.drivers.step_size import SAFETY, SHORTEST_SLAB, StepSizeController
 from stwave_dolfinx.results.norms import L2Norm
-from stwave_dolfinx.results.storage import require_room_for_slabs
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import Step, Workload
@@ -40,7 +40,8 @@ class ErrorControl:
 
     def __init__(
         self,
-        system: SemiDiscreteSystem,
+        operators: Operators,
+        data: Data,
         backend: Backend,
         info: Info,
         time: AdaptiveTime,
@@ -50,49 +51,43 @@ class ErrorControl:
             raise SolverError(
                 f"rtol = {time.rtol:g} is out of reach: rounding allows {_SMALLEST_RTOL:g} at best."
             )
-        self._system, self._time, self._first = system, time, state
+        self._operators, self._time, self._first = operators, time, state
         self._duration = time.end - state.t
         self._resolution = instants.resolution(state.t, time.end)
-        self._stops = _stops(system, time, state.t)
+        self._stops = _stops(operators, data, time, state.t)
         # Nothing is known of the slabs yet; these counts are typical.
-        self._stepper = backend.free_stepper(
-            system, Workload(time.degree + 1, slabs=200, lengths=12, duration=self._duration), info
+        self._stepper = backend.stepper(
+            operators,
+            data,
+            Workload(time.degree + 1, slabs=200, lengths=12, duration=self._duration),
+            info,
         )
-        self._info, self._norm = info, L2Norm(system)
+        self._info, self._norm = info, L2Norm(operators)
         self._sizes = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)
         with timed(info, "load"):
             self._resolution_check = ResolutionCheck(
-                system, state.t, time.end, self._stops[:-1], time.rtol
+                operators, data, state.t, time.end, self._stops[:-1], time.rtol
             )
-        self._rounding = FieldRounding(system.operator, self._norm, self._sizes.length)
+        self._rounding = FieldRounding(operators.operator, self._norm, self._sizes.length)
         # For each field in the latest pass: the mean squares of u, of its error and of its
         # rounding, and the largest error ratio of a slab.
         self._size, self._error, self._noise, self._largest_ratio = self._zeros()
 
     def _zeros(self) -> NDArray:
-        return np.zeros((4, len(self._system.operator.fields)))
+        return np.zeros((4, len(self._operators.operator.fields)))
 
     def march(self) -> Iterator[SlabPolynomial]:
         """Slabs whose local errors each meet the tolerance."""
         yield from self._pass(self._time.rtol, self._pilot(), accumulate=False)
-        self._stepper.close()
 
-    def solve(
-        self, check: Callable[[Iterator[SlabPolynomial]], Iterator[SlabPolynomial]]
-    ) -> list[SlabPolynomial]:
-        """Slabs whose whole error meets the tolerance, by tightening it until they do."""
+    def passes(self) -> Iterator[Iterator[SlabPolynomial]]:
+        """Marches with ever tighter tolerances. The whole error of the last one meets `rtol`."""
         rtol, degree = self._time.rtol, self._time.degree
         tolerance, size, errors = rtol, self._pilot(), []
         for _ in range(_MOST_PASSES):
-            slabs: list[SlabPolynomial] = []
-            for slab in check(self._pass(tolerance, size, accumulate=True)):
-                if len(slabs) % 64 == 0:
-                    require_room_for_slabs(
-                        self._system.compiler.statement, degree, min(len(slabs), 64) + 1
-                    )
-                slabs.append(slab)
+            yield self._pass(tolerance, size, accumulate=True)
             errors.append(rtol * _ratios(self._error, rtol**2 * self._size, self._noise).max())
-            logger.info("%d slabs have a relative error of about %.1e.", len(slabs), errors[-1])
+            logger.info("The slabs have a relative error of about %.1e.", errors[-1])
             has_stalled = len(errors) > 3 and 0.01 > errors[-1] > errors[-4] / 2
             if errors[-1] <= _SLACK * rtol or has_stalled:
                 break
@@ -101,13 +96,11 @@ class ErrorControl:
             shrink = (SAFETY * rtol / errors[-1]) ** ((degree + 1) / order)
             used = self._largest_ratio * _ratios(size, self._size, self._noise / rtol**2).clip(1)
             tolerance, size = tolerance * used.max() * shrink, self._size
-        self._stepper.close()
         if errors[-1] > _SLACK * rtol:
             raise SolverError(
                 f"rtol = {rtol:g} is out of reach: shorter slabs brought the error no lower than "
                 f"{min(errors):.1e}. Raise rtol, or lower that of the IterativeSolver."
             )
-        return slabs
 
     def _pilot(self) -> NDArray:
         """A first idea of the mean squares, without which a start from rest has no scale."""
@@ -176,7 +169,7 @@ class ErrorControl:
         try:
             yield
         except SolverError as error:
-            if not self._system.nonlinear:
+            if not self._operators.nonlinear:
                 raise
             raise SolverError(
                 f"{error} The last slab left a residual of {ratio:.2g} times the tolerance. With "
@@ -208,9 +201,9 @@ def _ratios(squares: NDArray, allowed: NDArray, noise: NDArray) -> NDArray:
     return np.sqrt(squares / np.where(allowed, allowed, np.inf))
 
 
-def _stops(system: SemiDiscreteSystem, time: AdaptiveTime, start: float) -> NDArray:
+def _stops(operators: Operators, data: Data, time: AdaptiveTime, start: float) -> NDArray:
     """The breakpoints inside the run, less those that rounding cannot tell apart, and its end."""
     margin = SHORTEST_SLAB * instants.resolution(start, time.end)
-    stops = np.union1d(time.breakpoints, signal_jumps(system, start, time.end))
+    stops = np.union1d(time.breakpoints, signal_jumps(operators, data, start, time.end))
     stops = stops[(stops > start + margin) & (stops < time.end - margin)]
     return np.append(stops[np.diff(stops, prepend=-np.inf) > margin], time.end)

@@ -5,14 +5,13 @@ import math
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
+from stwave_dolfinx.drivers.kronecker import slab_backend
 from stwave_dolfinx.drivers.resolution import estimating_degree
-from stwave_dolfinx.drivers.solvers import Solver, backend_of
-from stwave_dolfinx.loads.load import Load
-from stwave_dolfinx.results.checksums import data_checksums
+from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.results.norms import L2Norm
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
@@ -41,25 +40,24 @@ def error_estimate(solution: Solution, *, solver: Solver | None = None) -> float
         >>> f"{stw.error_estimate(solution) / solution.errors(0).l2:.0e}"
         '2e-07'
     """
-    system, slabs, checksums = internal(arguments.instance("solution", solution, Solution))
-    system.guard.check("since the solve", "Estimate the error before changing the problem.")
-    for before, now in zip(checksums, data_checksums(system, solution.time.vertices), strict=True):
-        if any_rank(system.comm, before != now):
-            warn(
-                f"{now[0]} has changed since the solve, so the estimate includes that change. "
-                "Estimate the error before changing the problem."
-            )
-    if system.load.rule is not None:  # the user's rule for the load is part of the error
-        system = system.with_load(Load(system.compiler, None))
-    time = solution.time
+    checksums, time = internal(arguments.instance("solution", solution, Solution)), solution.time
+    backend, run, info = slab_backend(solver), internal(solution[0])[1], Info()
+    remedy = "Estimate the error before changing the problem."
+    run.coefficients.require_unchanged(f"since the solve. {remedy}")
+    now = run.callables.checksums(time.vertices)
+    for name, *sums in zip(run.callables.names, checksums, now, strict=True):
+        if differ(run.layout.comm, sums[:1], sums[1:]):
+            warn(f"{name} has changed since the solve, and the estimate includes that. {remedy}")
+    # The user's rule for the load is part of the error, so this run does without it.
+    operators, data = backend.discretise(run.problem, run.start, info)
     # With dissipation, both runs would lose the same modes, and the distance would not show it.
-    steps = fixed_steps(time.vertices, estimating_degree(system, time), rho_inf=1.0)
-    stepper = backend_of(solver).free_stepper(system, Workload.of(steps), Info())
-    norm = L2Norm(system)
+    steps = fixed_steps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
+    stepper, norm = backend.stepper(operators, data, Workload.of(steps), info), L2Norm(operators)
+    slabs = [internal(slab)[0] for slab in solution]
     pairs = zip(slabs, march_steps(stepper, slabs[0].first, steps), strict=True)
-    return math.sqrt(
-        sum(low.length * norm.mean_squares(difference(high, low)).sum() for low, high in pairs)
-    )
+    square = sum(low.length * norm.mean_squares(difference(high, low)).sum() for low, high in pairs)
+    backend.solvers.finish()
+    return math.sqrt(square)
 
 
 def difference(high: SlabPolynomial, low: SlabPolynomial) -> NDArray:

@@ -15,19 +15,24 @@ from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads, free_memory
+from stwave_dolfinx.drivers.kronecker import slab_backend
 from stwave_dolfinx.drivers.march import check_time
 from stwave_dolfinx.drivers.resolution import ResolutionWarnings
-from stwave_dolfinx.drivers.solvers import Solver, backend_of
+from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.problem.controls import Control, check_control
-from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.misfit import TraceMisfit, Traces
+from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.storage import require_room_for_slabs, slab_bytes
+from stwave_dolfinx.scheme.adjoint import Adjoint, step_back
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.consistent import ConsistentStepper
+from stwave_dolfinx.scheme.corrections import linear_correction
+from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stages import Adjoint
-from stwave_dolfinx.scheme.stepper import Stepper, march_steps
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
+from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.spatial.derivatives import empty_gradient, summed_gradient
 from stwave_dolfinx.spatial.points import PointEvaluator
 from stwave_dolfinx.spatial.sensitivity import MatrixSensitivity
@@ -78,34 +83,41 @@ def gradient(
                 f"gradient does not take {name}: it has the adjoint of linear slabs only."
             )
         arguments.instance("misfit", misfit, TraceMisfit)
+        backend = slab_backend(solver)
         controls = [controls] if isinstance(controls, Control) else list(controls)
         for index, control in enumerate(controls):
             check_control(f"controls[{index}]", control, internal(problem).statement)
     samples = _Samples(internal(misfit), problem.function_space, time)
 
+    compiled, solvers, info = internal(problem), backend.solvers, Info()
+    steps = fixed_steps(time.vertices, time.degree, time.rho_inf)
+    steps, workload = [step._replace(is_last_use=False) for step in steps], Workload.of(steps)
     with fair_threads():
-        start = initial_point(internal(problem), float(time.vertices[0]))
-        system = SemiDiscreteSystem(internal(problem), start=start)
-        steps = fixed_steps(time.vertices, time.degree, time.rho_inf)
-        steps = [step._replace(is_last_use=False) for step in steps]
-        stepper = backend_of(solver).free_stepper(system, Workload.of(steps), Info())
-        sums = [_GradientSum(system, control) for control in controls]
-        first = first_state(system, steps[-1].end)
-        adjoint = Adjoint(
-            np.zeros_like(first.u), np.zeros_like(first.u), [], [], system.memory.zeros()
-        )
-        for index, state, slab in _slabs_in_reverse(system, stepper, steps, first):
-            sigma = samples.derivatives(index, slab)
-            adjoint = stepper.step_back(state, steps[index], slab, adjoint, sigma)
+        point = initial_point(compiled, float(time.vertices[0]))
+        operators, data = backend.discretise(compiled, Start(point, time.degree, 0.0), info)
+        linear = solvers.for_slabs(operators.operator, workload, info)
+        stepper: Stepper = LinearStepper(operators, data, linear, info)
+        correction = None
+        if operators.massless.can_jump:
+            correction = linear_correction(operators, data, solvers, info)
+            stepper = ConsistentStepper(stepper, operators, correction, info)
+        sums = [_GradientSum(compiled, operators, data, control) for control in controls]
+        first = first_state(compiled, operators, data, steps[-1].end)
+        adjoint = Adjoint(0 * first.u, 0 * first.u, [], [], operators.memory.zeros())
+        for step, state, slab in _slabs_in_reverse(compiled, data, stepper, steps, first):
+            sigma = samples.derivatives(slab)
+            adjoint = step_back(operators, data.load, linear, step, slab, adjoint, sigma)
+            if correction:
+                adjoint = correction.adjoint(state, step, adjoint)
             for gradient_sum in sums:
                 gradient_sum.add(adjoint)
-        stepper.close()
-        u = system.memory.jumped_adjoint(adjoint.memory, adjoint.u)
-        return samples.value, [s.finish(start.v, u, adjoint.momentum) for s in sums]
+        solvers.finish()
+        u = operators.memory.jumped_adjoint(adjoint.memory, adjoint.u)
+        return samples.value, [s.finish(point.v, u, adjoint.momentum) for s in sums]
 
 
 class _Samples:
-    """The misfit slab by slab. A sample on a vertex belongs to the later slab, as in Receivers."""
+    """The misfit, from the last slab on. So a vertex counts for the later one, as in Receivers."""
 
     def __init__(self, misfit: Traces, space: fem.FunctionSpace, time: TimeSpace) -> None:
         require_same(space.mesh.comm, "the misfit's times", misfit.times)
@@ -114,32 +126,26 @@ class _Samples:
         self._evaluator = PointEvaluator(space, misfit.points, name="the misfit's point")
         if misfit.data.shape != (shape := (len(misfit.times), *self._evaluator.shape)):
             raise ValueError(f"data must have the shape {shape}, not {misfit.data.shape}.")
-        self._misfit = misfit
-        starts = [a - instants.overshoot(a, b) for a, b in pairwise(time.vertices[1:])]
-        self._slab_of = np.searchsorted(starts, misfit.times, side="right")
-        self.value = 0.0
+        self._data, self._observation, self.value = misfit.data, Observation(misfit.times), 0.0
 
-    def derivatives(self, index: int, slab: SlabPolynomial) -> NDArray:
+    def derivatives(self, slab: SlabPolynomial) -> NDArray:
         """Add the slab's samples to the value, and return its derivatives by u₀ and each d_j."""
-        chosen = np.flatnonzero(self._slab_of == index)
-        integrals = slab.tableau.integrals(slab.local_time(self._misfit.times[chosen]))
-        basis = np.column_stack([np.ones(len(chosen)), slab.length * integrals])
-        levels = self._evaluator.values(np.vstack([slab.first.u, slab.stage_derivatives]))
-        residual = np.tensordot(basis, levels, 1) - self._misfit.data[chosen]
+        samples = self._observation.take(slab)
+        residual = samples.of(self._evaluator.values(slab.modes())) - self._data[samples.indices]
         self.value += float(np.vdot(residual, residual).real) / 2
-        at_points = np.tensordot(basis.T, residual.conj(), 1).reshape(slab.degree + 1, -1)
-        return np.array([row @ self._evaluator.matrix for row in at_points])
+        weights = samples.transposed(residual.conj(), slab.degree)
+        return slab.modes_transposed(self._evaluator.transposed(weights))
 
 
 def _slabs_in_reverse(
-    system: SemiDiscreteSystem, stepper: Stepper, steps: list[Step], state: VertexState
-) -> Iterator[tuple[int, VertexState, SlabPolynomial]]:
-    """The forward slabs, last to first, each with the state before it.
+    problem: CompiledProblem, data: Data, stepper: Stepper, steps: list[Step], state: VertexState
+) -> Iterator[tuple[Step, VertexState, SlabPolynomial]]:
+    """The forward slabs, last to first, each with its step and the state before it.
 
     Those that memory cannot hold are marched again.
     """
     stepper.step(state, steps[0])  # so that the free memory allows for the factorisations
-    count, stored = len(steps), _slabs_to_store(system, len(steps), steps[0].degree)
+    count, stored = len(steps), _slabs_to_store(problem, len(steps), steps[0].degree)
     parts = list(pairwise([0, *range(count % stored or stored, count + 1, stored)]))
     states = [state]
     if len(parts) > 1:
@@ -151,18 +157,16 @@ def _slabs_in_reverse(
     for first, stop in reversed(parts):
         slabs = list(march_steps(stepper, state := states.pop(), steps[first:stop]))
         if stop == count:
-            ResolutionWarnings(system).report(is_last=True)
-        for index in reversed(range(first, stop)):
+            ResolutionWarnings(data).report(is_last=True)
+        for step in reversed(steps[first:stop]):
             slab = slabs.pop()
-            yield index, slabs[-1].last if slabs else state, slab
+            yield step, slabs[-1].last if slabs else state, slab
 
 
-def _slabs_to_store(system: SemiDiscreteSystem, count: int, degree: int) -> int:
+def _slabs_to_store(problem: CompiledProblem, count: int, degree: int) -> int:
     """The most slabs that half of the free memory holds, beside the states between the parts."""
-    statement, choices = system.compiler.statement, np.arange(1, count + 1)
-    room = reduce(
-        system.comm, free_memory(system.comm) / 2 / slab_bytes(statement, degree), MPI.MIN
-    )
+    statement, comm, choices = problem.statement, problem.layout.comm, np.arange(1, count + 1)
+    room = reduce(comm, free_memory(comm) / 2 / slab_bytes(statement, degree), MPI.MIN)
     needs = choices + (np.ceil(count / choices) - 1) * 2 / (degree + 2)
     if needs.min() <= room:
         return int(choices[needs <= room].max())
@@ -173,17 +177,19 @@ def _slabs_to_store(system: SemiDiscreteSystem, count: int, degree: int) -> int:
 class _GradientSum:
     """Sums formula (13) over the slabs, for one control. All methods are collective."""
 
-    def __init__(self, system: SemiDiscreteSystem, control: Control) -> None:
-        self._system, self._control = system, control
+    def __init__(
+        self, problem: CompiledProblem, operators: Operators, data: Data, control: Control
+    ) -> None:
+        self._problem, self._operators, self._control = problem, operators, control
         self._matrices = {
             name: [
-                (MatrixSensitivity(system.compiler, name, form, control), factor)
+                (MatrixSensitivity(derivative), factor)
                 for form, factor in forms
-                if contains(form, control)
+                if (derivative := form.derivative(control))
             ]
-            for name, forms in system.terms.forms.items()
+            for name, forms in operators.forms.parts().items()
         }
-        self._loads = list(filter(None, (term.sensitivity(control) for term in system.load.terms)))
+        self._loads = list(filter(None, (term.sensitivity(control) for term in data.load.terms)))
 
     def add(self, adjoint: Adjoint) -> None:
         """Add one slab."""
@@ -195,15 +201,15 @@ class _GradientSum:
 
     def finish(self, v0: NDArray, u: NDArray, momentum: NDArray) -> fem.Function | NDArray:
         """The gradient, given the adjoint at the start."""
-        system, gradient = self._system, empty_gradient(self._control)
+        operators, gradient = self._operators, empty_gradient(self._control)
         for matrix, factor in self._matrices["mass"]:  # the first momentum is M v0
             matrix.add(factor * momentum[None], v0[None])
         for matrix, _ in chain(*self._matrices.values()):
             gradient += matrix.local_gradient()
         for load in self._loads:
             gradient += load.local_gradient()
-        initial = {"u0": u * system.operator.free, "v0": system.mass.apply(momentum, True)}
+        initial = {"u0": u * operators.free, "v0": operators.mass.apply(momentum, True)}
         for name, values in initial.items():
-            if system.compiler.statement.initial[name] is self._control:
+            if self._problem.statement.initial[name] is self._control:
                 gradient[: len(values)] += values.conj()
-        return summed_gradient(system.compiler, self._control, gradient)
+        return summed_gradient(self._problem.layout, self._control, gradient)

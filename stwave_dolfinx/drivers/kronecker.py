@@ -1,18 +1,22 @@
 """The public side of the paper's global system."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any
 
 from petsc4py import PETSc
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx.drivers.solvers import Solver
+from stwave_dolfinx.drivers.backend import Backend
+from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.scheme.consistent import consistent
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.operators import Operators, assemble_operators
 from stwave_dolfinx.scheme.space_time import (
     KroneckerStepper,
     assemble,
@@ -20,9 +24,8 @@ from stwave_dolfinx.scheme.space_time import (
     temporal_factors,
 )
 from stwave_dolfinx.scheme.stepper import Stepper
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
-from stwave_dolfinx.temporal.schedule import Step, Workload
+from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 
@@ -46,13 +49,14 @@ def kronecker_matrix(
         >>> stw.kronecker_matrix(problem, time).getSize()
         (1056, 1056)
     """
-    compiler = internal(arguments.instance("problem", problem, WaveProblem))
+    compiled = internal(arguments.instance("problem", problem, WaveProblem))
     _require_plain(
-        "kronecker_matrix", compiler.statement, arguments.instance("time", time, TimeSpace)
+        "kronecker_matrix", compiled.statement, arguments.instance("time", time, TimeSpace)
     )
-    system = SemiDiscreteSystem(compiler)
-    check_size(system, time.degree, len(time.vertices) - 1)
-    return assemble(system, temporal_factors(system, time, stabilised))
+    operators = assemble_operators(compiled, None, solvers := LinearSolvers(), Info())
+    solvers.finish()
+    check_size(operators, time.degree, len(time.vertices) - 1)
+    return assemble(operators, temporal_factors(operators, time, stabilised))
 
 
 def _require_plain(name: str, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
@@ -93,7 +97,7 @@ class KroneckerSolver(Solver):
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
         self._stabilised = bool(stabilised)
-        self._internal = _Backend(self._options, self._stabilised)
+        self._internal = KroneckerBackend(self._options, self._stabilised)
 
     def __repr__(self) -> str:
         return (
@@ -101,28 +105,32 @@ class KroneckerSolver(Solver):
         )
 
 
-class _Backend(NamedTuple):
-    """See `Backend`."""
+class KroneckerBackend(Backend):
+    """The `Backend` that needs all steps in advance."""
 
-    options: Options
-    stabilised: bool
+    def __init__(self, options: Options, stabilised: bool) -> None:
+        super().__init__(LinearSolvers())
+        self._options, self._stabilised = options, stabilised
 
     def check(self, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
+        """Raise if the matrix has no place for this problem or these slabs."""
         _require_plain("KroneckerSolver", statement, time)
         if not isinstance(time, TimeSpace):
             raise ValueError("KroneckerSolver needs a TimeSpace: it solves all slabs at once.")
 
-    def stepper(
-        self, system: SemiDiscreteSystem, workload: Workload, info: Info, steps: list[Step]
+    def stepper_for(
+        self, operators: Operators, data: Data, steps: list[Step], info: Info
     ) -> Stepper:
+        """One that takes these steps, in this order. Collective."""
         info.solver = "KroneckerSolver"
-        stepper = KroneckerStepper(system, steps, self.stabilised, self.options, info)
-        return consistent(stepper, system, workload, info)
+        stepper = KroneckerStepper(operators, data, steps, self._stabilised, self._options, info)
+        return consistent(stepper, operators, data, self.solvers, info)
 
-    def free_stepper(self, system: SemiDiscreteSystem, workload: Workload, info: Info) -> NoReturn:
+
+def slab_backend(solver: Solver | None) -> Backend:
+    """The backend of a driver that chooses its own steps."""
+    if isinstance(solver, KroneckerSolver):
         raise TypeError(
             "solver must be a DirectSolver, an IterativeSolver or None here, not KroneckerSolver."
         )
-
-    def close(self, collective: bool) -> None:
-        pass
+    return backend_of(solver)

@@ -1,30 +1,30 @@
 """The two drivers: `march` yields the slabs one by one, and `solve` keeps them all."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks, require_same
-from stwave_dolfinx._core.errors import logger, warn
+from stwave_dolfinx._core.errors import SolverError, logger, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.drivers.adaptive import ErrorControl
+from stwave_dolfinx.drivers.kronecker import KroneckerBackend
 from stwave_dolfinx.drivers.progress import with_progress
 from stwave_dolfinx.drivers.resolution import ResolutionWarnings, warn_of_rough_coefficients
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
+from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.results.storage import require_room_for_slabs
+from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stepper import march_steps
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
-from stwave_dolfinx.scheme.velocity import VelocityRecovery
-from stwave_dolfinx.spatial.dofs import check_function
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import Workload, fixed_steps
@@ -34,6 +34,10 @@ _ALL_ZERO = (
     "the solution is zero, since the initial values, the load and the Dirichlet values are zero "
     "wherever they were sampled. Check that the time is passed to WaveProblem as t=, and that the "
     "load acts on free dofs. A narrow pulse needs shorter slabs, or smaller cells."
+)
+_CHANGED = (
+    "in the middle of a march. Write what depends on time in terms of the problem's t, or start a "
+    "new march from state=slab.state after the change."
 )
 
 
@@ -91,7 +95,8 @@ def solve(
 
     Raises:
         TypeError, ValueError: An argument is bad, or the slabs do not fit in memory.
-        SolverError: A slab cannot be solved, or a tolerance is out of reach.
+        SolverError: A slab cannot be solved, or a tolerance is out of reach. Its `solution` has
+            the slabs that were finished.
 
     Example:
         >>> first = stw.solve(problem, stw.TimeSpace.uniform(end=0.5, slabs=4, degree=4))
@@ -102,10 +107,15 @@ def solve(
     job = _Job(problem, time, solver, state, quadrature_degree, progress)
     if job.start == job.end:
         raise ValueError(f"state.t = {job.end:g} is the end of time, so nothing is left to solve.")
-    slabs, info = list(job.slabs(job.solve())), job.info
-    info.unknowns = job.system.operator.size * time.degree * len(slabs)
-    logger.info("Solved %d slabs: %s", len(slabs), info)
-    return Solution(slabs, info)
+    slabs: list[Slab] = []
+    try:
+        job.store(slabs)
+    except SolverError as error:
+        job.backend.solvers.finish()
+        error.solution = job.solution(slabs) if slabs else None
+        raise
+    logger.info("Solved %d slabs: %s", len(slabs), job.info)
+    return job.solution(slabs)
 
 
 def check_time(problem: WaveProblem, time: TimeSpace | AdaptiveTime) -> None:
@@ -134,68 +144,85 @@ class _Job:
         progress: bool | None,
     ) -> None:
         check_time(problem, time)
-        self._problem, self._time, self._state = problem, time, state
+        self._problem, self._time, self._state = internal(problem), time, state
         self._quadrature_degree, self._progress = quadrature_degree, progress
-        self._comm = problem.function_space.mesh.comm
+        self._comm, statement = self._problem.layout.comm, self._problem.statement
         self.info = Info()
         with on_all_ranks(self._comm):
-            self._backend = backend_of(solver)
-            self._backend.check(internal(problem).statement, time)
-            internal(problem).statement.check_degree(time.degree)
+            self.backend = backend_of(solver)
+            if isinstance(self.backend, KroneckerBackend):
+                self.backend.check(statement, time)
+            statement.check_degree(time.degree)
             if quadrature_degree is not None:
                 arguments.integer("quadrature_degree", quadrature_degree, minimum=0)
             if state is not None:
                 arguments.instance("state", state, State)
-                check_function("state.u", state.u, problem.function_space)
-                check_function("state.v", state.v, problem.function_space)
+                self._problem.layout.check("state.u", state.u)
+                self._problem.layout.check("state.v", state.v)
             self.start, self.end = _interval(time, state)
         require_same(self._comm, "state.t", self.start)
 
     def march(self) -> Iterator[SlabPolynomial]:
         """Assemble now, and solve the slabs on demand."""
-        time, first = self._time, self._assemble()
+        time, backend, first = self._time, self.backend, self._discretise()
+        operators, data = self._operators, self._data
         if isinstance(time, AdaptiveTime):
-            control = ErrorControl(self.system, self._backend, self.info, time, first)
-            return self._checked(control.march())
+            return ErrorControl(operators, data, backend, self.info, time, first).march()
         # The lengths come from all slabs, so that a resumed run takes those of an unbroken one.
         steps = fixed_steps(time.vertices, time.degree, time.rho_inf)
         remaining = [step for step in steps if step.end > self.start]
-        warn_of_rough_coefficients(self.system, time.vertices[-len(remaining) - 1 :], time.degree)
-        stepper = self._backend.stepper(self.system, Workload.of(steps), self.info, remaining)
-        return self._checked(march_steps(stepper, first, remaining))
+        vertices = time.vertices[-len(remaining) - 1 :]
+        warn_of_rough_coefficients(operators, data, vertices, time.degree)
+        if isinstance(backend, KroneckerBackend):
+            stepper = backend.stepper_for(operators, data, remaining, self.info)
+        else:
+            stepper = backend.stepper(operators, data, Workload.of(steps), self.info)
+        return march_steps(stepper, first, remaining)
 
-    def solve(self) -> Iterable[SlabPolynomial]:
-        """The slabs, if they fit in memory."""
-        time = self._time
-        if isinstance(time, AdaptiveTime):
-            first = self._assemble()
-            control = ErrorControl(self.system, self._backend, self.info, time, first)
-            return control.solve(self._checked)
-        count = int(np.count_nonzero(time.vertices > self.start))
-        require_room_for_slabs(internal(self._problem).statement, time.degree, count)
-        return self.march()
+    def slabs(self, polynomials: Iterator[SlabPolynomial]) -> Iterator[Slab]:
+        """The slabs of a whole run, as users see them."""
+        yield from self._checked(polynomials)
+        self.backend.solvers.finish()
 
-    def slabs(self, polynomials: Iterable[SlabPolynomial]) -> Iterator[Slab]:
-        """The slabs as users see them."""
-        velocity = VelocityRecovery(self.system)
-        return (Slab(polynomial, velocity) for polynomial in polynomials)
+    def store(self, slabs: list[Slab]) -> None:
+        """Put the slabs in the list as they are finished, if they fit in memory."""
+        time, statement = self._time, self._problem.statement
+        if isinstance(time, TimeSpace):
+            count = int(np.count_nonzero(time.vertices > self.start))
+            require_room_for_slabs(statement, time.degree, count)
+            slabs.extend(self.slabs(self.march()))
+            return
+        first = self._discretise()
+        control = ErrorControl(self._operators, self._data, self.backend, self.info, time, first)
+        for polynomials in control.passes():
+            slabs.clear()
+            for slab in self._checked(polynomials):
+                if len(slabs) % 64 == 0:
+                    require_room_for_slabs(statement, time.degree, min(len(slabs), 64) + 1)
+                slabs.append(slab)
+        self.backend.solvers.finish()
 
-    def _assemble(self) -> VertexState:
+    def solution(self, slabs: list[Slab]) -> Solution:
+        """The solution on these slabs."""
+        self.info.unknowns = self._operators.operator.size * self._time.degree * len(slabs)
+        return Solution(slabs, self.info)
+
+    def _discretise(self) -> VertexState:
+        problem, state = self._problem, self._state
         with timed(self.info, "assembly"), fair_threads():
-            compiler, state = internal(self._problem), self._state
-            functions = None if state is None else (state.u, state.v)
-            history = None if state is None else internal(state)
-            start = initial_point(compiler, self.start, functions)
-            time_scale = max(map(abs, _interval(self._time, None)))
-            self.system = SemiDiscreteSystem(
-                compiler, self._quadrature_degree, start, self._time.degree, time_scale
+            point = initial_point(problem, self.start, (state.u, state.v) if state else None)
+            start = Start(point, self._time.degree, max(map(abs, _interval(self._time, None))))
+            self._operators, self._data = parts = self.backend.discretise(
+                problem, start, self.info, self._quadrature_degree
             )
-            return first_state(self.system, self.end, state is not None, history)
+            self._run = Run(problem, *parts)
+            history = internal(state) if state else None
+            return first_state(problem, *parts, self.end, state is not None, history)
 
-    def _checked(self, slabs: Iterator[SlabPolynomial]) -> Iterator[SlabPolynomial]:
+    def _checked(self, slabs: Iterator[SlabPolynomial]) -> Iterator[Slab]:
         """Pass the slabs on, and look for changed coefficients and for unresolved data."""
-        guard, warnings = self.system.guard, ResolutionWarnings(self.system)
-        guard.check()
+        coefficients, warnings = self._data.coefficients, ResolutionWarnings(self._data)
+        coefficients.require_unchanged(_CHANGED)
         is_zero = True
         for slab in with_progress(slabs, self.start, self.end, self._comm, self._progress):
             if isinstance(self._time, TimeSpace):
@@ -206,9 +233,9 @@ class _Job:
                 )
             if is_zero and slab.last.t == self.end:
                 warn(_ALL_ZERO)
-            yield slab
+            yield Slab(slab, self._run)
             if slab.last.t != self.end:
-                guard.check()
+                coefficients.require_unchanged(_CHANGED)
 
 
 def _interval(time: TimeSpace | AdaptiveTime, state: State | None) -> tuple[float, float]:

@@ -15,8 +15,9 @@ from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks, red
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.term import signal_moments
+from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import time_points
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.temporal.jumps import jump_times
 from stwave_dolfinx.temporal.polynomials import MAX_DEGREE, gauss, inverse_norms, legendre
 from stwave_dolfinx.temporal.signals import Integrator
@@ -38,8 +39,8 @@ _SEEN = 0.6
 class ResolutionWarnings:
     """Warns, once for each cause, of data that fixed slabs have not resolved."""
 
-    def __init__(self, system: SemiDiscreteSystem) -> None:
-        self._fields, self._signals = system.sampled, system.load.signals
+    def __init__(self, data: Data) -> None:
+        self._fields, self._signals = data.sampled, data.load.signals
 
     def report(self, is_last: bool) -> None:
         """Look at the slabs so far."""
@@ -63,10 +64,14 @@ class ResolutionWarnings:
                 break
 
 
-def warn_of_rough_coefficients(system: SemiDiscreteSystem, vertices: NDArray, degree: int) -> None:
+def warn_of_rough_coefficients(
+    operators: Operators, data: Data, vertices: NDArray, degree: int
+) -> None:
     """Warn of a pulse or a jump that the points of fixed slabs cannot integrate."""
-    rule = gauss(max(time_points(system, degree), _COEFFICIENT_POINTS))
-    for signal in system.coefficient_signals:
+    if operators.nonlinear is None:
+        return
+    rule = gauss(max(time_points(operators.nonlinear, data.start, degree), _COEFFICIENT_POINTS))
+    for signal in data.coefficient_signals:
         errors, size = np.zeros(len(vertices) - 1), 0.0
         for index, slab in enumerate(pairwise(vertices)):
             with suppress(ValueError):  # it may be undefined where a conditional drops it
@@ -82,37 +87,37 @@ def warn_of_rough_coefficients(system: SemiDiscreteSystem, vertices: NDArray, de
             )
 
 
-def estimating_degree(system: SemiDiscreteSystem, time: TimeSpace) -> int:
+def estimating_degree(operators: Operators, data: Data, time: TimeSpace) -> int:
     """The lowest degree that sees most of the error that the data cause.
 
     That is p + 1 for smooth signals. A pulse or a jump spreads the error over many modes, of which
     the first may vanish by chance. A general field's modes are unknown, so it gets p + 2 at least.
     """
     p = time.degree
-    degree = p + 2 if system.sampled else p + 1
-    if system.load.signals:
+    degree = p + 2 if data.sampled else p + 1
+    if data.load.signals:
         # On a free mass the error is the integral of the velocity's modes from L_p on.
         top, squares = 2 * p + 8, np.zeros(1)
         for start, end in pairwise(time.vertices):
-            moments = signal_moments(system.comm, system.load.signals, start, end, top + 1, None)
+            moments = signal_moments(operators.comm, data.load.signals, start, end, top + 1, None)
             squares = squares + (end - start) ** 3 * abs(moments[:-2] - moments[2:]) ** 2
         squares = squares / inverse_norms(top)[1:, None] ** 3
         seen = squares[p - 1 :].cumsum(axis=0)
         is_enough = (seen >= _SEEN * seen[-1]) | (seen[-1] <= 1e-26 * squares.sum(axis=0))
         degree = max(degree, p + 1 + int(is_enough.all(axis=1).argmax()))
-    return min(int(largest(system.comm, degree)), MAX_DEGREE + 2)
+    return min(int(largest(operators.comm, degree)), MAX_DEGREE + 2)
 
 
-def signal_jumps(system: SemiDiscreteSystem, start: float, end: float) -> NDArray:
+def signal_jumps(operators: Operators, data: Data, start: float, end: float) -> NDArray:
     """The times of the jumps that no slab may hold, however short it is. Collective."""
-    times, signals = [np.empty(0)], list(system.coefficient_signals)
-    if system.massless_dofs.can_jump:
-        signals += system.load.signals + [s for field in system.load.fields for s in field.signals]
-    with on_all_ranks(system.comm):
+    times, signals = [np.empty(0)], list(data.coefficient_signals)
+    if operators.massless.can_jump:
+        signals += data.load.signals + [s for field in data.load.fields for s in field.signals]
+    with on_all_ranks(operators.comm):
         for signal in signals:
             with suppress(ValueError):  # the quadrature reports a signal that is not finite
                 times.append(jump_times(signal, start, end, _SIGNAL_PANELS))
-    return np.concatenate(system.comm.allgather(np.concatenate(times)))
+    return np.concatenate(operators.comm.allgather(np.concatenate(times)))
 
 
 class _Trace(NamedTuple):
@@ -126,20 +131,23 @@ class ResolutionCheck:
 
     def __init__(
         self,
-        system: SemiDiscreteSystem,
+        operators: Operators,
+        data: Data,
         start: float,
         end: float,
         breakpoints: NDArray,
         rtol: float,
     ) -> None:
-        self._comm = system.comm
-        with on_all_ranks(system.comm):
-            traces = [_signal_trace(s, start, end) for s in system.load.signals]
-            factors = [signal for field in system.sampled for signal in field.signals]
-            for signal in factors + system.coefficient_signals:
+        self._comm = operators.comm
+        with on_all_ranks(operators.comm):
+            traces = [_signal_trace(s, start, end) for s in data.load.signals]
+            factors = [signal for field in data.sampled for signal in field.signals]
+            for signal in factors + data.coefficient_signals:
                 with suppress(ValueError):  # it may be undefined where a conditional drops it
                     traces.append(_signal_trace(signal, start, end))
-        traces += [_field_trace(system, field, start, end, breakpoints) for field in system.sampled]
+        traces += [
+            _field_trace(operators, field, start, end, breakpoints) for field in data.sampled
+        ]
         fraction = np.clip(0.1 * rtol**0.5, 1e-5, 1e-2)
         self._traces = [(trace, fraction * trace.weights @ abs(trace.values)) for trace in traces]
 
@@ -168,14 +176,14 @@ def _signal_trace(signal: Integrator, start: float, end: float) -> _Trace:
 
 
 def _field_trace(
-    system: SemiDiscreteSystem, field: SampledField, start: float, end: float, breakpoints: NDArray
+    operators: Operators, field: SampledField, start: float, end: float, breakpoints: NDArray
 ) -> _Trace:
     """A random combination of the field's entries, sampled ever closer to each breakpoint."""
     steps = (end - start) / _FIELD_SAMPLES * 2.0 ** np.arange(2, -12, -0.5)
     near = (breakpoints[:, None] + np.concatenate([-steps, [0], steps])).ravel()
     edges = np.union1d(np.linspace(start, end, _FIELD_SAMPLES + 1), near.clip(start, end))
     times = (edges[:-1] + edges[1:]) / 2
-    with on_all_ranks(system.comm):
-        mixture = np.random.default_rng(system.comm.rank).normal(size=len(field(times[0])))
+    with on_all_ranks(operators.comm):
+        mixture = np.random.default_rng(operators.comm.rank).normal(size=len(field(times[0])))
         values = [mixture @ field(t) for t in times]
-    return _Trace(times, np.diff(edges), reduce(system.comm, values))
+    return _Trace(times, np.diff(edges), reduce(operators.comm, values))

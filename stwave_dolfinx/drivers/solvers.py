@@ -1,80 +1,23 @@
 """The solvers that users choose from. Drivers see only their backends."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade, internal
-from stwave_dolfinx._core.info import Info
+from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.linalg import choice
-from stwave_dolfinx.linalg.cache import SystemCache
 from stwave_dolfinx.linalg.options import Options
-from stwave_dolfinx.linalg.stage_solver import StageSolver
-from stwave_dolfinx.problem.statement import Statement
-from stwave_dolfinx.scheme.consistent import consistent
-from stwave_dolfinx.scheme.nonlinear.stepper import NonlinearStepper
-from stwave_dolfinx.scheme.stepper import AdjointStepper, LinearStepper, Stepper
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
-from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
-from stwave_dolfinx.temporal.schedule import Step, Workload
-from stwave_dolfinx.temporal.time_space import TimeSpace
+from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL, LinearSolvers
 
 Self = TypeVar("Self", bound="Solver")
-
-
-class Backend(Protocol):
-    """Makes the steppers of a solver."""
-
-    def check(self, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
-        """Raise if the solver cannot take this problem or these slabs."""
-
-    def stepper(
-        self, system: SemiDiscreteSystem, workload: Workload, info: Info, steps: list[Step]
-    ) -> Stepper:
-        """A stepper for these steps, in this order. Collective."""
-
-    def free_stepper(
-        self, system: SemiDiscreteSystem, workload: Workload, info: Info
-    ) -> AdjointStepper:
-        """A stepper for any steps, also backwards. Collective."""
-
-    def close(self, collective: bool) -> None:
-        """Release what was kept from earlier runs."""
-
-
-class SlabBackend:
-    """The `Backend` that solves slab by slab. Without a cache it chooses a solver for each run."""
-
-    def __init__(self, cache: SystemCache | None = None) -> None:
-        self.cache = cache
-
-    def check(self, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
-        pass
-
-    def stepper(
-        self, system: SemiDiscreteSystem, workload: Workload, info: Info, steps: list[Step]
-    ) -> Stepper:
-        return self.free_stepper(system, workload, info)
-
-    def free_stepper(
-        self, system: SemiDiscreteSystem, workload: Workload, info: Info
-    ) -> AdjointStepper:
-        caches = [self.cache] if self.cache else choice.choose_solvers(system.operator, workload)
-        solver = StageSolver(caches, self.cache is None, info)
-        kind = NonlinearStepper if system.nonlinear else LinearStepper
-        stepper: AdjointStepper = kind(system, solver, info)
-        return consistent(stepper, system, workload, info)
-
-    def close(self, collective: bool) -> None:
-        if self.cache:
-            (self.cache.close if collective else self.cache.drop)()
 
 
 class Solver(Facade[Backend]):
     """What all solvers have: `close`, also as a context manager."""
 
     def close(self) -> None:
-        """Release all factorisations. The solver stays usable. Collective."""
+        """Release all matrices and factorisations. The solver stays usable. Collective."""
         self._internal.close(collective=True)
 
     def __enter__(self: Self) -> Self:
@@ -87,9 +30,9 @@ class Solver(Facade[Backend]):
 
 def backend_of(solver: Solver | None) -> Backend:
     """The backend of a driver's argument `solver`."""
-    return (
-        SlabBackend() if solver is None else internal(arguments.instance("solver", solver, Solver))
-    )
+    if solver is None:
+        return Backend(LinearSolvers())
+    return internal(arguments.instance("solver", solver, Solver))
 
 
 class DirectSolver(Solver):
@@ -118,7 +61,7 @@ class DirectSolver(Solver):
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
-        self._internal = SlabBackend(choice.direct_cache(self._options))
+        self._internal = Backend(LinearSolvers(choice.DIRECT, self._options))
 
     def __repr__(self) -> str:
         return f"DirectSolver(petsc_options={self._options.values})"
@@ -145,13 +88,13 @@ class IterativeSolver(Solver):
     def __init__(
         self,
         *,
-        rtol: float = choice.DEFAULT_RTOL,
+        rtol: float = DEFAULT_RTOL,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
         self._rtol = arguments.fraction("rtol", rtol)
-        self._internal = SlabBackend(choice.iterative_cache(self._options, self._rtol))
+        self._internal = Backend(LinearSolvers(choice.ITERATIVE, self._options, self._rtol))
 
     def __repr__(self) -> str:
         return f"IterativeSolver(rtol={self._rtol:g}, petsc_options={self._options.values})"

@@ -13,9 +13,10 @@ from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.statement import Statement
+from stwave_dolfinx.scheme.compiled import CompiledProblem
 
 
-class WaveProblem(Facade[Compiler]):
+class WaveProblem(Facade[CompiledProblem]):
     """M u″ + C u′ + A u = F(t) on a DOLFINx function space. Collective.
 
     Functions and Constants in the forms are read anew by each `solve` or `march`.
@@ -75,18 +76,18 @@ class WaveProblem(Facade[Compiler]):
         statement = Statement(
             matrices, load, t, bcs, initial, entity_maps is not None, convolutions, pml, nonlinear
         )
-        self._internal = Compiler(statement, entity_maps, form_compiler_options, jit_options)
+        compiler = Compiler(statement, entity_maps, form_compiler_options, jit_options)
+        self._internal = CompiledProblem(compiler)
 
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of the test and trial functions."""
-        return self._internal.space
+        return self._internal.layout.space
 
     def __repr__(self) -> str:
-        statement, dofmap = self._internal.statement, self.function_space.dofmap
+        statement = self._internal.statement
         names = statement.terms() | statement.varying | statement.nonlinear.forms
         return (
-            f"WaveProblem({dofmap.index_map.size_global * dofmap.index_map_bs} dofs, "
-            f"{', '.join(names)}, "
+            f"WaveProblem({self._internal.layout.global_size} dofs, {', '.join(names)}, "
             f"loads={len(statement.loads)}, bcs={len(statement.bcs)})"
         )

@@ -1,14 +1,21 @@
 """Assigning frame times to slabs."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from numpy.typing import ArrayLike
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx.temporal.instants import resolution, within
+from stwave_dolfinx._core.facade import internal
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.results.observation import Observation
+from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.temporal.instants import resolution
 
 
 class FrameTimes:
-    """Frame times. Each is returned once, even if it lies on the boundary between two slabs."""
+    """Frame times. A frame is final, so one on a vertex comes from the earlier slab alone."""
 
     def __init__(self, times: ArrayLike) -> None:
         ordered = np.sort(arguments.time_array("times", times))
@@ -16,16 +23,24 @@ class FrameTimes:
             raise ValueError("times is empty; give at least one time for a frame.")
         gaps = np.diff(ordered, prepend=-np.inf)
         self.times = ordered[gaps > resolution(ordered[0], ordered[-1])]
-        self.pending = self.times
-        self.reached = -np.inf
+        self._observation, self.reached = Observation(self.times), -np.inf
 
-    def take(self, start: float, end: float) -> list[float]:
-        """The pending times of a slab, in order."""
-        if end < self.reached:
+    @property
+    def pending(self) -> NDArray:
+        """The times that no slab has had."""
+        return self.times[self._observation.is_pending]
+
+    def take(self, slab: Slab, quantity: str, out: fem.Function) -> Iterator[float]:
+        """Yield the pending times of a slab in order, each with its frame in `out`. Collective."""
+        if slab.end < self.reached:
             raise ValueError(
-                f"slabs must come in order of time, but one that ends at {end:g} follows one "
+                f"slabs must come in order of time, but one that ends at {slab.end:g} follows one "
                 f"that ends at {self.reached:g}."
             )
-        due = within(self.pending, start, end)
-        taken, self.pending, self.reached = self.pending[due], self.pending[~due], end
-        return taken.tolist()
+        polynomial, run = internal(slab)
+        samples, self.reached = self._observation.take(polynomial), slab.end
+        modes = run.modes(polynomial, quantity) if samples.times.size else np.empty(0)
+        for index, t in enumerate(samples.times.tolist()):
+            with fair_threads():
+                run.layout.function(samples.of(modes, index), out)
+            yield t

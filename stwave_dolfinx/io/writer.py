@@ -19,7 +19,8 @@ from stwave_dolfinx.io.formats.fields import element_for, split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.frame_times import FrameTimes
-from stwave_dolfinx.results.slab import QUANTITIES, Slab
+from stwave_dolfinx.results.run import QUANTITIES
+from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial.expressions import Applied, applied
 
 _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}
@@ -99,11 +100,12 @@ class Writer:
             raise ValueError(f"the Writer of {self._path} is closed.")
         if arguments.instance("slab", slab, Slab).function_space != self._source.function_space:
             raise ValueError("slab is on another function space than the V of this Writer.")
-        evaluate = slab if self._quantity == "value" else getattr(slab, self._quantity)
-        symbol = internal(slab).velocity.system.compiler.t
-        for t in self._schedule.take(slab.start, slab.end):
-            evaluate(t, out=self._source)
-            self._written.update(symbol, t)
+        run = internal(slab)[1]
+        for t in self._schedule.take(slab, self._quantity, self._source):
+            with run.coefficients.restored():
+                self._written.update(run.t, t)
+                for field in self._series.fields:
+                    field.update()
             self._write_frame(t)
 
     def close(self) -> None:
@@ -142,8 +144,6 @@ class Writer:
 
     def _write_frame(self, t: float) -> None:
         comm = self._source.function_space.mesh.comm
-        for field in self._series.fields:
-            field.update()
         checksums = reduce(comm, sum(field.checksums() for field in self._series.fields))
         if comm.bcast(comm.rank == 0 and frame_index.contains(self._on_disk, t, checksums)):
             logger.debug("%s already holds the frame at t = %g", self._path, t)

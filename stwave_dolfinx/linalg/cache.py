@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.errors import logger
+from stwave_dolfinx._core.errors import Singular, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads, free_memory
 from stwave_dolfinx.linalg.method import Method
@@ -28,14 +28,18 @@ class SystemCache:
         self._method: Method | None = None
         self._operator: Operator | None = None
 
-    def get(self, operator: Operator, tableau: Tableau, step: Step, info: Info) -> StageSystem:
-        """The system of a step. Collective."""
+    def holds(self, operator: Operator) -> bool:
+        """Whether the systems are those of this operator, or of an equal one. Collective."""
         # Some of these ranks may have used the solver on another communicator meanwhile.
         if any_rank(operator.comm, self._operator is None or self._operator.comm != operator.comm):
             self.drop()
-        if self._method is None or not (
-            operator is self._operator or operator.equals(self._method.operator)
-        ):
+        if self._method is None:
+            return False
+        return operator is self._operator or operator.equals(self._method.operator)
+
+    def get(self, operator: Operator, tableau: Tableau, step: Step, info: Info) -> StageSystem:
+        """The system of a step. Collective."""
+        if not self.holds(operator) or self._method is None:
             self.close()
             self._method = self._new_method(operator)
         self._operator = operator
@@ -46,7 +50,11 @@ class SystemCache:
         else:
             with timed(info, "factorisation"), fair_threads():
                 self._make_room(self._method, step.degree)
-                system = StageSystem(self._method, tableau, step.length)
+                try:
+                    system = StageSystem(self._method, tableau, step.length)
+                except Singular:
+                    info.factorisations += 1  # which is how that was found
+                    raise
             info.factorisations += system.systems.factorisations
             logger.debug("Set up the slabs of degree %d and length %g.", step.degree, step.length)
         self.systems.append(system)

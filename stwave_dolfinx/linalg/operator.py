@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import any_rank, norm, reduce
+from stwave_dolfinx._core.changes import differ
+from stwave_dolfinx._core.collective import norm, reduce
 from stwave_dolfinx._core.matrix import Matrix
 
 
@@ -134,6 +135,6 @@ class Operator:
         """Whether the factorisations of one serve another on the same communicator."""
         if [term.function for term in self.terms] != [term.function for term in other.terms]:
             return False
-        if any_rank(self.comm, not np.array_equal(self.free, other.free)):
+        if differ(self.comm, [self.free, self.fields], [other.free, other.fields]):
             return False
         return all(a.equals(b) for a, b in zip(self.matrices, other.matrices, strict=True))

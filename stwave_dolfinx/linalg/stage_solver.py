@@ -6,7 +6,6 @@ from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx.linalg.cache import SystemCache
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.stage_system import StageSystem
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import Tableau
 
@@ -16,17 +15,15 @@ class StageSolver:
 
     Args:
         caches: Each later one is used if the one before it fails.
-        owns_caches: False for the user's solver, which keeps its systems.
+        releases: Whether a system is released after its last use.
+        is_named: Whether `info` is to name the method in use.
     """
 
-    def __init__(self, caches: list[SystemCache], owns_caches: bool, info: Info) -> None:
-        self._owns_caches, self._info = owns_caches, info
+    def __init__(
+        self, caches: list[SystemCache], info: Info, releases: bool = False, is_named: bool = False
+    ) -> None:
+        self._info, self._releases, self._is_named = info, releases, is_named
         self._cache, *self._fallbacks = caches
-        info.solver = self._cache.name
-
-    def prepare(self, operator: Operator, tableau: Tableau, step: Step) -> StageSystem:
-        """Set up the system of a step, unless that has been done."""
-        return self._cache.get(operator, tableau, step, self._info)
 
     def solve(
         self,
@@ -38,25 +35,23 @@ class StageSolver:
         rtol: float = 0.0,
     ) -> NDArray:
         """See `StageSystem.solve`."""
+        if self._is_named:
+            self._info.solver = self._cache.name
         try:
-            stages = self.prepare(operator, tableau, step)
+            stages = self._cache.get(operator, tableau, step, self._info)
             before = stages.systems.iterations
-            with timed(self._info, "solve"):
-                solution = stages.solve(rhs, transposed, rtol)
+            try:
+                with timed(self._info, "solve"):
+                    solution = stages.solve(rhs, transposed, rtol)
+            finally:
+                self._info.iterations += stages.systems.iterations - before
         except SolverError as error:
             if not self._fallbacks:
                 raise
             self._cache.close()
             self._cache = self._fallbacks.pop(0)
-            self._info.solver = self._cache.name
             logger.info("Going on with %s. %s", self._cache.name, error)
             return self.solve(operator, tableau, step, rhs, transposed, rtol)
-        self._info.iterations += stages.systems.iterations - before
-        if step.is_last_use and self._owns_caches:
+        if step.is_last_use and self._releases:
             self._cache.release(stages)
         return solution
-
-    def close(self) -> None:
-        """Release what no later run will use."""
-        if self._owns_caches:
-            self._cache.close()

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,6 +19,7 @@ from stwave_dolfinx.problem.dirichlet import PrescribedValue
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.interpolation import Interpolant
+from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.polynomials import gauss, legendre, projected_derivative
 
 
@@ -24,14 +27,14 @@ class Condition:
     """One boundary condition of either kind, ready to be evaluated. Making one is collective."""
 
     def __init__(
-        self, compiler: Compiler, name: str, bc: PrescribedValue | fem.DirichletBC
+        self, compiler: Compiler, layout: Layout, name: str, bc: PrescribedValue | fem.DirichletBC
     ) -> None:
         chosen = bc.dofs if isinstance(bc, PrescribedValue) else bc.dof_indices()[0]
         if not any_rank(compiler.space.mesh.comm, len(chosen)):
             raise ValueError(f"{name} selects no dof on any rank.")
         # A rank may have chosen a ghost that its owner did not.
-        self.dofs = np.unique(dofs.send_to_owners(compiler.space, np.array(chosen))[0])
-        self._size = dofs.ghosted_size(compiler.space)
+        self.dofs = np.flatnonzero(layout.marked(np.array(chosen)))
+        self._size = layout.local_size
         self._bc: Any = bc
         self._interpolant = None
         self.depends_on_time = False
@@ -41,6 +44,7 @@ class Condition:
             cells = np.flatnonzero(np.isin(dofs.cell_dofs(space), self.dofs).any(axis=1))
             self._interpolant = Interpolant(
                 compiler,
+                layout,
                 f"the value of {name}",
                 value,
                 space,
@@ -66,7 +70,7 @@ class Boundary:
     """All conditions together, with their coefficients as they are now. Methods are collective.
 
     Args:
-        clamped: Further owned dofs, which are zero unless a condition holds on them.
+        constrained: The owned dofs of the conditions, and further ones, which are zero.
 
     Attributes:
         dofs, is_stated: The constrained dofs that this rank owns, and which have a condition.
@@ -74,15 +78,11 @@ class Boundary:
         depends_on_time: Whether any value depends on time.
     """
 
-    def __init__(self, compiler: Compiler, clamped: NDArray) -> None:
-        bcs = enumerate(compiler.statement.bcs)
-        conditions = compiler.cached(
-            "bcs", lambda: [Condition(compiler, f"bcs[{i}]", bc) for i, bc in bcs]
-        )
-        self._comm = compiler.space.mesh.comm
-        self._conditions = conditions
+    def __init__(
+        self, comm: MPI.Comm, conditions: list[Condition], constrained: NDArray, t: Any
+    ) -> None:
+        self._comm, self._conditions, self.dofs = comm, conditions, constrained
         stated = np.concatenate([np.empty(0, int), *(c.dofs for c in conditions)])
-        self.dofs = np.union1d(stated, clamped)
         self.is_stated = np.isin(self.dofs, stated)
         self.depends_on_time = any(condition.depends_on_time for condition in conditions)
         places = [np.searchsorted(self.dofs, condition.dofs) for condition in conditions]
@@ -90,13 +90,13 @@ class Boundary:
         with on_all_ranks(self._comm):
             constants = [None if c.depends_on_time else c(0.0)[c.dofs] for c in conditions]
 
-        def evaluate(t: float) -> NDArray:
+        def evaluate(time: float) -> NDArray:
             values = np.zeros(count, SCALAR)
             for condition, place, fixed in zip(conditions, places, constants, strict=True):
-                values[place] = condition(t)[condition.dofs] if fixed is None else fixed
+                values[place] = condition(time)[condition.dofs] if fixed is None else fixed
             return values
 
-        factors = [as_signal(factor, compiler.t) for c in conditions for factor in c.factors]
+        factors = [as_signal(factor, t) for c in conditions for factor in c.factors]
         self.values = SampledField("a Dirichlet value", self._comm, evaluate, factors)
 
     def at(self, t: float) -> NDArray:

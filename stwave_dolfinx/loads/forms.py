@@ -4,13 +4,16 @@ import zlib
 from collections.abc import Iterable
 
 import ufl
+from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import require_same
 from stwave_dolfinx.loads.separation import separate, signature, time_factors
 from stwave_dolfinx.problem.checks import tags_conflict
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
-from stwave_dolfinx.problem.sources import FormSignal
+from stwave_dolfinx.problem.sources import FormSignal, PointSignal
+from stwave_dolfinx.spatial.forms import Form
+from stwave_dolfinx.spatial.layout import Layout
 
 
 class LoadForms:
@@ -22,10 +25,14 @@ class LoadForms:
         weighted: Forms whose sum is Σ weights[k] F_k. Terms in one form compile once, and
             keep the quadrature that their sum would get.
         general: Forms of the integrals that do not separate.
+        points, moving: The point sources that stand still, and those that do not.
     """
 
-    def __init__(self, compiler: Compiler) -> None:
-        loads = compiler.statement.loads
+    def __init__(self, compiler: Compiler, layout: Layout) -> None:
+        self.compiler, self.layout, loads = compiler, layout, compiler.statement.loads
+        points = [load for load in loads if isinstance(load, PointSignal)]
+        self.points = [source for source in points if not callable(source.point)]
+        self.moving = [source for source in points if callable(source.point)]
         forms = [load for load in loads if isinstance(load, ufl.Form)]
         whole = ufl.Form([integral for form in forms for integral in form.integrals()])
         separated, rest = separate(whole, compiler.t)
@@ -41,14 +48,13 @@ class LoadForms:
 
         self.factors = [factor for factor, _ in terms]
         self.weights = [compiler.constant() for _ in terms]
-        self.weighted = _fewest_forms(
+        weighted = _fewest_forms(
             integral.reconstruct(weight * integral.integrand())
             for weight, (_, form) in zip(self.weights, terms, strict=True)
             for integral in form.integrals()
         )
-        self.general = _fewest_forms(rest.integrals())
-        self.compiled_weighted = [compiler.form("load", form) for form in self.weighted]
-        self.compiled_general = [compiler.form("load", form) for form in self.general]
+        self.weighted = [Form(compiler, "load", form) for form in weighted]
+        self.general = [Form(compiler, "load", form) for form in _fewest_forms(rest.integrals())]
         self.general_factors = time_factors([i.integrand() for i in rest.integrals()], compiler.t)
 
     def select(self, term: int) -> None:
@@ -56,10 +62,10 @@ class LoadForms:
         for index, weight in enumerate(self.weights):
             weight.value = float(index == term)
 
-
-def load_forms(compiler: Compiler) -> LoadForms:
-    """The forms of the problem's load, which are made once. Collective."""
-    return compiler.cached("load", lambda: LoadForms(compiler))
+    def vector(self, term: int) -> NDArray:
+        """F_k. Collective."""
+        self.select(term)
+        return self.layout.summed(self.layout.local(*(form.compiled for form in self.weighted)))
 
 
 def _fewest_forms(integrals: Iterable[ufl.Integral]) -> list[ufl.Form]:

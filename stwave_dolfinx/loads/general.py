@@ -3,13 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx.loads.forms import load_forms
+from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.ufl_signals import as_signal
-from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
-from stwave_dolfinx.spatial.derivatives import Derivative, derivatives, empty_gradient
-from stwave_dolfinx.spatial.dofs import Accumulator
+from stwave_dolfinx.spatial.derivatives import Derivative, empty_gradient
+from stwave_dolfinx.spatial.forms import derivatives
 from stwave_dolfinx.temporal.polynomials import inverse_norms, legendre
 from stwave_dolfinx.temporal.signals import Integrator, Rule
 
@@ -17,33 +16,32 @@ from stwave_dolfinx.temporal.signals import Integrator, Rule
 class GeneralLoad:
     """The `LoadTerm` of the integrals that do not separate."""
 
-    def __init__(self, compiler: Compiler, rule: Rule | None) -> None:
-        self.compiler, self.rule = compiler, rule
-        self._accumulator = accumulator = Accumulator(compiler.space)
-        forms = load_forms(compiler)
+    def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
+        self.forms, self.rule = forms, rule
+        compiler, compiled = forms.compiler, [form.compiled for form in forms.general]
 
         def evaluate(t: float) -> NDArray:
             compiler.clock.value = t
-            return accumulator.local(*forms.compiled_general)
+            return forms.layout.local(*compiled)
 
         signals = [as_signal(factor, compiler.t) for factor in forms.general_factors]
-        self.fields = [SampledField("the load", compiler.space.mesh.comm, evaluate, signals)]
+        self.fields = [SampledField("the load", forms.layout.comm, evaluate, signals)]
         self.signals: list[Integrator] = []
         self.support: NDArray | slice = slice(None)
 
     @staticmethod
-    def occurs(compiler: Compiler) -> bool:
-        return bool(load_forms(compiler).general)
+    def occurs(forms: LoadForms) -> bool:
+        return bool(forms.general)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         local = self.fields[0].modes(start, end, degree, self.rule)
-        modes = np.array([self._accumulator.summed(mode) for mode in local])
+        modes = np.array([self.forms.layout.summed(mode) for mode in local])
         if self.rule is None:
             self.fields[0].observe(modes, start)
         return modes[: degree + 1] * ((end - start) / inverse_norms(degree))[:, None]
 
     def sensitivity(self, control: Control) -> "_Sensitivity | None":
-        found = derivatives(self.compiler, "load", load_forms(self.compiler).general, control)
+        found = derivatives(self.forms.general, control)
         return _Sensitivity(self, found, empty_gradient(control)) if found else None
 
 
@@ -56,7 +54,7 @@ class _Sensitivity:
         nodes, node_weights = load.rule or load.fields[0].rule(start, end, degree)
         tests = (end - start) * node_weights[:, None] * legendre(nodes, degree)
         for tau, test in zip(nodes, tests, strict=True):
-            load.compiler.clock.value = start + (end - start) * tau
+            load.forms.compiler.clock.value = start + (end - start) * tau
             for derivative in self._derivatives:
                 derivative.set(test @ weights)
                 self._gradient += derivative.local_gradient()

@@ -6,16 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.general import GeneralLoad
 from stwave_dolfinx.loads.moving import MovingLoad
-from stwave_dolfinx.loads.points import PointLoad
 from stwave_dolfinx.loads.separable import SeparableLoad
 from stwave_dolfinx.loads.term import LoadTerm
-from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree
 
-KINDS: tuple[type[LoadTerm], ...] = (SeparableLoad, PointLoad, MovingLoad, GeneralLoad)
+KINDS: tuple[type[LoadTerm], ...] = (SeparableLoad, MovingLoad, GeneralLoad)
 
 
 class Load:
@@ -27,13 +25,13 @@ class Load:
         support, signals, fields: Those of all terms together.
     """
 
-    def __init__(self, compiler: Compiler, quadrature_degree: int | None) -> None:
+    def __init__(self, forms: LoadForms, quadrature_degree: int | None) -> None:
         self.rule = None if quadrature_degree is None else gauss_of_degree(quadrature_degree)
         self.highest_mode = sys.maxsize if self.rule is None else len(self.rule[0]) - 1
-        self.terms = [kind(compiler, self.rule) for kind in KINDS if kind.occurs(compiler)]
+        self.terms = [kind(forms, self.rule) for kind in KINDS if kind.occurs(forms)]
         self.signals = list(dict.fromkeys(s for term in self.terms for s in term.signals))
         self.fields = [field for term in self.terms for field in term.fields]
-        touched = np.zeros(owned_size(compiler.space), bool)
+        touched = np.zeros(forms.layout.size, bool)
         for term in self.terms:
             touched[term.support] = True
         self.support: NDArray | slice = slice(None) if touched.all() else np.flatnonzero(touched)

@@ -9,11 +9,11 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
+from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.term import user_integrator
 from stwave_dolfinx.problem.callables import naming_errors
-from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.sources import PointSignal
 from stwave_dolfinx.spatial import cells
@@ -31,27 +31,22 @@ _SILENT = 1e-8
 class MovingLoad:
     """The `LoadTerm` of all point sources that move."""
 
-    def __init__(self, compiler: Compiler, rule: Rule | None) -> None:
-        with on_all_ranks(compiler.space.mesh.comm):
-            self._sources = [_Source(compiler.space, load, rule) for load in _moving(compiler)]
+    def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
+        with on_all_ranks(forms.layout.comm):
+            self._sources = [_Source(forms.layout.space, load, rule) for load in forms.moving]
         self.signals = [source.signal for source in self._sources]
         self.fields: list[SampledField] = []
         self.support: NDArray | slice = slice(None)
 
     @staticmethod
-    def occurs(compiler: Compiler) -> bool:
-        return bool(_moving(compiler))
+    def occurs(forms: LoadForms) -> bool:
+        return bool(forms.moving)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         return np.sum([source.moments(start, end, degree) for source in self._sources], axis=0)
 
     def sensitivity(self, control: Control) -> None:
         return None
-
-
-def _moving(compiler: Compiler) -> list[PointSignal]:
-    loads = compiler.statement.loads
-    return [load for load in loads if isinstance(load, PointSignal) and callable(load.point)]
 
 
 class _Source:

@@ -1,4 +1,4 @@
-"""The load of point sources that stand still."""
+"""The load vectors of point sources."""
 
 from collections.abc import Sequence
 
@@ -7,15 +7,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import on_all_ranks
-from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import signal_moments, user_integrator
-from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.sources import PointSignal
 from stwave_dolfinx.spatial.dofs import owned_size
-from stwave_dolfinx.spatial.points import PointEvaluator, as_points
-from stwave_dolfinx.temporal.signals import Rule
+from stwave_dolfinx.spatial.points import PointEvaluator
 
 
 def point_vectors(
@@ -40,39 +34,3 @@ def point_vectors(
         layout = weights, np.arange(len(weights)), zero.size * np.arange(len(points) + 1)
         vectors = vectors + sparse.csr_array(layout) @ values.matrix
     return vectors, values.found
-
-
-def _sources(compiler: Compiler) -> list[PointSignal]:
-    loads = compiler.statement.loads
-    return [load for load in loads if isinstance(load, PointSignal) and not callable(load.point)]
-
-
-class PointLoad:
-    """The `LoadTerm` of all point sources that do not move."""
-
-    def __init__(self, compiler: Compiler, rule: Rule | None) -> None:
-        mesh = compiler.space.mesh
-        self._comm, self._rule = mesh.comm, rule
-        sources = _sources(compiler)
-        with on_all_ranks(mesh.comm):
-            # An array of sources often has a single signal, which is then integrated once.
-            unique = {
-                id(s.signal): user_integrator(s.signal, f"the signal of {s}") for s in sources[::-1]
-            }
-            points = np.vstack([as_points("point", np.array([s.point]), mesh) for s in sources])
-        self.signals = [unique[id(source.signal)] for source in sources]
-        self.fields: list[SampledField] = []
-        vectors = point_vectors(compiler.space, points, sources)[0]
-        self.support: NDArray | slice = np.unique(vectors.indices)
-        self._vectors = vectors[:, self.support].T.tocsr()
-
-    @staticmethod
-    def occurs(compiler: Compiler) -> bool:
-        return bool(_sources(compiler))
-
-    def moments(self, start: float, end: float, degree: int) -> NDArray:
-        moments = signal_moments(self._comm, self.signals, start, end, degree, self._rule)
-        return (self._vectors @ moments.T).T
-
-    def sensitivity(self, control: Control) -> None:
-        return None

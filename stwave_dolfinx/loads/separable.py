@@ -1,68 +1,87 @@
 """Loads Σ g_k(t) F_k, whose F_k are assembled once."""
 
+import math
+
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.loads.forms import load_forms
+from stwave_dolfinx.loads.forms import LoadForms
+from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.term import signal_moments, user_integrator
 from stwave_dolfinx.loads.ufl_signals import as_signal, signal_test
-from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.expressions import contains
-from stwave_dolfinx.spatial.derivatives import along, derivatives, directions, empty_gradient
-from stwave_dolfinx.spatial.dofs import Accumulator, owned_size
+from stwave_dolfinx.spatial.derivatives import along, directions, empty_gradient
+from stwave_dolfinx.spatial.forms import derivatives
+from stwave_dolfinx.spatial.points import as_points
 from stwave_dolfinx.temporal.signals import Integrator, Rule
 
 
 class SeparableLoad:
-    """The `LoadTerm` of each `Source`, and of the forms that separate."""
+    """The `LoadTerm` of the forms that separate, of each `Source`, and of the points that rest.
 
-    def __init__(self, compiler: Compiler, rule: Rule | None) -> None:
-        self.compiler, self.rule, self.forms = compiler, rule, load_forms(compiler)
-        self._comm, accumulator = compiler.space.mesh.comm, Accumulator(compiler.space)
-        with on_all_ranks(self._comm):
-            self.signals = [
-                Integrator(as_signal(factor, compiler.t), "load", SCALAR)
-                if isinstance(factor, ufl.core.expr.Expr)
-                else user_integrator(factor, "the signal of a Source")
-                for factor in self.forms.factors
-            ]
+    Attributes:
+        vectors: The F_k as rows, on the support. Those of the forms come first.
+    """
+
+    def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
+        self.forms, self.rule, layout = forms, rule, forms.layout
         self.fields: list[SampledField] = []
-        vectors = np.empty((len(self.signals), owned_size(compiler.space)), SCALAR)
-        for term in range(len(vectors)):
-            self.forms.select(term)
-            vectors[term] = accumulator.summed(accumulator.local(*self.forms.compiled_weighted))
-        if any_rank(self._comm, not np.isfinite(vectors).all()):
+        with on_all_ranks(layout.comm):
+            self.signals = _integrators(forms)
+            points = [
+                as_points("point", np.array([s.point]), layout.space.mesh) for s in forms.points
+            ]
+        rows = [sparse.csr_array(forms.vector(term)[None]) for term in range(len(forms.factors))]
+        if points:
+            rows.append(point_vectors(layout.space, np.vstack(points), forms.points)[0])
+        vectors = sparse.csr_array(sparse.vstack(rows, format="csr"))
+        if any_rank(layout.comm, not np.isfinite(vectors.data).all()):
             raise ValueError("load is not finite at any time. Look at its coefficients.")
-        touched = np.flatnonzero(vectors.any(axis=0))
-        self.support = touched if len(touched) < vectors.shape[1] / 4 else slice(None)
-        self.vectors = vectors[:, self.support]
+        touched = np.unique(vectors.indices)
+        self.support = touched if len(touched) < layout.size / 4 else slice(None)
+        vectors = vectors[:, self.support]
+        self.vectors = vectors.toarray() if vectors.nnz > math.prod(vectors.shape) / 8 else vectors
 
     @staticmethod
-    def occurs(compiler: Compiler) -> bool:
-        return bool(load_forms(compiler).factors)
+    def occurs(forms: LoadForms) -> bool:
+        return bool(forms.factors or forms.points)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        moments = signal_moments(self._comm, self.signals, start, end, degree, self.rule)
-        return np.dot(moments, self.vectors)
+        comm = self.forms.layout.comm
+        return signal_moments(comm, self.signals, start, end, degree, self.rule) @ self.vectors
 
     def sensitivity(self, control: Control) -> "_Sensitivity | None":
-        items = [*self.forms.weighted, *self.forms.factors]
+        items = [*(form.symbolic for form in self.forms.weighted), *self.forms.factors]
         return _Sensitivity(self, control) if any(contains(i, control) for i in items) else None
+
+
+def _integrators(forms: LoadForms) -> list[Integrator]:
+    """One for each term. An array of sources often has a single signal, which is then shared."""
+    named = [(factor, "the signal of a Source") for factor in forms.factors]
+    named += [(source.signal, f"the signal of {source}") for source in forms.points]
+    unique = {
+        id(signal): Integrator(as_signal(signal, forms.compiler.t), "load", SCALAR)
+        if isinstance(signal, ufl.core.expr.Expr)
+        else user_integrator(signal, name)
+        for signal, name in named[::-1]
+    }
+    return [unique[id(signal)] for signal, _ in named]
 
 
 class _Sensitivity:
     """A control may stand in the forms F_k, and a Constant also in the factors g_k."""
 
     def __init__(self, load: SeparableLoad, control: Control) -> None:
-        compiler, self._load = load.compiler, load
+        compiler, self._load = load.forms.compiler, load
         self._gradient = empty_gradient(control)
-        self._derivatives = derivatives(compiler, "load", load.forms.weighted, control)
-        self._tests = np.zeros((len(load.signals), owned_size(compiler.space)), SCALAR)
+        self._derivatives = derivatives(load.forms.weighted, control)
+        self._tests = np.zeros((len(load.forms.factors), load.forms.layout.size), SCALAR)
         self._slopes = []
         for term, factor in enumerate(load.forms.factors):
             for index, unit in directions(control) if contains(factor, control) else ():
@@ -73,13 +92,13 @@ class _Sensitivity:
                 self._slopes.append((term, index, unit, signal))
 
     def add(self, start: float, end: float, weights: NDArray) -> None:
-        load, comm = self._load, self._load.compiler.space.mesh.comm
+        load, comm = self._load, self._load.forms.layout.comm
         slab = start, end, len(weights) - 1, load.rule
         if self._derivatives:
-            self._tests += signal_moments(comm, load.signals, *slab).T @ weights
+            self._tests += signal_moments(comm, load.signals[: len(self._tests)], *slab).T @ weights
         with on_all_ranks(comm):
             for term, index, unit, signal in self._slopes:
-                change = signal.moments(*slab) @ weights[:, load.support] @ load.vectors[term]
+                change = (load.vectors @ (signal.moments(*slab) @ weights[:, load.support]))[term]
                 self._gradient[index] += unit * np.real(change)
 
     def local_gradient(self) -> NDArray:

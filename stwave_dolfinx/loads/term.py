@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.problem.callables import UserSignal
-from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.temporal.signals import Integrator, Rule, Signal
 
@@ -39,10 +39,10 @@ class LoadTerm(Protocol):
     signals: list[Integrator]
     fields: list[SampledField]
 
-    def __init__(self, compiler: Compiler, rule: Rule | None) -> None: ...
+    def __init__(self, forms: LoadForms, rule: Rule | None) -> None: ...
 
     @staticmethod
-    def occurs(compiler: Compiler) -> bool:
+    def occurs(forms: LoadForms) -> bool:
         """Whether the problem has a load of this kind."""
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:

@@ -1,7 +1,7 @@
-"""Compiling a problem's forms, each once, with a private clock in place of the user's `t`."""
+"""Compiling a problem's forms, with a private clock in place of the user's `t`."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from copy import copy
+from typing import Any
 
 import ufl
 from dolfinx import default_scalar_type, fem
@@ -13,11 +13,9 @@ from stwave_dolfinx.problem.checks import FORM_FAULTS, naming_faults
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.statement import Statement
 
-T = TypeVar("T")
-
 
 class Compiler:
-    """Compiles the forms of one statement, and keeps them for later solves. Collective.
+    """Compiles the forms of one statement, for their owners to keep. Collective.
 
     Attributes:
         clock: The Constant from which compiled forms read the time.
@@ -32,16 +30,10 @@ class Compiler:
     ) -> None:
         self.statement, self.space, self.t = statement, statement.space, statement.t
         self.clock = self.constant()
-        self._maps = {} if entity_maps is None else {"entity_maps": entity_maps}
-        self._form_options = dict(form_compiler_options or {})
-        self._jit_options = dict(jit_options or {})
-        self._cache: dict[Hashable, Any] = {}
-
-    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
-        """What `build` returned the first time that this key was asked for."""
-        if key not in self._cache:
-            self._cache[key] = build()
-        return self._cache[key]
+        self.options = {
+            "form_compiler_options": dict(form_compiler_options or {}),
+            "jit_options": dict(jit_options or {}),
+        } | ({} if entity_maps is None else {"entity_maps": entity_maps})
 
     def constant(self) -> fem.Constant:
         """A new scalar Constant."""
@@ -59,12 +51,8 @@ class Compiler:
                 raise
             except Exception:
                 pass  # the compiler reports all others, on all ranks
-            return fem.form(
-                form,
-                form_compiler_options=dict(self._form_options),
-                jit_options=dict(self._jit_options),
-                **self._maps,
-            )
+            # DOLFINx writes into the options.
+            return fem.form(form, **{key: copy(value) for key, value in self.options.items()})
 
     def expression(self, name: str, expression: Any, points: NDArray) -> fem.Expression:
         """The compiled expression, which reads the time from `clock`."""
@@ -74,7 +62,7 @@ class Compiler:
                 points,
                 comm=self.space.mesh.comm,
                 dtype=default_scalar_type,
-                jit_options=dict(self._jit_options),
+                jit_options=dict(self.options["jit_options"]),
             )
 
     def _on_clock(self, item: Any) -> Any:

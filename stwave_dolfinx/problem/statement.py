@@ -69,15 +69,25 @@ class Statement:
             checks.warn_of_missing_tags(name, form, self.space.mesh.comm)
         if t is None:
             data = [("load", load) for load in self.loads] + [*self.nonlinear.forms.items()]
-            data += [(f"bcs[{i}]", getattr(bc, "value", None)) for i, bc in enumerate(self.bcs)]
+            data += self.boundary_values()
             warn_of_forgotten_time(data, (form for _, form in self.bilinear_forms()))
 
     def named_forms(self) -> list[tuple[str, ufl.Form]]:
         """All forms, each with the name of its argument."""
         loads = [load.form if isinstance(load, FormSignal) else load for load in self.loads]
-        others = *self.varying.items(), *self.nonlinear.forms.items()
         named = [("load", form) for form in loads if isinstance(form, ufl.Form)]
-        return [*self.bilinear_forms(), *others, *named]
+        return [*self.operator_forms(), *named]
+
+    def operator_forms(self) -> list[tuple[str, ufl.Form]]:
+        """Those of them that act on u."""
+        return [*self.bilinear_forms(), *self.varying.items(), *self.nonlinear.forms.items()]
+
+    def boundary_values(self) -> list[tuple[str, Any]]:
+        """The value of each `Dirichlet`, and each `fem.DirichletBC` itself, with its name."""
+        return [
+            (f"bcs[{index}]", bc.value if isinstance(bc, PrescribedValue) else bc)
+            for index, bc in enumerate(self.bcs)
+        ]
 
     @property
     def needs_iteration(self) -> str:
@@ -149,8 +159,7 @@ class Statement:
         nonlinear = internal(arguments.instance("nonlinear", given, Nonlinear))
         if any(symbol.function_space != self.space for symbol in nonlinear.symbols):
             raise ValueError("u and v of Nonlinear must be Functions on the space of the forms.")
-        values = [(f"bcs[{i}]", getattr(bc, "value", None)) for i, bc in enumerate(self.bcs)]
-        for name, item in [*self.named_forms(), *values]:
+        for name, item in [*self.named_forms(), *self.boundary_values()]:
             if any(contains(item, symbol) for symbol in nonlinear.symbols):
                 raise ValueError(
                     f"{name} holds u or v of Nonlinear, which have no values. Give that term as "

@@ -1,30 +1,38 @@
 """Checksums of the data in time, which show whether a user's callable has changed."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import on_all_ranks
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
+from stwave_dolfinx.problem.statement import Statement
+from stwave_dolfinx.scheme.data import Data
 
 # Signals are cheap to sample. Boundary values cost an interpolation for each time.
 _SIGNAL_SAMPLES = 4096
 _BOUNDARY_SAMPLES = 64
 
 
-def data_checksums(system: SemiDiscreteSystem, vertices: NDArray) -> list[tuple[str, int]]:
-    """A name and this rank's checksum, for each signal and the boundary values. Collective."""
-    sums = []
-    with on_all_ranks(system.comm):
-        for signal in system.load.signals:
-            marks = np.union1d(vertices, signal.breakpoints.clip(vertices[0], vertices[-1]))
-            sums.append((signal.name, _checksum(signal, _spread(marks, _SIGNAL_SAMPLES))))
-        if any(getattr(bc, "takes_time", False) for bc in system.compiler.statement.bcs):
-            field, times = system.boundary.values, _spread(vertices, _BOUNDARY_SAMPLES)
-            sums.append((field.name, _checksum(lambda ts: np.array([*map(field, ts)]), times)))
-    return sums
+class Callables:
+    """A run's signals, and its boundary values if they are callables of t."""
+
+    def __init__(self, statement: Statement, data: Data) -> None:
+        self._comm, self._signals = statement.space.mesh.comm, data.load.signals
+        is_timed = any(getattr(bc, "takes_time", False) for bc in statement.bcs)
+        self._fields = [data.boundary.values] * is_timed
+        self.names = [s.name for s in self._signals] + [field.name for field in self._fields]
+
+    def checksums(self, vertices: NDArray) -> NDArray:
+        """This rank's checksum of each. Collective."""
+        sums = []
+        with on_all_ranks(self._comm):
+            for signal in self._signals:
+                marks = np.union1d(vertices, signal.breakpoints.clip(vertices[0], vertices[-1]))
+                sums.append(_checksum(signal, [_spread(marks, _SIGNAL_SAMPLES)]))
+            sums += [_checksum(f, _spread(vertices, _BOUNDARY_SAMPLES)) for f in self._fields]
+        return np.array(sums)
 
 
 def _spread(marks: NDArray, count: int) -> NDArray:
@@ -33,8 +41,8 @@ def _spread(marks: NDArray, count: int) -> NDArray:
     return np.interp(places, np.linspace(0, 1, len(marks)), marks)
 
 
-def _checksum(function: Callable[[NDArray], NDArray], times: NDArray) -> int:
+def _checksum(function: Callable, arguments: Iterable) -> int:
     try:
-        return zlib.crc32(function(times).tobytes())
+        return zlib.crc32(np.array([*map(function, arguments)]).tobytes())
     except ValueError:  # not finite at a time that the solve did not need
         return 0

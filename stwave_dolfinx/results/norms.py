@@ -13,8 +13,9 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.problem.checks import check_coefficients, checked_value
 from stwave_dolfinx.problem.expressions import coefficients, time_derivative
+from stwave_dolfinx.results.run import Run
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree, inverse_norms
 
@@ -27,13 +28,13 @@ class Errors(NamedTuple):
 
 
 def errors(
-    system: SemiDiscreteSystem,
+    run: Run,
     slabs: Sequence[SlabPolynomial],
     exact: Any,
     quadrature_degree: int | None,
 ) -> Errors:
     """The distance of the slabs from a UFL expression in x and t. Collective."""
-    space, compiler = system.compiler.space, system.compiler
+    space, compiler, layer = run.layout.space, run.problem.compiler, run.forms.layer
     exact = checked_value("exact", exact, space)
     constants = [c for c in coefficients(exact) if isinstance(c, fem.Constant) and c is not exact]
     if compiler.t is None and any(constant.ufl_shape == () for constant in constants):
@@ -57,42 +58,32 @@ def errors(
     dx = ufl.dx(domain=space.mesh, degree=in_space)
     slope = ufl.inner(velocity_error, velocity_error) + ufl.inner(ufl.grad(error), ufl.grad(error))
     forms = [
-        compiler.form("exact", *_inside(system, square * dx))
-        for square in (ufl.inner(error, error), slope)
+        compiler.form("exact", *(layer.regions.inside(form) if layer else [form]))
+        for form in (ufl.inner(error, error) * dx, slope * dx)
     ]
 
     nodes, weights = gauss_of_degree(in_time)
-    squares, owned = np.zeros(2), len(system.massless)
+    squares = np.zeros(2)
     for slab in slabs:
         length = slab.last.t - slab.first.t
         levels = zip(nodes, weights, slab.value(nodes), slab.derivative(nodes), strict=True)
-        for tau, weight, value.x.array[:owned], velocity.x.array[:owned] in levels:
-            value.x.scatter_forward()
-            velocity.x.scatter_forward()
+        for tau, weight, u, v in levels:
+            run.layout.fill(value, u)
+            run.layout.fill(velocity, v)
             compiler.clock.value = slab.first.t + length * tau
             squares += length * weight * np.real([fem.assemble_scalar(form) for form in forms])
-    l2, h1 = np.sqrt(reduce(system.comm, squares))
+    l2, h1 = np.sqrt(reduce(run.layout.comm, squares))
     if not np.isfinite(l2):
         raise ValueError("exact is not finite everywhere in the cylinder.")
     return Errors(float(l2), float(h1))
 
 
-def _inside(system: SemiDiscreteSystem, form: ufl.Form) -> list[ufl.Form]:
-    """A form on cells, without the layer."""
-    return system.layer.regions.inside(form) if system.layer else [form]
-
-
 class L2Norm:
     """The plain L² norm of polynomials in time. Making one and its methods are collective."""
 
-    def __init__(self, system: SemiDiscreteSystem) -> None:
-        u, w = ufl.TrialFunction(system.compiler.space), ufl.TestFunction(system.compiler.space)
-        name, compiler = "the L² product", system.compiler
-        forms = compiler.cached(
-            (name, system.layer), lambda: _inside(system, ufl.inner(u, w) * ufl.dx)
-        )
-        self._gram = Assembler(compiler, system.comm).matrix(name, forms)
-        self._fields = system.operator.fields.astype(float)
+    def __init__(self, operators: Operators) -> None:
+        self._gram = Assembler(operators.forms.layout).matrix(operators.forms.gram)
+        self._fields = operators.operator.fields.astype(float)
 
     def lumped_squares(self, values: NDArray) -> NDArray:
         """The squared norm of each field, along the last axis, by the Gram matrix's diagonal."""

@@ -7,15 +7,15 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
+from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.results.slab import QUANTITIES, Slab
+from stwave_dolfinx.results.observation import Observation
+from stwave_dolfinx.results.run import QUANTITIES
+from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial.expressions import PointExpression
 from stwave_dolfinx.spatial.points import PointEvaluator
-from stwave_dolfinx.temporal import instants
-from stwave_dolfinx.temporal.polynomials import legendre
 
 
 class Receivers:
@@ -55,16 +55,11 @@ class Receivers:
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
             times = arguments.time_array("times", times)
         require_same(V.mesh.comm, "times", times)
-        self._order = np.argsort(times)
-        self._sorted_times = times[self._order]
+        self._observation = Observation(times)
         self._expression = None if expression is None else PointExpression(V, points, expression)
         source = self._expression or PointEvaluator(V, points, name="receiver")
-        evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
-        # By the order of the gradient: the dofs that are read, the matrix on them, and the shape.
-        self._readers = {}
-        for order, evaluator in evaluators.items():
-            dofs = np.unique(evaluator.matrix.indices)
-            self._readers[order] = dofs, evaluator.matrix[:, dofs], evaluator.shape
+        # By the order of the gradient.
+        self._evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
         self._traces = np.full((len(times), *source.shape), np.nan, SCALAR)
 
     @property
@@ -76,21 +71,17 @@ class Receivers:
         """Fill in the times that lie in the slab."""
         if arguments.instance("slab", slab, Slab).function_space != self._space:
             raise ValueError("the slab is on another space than the V of the Receivers.")
-        margin = instants.overshoot(slab.start, slab.end)
-        first = np.searchsorted(self._sorted_times, slab.start - margin)
-        last = np.searchsorted(self._sorted_times, slab.end + margin, side="right")
-        if first == last:
+        polynomial, run = internal(slab)
+        samples = self._observation.on(polynomial)
+        if not samples.indices.size:
             return
         with fair_threads():
-            modes = internal(slab).modes(self._quantity)
-            times, field = self._sorted_times[first:last], {}
-            basis = legendre(internal(slab).polynomial.local_time(times), len(modes) - 1)
-            for order, (dofs, matrix, shape) in self._readers.items():
-                at_points = reduce(self._space.mesh.comm, matrix @ modes[:, dofs].T)
-                field[order] = (basis @ at_points.T).reshape(len(times), *shape)
-            t = internal(slab).velocity.system.compiler.t
-            values = self._expression.values(field, times, t) if self._expression else field[0]
-        self._traces[self._order[first:last]] = values
+            modes = run.modes(polynomial, self._quantity)
+            field = {k: samples.of(points.values(modes)) for k, points in self._evaluators.items()}
+            if self._expression:
+                with run.coefficients.restored():
+                    field[0] = self._expression.values(field, samples.times, run.t)
+        self._traces[samples.indices] = field[0]
 
     def __repr__(self) -> str:
         times, points = self._traces.shape[:2]

@@ -1,40 +1,19 @@
 """The solution on one slab."""
 
-from typing import NamedTuple
-
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.results.state import State, with_history
+from stwave_dolfinx.results.run import Run
+from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.scheme.velocity import VelocityRecovery
-from stwave_dolfinx.spatial.dofs import to_function
 from stwave_dolfinx.temporal import instants
-from stwave_dolfinx.temporal.polynomials import differentiation, legendre
-
-QUANTITIES = ("value", "velocity", "acceleration")
+from stwave_dolfinx.temporal.polynomials import legendre
 
 
-class SlabResult(NamedTuple):
-    """What a `Slab` holds."""
-
-    polynomial: SlabPolynomial
-    velocity: VelocityRecovery
-
-    def modes(self, quantity: str) -> NDArray:
-        """The Legendre coefficients of one of the `QUANTITIES`, one row each. Collective."""
-        if quantity == "value":
-            return self.polynomial.modes()
-        modes = self.velocity.modes(self.polynomial)
-        if quantity == "velocity":
-            return modes
-        return differentiation(len(modes) - 1)[:-1] @ modes / self.polynomial.length
-
-
-class Slab(Facade[SlabResult]):
+class Slab(Facade[tuple[SlabPolynomial, Run]]):
     """The solution between two vertices, a polynomial in time. `march` yields these.
 
     Calls that return a Function or an energy are collective.
@@ -49,9 +28,8 @@ class Slab(Facade[SlabResult]):
         >>> u_h, v_h = slab(0.1), slab.velocity(0.1)
     """
 
-    def __init__(self, polynomial: SlabPolynomial, velocity: VelocityRecovery) -> None:
-        self._internal = SlabResult(polynomial, velocity)
-        self._polynomial, self._velocity = polynomial, velocity
+    def __init__(self, polynomial: SlabPolynomial, run: Run) -> None:
+        self._internal = self._polynomial, self._run = polynomial, run
 
     @property
     def start(self) -> float:
@@ -71,33 +49,32 @@ class Slab(Facade[SlabResult]):
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of the solution."""
-        return self._velocity.system.compiler.space
+        return self._run.layout.space
 
     @property
     def state(self) -> State:
         """The state at the slab's end, in new Functions."""
-        u = to_function(self.function_space, self._polynomial.last.u)
-        v = to_function(self.function_space, self._velocity.at(self._polynomial.last), name="v")
-        last, memory = self._polynomial.last, self._velocity.system.memory
-        return with_history(State(self.end, u, v), memory.stored(last.memory, last.u))
+        return self._run.state(self._polynomial.last)
 
     def __call__(self, t: float, out: fem.Function | None = None) -> fem.Function:
         """u at a time of the slab, in `out` or in a new Function."""
-        return to_function(self.function_space, self._polynomial.value(self._local_time(t)), out)
+        return self._run.layout.function(self._polynomial.value(self._local_time(t)), out)
 
     def velocity(self, t: float, out: fem.Function | None = None) -> fem.Function:
         """The velocity at a time of the slab. Unlike ∂u/∂t it is continuous between slabs."""
-        values = legendre(self._local_time(t), self.degree + 1) @ self._internal.modes("velocity")
-        return to_function(self.function_space, values, out, name="v")
+        return self._derivative("velocity", t, out)
 
     def acceleration(self, t: float, out: fem.Function | None = None) -> fem.Function:
         """The derivative of `velocity` at a time of the slab. It may jump between slabs."""
-        values = legendre(self._local_time(t), self.degree) @ self._internal.modes("acceleration")
-        return to_function(self.function_space, values, out, name="a")
+        return self._derivative("acceleration", t, out)
 
     def energy(self) -> float:
         """½ (vᴴ M v + uᴴ A u), plus any potential, at the slab's end."""
-        return self._velocity.energy(self._polynomial.last)
+        return self._run.energy(self._polynomial.last)
+
+    def _derivative(self, quantity: str, t: float, out: fem.Function | None) -> fem.Function:
+        tau, modes = self._local_time(t), self._run.modes(self._polynomial, quantity)
+        return self._run.layout.function(legendre(tau, len(modes) - 1) @ modes, out, quantity[0])
 
     def _local_time(self, t: float) -> NDArray:
         t = arguments.finite("t", t)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -13,28 +13,17 @@ from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.results import norms
-from stwave_dolfinx.results.checksums import data_checksums
 from stwave_dolfinx.results.receivers import Receivers
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.state import State
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 
-class Trajectory(NamedTuple):
-    """A system and its solution."""
-
-    system: SemiDiscreteSystem
-    polynomials: list[SlabPolynomial]
-    checksums: list[tuple[str, int]]
-
-
-class Solution(Facade[Trajectory]):
+class Solution(Facade[NDArray]):
     """All slabs of a solve, as a sequence. `solve` returns one.
 
-    Its methods and `state` are collective.
+    Its methods and `state` are collective. They use the coefficients that the run had.
 
     Raises:
         ValueError: A method is given a time outside the run, or a point outside the mesh.
@@ -49,14 +38,11 @@ class Solution(Facade[Trajectory]):
     """
 
     def __init__(self, slabs: Sequence[Slab], info: Info) -> None:
-        self._slabs, self._info, self._velocity = slabs, info, internal(slabs[0]).velocity
+        self._slabs, self._info, (first, self._run) = slabs, info, internal(slabs[0])
         vertices = [slabs[0].start, *(s.end for s in slabs)]
-        tableau = internal(slabs[0]).polynomial.tableau
-        self._time = TimeSpace(vertices, tableau.degree, rho_inf=tableau.rho_inf)
-        system, polynomials = self._velocity.system, [internal(s).polynomial for s in slabs]
-        self._internal = Trajectory(
-            system, polynomials, data_checksums(system, self._time.vertices)
-        )
+        self._time = TimeSpace(vertices, first.degree, rho_inf=first.tableau.rho_inf)
+        self._energies: NDArray | None = None
+        self._internal = self._run.callables.checksums(self._time.vertices)
 
     @property
     def time(self) -> TimeSpace:
@@ -81,7 +67,9 @@ class Solution(Facade[Trajectory]):
     @property
     def state(self) -> State:
         """The state at the end, in new Functions."""
-        return self._slabs[-1].state
+        state = self._slabs[-1].state
+        self._run.release()
+        return state
 
     def __iter__(self) -> Iterator[Slab]:
         return iter(self._slabs)
@@ -113,8 +101,11 @@ class Solution(Facade[Trajectory]):
 
     def energy(self) -> NDArray[np.float64]:
         """½ (vᴴ M v + uᴴ A u), plus any potential, at each vertex of `time`."""
-        first = self._velocity.energy(self._internal.polynomials[0].first, after=True)
-        return np.array([first, *(slab.energy() for slab in self._slabs)])
+        if self._energies is None:
+            first = self._run.energy(internal(self._slabs[0])[0].first, after=True)
+            self._energies = np.array([first, *(slab.energy() for slab in self._slabs)])
+            self._run.release()
+        return self._energies.copy()
 
     def errors(self, exact: Any, *, quadrature_degree: int | None = None) -> norms.Errors:
         """The errors `.l2` and `.h1_seminorm` over the cylinder.
@@ -123,15 +114,15 @@ class Solution(Facade[Trajectory]):
             exact: A UFL expression in x and the problem's `t`.
             quadrature_degree: One degree for x and t. By default each suits its polynomials.
         """
-        with fair_threads():
-            return norms.errors(
-                self._internal.system, self._internal.polynomials, exact, quadrature_degree
-            )
+        polynomials = [internal(slab)[0] for slab in self._slabs]
+        with fair_threads(), self._run.coefficients.restored():
+            return norms.errors(self._run, polynomials, exact, quadrature_degree)
 
     def sample(self, points: ArrayLike, times: ArrayLike) -> NDArray:
         """u as an array `(times, points, *value_shape)`, the same on all ranks."""
         times = self._inside(arguments.time_array("times", times))
-        receivers = Receivers(self.function_space, points, times)
+        with self._run.coefficients.restored():  # the mesh is one of them
+            receivers = Receivers(self.function_space, points, times)
         for slab in self._slabs:
             receivers.record(slab)
         return receivers.traces

@@ -1,7 +1,6 @@
 """Starting each slab from values that meet the equations of the dofs without mass."""
 
 from dataclasses import replace
-from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,16 +10,14 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.scaling import scaling_of
-from stwave_dolfinx.scheme.corrections import Correction, correction_of
+from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.scheme.corrections import Correction, linear_correction
+from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.projection import NonlinearProjection
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stages import Adjoint
-from stwave_dolfinx.scheme.stepper import AdjointStepper, Stepper
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
-from stwave_dolfinx.temporal.schedule import Step, Workload
-
-Inner = TypeVar("Inner", bound=Stepper)
-Inner_co = TypeVar("Inner_co", bound=Stepper, covariant=True)
+from stwave_dolfinx.scheme.stepper import Stepper
+from stwave_dolfinx.temporal.schedule import Step
 
 # Warn if the projection changes the initial data by this fraction of the first slab's motion.
 _LARGE_CHANGE = 0.05
@@ -29,25 +26,24 @@ _AT_REST = 1e-6
 
 
 def consistent(
-    stepper: Inner, system: SemiDiscreteSystem, workload: Workload, info: Info
-) -> "Inner | ConsistentStepper[Inner]":
-    """The stepper, with a correction before each step if the system needs one. Collective."""
-    with timed(info, "factorisation"):
-        correction: Correction | None = correction_of(system, workload)
-        if system.nonlinear and system.massless_dofs.can_jump:
-            correction = NonlinearProjection(system, workload)
-    return stepper if correction is None else ConsistentStepper(stepper, system, correction, info)
+    stepper: Stepper, operators: Operators, data: Data, solvers: LinearSolvers, info: Info
+) -> Stepper:
+    """The stepper, with a correction before each step if u can jump. Collective."""
+    if not operators.massless.can_jump:
+        return stepper
+    kind = NonlinearProjection if operators.nonlinear else linear_correction
+    return ConsistentStepper(stepper, operators, kind(operators, data, solvers, info), info)
 
 
-class ConsistentStepper(Generic[Inner_co]):
+class ConsistentStepper:
     """Corrects the state before each step of another stepper."""
 
     def __init__(
-        self, stepper: Inner_co, system: SemiDiscreteSystem, correction: Correction, info: Info
+        self, stepper: Stepper, operators: Operators, correction: Correction, info: Info
     ) -> None:
-        self._stepper, self._system = stepper, system
+        self._stepper, self._operators = stepper, operators
         self._correction, self._info = correction, info
-        self._may_warn = system.massless_dofs.has_constraints
+        self._may_warn = operators.massless.has_constraints
 
     def step(self, state: VertexState, step: Step) -> SlabPolynomial:
         """See `Stepper`."""
@@ -65,39 +61,20 @@ class ConsistentStepper(Generic[Inner_co]):
             slab.first = replace(slab.first, momentum=state.momentum)
         if self._may_warn:
             self._may_warn = False
-            _warn_of_large_changes(self._system, state, slab)
+            _warn_of_large_changes(self._operators, state, slab)
         return slab
 
-    def step_back(
-        self: "ConsistentStepper[AdjointStepper]",
-        state: VertexState,
-        step: Step,
-        slab: SlabPolynomial,
-        later: Adjoint,
-        sigma: NDArray,
-    ) -> Adjoint:
-        """See `AdjointStepper`."""
-        adjoint = self._stepper.step_back(slab.first, step, slab, later, sigma)
-        return self._correction.adjoint(state, step, adjoint)
 
-    def close(self) -> None:
-        """See `Stepper`."""
-        self._stepper.close()
-        self._correction.close()
-
-
-def _warn_of_large_changes(
-    system: SemiDiscreteSystem, given: VertexState, slab: SlabPolynomial
-) -> None:
+def _warn_of_large_changes(operators: Operators, given: VertexState, slab: SlabPolynomial) -> None:
     """Compare what the projection did with the motion of the first slab. Collective."""
     first, last, h = slab.first, slab.last, slab.length
-    rows, columns = scaling_of(system.operator, h)
-    moves = system.operator.free & ~system.massless_dofs.algebraic
+    rows, columns = scaling_of(operators.operator, h)
+    moves = operators.free & ~operators.massless.algebraic
     # The weight of a body at rest is held by its multipliers.
-    force = system.first_matrices["stiffness"] @ (system.massless_dofs.algebraic * first.u)
+    force = operators.first["stiffness"] @ (operators.massless.algebraic * first.u)
 
     def size(values: NDArray) -> float:
-        return norm(system.comm, moves * values)
+        return norm(operators.comm, moves * values)
 
     floor = _AT_REST * h**2 * size(rows * force)
     values = np.array([given.u, first.u, last.u]) / columns

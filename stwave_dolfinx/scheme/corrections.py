@@ -10,15 +10,16 @@ from stwave_dolfinx._core.collective import largest
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.linalg.block_solver import BlockSolver
-from stwave_dolfinx.linalg.choice import choose_solvers
+from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.stage_solver import StageSolver
 from stwave_dolfinx.loads.load import Load
+from stwave_dolfinx.scheme.adjoint import Adjoint
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
-from stwave_dolfinx.scheme.stages import Adjoint
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.polynomials import derivatives_at_start, inverse_norms
-from stwave_dolfinx.temporal.schedule import Step, Workload
+from stwave_dolfinx.temporal.schedule import Step
 
 # The load just after a vertex is extrapolated from this fraction of the slab, at this degree.
 _FRACTION, _DEGREE = 1e-3, 4
@@ -33,19 +34,17 @@ class Correction(Protocol):
     def apply(self, state: VertexState, step: Step) -> VertexState:
         """The corrected state. It is an affine projection."""
 
-    def adjoint(self, state: VertexState, step: Step, later: Adjoint) -> Adjoint:
-        """The adjoint of `apply`, with the pairs and loads of `later` and its own."""
 
-    def close(self) -> None:
-        """Release the memory."""
+def linear_correction(
+    operators: Operators, data: Data, solvers: LinearSolvers, info: Info
+) -> "AlgebraicCorrection | Projection":
+    """For linear operators whose u can jump. Collective.
 
-
-def correction_of(system: SemiDiscreteSystem, workload: Workload) -> Correction | None:
-    """None if u and the momentum never jump. Collective."""
-    if system.massless_dofs.has_constraints:
-        return Projection(system, workload)
-    solver = system.massless_dofs.solver
-    return None if solver is None else AlgebraicCorrection(system, solver)
+    Its `adjoint` is that of `apply`, and adds its own pairs and loads to those of `later`.
+    """
+    if (block := operators.massless.block) is not None:
+        return AlgebraicCorrection(operators, data, solvers.for_block("algebraic", block, info))
+    return Projection(operators, data, solvers.for_projection(operators.operator, True, info))
 
 
 class _LoadDerivatives:
@@ -71,47 +70,51 @@ class _LoadDerivatives:
         return *self._interval, self._weights.T @ (self._rows * weights)
 
 
-def _first_load(system: SemiDiscreteSystem, start: float, step: Step) -> _LoadDerivatives:
+def _first_load(operators: Operators, data: Data, start: float, step: Step) -> _LoadDerivatives:
     length = max(_FRACTION * step.length, 64 * instants.resolution(start, step.end))
     end = min(start + length, step.end)
-    return _LoadDerivatives(system.load, start, end, _DEGREE, [0], system.operator.free)
+    return _LoadDerivatives(data.load, start, end, _DEGREE, [0], operators.free)
 
 
-def _past_responses(system: SemiDiscreteSystem, shift: NDArray) -> list[NDArray]:
+def _past_responses(operators: Operators, shift: NDArray) -> list[NDArray]:
     """For each term with a memory, from that to the series of H u if u stays as it is."""
     first = np.eye(len(shift))[0]
-    return [term.transfer.output(shift, first)[:, : term.depth] for term in system.memory.terms]
+    return [term.transfer.output(shift, first)[:, : term.depth] for term in operators.memory.terms]
 
 
 class AlgebraicCorrection:
     """The `Correction` (16), for dofs that their own rows of A determine."""
 
-    def __init__(self, system: SemiDiscreteSystem, solver: BlockSolver) -> None:
-        self._system, self._solver = system, solver
-        self._responses = _past_responses(system, np.zeros((1, 1)))
+    def __init__(self, operators: Operators, data: Data, solver: BlockSolver) -> None:
+        self._operators, self._data, self._solver = operators, data, solver
+        self._responses = _past_responses(operators, np.zeros((1, 1)))
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
-        system = self._system
-        rhs = _first_load(system, state.t, step).values() - system.stiffness @ state.u
-        system.memory.subtract_forces(rhs, self._responses, state.memory)
+        operators = self._operators
+        rhs = (
+            _first_load(operators, self._data, state.t, step).values()
+            - operators.stiffness @ state.u
+        )
+        operators.memory.subtract_forces(rhs, self._responses, state.memory)
         jump = self._solver.solve(rhs[0])
-        return replace(state, u=state.u + jump, memory=system.memory.jumped(state.memory, jump))
+        return replace(state, u=state.u + jump, memory=operators.memory.jumped(state.memory, jump))
 
     def adjoint(self, state: VertexState, step: Step, later: Adjoint) -> Adjoint:
-        system, memory, corrected = self._system, self._system.memory, self.apply(state, step)
+        operators, memory, corrected = (
+            self._operators,
+            self._operators.memory,
+            self.apply(state, step),
+        )
         y = self._solver.solve(memory.jumped_adjoint(later.memory, later.u), transposed=True)[None]
         terms = zip(memory.terms, self._responses, corrected.memory, strict=True)
         pairs = [(term.name, -y, term.spread(response @ x)) for term, response, x in terms]
         return Adjoint(
-            later.u - system.stiffness.apply(y[0], transposed=True),
+            later.u - operators.stiffness.apply(y[0], transposed=True),
             later.momentum,
             [*later.pairs, *pairs, ("stiffness", -y, corrected.u[None])],
-            [*later.loads, _first_load(system, state.t, step).adjoint(y)],
+            [*later.loads, _first_load(operators, self._data, state.t, step).adjoint(y)],
             memory.forces_adjoint(later.memory, self._responses, y),
         )
-
-    def close(self) -> None:
-        pass
 
 
 class _PowerSeries:
@@ -127,58 +130,54 @@ _SERIES = _PowerSeries()
 class Projection:
     """The `Correction` (17), which also projects u and the momentum on the constraints."""
 
-    def __init__(self, system: SemiDiscreteSystem, workload: Workload) -> None:
-        self._system, self._epsilon = system, 0.0
-        caches = choose_solvers(
-            system.operator, workload._replace(degree=len(_SERIES.a), lengths=1)
-        )
-        self._solver = StageSolver(caches, True, Info())
+    def __init__(self, operators: Operators, data: Data, solver: StageSolver) -> None:
+        self._operators, self._data, self._solver = operators, data, solver
+        self._epsilon = 0.0
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
         x = self._series(state, step)
-        momentum = self._system.mass @ x[1] / self._epsilon
-        momentum[self._system.without_momentum] = 0
-        memory = self._system.memory.jumped(state.memory, x[0])
+        momentum = self._operators.mass @ x[1] / self._epsilon
+        momentum[self._operators.without_momentum] = 0
+        memory = self._operators.memory.jumped(state.memory, x[0])
         return replace(state, u=state.u + x[0], momentum=momentum, memory=memory)
 
     def adjoint(self, state: VertexState, step: Step, later: Adjoint) -> Adjoint:
-        system, x = self._system, self._series(state, step)
+        operators, x = self._operators, self._series(state, step)
         epsilon, shift = self._epsilon, self._epsilon * _SERIES.a
         momentum, rhs = later.momentum / epsilon, np.zeros_like(x)
-        momentum[system.without_momentum] = 0
-        rhs[0] = system.memory.jumped_adjoint(later.memory, later.u)
-        rhs[1] = system.mass.apply(momentum, transposed=True)
+        momentum[operators.without_momentum] = 0
+        rhs[0] = operators.memory.jumped_adjoint(later.memory, later.u)
+        rhs[1] = operators.mass.apply(momentum, transposed=True)
         y = self._solve(rhs, transposed=True)
         values = shift @ shift @ x
         values[2] += epsilon**2 * state.u
         pairs = [("mass", -y, x), ("damping", -y, shift @ x), ("stiffness", -y, values)]
         responses = self._responses()
-        for term, response, past in zip(system.memory.terms, responses, state.memory, strict=True):
+        for term, response, past in zip(
+            operators.memory.terms, responses, state.memory, strict=True
+        ):
             pairs.append((term.name, -y, term.spread(response @ past) + term.transfer(shift) @ x))
         loads = [
-            _first_load(system, state.t, step).adjoint(epsilon**2 * y[2:3]),
+            _first_load(operators, self._data, state.t, step).adjoint(epsilon**2 * y[2:3]),
             self._load_slopes(state.t, step).adjoint(
                 np.array([y[3], -epsilon * y[0]]) * epsilon**3
             ),
         ]
         return Adjoint(
-            later.u - epsilon**2 * system.stiffness.apply(y[2], transposed=True),
+            later.u - epsilon**2 * operators.stiffness.apply(y[2], transposed=True),
             epsilon * y[1],
             [*later.pairs, *pairs, ("mass", momentum[None], x[1:2])],
             [*later.loads, *loads],
-            system.memory.forces_adjoint(later.memory, responses, y),
+            operators.memory.forces_adjoint(later.memory, responses, y),
         )
-
-    def close(self) -> None:
-        self._solver.close()
 
     def _series(self, state: VertexState, step: Step) -> NDArray:
         """X of formula (17) on all owned dofs."""
-        system, boundary = self._system, self._system.boundary
-        self._epsilon = epsilon = self._epsilon or _series_radius(system, step.length)
-        (load,) = _first_load(system, state.t, step).values()
+        operators, boundary = self._operators, self._data.boundary
+        self._epsilon = epsilon = self._epsilon or _series_radius(operators, step.length)
+        (load,) = _first_load(operators, self._data, state.t, step).values()
         slope, curvature = self._load_slopes(state.t, step).values()
-        force = load - system.stiffness @ state.u
+        force = load - operators.stiffness @ state.u
         rhs = np.array(
             [
                 -(epsilon**4) * curvature,
@@ -187,13 +186,13 @@ class Projection:
                 epsilon**3 * slope,
             ]
         )
-        system.memory.subtract_forces(rhs, self._responses(), state.memory)
+        operators.memory.subtract_forces(rhs, self._responses(), state.memory)
         lift = np.zeros((4, len(boundary.dofs)), SCALAR)
         if boundary.depends_on_time:
             modes = boundary.derivative(state.u[boundary.dofs], state.t, step.end, step.degree)
             factors = (epsilon / step.length) ** np.array([[1], [2]])
             lift[1:3] = factors * derivatives_at_start(len(modes) - 1, [0, 1]) @ modes
-            for K, g in system.boundary_terms:
+            for K, g in operators.boundary_terms:
                 rhs -= [K @ row for row in g(epsilon * _SERIES.a) @ lift]
         x = self._solve(rhs, transposed=False)
         x[:, boundary.dofs] = lift
@@ -201,37 +200,40 @@ class Projection:
 
     def _responses(self) -> list[NDArray]:
         shift = self._epsilon * _SERIES.a
-        return [shift @ shift @ response for response in _past_responses(self._system, shift)]
+        return [shift @ shift @ response for response in _past_responses(self._operators, shift)]
 
     def _load_slopes(self, start: float, step: Step) -> _LoadDerivatives:
-        system = self._system
-        return _LoadDerivatives(
-            system.load, start, step.end, step.degree + 2, [1, 2], system.massless
-        )
+        massless = self._operators.massless.dofs
+        return _LoadDerivatives(self._data.load, start, step.end, step.degree + 2, [1, 2], massless)
 
     def _solve(self, rhs: NDArray, transposed: bool) -> NDArray:
         step = Step(0.0, len(rhs), self._epsilon, 0.0)
-        return self._solver.solve(self._system.operator, _SERIES, step, rhs, transposed)
+        return self._solver.solve(self._operators.operator, _SERIES, step, rhs, transposed)
 
 
-def _series_radius(system: SemiDiscreteSystem, length: float) -> float:
+def _series_radius(operators: Operators, length: float) -> float:
     """ε. It stays away from the poles of the terms, but counts far faster ones as relaxed."""
-    epsilon = _RADIUS / max(_fastest_rate(system), 1 / length)
-    rates = [abs(pole) * t.transfer.rate for t in system.memory.terms for pole in t.transfer.poles]
+    epsilon = _RADIUS / max(_fastest_rate(operators), 1 / length)
+    rates = [
+        abs(pole) * t.transfer.rate for t in operators.memory.terms for pole in t.transfer.poles
+    ]
     while any(1e-2 < epsilon * rate < 1e2 for rate in rates):
         epsilon /= 4
     return epsilon
 
 
-def _fastest_rate(system: SemiDiscreteSystem) -> float:
+def _fastest_rate(operators: Operators) -> float:
     """The largest frequency or rate of decay of a single dof. Collective."""
-    mass, stiffness = abs(system.mass.diagonal) * ~system.massless, abs(system.stiffness.diagonal)
-    damping = 0 * mass if system.damping is None else abs(system.damping.diagonal)
-    second = system.operator.free & (mass > 0)
-    first = system.operator.free & (mass == 0) & (damping > 0)
+    mass, stiffness = (
+        abs(operators.mass.diagonal) * ~operators.massless.dofs,
+        abs(operators.stiffness.diagonal),
+    )
+    damping = 0 * mass if operators.damping is None else abs(operators.damping.diagonal)
+    second = operators.free & (mass > 0)
+    first = operators.free & (mass == 0) & (damping > 0)
     rates = (
         np.sqrt(stiffness[second] / mass[second]),
         damping[second] / mass[second],
         stiffness[first] / damping[first],
     )
-    return largest(system.comm, np.concatenate(rates))
+    return largest(operators.comm, np.concatenate(rates))

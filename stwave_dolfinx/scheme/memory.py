@@ -108,13 +108,12 @@ class Memory:
             for term, response, adjoint in zip(self.terms, responses, adjoints, strict=True)
         )
 
-    def stored(self, values: Values, u: NDArray) -> History | None:
-        """The memory in a form that is tied to no problem."""
-        terms = [
-            StoredTerm(t.transfer.denominator, t.transfer.rate, t.touched, x)
-            for t, x in zip(self.terms, values, strict=True)
+    def blank(self) -> list[StoredTerm]:
+        """What says which terms a memory fits, without their matrices or any values."""
+        return [
+            StoredTerm(t.transfer.denominator, t.transfer.rate, t.touched, np.empty(0))
+            for t in self.terms
         ]
-        return History(terms, u) if terms else None
 
     def restored(self, history: History | None, u: NDArray, comm: MPI.Comm) -> Values:
         """The memory that leads up to u. Without a history, u has jumped from zero."""

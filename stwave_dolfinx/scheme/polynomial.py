@@ -50,3 +50,7 @@ class SlabPolynomial:
         modes = self.length * self.tableau.value_modes @ self.stage_derivatives
         modes[0] += self.first.u
         return modes
+
+    def modes_transposed(self, weights: NDArray) -> NDArray:
+        """The weights of u₀ and of each stage derivative, from those of the modes."""
+        return np.vstack([weights[0], self.length * self.tableau.value_modes.T @ weights])

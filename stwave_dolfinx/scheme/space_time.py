@@ -15,9 +15,10 @@ from stwave_dolfinx._core.matrix import SCALAR, Matrix, petsc_matrix
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stages import StageEquations
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.temporal.polynomials import lobatto
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import gauss_tableau
@@ -28,42 +29,44 @@ Factors = list[tuple[Matrix, sparse.csr_array]]
 _REMEDY = "Use march with the default solver, which gives the same solution slab by slab."
 
 
-def check_size(system: SemiDiscreteSystem, p: int, slabs: int) -> None:
+def check_size(operators: Operators, p: int, slabs: int) -> None:
     """Raise unless PETSc can index K and the ranks can assemble it. Collective."""
-    rows = system.mass.petsc.size[0] * p * slabs
+    rows = operators.mass.petsc.size[0] * p * slabs
     local = PETSc.Mat.InfoType.LOCAL
-    spatial = max(matrix.petsc.getInfo(local)["nz_used"] for matrix in system.operator.matrices)
+    spatial = max(matrix.petsc.getInfo(local)["nz_used"] for matrix in operators.operator.matrices)
     entries = spatial * p * (p + 2) * slabs
     limit = np.iinfo(PETSc.IntType).max
-    if rows > limit or reduce(system.comm, int(entries > limit)):
+    if rows > limit or reduce(operators.comm, int(entries > limit)):
         raise ValueError(
-            f"The Kronecker system has {rows:,} rows and {reduce(system.comm, entries):,.0f} "
+            f"The Kronecker system has {rows:,} rows and {reduce(operators.comm, entries):,.0f} "
             f"entries, beyond PETSc's index range of {limit:,}. {_REMEDY}"
         )
     # Assembly holds the entries about five times over.
     size = entries * 5 * (SCALAR.itemsize + 4)
-    require_memory(system.comm, size, f"The Kronecker system of {rows:,} rows", _REMEDY)
+    require_memory(operators.comm, size, f"The Kronecker system of {rows:,} rows", _REMEDY)
 
 
-def temporal_factors(system: SemiDiscreteSystem, time: TimeSpace, stabilised: bool) -> Factors:
+def temporal_factors(operators: Operators, time: TimeSpace, stabilised: bool) -> Factors:
     """M, C and A, each with its temporal matrix, which includes the column of the initial value."""
     pairs = [
-        (system.mass, -temporal_matrix(time, trial=1, test=1)),
-        (system.damping, temporal_matrix(time, trial=1)),
-        (system.stiffness, temporal_matrix(time, stabilised=stabilised)),
+        (operators.mass, -temporal_matrix(time, trial=1, test=1)),
+        (operators.damping, temporal_matrix(time, trial=1)),
+        (operators.stiffness, temporal_matrix(time, stabilised=stabilised)),
     ]
     return [(matrix, factor) for matrix, factor in pairs if matrix is not None]
 
 
-def assemble(system: SemiDiscreteSystem, factors: Factors) -> PETSc.Mat:
+def assemble(operators: Operators, factors: Factors) -> PETSc.Mat:
     """K, with the identity on the constrained dofs. Collective."""
     # PETSc's own Kronecker product is serial. With time as the fast index, each rank's rows of K
     # are the product of its spatial rows with the temporal matrix.
     identity = sparse.identity(factors[0][1].shape[0])
-    total = sparse.kron(system.operator.identity_rows(), identity, format="csr")
+    total = sparse.kron(operators.operator.identity_rows(), identity, format="csr")
     for matrix, factor in factors:
-        total = total + sparse.kron(system.operator.free_rows(matrix), factor[:, 1:], format="csr")
-    return petsc_matrix(total, system.comm)
+        total = total + sparse.kron(
+            operators.operator.free_rows(matrix), factor[:, 1:], format="csr"
+        )
+    return petsc_matrix(total, operators.comm)
 
 
 class KroneckerStepper:
@@ -74,15 +77,16 @@ class KroneckerStepper:
 
     def __init__(
         self,
-        system: SemiDiscreteSystem,
+        operators: Operators,
+        data: Data,
         steps: list[Step],
         stabilised: bool,
         options: Options,
         info: Info,
     ) -> None:
-        self._batches = [[step] for step in steps] if system.massless_dofs.can_jump else [steps]
-        check_size(system, steps[0].degree, len(self._batches[0]))
-        self._system, self._info = system, info
+        self._batches = [[step] for step in steps] if operators.massless.can_jump else [steps]
+        check_size(operators, steps[0].degree, len(self._batches[0]))
+        self._operators, self._data, self._info = operators, data, info
         self._stabilised, self._options = stabilised, options
         self._solved: deque[tuple[StageEquations, NDArray]] = deque()
         self._lu: PetscFactorisation | None = None
@@ -96,41 +100,37 @@ class KroneckerStepper:
             d = tableau.nodal(tableau.c, derivative=1) @ nodal_values / (step.end - state.t)
             return equations.update(state, d)[0]
 
-    def close(self) -> None:
-        if self._lu is not None:
-            self._lu.close()
-            self._lu = None
-
     def _solve_batch(self, first: VertexState, steps: list[Step]) -> None:
-        system, info = self._system, self._info
+        operators, info = self._operators, self._info
         time = TimeSpace([first.t, *(step.end for step in steps)], steps[0].degree)
-        p, factors = time.degree, temporal_factors(system, time, self._stabilised)
+        p, factors = time.degree, temporal_factors(operators, time, self._stabilised)
         with fair_threads():
             with timed(info, "load"):
-                slabs, known, rhs = _right_hand_side(system, time, first, factors)
+                slabs, known, rhs = _right_hand_side(operators, self._data, time, first, factors)
             self._lu = self._lu or self._factorise(factors, steps)
             with timed(info, "solve"):
                 known[:, 1:] += self._lu.solve(rhs.ravel()).reshape(rhs.shape)
         if not self._batches or self._batches[0][0].length != steps[0].length:
-            self.close()
-        self._options.warn_of_unread(system.comm)
+            self._lu.close()
+            self._lu = None
+        self._options.warn_of_unread(operators.comm)
         self._solved.extend(
             (slab, known[:, p * i : p * i + p + 1].T) for i, slab in enumerate(slabs)
         )
 
     def _scaling(self, factors: Factors, steps: list[Step]) -> Scaling:
         """By the diagonals at each time, and for the fields as in a slab of typical length."""
-        system, length = self._system, float(np.median([step.length for step in steps]))
-        rows, columns = scaling_of(system.operator, length / steps[0].degree)
+        operators, length = self._operators, float(np.median([step.length for step in steps]))
+        rows, columns = scaling_of(operators.operator, length / steps[0].degree)
         sizes = sum(np.outer(abs(K.diagonal), abs(T).sum(axis=1)) for K, T in factors)
-        sizes = sizes + (system.massless / (rows * columns * length))[:, None]
-        scale = np.where(system.operator.free[:, None], sizes, 1) ** -0.5
+        sizes = sizes + (operators.massless.dofs / (rows * columns * length))[:, None]
+        scale = np.where(operators.free[:, None], sizes, 1) ** -0.5
         balance = np.sqrt(columns / rows)[:, None]
         return Scaling((scale / balance).ravel(), (scale * balance).ravel())
 
     def _factorise(self, factors: Factors, steps: list[Step]) -> PetscFactorisation:
         with timed(self._info, "assembly"):
-            matrix, scaling = assemble(self._system, factors), self._scaling(factors, steps)
+            matrix, scaling = assemble(self._operators, factors), self._scaling(factors, steps)
         self._info.factorisations += 1
         with timed(self._info, "factorisation"):
             # Beyond its CFL limit, the unstabilised K is meant to be ill conditioned.
@@ -140,18 +140,20 @@ class KroneckerStepper:
 
 
 def _right_hand_side(
-    system: SemiDiscreteSystem, time: TimeSpace, first: VertexState, factors: Factors
+    operators: Operators, data: Data, time: TimeSpace, first: VertexState, factors: Factors
 ) -> tuple[list[StageEquations], NDArray, NDArray]:
     """Each slab's equations, the known nodal values, and the right-hand side, by dof and time."""
-    p, vertices, fixed = time.degree, time.vertices.tolist(), system.boundary.dofs
+    p, vertices, fixed = time.degree, time.vertices.tolist(), operators.constrained
     tableau, slabs = gauss_tableau(p), []
     known, rhs = np.zeros((2, len(first.u), p * (len(vertices) - 1) + 1), SCALAR)
     known[:, 0], known[fixed], rhs[:, 0] = first.u, first.u[fixed, None], first.momentum
     for index, (start, end) in enumerate(pairwise(vertices)):
         nodes, values = slice(p * index, p * index + p + 1), known[fixed, p * index]
-        slabs.append(slab := StageEquations(system, start, values, Step(end, p, end - start, 0.0)))
+        slabs.append(
+            slab := StageEquations(operators, data, start, values, Step(end, p, end - start, 0.0))
+        )
         if slab.moments is not None:
-            rhs[system.load.support, nodes] += slab.moments.T @ tableau.nodal_modes
+            rhs[data.load.support, nodes] += slab.moments.T @ tableau.nodal_modes
             slab.moments = slab.moments[:1].copy()  # the update needs no more
         if slab.boundary_derivatives is not None:
             changes = (end - start) * tableau.integrals(lobatto(p)) @ slab.boundary_derivatives
@@ -159,6 +161,6 @@ def _right_hand_side(
     rhs = rhs[:, :-1]
     for matrix, factor in factors:
         lifted = factor @ known.T
-        for node in np.flatnonzero(reduce(system.comm, lifted.any(axis=1).astype(int))):
+        for node in np.flatnonzero(reduce(operators.comm, lifted.any(axis=1).astype(int))):
             rhs[:, node] -= matrix @ lifted[node]
-    return slabs, known, rhs * system.operator.free[:, None]
+    return slabs, known, rhs * operators.free[:, None]

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stages import Adjoint, AdjointEquations, StageEquations
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
+from stwave_dolfinx.scheme.stages import StageEquations
 from stwave_dolfinx.temporal.schedule import Step
 
 
@@ -21,18 +22,6 @@ class Stepper(Protocol):
 
     def step(self, state: VertexState, step: Step) -> SlabPolynomial:
         """The slab that starts from the state, which is not changed."""
-
-    def close(self) -> None:
-        """Release what no later run will use."""
-
-
-class AdjointStepper(Stepper, Protocol):
-    """A stepper that takes any steps, also backwards."""
-
-    def step_back(
-        self, state: VertexState, step: Step, slab: SlabPolynomial, later: Adjoint, sigma: NDArray
-    ) -> Adjoint:
-        """The adjoint of the step that gave `slab`. `sigma` is that of `AdjointEquations`."""
 
 
 def march_steps(
@@ -48,37 +37,26 @@ def march_steps(
 class LinearStepper:
     """Solves the stage equations by one solve with the shifted systems."""
 
-    def __init__(self, system: SemiDiscreteSystem, solver: StageSolver, info: Info) -> None:
-        self._system, self._solver, self._info = system, solver, info
+    def __init__(self, operators: Operators, data: Data, solver: StageSolver, info: Info) -> None:
+        self._operators, self._data = operators, data
+        self._solver, self._info = solver, info
         self._forces: WeakKeyDictionary[VertexState, NDArray] = WeakKeyDictionary()
 
     def step(self, state: VertexState, step: Step) -> SlabPolynomial:
         """See `Stepper`."""
-        system, info = self._system, self._info
+        operators, info = self._operators, self._info
         with fair_threads(), np.errstate(over="ignore", invalid="ignore"):
             with timed(info, "load"):
-                equations = StageEquations(system, state.t, state.u[system.boundary.dofs], step)
+                equations = StageEquations(
+                    operators, self._data, state.t, state.u[operators.constrained], step
+                )
             with timed(info, "update"):
                 force = self._forces.pop(state, None)
-                rhs = equations.residual(
-                    state, system.stiffness @ state.u if force is None else force
+                rhs = equations.right_hand_side(
+                    state, operators.stiffness @ state.u if force is None else force
                 )
-            d = self._solve(step, rhs, transposed=False)
+            d = self._solver.solve(operators.operator, step.tableau, step, rhs)
             with timed(info, "update"):
                 slab, force = equations.update(state, d)
         self._forces[slab.last] = force
         return slab
-
-    def step_back(
-        self, state: VertexState, step: Step, slab: SlabPolynomial, later: Adjoint, sigma: NDArray
-    ) -> Adjoint:
-        """See `AdjointStepper`."""
-        equations = AdjointEquations(self._system, step, later, sigma)
-        return equations.update(slab, self._solve(step, equations.residual(), transposed=True))
-
-    def _solve(self, step: Step, rhs: NDArray, transposed: bool) -> NDArray:
-        return self._solver.solve(self._system.operator, step.tableau, step, rhs, transposed)
-
-    def close(self) -> None:
-        """See `Stepper`."""
-        self._solver.close()

@@ -1,93 +1,105 @@
-"""The matrices of a problem's terms: M, C, A, and those that have a memory."""
+"""The forms of a problem's linear terms, and their matrices: M, C, A, and those with a memory."""
 
-from functools import cached_property, partial
-
-from mpi4py import MPI
+from functools import cached_property
 
 import ufl
+from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.scheme.memory import Memory, MemoryTerm
-from stwave_dolfinx.spatial.layer.terms import Layer, LayerTerm
+from stwave_dolfinx.spatial.forms import NAMES, Form, LinearTerm
+from stwave_dolfinx.spatial.layer.terms import Layer
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.materials import Materials
 from stwave_dolfinx.spatial.matrices import Assembler
+from stwave_dolfinx.temporal.transfer import Transfer
 
-NAMES = ("mass", "damping", "stiffness")
+Matrices = dict[str, Matrix]  # M, A, and C if there is one, by their names
+
 _LARGE = 200_000  # dofs on one rank
 # An integral that is below this fraction of its whole form is rounding.
 _VANISHES = 1e-10
 
 
-class Terms:
-    """Making them, and each of their lazy attributes, is collective.
+class TermForms:
+    """They hold for any coefficients, and with a layer for one mesh. All is collective."""
 
-    A convolution with poles keeps its parts of C and A, since their sum with the rest could cancel.
+    def __init__(self, compiler: Compiler, layout: Layout) -> None:
+        self.compiler, self.layout, statement = compiler, layout, compiler.statement
+        self._own = {
+            name: LinearTerm([Form(compiler, name, form)], transfer)
+            for name, (form, transfer) in statement.terms().items()
+        }
+        self.layer = statement.box and Layer(self._own, layout, statement.box)
+        self.materials = Materials(compiler, layout)
+        self._terms = self._own | (self.layer.terms if self.layer else {})
+        self._inside: dict[Form, list[Form]] = {}
 
-    Attributes:
-        forms: For each name of a matrix, its forms with their factors.
-        matrices: M, A, and C if there is one, by their names.
-    """
+    def parts(self) -> dict[str, list[tuple[Form, float]]]:
+        """For the name of each matrix, its forms with their factors."""
+        parts: dict[str, list[tuple[Form, float]]] = {name: [] for name in NAMES}
+        for name, term in self._terms.items():
+            remembered = {name: 1.0} if term.transfer.poles else {}
+            for target, factor in (term.factors() | remembered).items():
+                parts.setdefault(target, []).extend((form, factor) for form in term.forms)
+        return parts
 
-    def __init__(self, compiler: Compiler, comm: MPI.Comm, layer: Layer | None) -> None:
-        self._compiler, self._comm, self._layer = compiler, comm, layer
-        own = {name: LayerTerm([form], H) for name, (form, H) in compiler.statement.terms().items()}
-        self.forms: dict[str, list[tuple[ufl.Form, float]]] = {name: [] for name in NAMES}
-        self.matrices: dict[str, Matrix] = {}
-        assembler, remembering = Assembler(compiler, comm), []
-
-        for name, (forms, transfer) in (own | (layer.terms if layer else {})).items():
-            rows, touched = assembler.rows(name, forms)
+    def assemble(self) -> tuple[Matrices, list[tuple[str, Matrix, Transfer, NDArray]]]:
+        """M, C and A, and the arguments of each `MemoryTerm`."""
+        matrices: Matrices = {}
+        assembler, remembering = Assembler(self.layout), []
+        for name, term in self._terms.items():
+            rows, touched = assembler.rows(term.forms)
             matrix = assembler.wrap(rows)
             del rows
-            if layer and name in layer.unstretched:
-                _require_vanishing(name, assembler.matrix(name, layer.unstretched[name]), matrix)
-            for target, factor in zip(NAMES, transfer.polynomial_part(), strict=True):
-                if factor and (target == "mass" or not transfer.poles):
-                    self.forms[target] += [(form, factor) for form in forms]
-                    self.matrices[target] = _added(self.matrices.get(target), factor, matrix)
-            if transfer.poles:
-                self.forms[name] = [(form, 1.0) for form in forms]
-                remembering.append(MemoryTerm(name, matrix, transfer.without_mass(), touched))
-        if "stiffness" not in self.matrices:
-            self.matrices["stiffness"] = assembler.matrix("stiffness", [])
-        self.memory = Memory(remembering)
+            if self.layer and name in self.layer.unstretched:
+                _require_vanishing(name, assembler.matrix(self.layer.unstretched[name]), matrix)
+            for target, factor in term.factors().items():
+                matrices[target] = added(matrices.get(target), factor, matrix)
+            if term.transfer.poles:
+                remembering.append((name, matrix, term.transfer.without_mass(), touched))
+        if "stiffness" not in matrices:
+            matrices["stiffness"] = assembler.matrix([])
         del assembler
-        if len(touched) > _LARGE:
+        if self.layout.size > _LARGE:
             return_freed_memory()  # the sparsity patterns have left a matrix's worth
+        return matrices, remembering
 
-    def instantaneous(self, matrices: dict[str, Matrix], name: str) -> Matrix | None:
-        """C or A with the polynomial parts of all terms."""
-        matrix = matrices.get(name)
-        for term in self.memory.terms:
-            if factor := term.transfer.polynomial_part()[NAMES.index(name)]:
-                matrix = _added(matrix, factor, term.matrix)
-        return matrix
-
-    @cached_property
     def of_energy(self) -> tuple[Matrix, Matrix]:
         """M and the instantaneous A, without the layer."""
-        if self._layer is None:
-            instantaneous = self.instantaneous(self.matrices, "stiffness")
-            return self.matrices["mass"], instantaneous or self.matrices["stiffness"]
-        compiler, regions = self._compiler, self._layer.regions
-        assembler = Assembler(compiler, self._comm)
-        mass = stiffness = assembler.matrix("mass", [])
-        for name, (form, transfer) in compiler.statement.terms().items():
+        assembler = Assembler(self.layout)
+        mass = stiffness = assembler.matrix([])
+        for (form,), transfer in self._own.values():
             first, _, last = transfer.polynomial_part()
-            parts = compiler.cached((regions, name), partial(regions.inside, form))
-            matrix = assembler.matrix(name, parts)
-            mass, stiffness = _added(mass, first, matrix), _added(stiffness, last, matrix)
+            if first or last:
+                matrix = assembler.matrix(self.inside(form))
+                mass, stiffness = added(mass, first, matrix), added(stiffness, last, matrix)
         return mass, stiffness
 
+    def inside(self, form: Form) -> list[Form]:
+        """The parts of a form outside the layer. They are kept, so it must be the problem's own."""
+        if self.layer and form not in self._inside:
+            self._inside[form] = list(map(form.part, self.layer.regions.inside(form.symbolic)))
+        return self._inside.get(form, [form])
 
-def _added(total: Matrix | None, factor: float, matrix: Matrix) -> Matrix:
+    @cached_property
+    def gram(self) -> list[Form]:
+        """The L² product, without the layer."""
+        u, w = ufl.TrialFunction(self.layout.space), ufl.TestFunction(self.layout.space)
+        return self.inside(Form(self.compiler, "the L² product", ufl.inner(u, w) * ufl.dx))
+
+
+def added(total: Matrix | None, factor: float, matrix: Matrix) -> Matrix:
+    """total + factor · matrix, where None is zero. Collective."""
     if total is None and factor == 1:
         return matrix
     rows = factor * rows_of(matrix.petsc)
     rows = rows if total is None else rows + rows_of(total.petsc)
-    return Matrix(rows, matrix.comm, block_size=matrix.petsc.block_size)
+    result = Matrix(rows, matrix.comm, block_size=matrix.petsc.block_size)
+    result.is_symmetric = matrix.is_symmetric and (total is None or total.is_symmetric)
+    return result
 
 
 def _require_vanishing(name: str, part: Matrix, whole: Matrix) -> None:

@@ -1,7 +1,6 @@
 """Derivatives of functionals with respect to a Function or a Constant, by UFL."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,8 @@ from stwave_dolfinx._core.compat import assemble_scalar
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
-from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
-from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.layout import Layout
 
 
 def directions(control: fem.Constant) -> Iterator[tuple[tuple[int, ...], complex]]:
@@ -30,7 +28,7 @@ def directions(control: fem.Constant) -> Iterator[tuple[tuple[int, ...], complex
 
 def along(compiler: Compiler, item: Any, target: Any, direction: Any) -> Any:
     """The derivative of a form or expression as a Constant, or its entry, moves in a direction."""
-    step = ufl.variable(compiler.cached("zero", compiler.constant))
+    step = ufl.variable(compiler.constant())
     moved = ufl.replace(item, {target: target + step * direction})
     return strip_variables(expand_derivatives(ufl.diff(moved, step)))
 
@@ -41,12 +39,12 @@ def empty_gradient(control: Control) -> NDArray:
     return np.zeros(control.x.array.shape if is_field else control.ufl_shape, SCALAR)
 
 
-def summed_gradient(compiler: Compiler, control: Control, local: NDArray) -> fem.Function | NDArray:
+def summed_gradient(layout: Layout, control: Control, local: NDArray) -> fem.Function | NDArray:
     """The gradient from each rank's contribution. Collective."""
     if isinstance(control, fem.Constant):
-        return reduce(compiler.space.mesh.comm, local)
-    space = control.function_space
-    return dofs.to_function(space, dofs.Accumulator(space).summed(local), name="gradient")
+        return reduce(layout.comm, local)
+    own = Layout(control.function_space)
+    return own.function(own.summed(local), name="gradient")
 
 
 class Derivative:
@@ -61,7 +59,7 @@ class Derivative:
     """
 
     def __init__(self, compiler: Compiler, name: str, form: ufl.Form, control: Control) -> None:
-        self._control = control
+        self._control, self._layout = control, Layout(compiler.space)
         self.operands = [fem.Function(compiler.space) for _ in form.arguments()]
         substitutes = dict(zip(form.arguments(), self.operands, strict=True))
         functional = ufl.replace(with_own_quadrature(form), substitutes)
@@ -90,16 +88,4 @@ class Derivative:
     def set(self, test: NDArray, *trial: NDArray) -> None:
         """Give the operands their owned dofs, undoing the conjugation of the test. Collective."""
         for operand, values in zip(self.operands, (test.conj(), *trial), strict=True):
-            operand.x.array[: len(values)] = values
-            operand.x.scatter_forward()
-
-
-def derivatives(
-    compiler: Compiler, name: str, forms: list[ufl.Form], control: Control
-) -> list[Derivative]:
-    """Those of the forms that hold the control, each compiled once. Collective."""
-    return [  # the compiler keeps the forms alive, so their ids stay valid
-        compiler.cached((id(form), control), partial(Derivative, compiler, name, form, control))
-        for form in forms
-        if contains(form, control)
-    ]
+            self._layout.fill(operand, values)

@@ -1,7 +1,6 @@
 """Initial and boundary values, in each of the ways to give them, as dofs."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.compat import interpolation_points
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.spatial.dofs import cell_dofs, ghosted_size
+from stwave_dolfinx.spatial.dofs import cell_dofs, members
+from stwave_dolfinx.spatial.layout import Layout
 
 
 class Interpolant:
@@ -27,6 +27,7 @@ class Interpolant:
     def __init__(
         self,
         compiler: Compiler,
+        layout: Layout,
         name: str,
         value: Any,
         space: fem.FunctionSpace,
@@ -36,14 +37,16 @@ class Interpolant:
     ) -> None:
         self._name, self._value, self._cells, self._timed = name, value, cells, timed
         self._clock = compiler.clock
-        self._size = ghosted_size(compiler.space)
+        self._size = layout.local_size
         self._shape = tuple(space.value_shape)
         self._is_copy = isinstance(value, fem.Function) and value.function_space == space
         self._fields = []
         if self._is_copy or (isinstance(value, np.ndarray) and not value.any()):
             return
         # DOLFINx interpolates into neither mixed spaces nor views of them.
-        for field, components in _fields(space):
+        components = slice(0)
+        for field in members(space):
+            components = slice(components.stop, components.stop + math.prod(field.value_shape))
             own = field.collapse()[0] if len(field.component()) else field
             expression = None
             if isinstance(value, ufl.core.expr.Expr):
@@ -93,17 +96,6 @@ class Interpolant:
                 f"{np.dtype(default_scalar_type)}."
             )
         return np.ascontiguousarray(values.reshape(flat), default_scalar_type)
-
-
-def _fields(space: fem.FunctionSpace, first: int = 0) -> Iterator[tuple[fem.FunctionSpace, slice]]:
-    """The subspaces that are not mixed, each with its components in the flattened value."""
-    if not space.ufl_element().is_mixed:
-        yield space, slice(first, first + math.prod(space.value_shape))
-        return
-    for index in range(space.num_sub_spaces):
-        subspace = space.sub(index)
-        yield from _fields(subspace, first)
-        first += math.prod(subspace.value_shape)
 
 
 def _components(value: Any, components: slice, shape: tuple[int, ...]) -> Any:

@@ -1,6 +1,6 @@
 """Where the mass vanishes, and whether every region has been given a material."""
 
-from typing import NoReturn
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -9,104 +9,113 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.expressions import terminals
 from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.layout import Layout
 
-# A diagonal entry below this fraction of its neighbours' is a rounded zero.
-_ROUNDING = 1e-14
+# A diagonal entry below this fraction of its cells' mass is a rounded zero.
+_ROUNDED_ZERO = 1e-14
 _NO_MATERIAL = (
     "mass is zero in part of the domain, {}, and so are damping and stiffness. Was a region given "
     "no material? If a field does not live there, hold its dofs with Dirichlet."
 )
 
 
-def massless_dofs(compiler: Compiler, mass: Matrix) -> NDArray[np.bool_]:
-    """The owned dofs whose row or column of M is zero. A negative mass raises. Collective."""
-    space, comm = compiler.space, mass.comm
-    massless = mass.empty_rows() | mass.empty_columns()
-    diagonal = dofs.Accumulator(space).with_ghosts(mass.diagonal).real
-    for subspace in dofs.scalar_subspaces(space):
-        on_cells = diagonal[subspace.dofmap.list]
-        threshold = _ROUNDING * abs(on_cells).max(axis=1, keepdims=True)
-        rounded = subspace.dofmap.list[(on_cells != 0) & (abs(on_cells) < threshold)]
-        massless[rounded[rounded < len(massless)]] = True
-        is_negative = (on_cells < -threshold).any(axis=1)
-        if _may_vary(compiler):
-            # A layer one cell thick may have no dof of its own, and so hide from the diagonal.
-            masses = _cell_values(compiler, "mass", subspace)
-            is_negative[: len(masses)] |= masses.real < 0
-        with on_all_ranks(comm):
-            if is_negative.any():
-                _refuse("mass is negative {}.", space, is_negative)
-    if not any_rank(comm, not massless.all()):
-        raise ValueError("mass is zero throughout. Were its coefficients given their values?")
-    return massless
+class Materials:
+    """The checks of one problem's matrices. All methods are collective."""
 
+    def __init__(self, compiler: Compiler, layout: Layout) -> None:
+        self._compiler, self._statement, self._layout = compiler, compiler.statement, layout
+        self._cellwise: dict[tuple[str, str], tuple[fem.Function, fem.Form, NDArray]] = {}
 
-def require_material(compiler: Compiler, matrices: list[Matrix], free: NDArray[np.bool_]) -> None:
-    """Raise if a region is absent from all matrices, unless the user holds it. Collective."""
-    space, comm = compiler.space, matrices[0].comm
-    empty = np.all([matrix.empty_rows() for matrix in matrices], axis=0)
-    is_void = dofs.Accumulator(space).with_ghosts(empty & free) != 0
-    for subspace in dofs.scalar_subspaces(space):
-        on_cells = is_void[subspace.dofmap.list]
-        # A field that is in no form at all is left to the solver, which calls it singular.
-        has_material = any_rank(comm, not on_cells.all())
-        with on_all_ranks(comm):
-            if has_material and on_cells.any():
-                _refuse(_NO_MATERIAL, space, on_cells.any(axis=1))
-    is_plain = not (compiler.statement.convolutions or compiler.statement.needs_iteration)
-    if not (is_plain and _may_vary(compiler)) or any_rank(comm, empty.any()):
-        return
-    # The layer again: all its dofs have a material from their other cells.
-    thin = _cell_values(compiler, "mass", space) == 0
-    if any_rank(comm, thin.any()):
-        for name, form in compiler.statement.matrices.items():
-            thin &= _is_on_mesh(form, space) and _cell_values(compiler, name, space) == 0
-        with on_all_ranks(comm):
-            if thin.any():
-                _refuse(_NO_MATERIAL, space, thin)
+    def massless_dofs(self, mass: Matrix) -> NDArray[np.bool_]:
+        """The owned dofs whose row or column of M is zero. A negative mass raises."""
+        layout, massless = self._layout, mass.empty_rows() | mass.empty_columns()
+        diagonal = layout.with_ghosts(mass.diagonal).real
+        for subspace in dofs.scalar_subspaces(layout.space):
+            on_cells = diagonal[subspace.dofmap.list]
+            threshold = _ROUNDED_ZERO * abs(on_cells).max(axis=1, keepdims=True)
+            is_tiny = (on_cells != 0) & (abs(on_cells) < threshold)
+            if any_rank(layout.comm, is_tiny.any()):
+                tiny = layout.marked(subspace.dofmap.list[is_tiny])
+                massless |= tiny & ~self._fits_its_cells(mass, subspace)
+            is_negative = (on_cells < -threshold).any(axis=1)
+            if self._may_vary:
+                # A layer one cell thick may have no dof of its own, and so hide from the diagonal.
+                is_negative[: layout.cells] |= self._on_cells("mass", subspace).real < 0
+            self._refuse("mass is negative {}.", is_negative)
+        if not any_rank(layout.comm, not massless.all()):
+            raise ValueError("mass is zero throughout. Were its coefficients given their values?")
+        return massless
 
+    def _fits_its_cells(self, mass: Matrix, subspace: fem.FunctionSpace) -> NDArray[np.bool_]:
+        """Which masses are no rounding of their cells', as in a light medium beside a heavy one."""
+        fits = np.zeros(self._layout.size, bool)
+        for kind in ("cell", "exterior_facet") if self._is_on_mesh("mass") else ():
+            own = self._layout.around(subspace, abs(self._on_cells("mass", subspace, kind)))
+            fits |= (own > 0) & (abs(mass.diagonal) > _ROUNDED_ZERO * own)
+        return fits
 
-def _is_on_mesh(form: ufl.Form, space: fem.FunctionSpace) -> bool:
-    return all(integral.ufl_domain() == space.mesh.ufl_domain() for integral in form.integrals())
+    def require_material(self, matrices: list[Matrix], free: NDArray[np.bool_]) -> None:
+        """Raise if a region is absent from all matrices, unless the user holds it."""
+        layout, statement = self._layout, self._statement
+        empty = np.all([matrix.empty_rows() for matrix in matrices], axis=0)
+        if any_rank(layout.comm, empty.any()):
+            is_void = layout.with_ghosts(empty & free) != 0
+            for subspace in dofs.scalar_subspaces(layout.space):
+                on_cells = is_void[subspace.dofmap.list]
+                # A field that is in no form at all is left to the solver, which calls it singular.
+                if any_rank(layout.comm, not on_cells.all()):
+                    self._refuse(_NO_MATERIAL, on_cells.any(axis=1))
+        elif self._may_vary and not (statement.convolutions or statement.needs_iteration):
+            # The layer again: all its dofs have a material from their other cells.
+            thin = np.ones(layout.cells, bool)
+            for name in statement.matrices:
+                if any_rank(layout.comm, thin.any()):
+                    thin &= self._is_on_mesh(name) and self._on_cells(name, layout.space) == 0
+            self._refuse(_NO_MATERIAL, thin)
 
+    def _is_on_mesh(self, name: str) -> bool:
+        domain = self._layout.space.mesh.ufl_domain()
+        return all(i.ufl_domain() == domain for i in self._statement.matrices[name].integrals())
 
-def _may_vary(compiler: Compiler) -> bool:
-    """Whether the mass is an integral over the space's cells that may differ between them."""
-    form = compiler.statement.matrices["mass"]
-    integrals, fields = form.integrals_by_type("cell"), fem.Function | ufl.SpatialCoordinate
-    if not integrals or not _is_on_mesh(form, compiler.space):
-        return False
-    return any(i.subdomain_id() != "everywhere" for i in integrals) or any(
-        isinstance(leaf, fields) for leaf in terminals(form)
-    )
+    @cached_property
+    def _may_vary(self) -> bool:
+        """Whether the mass is an integral over the space's cells that may differ between them."""
+        form = self._statement.matrices["mass"]
+        integrals, fields = form.integrals_by_type("cell"), fem.Function | ufl.SpatialCoordinate
+        if not integrals or not self._is_on_mesh("mass"):
+            return False
+        return any(i.subdomain_id() != "everywhere" for i in integrals) or any(
+            isinstance(leaf, fields) for leaf in terminals(form)
+        )
 
+    def _on_cells(self, name: str, subspace: fem.FunctionSpace, kind: str = "cell") -> NDArray:
+        """A form's integrals of a kind on each owned cell, for a random function of a subspace."""
+        form, layout = self._statement.matrices[name], self._layout
+        if not form.integrals_by_type(kind):
+            return np.zeros(layout.cells)
+        if (name, kind) not in self._cellwise:
+            probe = fem.Function(layout.space)
+            constants = fem.functionspace(layout.space.mesh, ("DG", 0))
+            cellwise = ufl.conj(ufl.TestFunction(constants))
+            squared = ufl.replace(form, dict.fromkeys(form.arguments(), probe))
+            parts = [
+                i.reconstruct(i.integrand() * cellwise) for i in squared.integrals_by_type(kind)
+            ]
+            compiled = self._compiler.form(name, ufl.Form(parts))
+            self._cellwise[name, kind] = probe, compiled, constants.dofmap.list[:, 0]
+        (probe, compiled, places), members = self._cellwise[name, kind], dofs.cell_dofs(subspace)
+        probe.x.array[:] = 0
+        probe.x.array[members] = np.random.default_rng(0).uniform(1, 2, layout.local_size)[members]
+        return fem.assemble_vector(np.zeros(len(places), SCALAR), compiled)[places[: layout.cells]]
 
-def _cell_values(compiler: Compiler, name: str, subspace: fem.FunctionSpace) -> NDArray:
-    """A form of a random function of the subspace with itself, on each owned cell. Collective."""
-    form, mesh = compiler.statement.matrices[name], compiler.space.mesh
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    if not form.integrals_by_type("cell"):
-        return np.zeros(count)
-
-    def build() -> tuple[fem.Function, fem.FunctionSpace, fem.Form]:
-        probe, constants = fem.Function(compiler.space), fem.functionspace(mesh, ("DG", 0))
-        cellwise = ufl.conj(ufl.TestFunction(constants))
-        squared = ufl.replace(form, dict.fromkeys(form.arguments(), probe))
-        parts = [i.reconstruct(i.integrand() * cellwise) for i in squared.integrals_by_type("cell")]
-        return probe, constants, compiler.form(name, ufl.Form(parts))
-
-    probe, constants, compiled = compiler.cached(("on cells", name), build)
-    members = dofs.cell_dofs(subspace)
-    probe.x.array[:] = 0
-    probe.x.array[members] = np.random.default_rng(0).uniform(1, 2, len(probe.x.array))[members]
-    return dofs.Accumulator(constants).local(compiled)[constants.dofmap.list[:count, 0]]
-
-
-def _refuse(message: str, space: fem.FunctionSpace, cells: NDArray[np.bool_]) -> NoReturn:
-    nodes = geometry_dofmap(space.mesh)[cells.argmax()]
-    centre = space.mesh.geometry.x[nodes, : space.mesh.geometry.dim].mean(axis=0)
-    raise ValueError(message.format(f"near ({', '.join(f'{x:.4g}' for x in centre)})"))
+    def _refuse(self, message: str, cells: NDArray[np.bool_]) -> None:
+        """Raise if any rank marks a cell."""
+        mesh = self._layout.space.mesh
+        with on_all_ranks(mesh.comm):
+            for nodes in geometry_dofmap(mesh)[np.flatnonzero(cells)[:1]]:
+                centre = mesh.geometry.x[nodes, : mesh.geometry.dim].mean(axis=0)
+                raise ValueError(message.format(f"near ({', '.join(f'{x:.4g}' for x in centre)})"))

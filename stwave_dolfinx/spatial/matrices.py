@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -13,8 +10,8 @@ from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import Matrix
-from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.forms import Form
+from stwave_dolfinx.spatial.layout import Layout
 
 
 class Assembler:
@@ -23,44 +20,39 @@ class Assembler:
     The rows that it returns are valid until its next call.
     """
 
-    def __init__(self, compiler: Compiler, comm: MPI.Comm) -> None:
-        self._compiler, self._comm = compiler, comm
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
         # Finding a sparsity pattern takes half as long as assembly, so forms share theirs.
         self._storage: dict[tuple, la.MatrixCSR] = {}
 
-    def matrix(self, name: str, forms: Sequence[ufl.Form]) -> Matrix:
+    def matrix(self, forms: Sequence[Form]) -> Matrix:
         """The matrix of a sum of forms."""
-        return self.wrap(self.rows(name, forms)[0])
+        return self.wrap(self.rows(forms)[0])
 
     def wrap(self, rows: sparse.csr_array) -> Matrix:
         """The matrix with these rows."""
-        return Matrix(rows, self._comm, block_size=self._compiler.space.dofmap.index_map_bs)
+        return Matrix(rows, self._layout.comm, block_size=self._layout.block_size)
 
-    def rows(
-        self, name: str, forms: Sequence[ufl.Form], finite: bool = True
-    ) -> tuple[sparse.csr_array, NDArray]:
+    def rows(self, forms: Sequence[Form], finite: bool = True) -> tuple[sparse.csr_array, NDArray]:
         """This rank's rows of a sum of forms, and which of its dofs lie in their cells."""
-        space = self._compiler.space
-        size = space.dofmap.index_map_bs
-        shape = dofs.owned_size(space), space.dofmap.index_map.size_global * size
+        layout = self._layout
+        size, shape = layout.block_size, (layout.size, layout.global_size)
         rows, touched = sparse.csr_array(shape), np.zeros(shape[0], bool)
         for form in forms:
-            matrix = self._assembled(name, form)
+            matrix = self._assembled(form)
             touched |= np.repeat(np.diff(matrix.indptr[: shape[0] // size + 1]) > 0, size)
             part = _owned_rows(matrix, size, shape)
             rows = part if len(forms) == 1 else rows + part
-        if finite and any_rank(self._comm, not np.isfinite(rows.data).all()):
-            raise ValueError(f"{name} is not finite. Look for NaN or inf in its coefficients.")
+        if finite and any_rank(layout.comm, not np.isfinite(rows.data).all()):
+            raise ValueError(f"{form.name} is not finite. Look for NaN or inf in its coefficients.")
         return rows, touched
 
-    def _assembled(self, name: str, form: ufl.Form) -> la.MatrixCSR:
+    def _assembled(self, form: Form) -> la.MatrixCSR:
         # DOLFINx's own matrix assembles faster than PETSc's, and needs no communicator of ours.
-        # The cache keeps the form alive, so its id stays valid.
-        compiler = self._compiler
-        compiled, _ = compiler.cached(id(form), lambda: (compiler.form(name, form), form))
+        compiled = form.compiled
         regions = {
             (i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), i.ufl_domain())
-            for i in form.integrals()
+            for i in form.symbolic.integrals()
         }
         # The compiler drops integrals that vanish, which would leave a region out of the pattern.
         if len(regions) > 1 or not compiled.integral_types:

@@ -6,14 +6,24 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
-from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.layer.terms import Layer
+from stwave_dolfinx.spatial.forms import Form
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.matrices import Assembler
+
+# Which derivatives of m and f join each matrix.
+PARTS = {"mass": ["mv"], "damping": ["mu", "fv"], "stiffness": ["fu"]}
+NOT_FINITE = (
+    "a nonlinear or time-dependent term, or its derivative, is not finite at the start. Check u0, "
+    "v0 and the factors in t. Keep roots and norms away from zero, as in sqrt(inner(v, v) + 1e-20)."
+)
 
 
 class Point(NamedTuple):
@@ -29,39 +39,44 @@ class NonlinearTerms:
 
     Attributes:
         jacobians: The forms of each derivative, such as "mv" for that of m by the velocity.
+        energies: Those of the potential and of ½ uᴴ A(t) u.
     """
 
-    def __init__(self, compiler: Compiler) -> None:
-        statement, self._compiler = compiler.statement, compiler
-        self._accumulator = dofs.Accumulator(compiler.space)
+    def __init__(self, compiler: Compiler, layout: Layout) -> None:
+        statement, self._clock, self.layout = compiler.statement, compiler.clock, layout
+        self.time_points, self.rtol = statement.nonlinear.time_points, statement.nonlinear.rtol
         self._own = own = {name: fem.Function(compiler.space) for name in "uv"}
         test, trial = ufl.TestFunction(compiler.space), ufl.TrialFunction(compiler.space)
         symbols = dict(zip(statement.nonlinear.symbols, own.values(), strict=False))
         terms: dict[str, list[ufl.Form]] = {"m": [], "f": []}
-        self.jacobians: dict[str, list[ufl.Form]] = {a + b: [] for a in "mf" for b in "uv"}
-        self._energies: list[ufl.Form] = []
+        jacobians: dict[str, list[ufl.Form]] = {a + b: [] for a in "mf" for b in "uv"}
+        energies = []
 
         # With one quadrature for a potential and its force, the energy is conserved.
         for name, given in statement.nonlinear.forms.items():
             form = ufl.replace(with_own_quadrature(given), symbols)
             term = "m" if name == "momentum" else "f"
             if name == "potential":
-                self._energies.append(form)
+                energies.append(form)
                 form = expand_derivatives(ufl.derivative(form, own["u"], test))
             terms[term].append(form)
             for variable, function in own.items():
                 if contains(form, function):
                     slope = expand_derivatives(ufl.derivative(form, function, trial))
-                    self.jacobians[term + variable] += [] if slope.empty() else [slope]
+                    jacobians[term + variable] += [] if slope.empty() else [slope]
         for name, given in statement.varying.items():
             form, variable = with_own_quadrature(given), "u" if name == "stiffness" else "v"
-            self.jacobians["f" + variable].append(form)
+            jacobians["f" + variable].append(form)
             terms["f"].append(ufl.replace(form, {form.arguments()[1]: own[variable]}))
             if name == "stiffness":
-                self._energies.append(
-                    0.5 * ufl.replace(form, dict.fromkeys(form.arguments(), own["u"]))
-                )
+                energies.append(0.5 * ufl.replace(form, dict.fromkeys(form.arguments(), own["u"])))
 
+        name = "the derivative of the nonlinear terms"
+        self.jacobians = {
+            part: [Form(compiler, name, form) for form in forms]
+            for part, forms in jacobians.items()
+        }
+        self.energies = [Form(compiler, "potential", form) for form in energies]
         self._compiled = {
             term: [compiler.form("nonlinear", form) for form in forms if not form.empty()]
             for term, forms in terms.items()
@@ -72,14 +87,13 @@ class NonlinearTerms:
 
     def move_to(self, point: Point) -> None:
         """Let all forms be evaluated at this point."""
-        self._compiler.clock.value = point.t
+        self._clock.value = point.t
         for function, values in zip(self._own.values(), point[1:], strict=True):
-            function.x.array[: len(values)] = values
-            function.x.scatter_forward()
+            self.layout.fill(function, values)
 
     def assemble(self, term: str) -> NDArray:
         """The owned entries of "m" or "f"."""
-        return self._accumulator.summed(self._accumulator.local(*self._compiled[term]))
+        return self.layout.summed(self.layout.local(*self._compiled[term]))
 
     def at(self, points: list[Point], wanted: str = "mf") -> tuple[NDArray, NDArray]:
         """m and f, with one row for each point. One that is not wanted is left zero."""
@@ -96,24 +110,24 @@ class NonlinearTerms:
         self.move_to(point)
         return self.assemble("m")
 
-    def energy(self, point: Point, layer: Layer | None) -> float:
-        """The potential and ½ uᴴ A(t) u, without the layer."""
-        compiler = self._compiler
+    def jacobian_rows(
+        self, parts: list[str], assembler: Assembler | None = None
+    ) -> sparse.csr_array | None:
+        """This rank's rows of a sum of derivatives at the current point, if there are any."""
+        forms = [form for part in parts for form in self.jacobians[part]]
+        assembler = assembler or Assembler(self.layout)
+        return assembler.rows(forms, finite=False)[0].copy() if forms else None
 
-        def build() -> list[fem.Form]:
-            parts = [layer.regions.inside(form) if layer else [form] for form in self._energies]
-            return [compiler.form("potential", form) for forms in parts for form in forms]
-
+    def linearised(self, matrices: dict[str, Matrix], point: Point) -> dict[str, Matrix] | None:
+        """M, C and A with the derivatives of m and f, or None if those are not finite."""
+        assembler, result, comm = Assembler(self.layout), dict(matrices), self.layout.comm
         self.move_to(point)
-        forms = compiler.cached(("potential", layer), build)
-        total = sum(np.real(fem.assemble_scalar(form)) for form in forms)
-        if not np.isfinite(total := reduce(compiler.space.mesh.comm, float(total))):
-            raise ValueError(f"potential is not finite at t = {point.t:.9g}.")
-        return float(total)
-
-
-def nonlinear_terms(compiler: Compiler) -> NonlinearTerms | None:
-    """The problem's terms, if it has any. They are compiled once. Collective."""
-    if not compiler.statement.needs_iteration:
-        return None
-    return compiler.cached("nonlinear", lambda: NonlinearTerms(compiler))
+        for name, parts in PARTS.items():
+            if (rows := self.jacobian_rows(parts, assembler)) is None:
+                continue
+            if any_rank(comm, not np.isfinite(rows.data).all()):
+                return None
+            if any_rank(comm, rows.nnz):
+                own = rows_of(matrices[name].petsc) if name in matrices else 0
+                result[name] = assembler.wrap(rows + own)
+        return result

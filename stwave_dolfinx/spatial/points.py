@@ -92,12 +92,17 @@ class PointEvaluator:
         )
         shape = size * len(padded), dofs.owned_size(space)
         self.matrix = sparse.csr_array((value, (row, column)), shape)
+        self._read = np.unique(self.matrix.indices)
+        self._compact = self.matrix[:, self._read]
 
     def values(self, owned: NDArray) -> NDArray:
         """The values, on all ranks, of one array of owned dofs or of a stack of them."""
-        stack = np.atleast_2d(owned)
-        local = np.array([self.matrix @ level for level in stack])
-        return reduce(self._comm, local).reshape(*owned.shape[:-1], *self.shape)
+        local = self._compact @ owned[..., self._read].T
+        return reduce(self._comm, local.T).reshape(*owned.shape[:-1], *self.shape)
+
+    def transposed(self, weights: NDArray) -> NDArray:
+        """The weights of a stack of owned dofs, from those of its values."""
+        return np.array([row.ravel() @ self.matrix for row in weights])
 
 
 def _derivatives(
@@ -141,13 +146,6 @@ def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> N
 
     def tabulate(part: fem.FunctionSpace) -> NDArray:
         element = part.ufl_element()
-        if element.is_mixed:
-            fields = [tabulate(part.sub(index)) for index in range(part.num_sub_spaces)]
-            ends = np.cumsum([(0, 0)] + [field.shape[1:] for field in fields], axis=0)
-            basis = np.zeros((len(reference), *ends[-1]))
-            for field, ((i, j), (k, m)) in zip(fields, pairwise(ends), strict=True):
-                basis[:, i:k, j:m] = field
-            return basis
         if element.sub_elements:
             return np.kron(tabulate(part.sub(0)), _block_components(element))
         values = element.basix_element.tabulate(0, np.ascontiguousarray(reference))[0]
@@ -158,7 +156,12 @@ def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> N
             part.element.T_apply(basis.reshape(-1), permutations, basis.shape[2])
         return basis
 
-    return tabulate(space)
+    fields = [tabulate(member) for member in dofs.members(space)]
+    ends = np.cumsum([(0, 0)] + [field.shape[1:] for field in fields], axis=0)
+    basis = np.zeros((len(reference), *ends[-1]))
+    for field, ((i, j), (k, m)) in zip(fields, pairwise(ends), strict=True):
+        basis[:, i:k, j:m] = field
+    return basis
 
 
 def _block_components(element: Any) -> NDArray:

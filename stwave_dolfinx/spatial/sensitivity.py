@@ -3,14 +3,11 @@
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.compat import packed_coefficients
-from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.controls import Control
-from stwave_dolfinx.spatial.derivatives import derivatives
+from stwave_dolfinx.spatial.derivatives import Derivative
 
 # Pairs of vectors to gather before they are summed, so that the sum is a matrix product.
 _PENDING = 32
@@ -34,8 +31,7 @@ class MatrixSensitivity:
     assembled at the end, column by column, through DOLFINx's packed coefficients.
     """
 
-    def __init__(self, compiler: Compiler, name: str, form: ufl.Form, control: Control) -> None:
-        (derivative,) = derivatives(compiler, name, [form], control)
+    def __init__(self, derivative: Derivative) -> None:
         self._derivative = derivative
         self._pending: list[dict] = []
         self._columns: list[dict[Any, NDArray]] = []

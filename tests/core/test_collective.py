@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 from problems import WORLD
+from threadpoolctl import ThreadpoolController
 
 from stwave_dolfinx._core import machine
 from stwave_dolfinx._core.collective import lasting_communicator, on_all_ranks, require_same
+
+pytestmark = pytest.mark.ranks
 
 
 def test_an_error_that_cannot_be_pickled_reaches_all_ranks():
@@ -30,9 +33,9 @@ def test_congruent_communicators_share_one_lasting_one():
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_ranks_take_one_blas_thread_each(monkeypatch):
-    for name in machine._THREAD_VARIABLES:
+    for name in machine.THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
-    pools = machine._thread_pools().select(user_api="blas")
+    pools = ThreadpoolController().select(user_api="blas")
     if not pools.info():
         pytest.skip("this BLAS has no threads")
     with pools.limit(limits=2):

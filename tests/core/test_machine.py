@@ -1,7 +1,7 @@
 """The memory that a rank counts on, on mock nodes."""
 
-import math
 import os
+import resource
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -10,17 +10,28 @@ import pytest
 
 from stwave_dolfinx._core import machine
 
+pytestmark = pytest.mark.ranks
 GB = 2**30
 
 
 @pytest.fixture(autouse=True)
 def no_ulimit(monkeypatch):
-    monkeypatch.setattr(machine, "_free_in_process", lambda: math.inf)
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (resource.RLIM_INFINITY,) * 2)
 
 
-def test_ranks_with_their_own_meshes_divide_the_node(monkeypatch):
-    monkeypatch.setattr(machine, "_free_on_node", lambda: 12 * GB)
-    part = 12 * GB / MPI.COMM_WORLD.size
+@pytest.fixture
+def node_of_24_gb(monkeypatch, tmp_path):
+    (tmp_path / "proc").mkdir()
+    (tmp_path / "proc/meminfo").write_text(f"MemAvailable: {24 * GB / 1024} kB")
+    monkeypatch.setattr(machine, "ROOT", tmp_path)
+
+
+def free_on_node():
+    return machine.free_memory(MPI.COMM_WORLD) * MPI.COMM_WORLD.size
+
+
+def test_ranks_with_their_own_meshes_divide_the_node(node_of_24_gb):
+    part = 24 * GB / MPI.COMM_WORLD.size
     assert machine.free_memory(MPI.COMM_SELF) == machine.free_memory(MPI.COMM_WORLD) == part
     if MPI.COMM_WORLD.rank == 0:  # it must not wait for the others
         assert machine.free_memory(MPI.COMM_SELF) == part
@@ -38,14 +49,15 @@ def test_ranks_with_their_own_meshes_divide_the_node(monkeypatch):
         ({}, 2, 2),
     ],
 )
-def test_the_launcher_tells_the_ranks_of_a_node(monkeypatch, environment, job, ranks):
-    for name in (*machine._RANK_VARIABLES, "SLURM_STEP_TASKS_PER_NODE", "SLURM_NODEID"):
+def test_the_launcher_tells_the_ranks_of_a_node(
+    node_of_24_gb, monkeypatch, environment, job, ranks
+):
+    for name in (*machine.RANK_VARIABLES, "SLURM_STEP_TASKS_PER_NODE", "SLURM_NODEID"):
         monkeypatch.delenv(name, raising=False)
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     mpi = SimpleNamespace(COMM_WORLD=SimpleNamespace(size=job), Get_processor_name=lambda: "node")
     monkeypatch.setattr(machine, "MPI", mpi)
-    monkeypatch.setattr(machine, "_free_on_node", lambda: 24 * GB)
     monkeypatch.setattr(os, "cpu_count", lambda: 8)
     assert machine.free_memory(MPI.COMM_SELF) == 24 * GB / ranks
 
@@ -86,8 +98,8 @@ def test_limits_of_control_groups(tmp_path, monkeypatch, files, free):
         (tmp_path / name).write_text(f"{content}\n")
     pages = {"SC_PAGE_SIZE": GB, "SC_PHYS_PAGES": 64, "SC_AVPHYS_PAGES": 10}
     monkeypatch.setattr(os, "sysconf", pages.get)
-    monkeypatch.setattr(machine, "_ROOT", tmp_path)
-    assert machine._free_on_node() == free * GB
+    monkeypatch.setattr(machine, "ROOT", tmp_path)
+    assert free_on_node() == free * GB
 
 
 def test_half_counts_as_free_where_only_the_total_is_known(tmp_path, monkeypatch):
@@ -97,5 +109,5 @@ def test_half_counts_as_free_where_only_the_total_is_known(tmp_path, monkeypatch
         return {"SC_PAGE_SIZE": GB, "SC_PHYS_PAGES": 64}[name]
 
     monkeypatch.setattr(os, "sysconf", sysconf)
-    monkeypatch.setattr(machine, "_ROOT", tmp_path)
-    assert machine._free_on_node() == 32 * GB
+    monkeypatch.setattr(machine, "ROOT", tmp_path)
+    assert free_on_node() == 32 * GB

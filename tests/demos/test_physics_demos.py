@@ -25,6 +25,7 @@ def shot(tmp_path_factory):
     return run(MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("shot")), "seismic", *SMALL_SHOT)
 
 
+@pytest.mark.ranks
 def test_seismic(shot):
     assert shot["direct_error"] < 0.02
     # The coefficient is that of short waves, and these are over half as long as the layer is deep.

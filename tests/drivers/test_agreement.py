@@ -1,7 +1,5 @@
 """The solvers agree with each other, on any number of ranks, and with the paper's matrix."""
 
-import logging
-
 from mpi4py import MPI
 
 import numpy as np
@@ -11,7 +9,6 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from problems import (
     WORLD,
-    bump,
     complex_only,
     constant,
     gap,
@@ -29,10 +26,9 @@ from scipy import sparse
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.linalg import choice
 
-pytestmark = pytest.mark.filterwarnings("ignore:the slabs do not resolve")
+pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:the slabs do not resolve")]
 MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 TIME = stw.TimeSpace([0, 0.2, 0.4, 0.5, 1.0], 3)
 
@@ -70,14 +66,6 @@ def test_forms_that_are_not_symmetric():
     drift = inner(s.u.dx(0), s.w) * dx
     source = stw.PointSource((0.3, 0.6), np.sin)
     assert_all_agree(wave(s, damping=drift, stiffness=s.stiffness + drift, load=source))
-
-
-def test_a_faint_asymmetry_in_a_small_region_is_seen():
-    s = square()
-    faint = ufl.conditional(ufl.real(s.x[0]) < 0.3, 1e-20, 1.0)
-    stiffness = faint * inner(grad(s.u), grad(s.w)) * dx + 1e-26 * inner(s.u.dx(0), s.w) * dx
-    system = internal(stw.solve(wave(s, stiffness=stiffness, v0=bump), TIME)).system
-    assert system.mass.is_symmetric and not system.stiffness.is_symmetric
 
 
 @complex_only
@@ -143,21 +131,19 @@ def test_elasticity_by_multigrid_on_long_slabs():
     stiffness = inner(2 * strain + ufl.tr(strain) * ufl.Identity(3), grad(s.w)) * dx
     source = stw.PointSource((0.3, 0.6, 0.4), np.sin, (1, 2, 3))
     problem, time = wave(s, stiffness=stiffness, bcs=[], load=source), stw.TimeSpace([0, 5, 10], 4)
-    with stw.IterativeSolver(petsc_options={"ksp_type": "gmres"}) as solver:
+    # An option that only multigrid reads would draw a warning if another method ran.
+    with stw.IterativeSolver(petsc_options={"pc_gamg_agg_nsmooths": 1}) as solver:
         solution = stw.solve(problem, time, solver=solver)
-        assert internal(solver).cache.systems[0].systems.preconditioner.pc.getType() == "gamg"
     assert gap(probe(solution), probe(stw.solve(problem, time))) < 1e-8
     assert 0 < solution.info.iterations < 4 * 60 and solution.info.factorisations == 0
 
 
-def test_the_iterative_solver_is_chosen_when_memory_is_short(monkeypatch, caplog):
+def test_the_iterative_solver_is_chosen_when_memory_is_short(monkeypatch):
     s = symbols(unit_mesh("hexahedron", 14), ("Lagrange", 1))
     problem = wave(s, load=stw.PointSource((0.3, 0.6, 0.4), np.sin))
     time = stw.TimeSpace([0, 0.1], 4)
     direct = stw.solve(problem, time)
     monkeypatch.setattr(choice, "free_memory", lambda comm: 1e6)
-    with caplog.at_level(logging.INFO, "stwave_dolfinx"):
-        iterative = stw.solve(problem, time)
+    iterative = stw.solve(problem, time)
     assert (direct.info.solver, iterative.info.solver) == ("DirectSolver", "IterativeSolver")
-    assert "Using IterativeSolver: the factorisations would take" in caplog.text
     assert gap(iterative.energy(), direct.energy()) < 1e-8

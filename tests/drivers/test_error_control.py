@@ -72,6 +72,7 @@ def test_the_estimate_wherever_a_feature_lies_in_its_slab(at, signal, degree, sl
     assert error < 0.01 * size and 0.5 < stw.error_estimate(solution) / error < 2
 
 
+@pytest.mark.ranks
 def test_the_estimate_refuses_a_changed_problem():
     s = line()
     c = constant(s.mesh, 1.0)
@@ -128,6 +129,7 @@ def test_a_pulse_after_a_long_silence(load, options):
 
 
 @pytest.mark.parametrize("signal", [stw.ricker(3, 1.0), lambda t: t > 0.4])
+@pytest.mark.ranks
 def test_a_point_source(signal):
     problem = wave(line(16), load=stw.PointSource([0.3], signal))
     solution = stw.solve(problem, stw.AdaptiveTime(2, 4, rtol=1e-3))
@@ -137,6 +139,7 @@ def test_a_point_source(signal):
     assert 1e-3 / 30 < np.linalg.norm(solution.sample(*grid) - exact) / np.linalg.norm(exact) < 2e-3
 
 
+@pytest.mark.ranks
 def test_march_controls_each_slab_and_goes_on_from_a_state():
     s, time = oscillator(u0=1), stw.AdaptiveTime(4, 4, rtol=1e-6, max_length=0.3)
     slabs = list(stw.march(s.problem, time))

@@ -29,6 +29,7 @@ def slow_and_fast(small, link=0.0):
 
 
 @pytest.mark.parametrize("small", [1e-30, 1e-9, 1.0, 1e12])
+@pytest.mark.ranks
 def test_rtol_holds_for_each_field(small):
     solution = stw.solve(slow_and_fast(small), stw.AdaptiveTime(1.0, 4, rtol=1e-6))
     exact = np.column_stack([np.cos(TIMES), small * np.cos(40 * TIMES)])[:, None]
@@ -67,6 +68,7 @@ def test_a_sensor_in_si_units_takes_the_slabs_of_one_without_units():
 
 
 @pytest.mark.parametrize("jump", [0.25, 0.3137])
+@pytest.mark.ranks
 def test_a_pressure_follows_a_jump_that_was_not_announced(jump):
     s = coupled.gel()
     weight = ufl.conditional(s.t < jump, -1.0, -3.0) * inner(1, s.w[1]) * dx

@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pytest
 import ufl
@@ -9,10 +7,15 @@ from ufl import ds, dx, grad, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.facade import internal
+from stwave_dolfinx.linalg.stage_system import StageSystem
 from stwave_dolfinx.results.storage import slab_bytes
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.dofs import owned_size
 
-pytestmark = pytest.mark.filterwarnings("ignore:the slabs do not resolve", "ignore:u0 and the")
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.filterwarnings("ignore:the slabs do not resolve", "ignore:u0 and the"),
+]
 TIME = stw.TimeSpace([0, 0.2, 0.3, 0.6, 0.7, 1.0], 3)
 POINTS, TIMES = [(0.3, 0.4), (0.8, 0.1), (0.5, 1.0)], [1.0, 0.0, 0.3, 0.45, 0.5, 0.7]
 UNIT = 1 + 0.3j if IS_COMPLEX else 1
@@ -138,21 +141,23 @@ def test_taylor_with_edge_elements_and_interior_facets(degree):
     "solver",
     [stw.IterativeSolver(), stw.DirectSolver(petsc_options={"pc_factor_mat_solver_type": "mumps"})],
 )
-def test_other_solvers(case, solver):
+def test_other_solvers(case, solver, made):
+    systems = made(StageSystem)
     with solver:
         _, (gradient,) = stw.gradient(
             case.problem, TIME, case.misfit, [case.controls["drift"]], solver=solver
         )
-        assert len(internal(solver).cache.systems) == 3  # the backward march made none of its own
+    assert len(systems) == 3  # the backward march made none of its own
     assert gap(gradient, case.gradients["drift"]) < 1e-7
 
 
-def test_recomputing_when_memory_is_short(case, monkeypatch, caplog):
+def test_recomputing_when_memory_is_short(case, monkeypatch, made):
     room = 2 * 3 * slab_bytes(internal(case.problem).statement, 3)
     monkeypatch.setattr("stwave_dolfinx.drivers.gradient.free_memory", lambda comm: room)
-    with caplog.at_level(logging.INFO, "stwave_dolfinx"):
-        value, (gradient,) = stw.gradient(case.problem, TIME, case.misfit, [case.controls["drift"]])
-    assert "every 2 slabs" in caplog.text
+    slabs = made(SlabPolynomial)
+    value, (gradient,) = stw.gradient(case.problem, TIME, case.misfit, [case.controls["drift"]])
+    count = len(TIME.vertices) - 1
+    assert len(slabs) == 1 + count + (count - 2)  # all but the last two are marched twice
     assert value == pytest.approx(case.value) and gap(gradient, case.gradients["drift"]) < 1e-12
 
 

@@ -1,6 +1,7 @@
 """What is reused, what is released, and what is refused for its size."""
 
 import gc
+import itertools
 import resource
 import sys
 import weakref
@@ -19,10 +20,13 @@ from problems import WORLD, bump, constant, gap, line, probe, rich, square, symb
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
+from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx.linalg import cache, choice
-from stwave_dolfinx.linalg.iterative import krylov
+from stwave_dolfinx.linalg.iterative.method import IterativeMethod
+from stwave_dolfinx.linalg.iterative.preconditioners import PetscPreconditioner
+from stwave_dolfinx.linalg.operator import Operator
 
+pytestmark = pytest.mark.ranks
 TIME = stw.TimeSpace.uniform(1.0, 8, 3)
 linux_only = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs /proc")
 
@@ -53,12 +57,15 @@ def test_a_solver_keeps_its_factorisations_while_the_matrices_are_equal():
 
 def test_a_solver_keeps_a_bounded_number_of_lengths(monkeypatch):
     problem, time = wave(line(), u0=bump), stw.TimeSpace(np.arange(50.0) ** 2, 1)
+    last = [stw.TimeSpace(time.vertices[-1 - n :], 1) for n in (32, 33)]
     with stw.DirectSolver() as solver:
-        stw.solve(problem, time, solver=solver)
-        assert len(internal(solver).cache.systems) == cache.MOST_LENGTHS
+
+        def count(time):
+            return stw.solve(problem, time, solver=solver).info.factorisations
+
+        assert [count(time), count(last[0])] == [49, 0] and count(last[1]) > 0
         monkeypatch.setattr(cache, "free_memory", lambda comm: 0.0)
-        stw.solve(problem, TIME, solver=solver)
-        assert len(internal(solver).cache.systems) == 1
+        assert [count(TIME), count(TIME), count(last[0])] == [2, 0, 32]
 
 
 def test_march_holds_on_to_no_slab():
@@ -103,13 +110,13 @@ def test_leaving_a_march_early_or_by_ctrl_c(kind):
     assert slab.energy() > 0
 
 
-@pytest.mark.parametrize("method", ["multiply", "precondition"])
-def test_ctrl_c_inside_an_iteration(method, monkeypatch):
+@pytest.mark.parametrize("kind", [Operator, PetscPreconditioner])
+def test_ctrl_c_inside_an_iteration(kind, monkeypatch):
     problem = wave(line(), u0=bump)
     solver = stw.IterativeSolver(petsc_options={"ksp_type": "gmres"})
     expected = probe(stw.solve(problem, TIME, solver=solver))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(krylov._Shell, method, mock.Mock(side_effect=KeyboardInterrupt))
+        patch.setattr(kind, "apply", mock.Mock(side_effect=KeyboardInterrupt))
         stw.solve(problem, TIME, solver=solver)
     assert gap(probe(stw.solve(problem, TIME, solver=solver)), expected) < 1e-12
     solver.close()
@@ -170,13 +177,15 @@ def test_sizes_that_cannot_fit_are_refused_at_once():
 
 @linux_only
 @pytest.mark.two_ranks
-def test_five_thousand_solves_leak_nothing():
-    """More than MPICH has communicators, so a leak of one per solve aborts the run."""
+def test_many_solves_leak_nothing(request):
+    """MPICH has about 2,000 communicators. With most of them taken, a leak aborts the run."""
+    is_full = request.config.getoption("--full-size")
+    solves, taken = (5000, []) if is_full else (500, [WORLD.Dup() for _ in range(1700)])
     time, s = stw.TimeSpace([0, 0.5, 1], 2), line(4)
     problem = wave(s, u0=bump)
     kinds = [lambda: None] * 7 + [stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver]
-    for count in range(5000):
-        if count == 1000:
+    for count in range(solves):
+        if count == solves // 5:
             gc.collect()
             before = memory(1), len(gc.get_objects())
         if count % 25 == 0:
@@ -185,11 +194,14 @@ def test_five_thousand_solves_leak_nothing():
         slab = next(slabs) if count % 3 else list(slabs)[-1]
         assert slab.state.t == slab.end
     gc.collect()
-    assert memory(1) - before[0] < 8e6 and len(gc.get_objects()) - before[1] < 4000
+    for comm in taken:
+        comm.Free()
+    assert memory(1) - before[0] < 8e6 and len(gc.get_objects()) - before[1] < 0.8 * solves
 
 
 def test_progress_is_shown_by_rank_zero_and_only_when_wanted(capsys, monkeypatch):
-    monkeypatch.setattr("stwave_dolfinx.drivers.progress._DELAY", 0)
+    ticks = itertools.count(step=10.0)  # so that each slab seems to take long
+    monkeypatch.setattr("tqdm.std.time", lambda: next(ticks))
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     problem = rich(line())
     stw.solve(problem, TIME)
@@ -210,10 +222,9 @@ def test_a_solver_that_one_rank_has_used_alone():
 
 
 def test_our_own_choice_falls_back_to_the_direct_solver(monkeypatch):
-    failing = stw.IterativeSolver(petsc_options={"ksp_max_it": 1, "pc_type": "none"})
     problem = wave(line(), u0=bump)
     expected = probe(stw.solve(problem, TIME))
-    caches = [internal(solver).cache for solver in (failing, stw.DirectSolver())]
-    monkeypatch.setattr(choice, "choose_solvers", lambda *_: caches)
+    monkeypatch.setattr(choice, "choose_solvers", lambda *_: [choice.ITERATIVE, choice.DIRECT])
+    monkeypatch.setattr(IterativeMethod, "systems", mock.Mock(side_effect=IterationFailed))
     solution = stw.solve(problem, TIME)
     assert solution.info.solver == "DirectSolver" and gap(probe(solution), expected) < 1e-13

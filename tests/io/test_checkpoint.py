@@ -15,6 +15,7 @@ from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.compat_meshes import create_ghosted_mesh
 from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 
+pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
 PHASE = 1 + 2j if np.issubdtype(default_scalar_type, np.complexfloating) else 1
 

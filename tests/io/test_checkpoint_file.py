@@ -19,6 +19,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from stwave_dolfinx import State
 from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 
+pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
 DATA = Path(__file__).parent / "data"
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)

@@ -15,6 +15,7 @@ from ufl import curl, ds, dx, inner
 
 import stwave_dolfinx as stw
 
+pytestmark = pytest.mark.ranks
 SAMPLE = Path(__file__).parent / "data/version_2.chk"
 TIME = stw.TimeSpace.uniform(1.0, 4, 3)
 

@@ -16,6 +16,7 @@ from ufl import curl, dx, inner
 import stwave_dolfinx as stw
 from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 
+pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
 TIME = stw.TimeSpace([0.1, 0.4, 0.5, 0.9, 1.3], degree=3)
 POINTS = [[0.21, 0.13], [0.52, 0.77], [0.91, 0.4]]

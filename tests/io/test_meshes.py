@@ -135,6 +135,7 @@ def test_formats_and_units(folder, version, binary, scale, parts):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.ranks
 def test_tags_by_element_on_a_sub_communicator(folder, encoding):
     path = written(folder / "square.MSH", SQUARE.replace("\n", "\r", 9).encode(encoding))
     comm = WORLD if encoding == "utf-16" else WORLD.Split(WORLD.rank % 2)
@@ -171,6 +172,7 @@ def test_a_gmsh_without_its_deprecated_function(folder, monkeypatch):
     assert_is_square(read_mesh(written(folder / "a.msh", SQUARE)))
 
 
+@pytest.mark.ranks
 def test_a_line_with_tagged_ends(folder):
     start = SQUARE[: SQUARE.index("$Elements")]
     path = written(
@@ -181,6 +183,7 @@ def test_a_line_with_tagged_ends(folder):
     np.testing.assert_allclose(tagged_midpoints(data, data.facet_tags, 3), [[1, 0, 0]])
 
 
+@pytest.mark.ranks
 def test_cells_in_no_group_stay_in_the_mesh(folder):
     path = generated(folder / "a.msh", lambda: strip([(2, [1], 1, "rock")]), SaveAll=1)
     with pytest.warns(WaveWarning, match="cells in .* have no tag"):
@@ -204,6 +207,7 @@ def test_a_domain_that_gmsh_did_not_save(folder):
         read_mesh(generated(folder / "a.msh", lambda: strip([])))
 
 
+@pytest.mark.ranks
 def test_tagged_lines_that_are_no_facets(folder):
     text = SQUARE.replace("$Elements\n3", "$Elements\n5\n4 1 2 7 1 20 40\n5 1 2 7 1 9 10")
     with pytest.warns(WaveWarning, match="2 of the 3 tagged facets"):
@@ -230,6 +234,7 @@ def test_the_callers_gmsh_and_side_files_are_left_alone(folder):
 
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (4.1, 1)])
+@pytest.mark.ranks
 def test_cut_off_files(folder, version, binary):
     data = generated(folder / "a.msh", strip, MshFileVersion=version, Binary=binary).read_bytes()
     sizes = [*range(0, len(data), len(data) // 20), data.index(b"$Elements")]
@@ -252,6 +257,7 @@ def test_unusable_files(folder, content, reason):
         read_mesh(written(folder / "a.msh", content))
 
 
+@pytest.mark.ranks
 def test_missing_things(folder, monkeypatch):
     with pytest.raises(FileNotFoundError, match=r"none\.msh"):
         read_mesh(folder / "none.msh")

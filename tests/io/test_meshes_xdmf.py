@@ -11,6 +11,7 @@ from problems import written
 from stwave_dolfinx._core.errors import WaveWarning
 from stwave_dolfinx.io.meshes.reading import read_mesh
 
+pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
 
 # Flat with three coordinates, and the tags in the mesh's own grid.

@@ -55,6 +55,7 @@ def string():
     return stw.solve(standing_wave(mesh.create_unit_interval(COMM, 8)), TIME)
 
 
+@pytest.mark.ranks
 def test_spacetime(string):
     ax = stw.plot.spacetime(string)
     x, t, values = pixels(ax)
@@ -80,6 +81,7 @@ def test_snapshot_resolves_one_cell_of_high_degree(unit):
     assert low[2] > low[0] and high[0] > high[2] and min(middle) > 0.9
 
 
+@pytest.mark.ranks
 def test_outside_the_mesh_is_blank():
     domain = mesh.create_unit_square(COMM, 3, 3)
     domain.geometry.x[:, 0] += domain.geometry.x[:, 1]
@@ -148,6 +150,7 @@ def test_few_traces_are_curves_and_many_a_seismogram():
         stw.plot.traces(times, data, ax=ax.figure)
 
 
+@pytest.mark.ranks
 def test_animation_of_a_march_keeps_one_scale(folder):
     slabs = stw.march(standing_wave(mesh.create_unit_square(COMM, 4, 1)), TIME)
     stw.plot.animate(slabs, folder / "new" / "wave.gif", [0.0, 0.5, 1.0])
@@ -176,6 +179,7 @@ def test_animation_with_times_beyond_the_slabs(folder, string):
         assert movie.n_frames == 2
 
 
+@pytest.mark.ranks
 def test_animation_refuses_a_bad_path_before_the_march(folder, string):
     slabs = iter(string)
     with pytest.raises(ValueError, match="gif"):

@@ -30,6 +30,8 @@ from writer_cases import (
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.errors import WaveWarning
 
+pytestmark = pytest.mark.ranks
+
 
 @pytest.fixture(scope="module")
 def slabs():

@@ -15,6 +15,7 @@ from writer_cases import COMM, check, drift, formats, linear, rotation, script, 
 import stwave_dolfinx as stw
 from stwave_dolfinx.io.formats import write_errors
 
+pytestmark = pytest.mark.ranks
 TIMES = [0.1, 0.4, 0.6]
 
 
@@ -50,7 +51,7 @@ def test_a_limit_on_one_rank_is_raised_on_all_and_the_series_resumes(folder, suf
 @formats
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EDQUOT, errno.EOPNOTSUPP])
 def test_a_full_disk_is_raised_on_all_ranks(folder, suffix, slabs, monkeypatch, code):
-    monkeypatch.setattr(write_errors, "_fallocate", lambda *arguments: -1)
+    monkeypatch.setattr(write_errors, "fallocate", lambda *arguments: -1)
     monkeypatch.setattr("ctypes.get_errno", lambda: code)
     if code == errno.EOPNOTSUPP:  # then the free space decides
         write(folder / f"wave{suffix}", slabs, TIMES)
@@ -65,7 +66,7 @@ def test_a_full_disk_is_raised_on_all_ranks(folder, suffix, slabs, monkeypatch, 
 @pytest.mark.parametrize("element", [("Lagrange", 2, (2,)), ("N1curl", 1)])
 def test_the_space_asked_for_covers_a_frame(folder, suffix, monkeypatch, element):
     asked = []
-    monkeypatch.setattr(write_errors, "_try_to_reserve", lambda _, size: asked.append(size))
+    monkeypatch.setattr(write_errors, "fallocate", lambda *call: asked.append(call[3].value) or 0)
     write(folder / f"wave{suffix}", drift(square(element, cells=60), rotation), [0.1])
     used = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
     asked = COMM.bcast(sum(asked))
@@ -97,7 +98,7 @@ def test_an_error_of_the_library_reaches_all_ranks(folder, slabs, monkeypatch, n
 def test_the_job_ends_if_other_ranks_stay_inside_the_library(folder, mpiexec):
     body = """
         from stwave_dolfinx.io.formats import write_errors
-        write_errors._ABORT_AFTER = 0.1
+        write_errors.ABORT_AFTER = 0.1
         inner = COMM.Dup()
         with write_errors.library_call(COMM, Path("wave.bp")):
             if COMM.rank == 1:

@@ -1,5 +1,6 @@
 """The cost of listing frames, and the XML file of an XDMF series under a kill at any byte."""
 
+import io
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
@@ -63,14 +64,19 @@ def test_resuming_for_each_frame_does_not_rewrite_the_file(folder):
 
 
 def test_a_kill_after_any_byte_loses_no_frame(folder, monkeypatch):
-    path, write_at, states = folder / "wave.xdmf", XDMFIndex._write_at, []
+    path, plain_open, states = folder / "wave.xdmf", Path.open, []
 
-    def byte_by_byte(self, offset, data):
-        for i in range(len(data)):
-            write_at(self, offset + i, data[i : i + 1])
-            states.append(path.read_bytes())
+    class ByteByByte(io.FileIO):
+        def write(self, data):
+            for i in range(len(data)):
+                super().write(data[i : i + 1])
+                states.append(path.read_bytes())
 
-    monkeypatch.setattr(XDMFIndex, "_write_at", byte_by_byte)
+    def opened(file, mode="r", *others, **options):
+        is_edit = file == path and "+" in mode
+        return ByteByByte(file, "r+") if is_edit else plain_open(file, mode, *others, **options)
+
+    monkeypatch.setattr(Path, "open", opened)
     index, frames = XDMFIndex(path, folder / "temporary", append=False), {}
     cases = [(1.0, "a"), (2.0, "ρ?><?end ?>--"), (3.0, "long" * 30), (2.0, "new"), (0.5, "early")]
     for t, name in cases:

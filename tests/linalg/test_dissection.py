@@ -1,5 +1,3 @@
-import logging
-
 from mpi4py import MPI
 
 import numpy as np
@@ -15,6 +13,7 @@ import stwave_dolfinx as stw
 from stwave_dolfinx.linalg.direct.frontal import FrontalFactorisation, load_kernels
 from stwave_dolfinx.linalg.direct.fronts import Fronts, by_planes
 from stwave_dolfinx.linalg.direct.groups import group_count
+from stwave_dolfinx.linalg.direct.superlu import SuperLUFactorisation
 
 pytestmark = pytest.mark.serial
 
@@ -68,12 +67,12 @@ def test_the_fill_on_a_grid_is_that_of_nested_dissection():
     assert entries(127) < 5.2 * entries(63) and entries(127) < 127**3 / 2
 
 
-def test_multipliers_need_no_pivoting(caplog):
+def test_multipliers_need_no_pivoting(made):
     s, time = gel(16), stw.TimeSpace.uniform(0.5, 2, 3)
     pushed = problem(s, load=inner(s.t * s.x[0], s.w[1]) * dx)
-    with caplog.at_level(logging.INFO, "stwave_dolfinx"):
-        found = stw.solve(pushed, time)
-    assert caplog.text.count("needs pivoting") <= 1  # the test for constraints is singular
+    with_pivoting = made(SuperLUFactorisation)
+    found = stw.solve(pushed, time)
+    assert not with_pivoting
     mumps = stw.DirectSolver(petsc_options={"pc_factor_mat_solver_type": "mumps"})
     assert gap(probe(found), probe(stw.solve(pushed, time, solver=mumps))) < 1e-8
 

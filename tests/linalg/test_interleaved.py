@@ -1,23 +1,23 @@
 """The iteration in the kernels, against SciPy and against the direct solver."""
 
-import logging
-
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
-from problems import WORLD, gap, probe, rich, square, symbols, unit_mesh, wave
+from problems import WORLD, discretised, gap, probe, rich, square, symbols, unit_mesh, wave
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.iterative import interleaved
+from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod, KernelSystems
+from stwave_dolfinx.linalg.iterative.triangle import Triangle
+from stwave_dolfinx.linalg.kernels.lanes import packed
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import scaling_of
@@ -26,26 +26,23 @@ SHIFTS = [0.3 + 0.6j, 0.5, 0.6 + 0.2j, 0.4 + 0.4j, 0.1 + 0.1j]
 
 
 @pytest.fixture(autouse=True)
-def no_fallback(request, caplog):
-    caplog.set_level(logging.INFO, "stwave_dolfinx")
+def no_fallback(request, made):
+    fallbacks = made(KrylovSystems)
     yield
-    fell_back = any("Going on" in record.message for record in caplog.get_records("call"))
-    assert fell_back == ("breakdown" in request.node.name)
+    assert bool(fallbacks) == ("breakdown" in request.node.name)
 
 
 def solved(problem, time, **arguments):
-    """The solution, after a check against the direct solver, and the coarse space."""
-    with stw.IterativeSolver(**arguments) as solver:
-        solution = stw.solve(problem, time, solver=solver)
-        systems = internal(solver).cache.systems[0].systems
-    assert isinstance(systems, KernelSystems)
+    """The solution, after a check against the direct solver."""
+    solution = stw.solve(problem, time, solver=stw.IterativeSolver(**arguments))
     assert gap(probe(solution), probe(stw.solve(problem, time, solver=stw.DirectSolver()))) < 1e-7
-    return solution, next(iter(systems.batches.values()))._triangle.coarse
+    return solution
 
 
 @pytest.mark.parametrize("terms", [1, 2, 3, 4])
 @pytest.mark.parametrize("count", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("spread", [True, False], ids=["all ranks", "empty ranks"])
+@pytest.mark.ranks
 def test_random_matrices_against_scipy(terms, count, spread):
     rng, n = np.random.default_rng(terms), 60
     factors = [sparse.random(n, n, density=0.03 / (1 + k), random_state=k) for k in range(terms)]
@@ -61,6 +58,8 @@ def test_random_matrices_against_scipy(terms, count, spread):
         rng.uniform(size=(n, 2))[own],
         dimension=2,
     )
+    for matrix in operator.matrices:
+        matrix.is_symmetric = True
     systems = IterativeMethod(operator, Options(), 0).systems(
         shifts, scaling_of(operator, 0.5), True
     )
@@ -77,9 +76,10 @@ def test_random_matrices_against_scipy(terms, count, spread):
 @pytest.mark.parametrize("degree", [1, 2, 3, 5, 8, 9, 16])
 @pytest.mark.parametrize("length", [0.1, 30])
 @pytest.mark.filterwarnings("ignore:the slabs do not resolve")
-def test_all_degrees_with_all_data(degree, length):
-    _, coarse = solved(rich(square(6)), stw.TimeSpace.uniform(2 * length, 2, degree))
-    assert (coarse is not None) == (length > 1)
+def test_all_degrees_with_all_data(degree, length, made):
+    triangles = made(Triangle)
+    solved(rich(square(6)), stw.TimeSpace.uniform(2 * length, 2, degree))
+    assert (triangles[0].coarse is not None) == (length > 1)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-10])
@@ -129,18 +129,21 @@ def test_iterations_stay_level_on_long_slabs(space, grading):
         s = space(cells)
         x = s.mesh.geometry.x
         x *= abs(x).max(axis=1, keepdims=True) ** (grading - 1)
-        counts.append(solved(struck(s), stw.TimeSpace([0, length], 4))[0].info.iterations)
+        counts.append(solved(struck(s), stw.TimeSpace([0, length], 4)).info.iterations)
     assert max(counts) < 1.5 * counts[0]
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-def test_a_coarse_space_of_aggregates(degree, monkeypatch):
-    monkeypatch.setattr(costs, "_MOST_COARSE_WORK", 0.05 if degree == 2 else 4)
+@pytest.mark.ranks
+def test_a_coarse_space_of_aggregates(degree, monkeypatch, made):
+    triangles, vertices = made(Triangle), 3 * (12 // degree - 1) ** 3
+    monkeypatch.setattr(costs, "is_coarse_enough", lambda coarse, _: coarse.size < vertices)
     s = elastic("hexahedron", 12 // degree, degree)
-    _, coarse = solved(struck(s), stw.TimeSpace([0, 20], 4))
-    assert 0 < coarse.operator.size < 3 * (12 // degree - 1) ** 3
+    solved(struck(s), stw.TimeSpace([0, 20], 4))
+    assert 0 < triangles[0].coarse.operator.size < vertices
 
 
+@pytest.mark.ranks
 def test_more_ranks_than_cells():
     solved(
         wave(symbols(unit_mesh("interval", 1), ("Lagrange", 4)), bcs=[], v0=lambda x: x[0]),
@@ -151,18 +154,20 @@ def test_more_ranks_than_cells():
 def test_edge_elements():
     s = symbols(unit_mesh("triangle", 6), ("N1curl", 2))
     s.stiffness = inner(ufl.curl(s.u), ufl.curl(s.w)) * dx
-    assert solved(struck(s), stw.TimeSpace.uniform(1.0, 2, 4))[1] is None
+    solved(struck(s), stw.TimeSpace.uniform(1.0, 2, 4))
 
 
-@pytest.mark.parametrize(("name", "value"), [("MOST_ITERATIONS", 3), ("_PIVOT_BLEND", np.nan)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("MOST_ITERATIONS", 3), ("packed", lambda x: np.nan * packed(x))]
+)
+@pytest.mark.ranks
 def test_a_breakdown_falls_back(name, value, monkeypatch):
     monkeypatch.setattr(interleaved, name, value)
     solved(rich(square(6)), stw.TimeSpace.uniform(1.0, 2, 8))
 
 
-def test_a_deflated_iteration_stops_at_the_rounding(monkeypatch):
-    monkeypatch.setattr(interleaved, "_MOST_GAIN", 0)
-    operator = internal(stw.solve(struck(square(8, 3)), stw.TimeSpace([0, 1], 1))).system.operator
+def test_a_deflated_iteration_stops_at_the_rounding():
+    operator = discretised(struck(square(8, 3)))[0].operator
     shifts = [10 * shift for shift in SHIFTS[2:]]
     systems = IterativeMethod(operator, Options(), 0).systems(shifts, scaling_of(operator, 5), True)
     rhs = operator.free * (1 + 0j)

@@ -1,8 +1,11 @@
 """Compiling the kernels: at the same time, into a damaged cache, and without a compiler."""
 
+import importlib
 import os
 import subprocess
 import sys
+
+from mpi4py import MPI
 
 import pytest
 from problems import WORLD, gap, probe, rich, square
@@ -22,13 +25,13 @@ def fresh(monkeypatch, folder):
     """A process that has loaded no kernels, with an empty cache."""
     problem, time = rich(square(24)), stw.TimeSpace.uniform(0.2, 2, 4)
     expected = probe(stw.solve(problem, time))
-    monkeypatch.setattr(build, "_loaded", {})
-    monkeypatch.setattr(build, "_warned", set())
+    importlib.reload(build)
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
     return problem, time, expected
 
 
 @pytest.mark.parametrize("fault", ["compiler", "cache"])
+@pytest.mark.ranks
 def test_the_slower_solvers_run_with_one_warning(fault, fresh, folder, monkeypatch):
     problem, time, expected = fresh
     if fault == "compiler":
@@ -55,15 +58,25 @@ def test_processes_that_start_together_and_a_damaged_cache(folder):
 
 @pytest.mark.serial
 def test_the_cache_knows_the_source_the_flags_and_the_processor(monkeypatch, folder):
-    def name():
-        return build._module_name.__wrapped__("sweeps", "-DLANES=1")
+    cache = folder / "stwave_dolfinx"
 
-    names = [name(), build._module_name("sweeps", "-DLANES=2")]
-    monkeypatch.setenv("CFLAGS", "-O1")
-    names.append(name())
-    monkeypatch.setattr(build, "processor", lambda: ("x86_64", "flags : sse2"))
-    names.append(name())
-    for file in ("sweeps.c", "sweeps.h"):
+    def files(**macros):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+        assert build.load(MPI.COMM_SELF, "analysis", **macros)
+        return len(list(cache.iterdir()))
+
+    def restart(**changes):
+        vars(importlib.reload(build)).update(changes)
+
+    monkeypatch.setenv("CFLAGS", "-O0")
+    restart()
+    assert [files(), files(), files(UNUSED=1)] == [1, 1, 2]
+    restart(processor=lambda: ("x86_64", "flags : sse2"))
+    assert files() == 3
+    for file in ("analysis.c", "analysis.h"):
         (folder / file).write_text((build.SOURCES / file).read_text() + "\n")
-    monkeypatch.setattr(build, "SOURCES", folder)
-    assert len({*names, name()}) == 5
+    restart(SOURCES=folder)
+    assert files() == 4
+    monkeypatch.setenv("CFLAGS", "-O1")
+    restart()
+    assert files() == 5

@@ -1,4 +1,5 @@
-import logging
+from types import SimpleNamespace
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -7,18 +8,19 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from petsc4py import PETSc
-from problems import WORLD, gap, oscillator, probe, rich, square, symbols, unit_mesh, wave
+from problems import WORLD, distance, gap, oscillator, probe, rich, square, symbols, unit_mesh, wave
 from scipy import sparse
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.matrix import petsc_matrix
+from stwave_dolfinx.linalg.direct import petsc_factor
 from stwave_dolfinx.linalg.direct.groups import GroupOperator
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
+pytestmark = pytest.mark.ranks
 TIME = stw.TimeSpace.uniform(1.0, 4, 2)
 MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 
@@ -28,27 +30,36 @@ def problem():
     return rich(square(12))
 
 
-def mumps_control(solver, number):
-    (factor,) = internal(solver).cache.systems[0].systems._by_shift.values()
-    return factor._inner._ksp.getPC().getFactorMatrix().getMumpsIcntl(number)
+@pytest.fixture
+def relaxations(monkeypatch):
+    """MUMPS's ICNTL(14), which is its extra workspace, in each solve from now on."""
+    seen = []
+
+    class Watched(PETSc.KSP):
+        def solve(self, *vectors):
+            super().solve(*vectors)
+            seen.append(self.getPC().getFactorMatrix().getMumpsIcntl(14))
+
+    monkeypatch.setattr(petsc_factor, "PETSc", SimpleNamespace(**vars(PETSc) | {"KSP": Watched}))
+    return seen
 
 
-def test_options_reach_mumps_and_stay_with_their_solver(problem):
+def test_options_reach_mumps_and_stay_with_their_solver(problem, relaxations):
     before = PETSc.Options().getAll()
     solvers = [stw.DirectSolver(petsc_options={"mat_mumps_icntl_14": n}) for n in (77, 88)]
     for slabs in zip(*(stw.march(problem, TIME, solver=s) for s in solvers), strict=True):
-        assert slabs[0].energy() == pytest.approx(slabs[1].energy(), rel=1e-12)
-    assert [mumps_control(solver, 14) for solver in solvers] == [77, 88]
+        assert distance(*(slab(slab.end) for slab in slabs)) < 1e-12
+    assert relaxations[-4:] == [77, 88, 77, 88]
     assert PETSc.Options().getAll() == before
 
 
-def test_global_options_under_the_prefix_are_read_and_kept(problem):
+def test_global_options_under_the_prefix_are_read_and_kept(problem, relaxations):
     database = PETSc.Options()
     database["mine_mat_mumps_icntl_14"] = 66
     for options, expected in ((None, 66), ({"mat_mumps_icntl_14": 55}, 55)):
         with stw.DirectSolver(petsc_options=options, petsc_options_prefix="mine_") as solver:
             stw.solve(problem, TIME, solver=solver)
-            assert mumps_control(solver, 14) == expected
+            assert relaxations[-1] == expected
     assert database.getInt("mine_mat_mumps_icntl_14") == 66
     del database["mine_mat_mumps_icntl_14"]
 
@@ -84,7 +95,7 @@ def test_a_field_that_no_form_determines(cells, options):
             stw.solve(problem, TIME, solver=stw.DirectSolver(petsc_options=options))
 
 
-def test_mumps_gets_more_workspace_when_it_lacks_some(caplog):
+def test_mumps_gets_more_workspace_when_it_lacks_some(relaxations):
     # A tiny diagonal makes MUMPS delay pivots, which its analysis has left no room for.
     k, rng = 50, np.random.default_rng(0)
     path = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (k, k))
@@ -93,12 +104,9 @@ def test_mumps_gets_more_workspace_when_it_lacks_some(caplog):
     whole.setdiag(1e-9)
     mine = np.array_split(np.arange(k * k), WORLD.size)[WORLD.rank]
     options = Options({"mat_mumps_icntl_14": 1, "mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 0.9})
-    with caplog.at_level(logging.INFO, "stwave_dolfinx"):
-        matrix = petsc_matrix(whole[mine], WORLD)
-        factor = PetscFactorisation(
-            matrix, Scaling(*np.ones((2, len(mine)))), options, symmetric=False
-        )
-    assert "lacks workspace" in caplog.text
+    matrix = petsc_matrix(whole[mine], WORLD)
+    factor = PetscFactorisation(matrix, Scaling(*np.ones((2, len(mine)))), options, symmetric=False)
+    assert relaxations[0] == 1 < relaxations[-1]
     assert gap(factor.solve(whole[mine] @ np.ones(k * k)), 1) < 1e-8
     factor.close()
 
@@ -144,29 +152,32 @@ def test_memory_that_runs_out_on_one_rank_of_a_group(problem, place, monkeypatch
         elif place == "trial":
             monkeypatch.setattr(np, "nan_to_num", fail)
         else:
-            internal(solver).cache.systems[0].systems._by_shift[0]._phase = Unusable()
+            monkeypatch.setattr(Scaling, "transposed", lambda *_: Scaling(Unusable(), None))
     with pytest.raises(stw.SolverError, match="does not fit in memory"):
         next(slabs)
 
 
 @pytest.mark.parametrize("code", [-11, -12, -14])
-def test_mumps_gets_more_workspace_when_its_solve_lacks_some(problem, code, monkeypatch):
-    expected, codes = probe(stw.solve(problem, TIME)), []
-    apply, mumps_code = PetscFactorisation._apply, PetscFactorisation._mumps_code
+def test_mumps_gets_more_workspace_when_its_solve_lacks_some(problem, code, relaxations):
+    expected, failed = probe(stw.solve(problem, TIME)), []
 
-    def failing_once(self, operation, values):
-        result = apply(self, operation, values)
-        if operation.__name__ == "solve" and not codes:
-            codes.extend([0, code, code])
-            raise PETSc.Error(76)
-        return result
+    class FailingOnce(petsc_factor.PETSc.KSP):
+        def solve(self, *vectors):
+            failed.append(False)
+            super().solve(*vectors)
+            failed[-1] = len(failed) == 1
+            if failed[-1]:
+                raise PETSc.Error(76)
 
-    monkeypatch.setattr(PetscFactorisation, "_apply", failing_once)
-    monkeypatch.setattr(
-        PetscFactorisation,
-        "_mumps_code",
-        lambda self: codes.pop() if codes[1:] else mumps_code(self),
-    )
+        def getPC(self):
+            if failed[-1:] != [True]:
+                return super().getPC()
+            relaxation = relaxations[-1]
+            factor = mock.Mock(getMumpsInfog=lambda _: code, getMumpsIcntl=lambda _: relaxation)
+            names = {"getType": lambda: "lu", "getFactorSolverType": lambda: "mumps"}
+            return mock.Mock(getFactorMatrix=lambda: factor, **names)
+
+    petsc_factor.PETSc.KSP = FailingOnce
     solver = stw.DirectSolver(petsc_options={"mat_mumps_icntl_14": 40})
     assert gap(probe(stw.solve(problem, TIME, solver=solver)), expected) < 1e-12
-    assert mumps_control(solver, 14) == 80
+    assert (relaxations[0], relaxations[-1]) == (40, 80)

@@ -38,6 +38,7 @@ def test_a_multiplier(rho, mu, length):
 
 
 @pytest.mark.parametrize(("size", "coupling"), [(1e-25, 0), (0, 1e-25), (0, 0), (1e25, 1e25)])
+@pytest.mark.ranks
 def test_fields_of_any_size(size, coupling):
     s = two_fields(unit_mesh("triangle", 4), *[element("P", "triangle", 2)] * 2)
     s.stiffness = (inner(grad(s.u), grad(s.w)) + inner(2 * grad(s.p), grad(s.q))) * dx

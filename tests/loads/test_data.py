@@ -29,6 +29,7 @@ import stwave_dolfinx as stw
 TIME = stw.TimeSpace.uniform(2.0, 4, 3, start=1.0)
 
 
+@pytest.mark.ranks
 def test_the_four_spellings_of_initial_values():
     s = line()
     f = fem.Function(s.V)
@@ -38,6 +39,7 @@ def test_the_four_spellings_of_initial_values():
         assert trace(solution, [1.0, 1.7]) == pytest.approx([3, 3 + 3 * 0.7], rel=1e-12)
 
 
+@pytest.mark.ranks
 def test_the_spellings_of_boundary_values():
     s = line()
     f = fem.Function(s.V)
@@ -64,6 +66,7 @@ def test_moving_boundary_values_keep_the_order(degree):
     assert rate(l2) > degree + 0.9 and rate(h1) > degree - 0.1
 
 
+@pytest.mark.ranks
 def test_one_component_on_part_of_the_boundary():
     s = symbols(unit_mesh("triangle", 3), ("Lagrange", 1, (2,)))
     left = mesh.locate_entities_boundary(s.mesh, 1, lambda x: np.isclose(x[0], 0))
@@ -76,6 +79,7 @@ def test_one_component_on_part_of_the_boundary():
         assert at_right[0] == pytest.approx(0.5) and abs(at_right[1]) < 0.02
 
 
+@pytest.mark.ranks
 def test_the_boundary_wins_over_u0_with_a_warning():
     s = line()
     with pytest.warns(
@@ -116,6 +120,7 @@ def test_a_jump_in_a_general_load_is_integrated_and_reported():
     assert trace(solution, [1.0]) == pytest.approx(0.045 + 0.3 * 0.7, rel=1e-10)
 
 
+@pytest.mark.ranks
 def test_an_unresolved_load_draws_a_warning_and_a_resolved_one_none():
     s = line()
     problem = wave(s, load=inner(ufl.sin(60 * s.t * s.x[0]), s.w) * dx)
@@ -148,6 +153,7 @@ def test_a_jump_of_a_boundary_value_at_a_vertex_draws_a_warning():
         stw.solve(wave(s, bcs=[stw.Dirichlet(s.V, lambda x, t: (t > 1.5) + 0 * x[0])]), TIME)
 
 
+@pytest.mark.ranks
 def test_loads_with_tags_of_their_own():
     s = line()
     ends = [mesh.locate_entities_boundary(s.mesh, 0, lambda x, a=a: x[0] == a) for a in (0, 1)]
@@ -162,6 +168,7 @@ def test_loads_with_tags_of_their_own():
         wave(s, damping=inner(s.u, s.w) * left(7))
 
 
+@pytest.mark.ranks
 def test_ranks_that_have_made_different_numbers_of_constants():
     s = line()
 

@@ -1,15 +1,12 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from problems import IS_COMPLEX, WORLD, constant, square
+from dolfinx import fem, la
+from problems import IS_COMPLEX, WORLD, constant, discretised, square
 from ufl import cos, dx, exp, inner, sin
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.loads.separation import separate
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
-from stwave_dolfinx.spatial.dofs import Accumulator
 
 
 def random_integrand(rng, s, depth):
@@ -48,16 +45,16 @@ def test_separated_loads_equal_plain_assembly(s, seed):
     rng, measure = np.random.default_rng(seed), {"degree": 4}
     load = inner(random_integrand(rng, s, 2), s.w) * dx(**measure)
     load += inner(random_integrand(rng, s, 1) * s.x, ufl.grad(s.w)) * ufl.ds(**measure)
-    system = SemiDiscreteSystem(
-        internal(stw.WaveProblem(s.mass, s.stiffness, load=load, t=s.t)), quadrature_degree=1
-    )
-    assert not system.load.fields
-    plain, accumulator = system.compiler.form("load", load), Accumulator(s.V)
-    for t in (0.2, 0.5, 0.9):
-        system.compiler.clock.value = t
-        expected = accumulator.summed(accumulator.local(plain))
+    summed = discretised(stw.WaveProblem(s.mass, s.stiffness, load=load, t=s.t), 1)[1].load
+    assert not summed.fields
+    now = constant(s.mesh, 0.0)
+    plain = fem.form(ufl.replace(load, {s.t: ufl.real(now) if IS_COMPLEX else now}))
+    for now.value in (0.2, 0.5, 0.9):
+        vector, t = fem.assemble_vector(plain), float(now.value.real)
+        vector.scatter_reverse(la.InsertMode.add)
+        expected = vector.array[: s.V.dofmap.index_map.size_local]
         midpoint_rule = 0 * expected
-        midpoint_rule[system.load.support] = system.load.moments(t - 0.5, t + 0.5, 1)[0]
+        midpoint_rule[summed.support] = summed.moments(t - 0.5, t + 0.5, 1)[0]
         size = WORLD.allreduce(abs(expected).sum())
         assert WORLD.allreduce(abs(midpoint_rule - expected).sum()) <= 1e-13 * size
 

@@ -7,6 +7,7 @@ from ufl import dx, inner
 
 import stwave_dolfinx as stw
 
+pytestmark = pytest.mark.ranks
 TIME = stw.TimeSpace.uniform(1.0, 4, 2)
 NONE = np.empty(0, np.int32)
 

@@ -23,6 +23,7 @@ from ufl import dx, inner
 
 import stwave_dolfinx as stw
 
+pytestmark = pytest.mark.ranks
 TIME = stw.TimeSpace.uniform(1.0, 4, 4)
 
 

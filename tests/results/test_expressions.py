@@ -51,6 +51,7 @@ def falling(request):
 @pytest.mark.parametrize(
     ("quantity", "power"), [("value", 2), ("velocity", 1), ("acceleration", 0)]
 )
+@pytest.mark.ranks
 def test_traces_of_an_expression(falling, quantity, power):
     receivers = stw.Receivers(
         falling.V, POINTS, TIMES, quantity=quantity, expression=falling.expression
@@ -122,6 +123,7 @@ def test_one_field_of_a_mixed_space(folder):
         (lambda u: u[0] * ufl.CellDiameter(u.function_space.mesh), "CellDiameter"),
     ],
 )
+@pytest.mark.ranks
 def test_bad_expressions(expression, message):
     with pytest.raises((TypeError, ValueError), match=message):
         stw.Receivers(bar().V, [0.5], TIMES, expression=expression)

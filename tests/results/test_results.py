@@ -7,6 +7,7 @@ from problems import distance, gap, line, manufactured, probe, rich, square
 
 import stwave_dolfinx as stw
 
+pytestmark = pytest.mark.ranks
 TIME = stw.TimeSpace.uniform(1.0, 8, 3)
 
 

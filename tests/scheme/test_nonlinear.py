@@ -24,6 +24,9 @@ from scipy.integrate import solve_ivp
 from ufl import ds, dx, grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx.linalg.anderson import anderson
+from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
+from stwave_dolfinx.scheme.nonlinear import stepper
 
 real_only = pytest.mark.skipif(IS_COMPLEX, reason="Nonlinear needs a real PETSc build")
 TIME = stw.TimeSpace.uniform(1.0, 8, 4)
@@ -160,14 +163,14 @@ def test_small_strains_in_a_form_that_rounds_them():
 
 
 @real_only
-def test_a_hard_slab_takes_the_last_resort(monkeypatch, caplog):
+@pytest.mark.ranks
+def test_a_hard_slab_takes_the_last_resort(monkeypatch, made):
     s = with_symbols(line())
     expected = probe(stw.solve(duffing(s), TIME))
-    for name in ("_FAST", "_MOST_ITERATIONS"):
-        monkeypatch.setattr(f"stwave_dolfinx.scheme.nonlinear.stepper.{name}", 1)
-    caplog.set_level("INFO", "stwave_dolfinx")
+    monkeypatch.setattr(stepper, "anderson", lambda *given: anderson(*given[:-1], 1))
+    factorisations = made(PetscFactorisation)
     solution = stw.solve(duffing(s), TIME)
-    assert gap(probe(solution), expected) < 1e-9 and "Newton" in caplog.text
+    assert gap(probe(solution), expected) < 1e-9 and len(factorisations) >= len(solution)
     assert solution.info.factorisations < 8 * (4 + 6)
 
 
@@ -203,6 +206,7 @@ def blowing_up():
 
 
 @real_only
+@pytest.mark.ranks
 def test_a_slab_without_a_solution():
     with pytest.raises(stw.SolverError, match=r"from t = 0.\d+ to .*residual.*AdaptiveTime"):
         stw.solve(blowing_up(), stw.TimeSpace.uniform(2.0, 21, 3))
@@ -225,6 +229,7 @@ def test_adaptive_slabs_follow_a_steep_solution():
 
 
 @real_only
+@pytest.mark.ranks
 def test_a_nonlinear_voltage_from_an_inconsistent_start():
     s = with_symbols(bar(e=0.0))
     terms = stw.Nonlinear(s.U, potential=-(s.U[1].dx(0) ** 4) / 4 * dx)
@@ -281,6 +286,7 @@ def test_bad_input():
 
 
 @real_only
+@pytest.mark.ranks
 def test_a_term_that_would_reflect_in_the_layer():
     s, pml = with_symbols(line(10)), stw.PML(0.2, 0.8, 1.0)
     for changes in (

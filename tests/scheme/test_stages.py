@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from problems import WORLD, gap, line, probe, rich
+from problems import WORLD, discretised, gap, line, probe, rich
 from scipy import linalg
 
 import stwave_dolfinx as stw
@@ -24,17 +24,14 @@ TIME = stw.TimeSpace.uniform(1.0, 4, 4)
 
 
 def test_the_solution_of_the_papers_system_has_no_residual():
-    system, slabs, _ = internal(stw.solve(rich(line()), TIME, solver=stw.KroneckerSolver()))
-    for slab in slabs:
+    problem = rich(line())
+    operators, data = discretised(problem)
+    for slab, _ in map(internal, stw.solve(problem, TIME, solver=stw.KroneckerSolver())):
         first, step = slab.first, Step(slab.last.t, 4, 0.25, 0.0)
-        equations = StageEquations(system, first.t, first.u[system.boundary.dofs], step)
-        before, after = (
-            largest(
-                WORLD,
-                system.operator.free * equations.residual(first, system.stiffness @ first.u, d),
-            )
-            for d in (None, slab.stage_derivatives)
-        )
+        equations = StageEquations(operators, data, first.t, first.u[operators.constrained], step)
+        residual = operators.free * equations.right_hand_side(first, operators.stiffness @ first.u)
+        before = largest(WORLD, residual)
+        after = largest(WORLD, residual - equations.product(slab.stage_derivatives))
         assert after < 1e-11 * before
 
 
@@ -45,7 +42,7 @@ def test_a_term_whose_function_is_no_power(kind, degree, transposed):
     def relaxation(s):
         return np.linalg.solve(np.eye(len(s)) + 3 * s, s @ s)
 
-    system = internal(stw.solve(rich(line()), TIME)).system
+    system = discretised(rich(line()))[0]
     terms = (*system.operator.terms, Term(system.stiffness, relaxation))
     operator, a = replace(system.operator, terms=terms), 0.3 * gauss_tableau(degree).a
     known = operator.free * np.random.default_rng(0).normal(size=(degree, len(operator.free)))

@@ -12,6 +12,8 @@ from ufl import curl, div, dS, ds, dx, grad, inner, sym
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat_meshes import create_ghosted_mesh
+from stwave_dolfinx.linalg.direct.superlu import SuperLUFactorisation
+from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
 
 SLOW = pytest.mark.serial
 
@@ -150,13 +152,13 @@ def test_sound_in_3d_against_the_exact_wave():
     assert error < 1e-3
 
 
-def test_the_iterative_solver_stays_in_its_kernels(caplog):
-    caplog.set_level("INFO", "stwave_dolfinx")
+def test_the_iterative_solver_stays_in_its_kernels(made):
+    fallbacks = made(KrylovSystems), made(SuperLUFactorisation)
     solvers = stw.IterativeSolver(), stw.DirectSolver()
     assert (
         gap(*(shot(lossy_ground, grid(8, 3, top=0), True, 1.5, solver=s) for s in solvers)) < 1e-8
     )
-    assert "Going on" not in caplog.text and "pivoting" not in caplog.text
+    assert fallbacks == ([], [])
 
 
 @SLOW
@@ -179,6 +181,7 @@ def open_line(**changes):
     return s, wave(s, **{"bcs": [], "pml": stw.PML(0, 1, 1.0), "u0": s.pulse} | changes)
 
 
+@pytest.mark.ranks
 def test_energy_and_errors_count_the_inside_only():
     s, problem = open_line()
     solution = stw.solve(problem, stw.TimeSpace.uniform(0.6, 12, 6))
@@ -191,6 +194,7 @@ def test_energy_and_errors_count_the_inside_only():
     assert solution.errors(exact).l2 < 1e-4
 
 
+@pytest.mark.ranks
 def test_the_outer_side_is_clamped_unless_the_user_holds_it():
     s = symbols(grid(10, 3, 1), ("Lagrange", 4))
     right = mesh.locate_entities_boundary(s.mesh, 0, lambda x: x[0] > 1)
@@ -213,6 +217,7 @@ def test_the_outer_side_is_clamped_unless_the_user_holds_it():
         (((0, 0), (1, 1)), "must have 1 coordinates"),
     ],
 )
+@pytest.mark.ranks
 def test_bad_boxes(box, message):
     with pytest.raises(ValueError, match=message):
         stw.solve(open_line(pml=stw.PML(*box, 1.0))[1], stw.TimeSpace([0, 1], 2))
@@ -226,18 +231,21 @@ def test_bad_boxes(box, message):
         ("v0", {"v0": 1.0}),
     ],
 )
+@pytest.mark.ranks
 def test_data_in_the_layer(name, changes):
     with pytest.warns(stw.WaveWarning, match=f"{name} reaches .* in the layer"):
         stw.solve(open_line(**changes)[1], stw.TimeSpace([0, 1], 2))
 
 
 @pytest.mark.parametrize("speed", [1 / 343, 30])
+@pytest.mark.ranks
 def test_a_speed_in_other_units(speed):
     with pytest.warns(stw.WaveWarning, match="the speed of pml"):
         stw.solve(open_line(pml=stw.PML(0, 1, speed))[1], stw.TimeSpace([0, 1], 2))
 
 
 @pytest.mark.parametrize("joined_rows", [0, 1])
+@pytest.mark.ranks
 def test_a_layer_that_is_not_joined(joined_rows):
     """Two rows of two cells. A wall that leaves one row open is the user's own choice."""
     x = [(i, j) for j in range(3) for i in (0, 1, 1, 2)]
@@ -258,6 +266,7 @@ def test_a_layer_that_is_not_joined(joined_rows):
         assert stw.solve(problem, stw.TimeSpace([0, 1], 2)).energy()[-1] > 0
 
 
+@pytest.mark.ranks
 def test_forms_that_cannot_be_stretched():
     time, pml = stw.TimeSpace([0, 1], 2), stw.PML((0, 0), (1, 1), 1.0)
     s = symbols(grid(2, 1), ("DG", 1))

@@ -11,6 +11,7 @@ from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
 
+pytestmark = pytest.mark.ranks
 TIME = stw.TimeSpace.uniform(2.0, 16, 5)
 TIMES = np.linspace(0, 2, 23)
 
@@ -83,13 +84,27 @@ def test_a_field_that_is_not_held_where_it_does_not_live():
         stw.march(problem(s, bcs=s.bcs[:1]), TIME)
 
 
-@pytest.mark.parametrize("seconds", [0, 1e9], ids=["direct", "iterative"])
-def test_a_singular_mass_is_named(seconds, monkeypatch):
+@pytest.mark.parametrize("fits", [True, False], ids=["direct", "iterative"])
+def test_a_singular_mass_is_named(fits, monkeypatch):
     s = symbols(unit_mesh("quadrilateral", 3), ("Lagrange", 3))
     mass = inner(s.u, s.w) * dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 3})
     solution = stw.solve(wave(s, mass=mass, bcs=[], v0=1.0), TIME)
     assert solution.sample([(0.3, 0.4)], [2.0]) == pytest.approx(2)
-    monkeypatch.setattr("stwave_dolfinx.linalg.costs._FLOPS_PER_SECOND", 1 / (seconds + 1e-12))
+    monkeypatch.setattr("stwave_dolfinx.linalg.choice.factorisations_fit", lambda *_: fits)
     for call in (solution.energy, lambda: solution.state, lambda: solution.velocity(1.0)):
         with pytest.raises(stw.SolverError, match="mass matrix is singular"):
             call()
+
+
+@pytest.mark.parametrize("contrast", [1e-15, 1e-40])
+@pytest.mark.parametrize("degree", [1, 4])
+def test_a_light_medium_beside_a_heavy_one_keeps_its_mass(contrast, degree):
+    """The heavy half moves freely, and drives the light one: both are in one mode."""
+    s = line(80 // degree**2 * 2, degree)
+    rho = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    rho.interpolate(lambda x: np.where(x[0] < 0.5, 1, contrast))
+    forms = inner(rho * s.u, s.w) * dx, inner(rho * grad(s.u), grad(s.w)) * dx
+    mode = ufl.cos(2 * np.pi * s.x[0])
+    solution = stw.solve(stw.WaveProblem(*forms, t=s.t, v0=2 * np.pi * mode), TIME)
+    assert solution.errors(mode * ufl.sin(2 * np.pi * s.t)).l2 < (1e-3 if degree == 1 else 1e-5)
+    assert solution.info.factorisations == 3

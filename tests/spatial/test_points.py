@@ -9,6 +9,8 @@ import stwave_dolfinx as stw
 from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.spatial.points import PointEvaluator
 
+pytestmark = pytest.mark.ranks
+
 
 def mixed(cell):
     parts = [("N1curl", cell, 2), ("Lagrange", cell, 3)]

@@ -10,18 +10,18 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.io.checkpoints.cell_values import cell_values, set_cell_values
 from stwave_dolfinx.scheme.memory import StoredTerm
 from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.layout import Layout
 
 
 def term_on_cells(space: fem.FunctionSpace, term: StoredTerm) -> tuple[NDArray, NDArray]:
     """The owned cells that have only dofs of the term, and its rows on each. Collective."""
-    work = fem.Function(space)
-    owned = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    is_touched = dofs.to_function(space, term.touched, work).x.array != 0
-    cells = np.flatnonzero(is_touched[dofs.cell_dofs(space)[:owned]].all(axis=1))
+    work, layout = fem.Function(space), Layout(space)
+    is_touched = layout.with_ghosts(term.touched) != 0
+    cells = np.flatnonzero(is_touched[dofs.cell_dofs(space)[: layout.cells]].all(axis=1))
     rows, level = [], np.zeros(len(term.touched), SCALAR)
     for values in term.values:
         level[term.touched] = values
-        rows.append(cell_values(dofs.to_function(space, level, work))[cells])
+        rows.append(cell_values(layout.fill(work, level))[cells])
     return cells, np.stack(rows, axis=1)
 
 

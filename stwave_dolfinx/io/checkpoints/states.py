@@ -25,7 +25,8 @@ from stwave_dolfinx.io.checkpoints.cell_values import (
 from stwave_dolfinx.io.checkpoints.histories import term_from_cells, term_on_cells
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.memory import History
-from stwave_dolfinx.spatial.dofs import owned_size, scalar_subspaces
+from stwave_dolfinx.spatial.dofs import scalar_subspaces
+from stwave_dolfinx.spatial.layout import Layout
 
 _PROBE = np.array([[0.21, 0.13, 0.34]])  # part of the format: inside every reference cell
 
@@ -52,12 +53,12 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
 
     header["t"] = state.t
     header["scalar"] = "complex" if np.iscomplexobj(u) or np.iscomplexobj(v) else "real"
-    owned = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    owned = (layout := Layout(space)).cells
     records = np.zeros(owned, dtype=checkpoint_file.record_type(header))
     records["x"], records["u"], records["v"] = _nodes(space.mesh)[:owned], u[:owned], v[:owned]
     parts = [records]
     if (history := internal(state)) is not None:
-        for term in history.leading_to(state.u.x.array[: len(history.u)]):
+        for term in history.leading_to(layout.vector(state.u.x.array)):
             cells, values = term_on_cells(space, term)
             entry = {"denominator": term.denominator.tolist(), "rate": term.rate}
             header.setdefault("history", []).append(entry | {"cells": comm.allreduce(len(cells))})
@@ -108,7 +109,7 @@ def load_state(path: str | os.PathLike[str], V: fem.FunctionSpace) -> State:
     for section, entry in enumerate(file.header.get("history", ()), start=1):
         records, found = _own_records(path, V, file.records(comm, section), whole=False)
         terms.append(term_from_cells(V, entry, records["memory"], found))
-    history = History(terms, u.x.array[: owned_size(V)].copy()) if terms else None
+    history = History(terms, Layout(V).vector(u.x.array)) if terms else None
     return with_history(State(file.header["t"], u, v), history)
 
 

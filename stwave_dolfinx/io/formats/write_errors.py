@@ -21,9 +21,9 @@ from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.errors import logger
 
 _METADATA = 8192  # bytes: a bound for each rank, and for each of three small files
-_ABORT_AFTER = 60.0  # seconds
+ABORT_AFTER = 60.0  # seconds
 # Unlike os.posix_fallocate, it does not write each block where the file system cannot reserve.
-_fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
+fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
 
 
 def require_space(comm: MPI.Comm, folder: Path, size: int, offset: int = 0) -> None:
@@ -40,8 +40,8 @@ def require_space(comm: MPI.Comm, folder: Path, size: int, offset: int = 0) -> N
 def _try_to_reserve(folder: Path, size: int) -> int:
     """The error number, or 0. A reservation also notices a quota, which the free space does not."""
     with tempfile.TemporaryFile(dir=folder) as file:
-        if _fallocate:
-            if _fallocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size)) == 0:
+        if fallocate:
+            if fallocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size)) == 0:
                 return 0
             if (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT):
                 return code
@@ -63,7 +63,7 @@ def library_call(comm: MPI.Comm, path: Path) -> Iterator[None]:
     message = f"{path} could not be written: {error}"
     if error is None:
         comm.Ibarrier().Wait()
-    elif not all_ranks_arrive(comm, _ABORT_AFTER):
+    elif not all_ranks_arrive(comm, ABORT_AFTER):
         logger.critical("%s\nEnding the job, as other ranks still wait in that write.", message)
         comm.Abort(1)
     with on_all_ranks(comm):

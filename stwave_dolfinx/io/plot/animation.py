@@ -69,8 +69,8 @@ def animate(
 
     raster, u, frames = Raster(V, component, plane), fem.Function(V), {}
     for slab in itertools.chain([first], remaining):
-        for t in schedule.take(slab.start, slab.end):
-            pixels = raster.sample(slab(t, out=u))
+        for t in schedule.take(slab, "value", u):
+            pixels = raster.sample(u)
             if comm.rank == 0:
                 frames[t] = pixels.astype(np.float32)
 

@@ -42,7 +42,6 @@ class Fronts:
         inner, outer: For each front, how many steps it takes and how many later ones it updates.
         largest: The rows of the largest front.
         entries, stack_size: The values in the factor, and the most in updates that wait.
-        multiplications: Those of one factorisation.
     """
 
     def __init__(self, kernels: Kernels, pattern: sparse.csr_array, order: NDArray) -> None:
@@ -80,9 +79,6 @@ class Fronts:
         taken = np.bincount(parent_fronts, updates)[:count]
         self.stack_size = int(np.cumsum(updates - taken).max())
         self.entries = int((_triangle(self.inner + self.outer) - updates).sum())
-        self.multiplications = float(
-            ((1.0 * self.inner + self.outer) ** 3 - self.outer**3).sum() / 6
-        )
 
     def structure(self, kernels: Kernels) -> Any:
         """The `Fronts` of frontal.h."""

@@ -35,8 +35,7 @@ class IterativeMethod:
     tolerance: float | None
 
     def __init__(self, operator: Operator, options: Options, tolerance: float) -> None:
-        self.operator, self._options = operator, options
-        self.tolerance = float(options.given().get("ksp_rtol", tolerance))
+        self.operator, self._options, self.tolerance = operator, options, tolerance
         self._triangles: dict[bool, Triangle] = {}
 
     @cached_property

@@ -7,33 +7,41 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx.scheme.linearisation import jacobian_rows
+from stwave_dolfinx.scheme.data import Data, Start
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stages import StageEquations
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.spatial.matrices import Assembler
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, Point
 from stwave_dolfinx.temporal.polynomials import gauss
 from stwave_dolfinx.temporal.schedule import Step
 
 
-def time_points(system: SemiDiscreteSystem, degree: int) -> int:
+def time_points(terms: NonlinearTerms, start: Start, degree: int) -> int:
     """The Gauss points for m and f. Error control has higher degrees than the user's."""
-    if given := system.compiler.statement.nonlinear.time_points:
-        return math.ceil(given * degree / system.degree)
+    if terms.time_points:
+        return math.ceil(terms.time_points * degree / start.degree)
     return max(2 * degree, degree + 4)  # 2p is exact for a potential of degree 4
 
 
 class NonlinearEquations:
     """The equations of one slab, for the d of the free dofs. All is collective."""
 
-    def __init__(self, system: SemiDiscreteSystem, first: VertexState, step: Step) -> None:
-        assert system.nonlinear is not None
-        self.system, self.first, self.step, self._terms = system, first, step, system.nonlinear
+    def __init__(self, operators: Operators, data: Data, first: VertexState, step: Step) -> None:
+        assert operators.nonlinear is not None
+        self.operators, self.first, self.step, self._terms = (
+            operators,
+            first,
+            step,
+            operators.nonlinear,
+        )
         self.tableau = tableau = step.tableau
-        self._linear = StageEquations(system, first.t, first.u[system.boundary.dofs], step)
-        self._rhs = self._linear.residual(first, system.stiffness @ first.u)
-        self._nodes, weights = gauss(time_points(system, step.degree))
+        self._start = data.start
+        self._linear = StageEquations(
+            operators, data, first.t, first.u[operators.constrained], step
+        )
+        self._rhs = self._linear.right_hand_side(first, operators.stiffness @ first.u)
+        self._nodes, weights = gauss(time_points(self._terms, data.start, step.degree))
         # From values at the points to their L² projection at the stages.
         projection = tableau.lagrange(self._nodes).T * weights / tableau.b[:, None]
         self._weights = {"m": projection, "f": step.length * tableau.a @ projection}
@@ -44,7 +52,7 @@ class NonlinearEquations:
         first, basis = self.first, self._basis(nodes)
         if self._linear.boundary_derivatives is not None:
             d = d.copy()
-            d[:, self.system.boundary.dofs] = self._linear.boundary_derivatives
+            d[:, self.operators.constrained] = self._linear.boundary_derivatives
         times = first.t + (self.step.end - first.t) * nodes
         return list(map(Point, times, first.u + basis["u"] @ d, basis["v"] @ d))
 
@@ -60,20 +68,24 @@ class NonlinearEquations:
         residual = (
             self._rhs - self._linear.product(d) - self._weights["m"] @ m - self._weights["f"] @ f
         )
-        return np.where(self.system.operator.free, residual, 0)
+        return np.where(self.operators.free, residual, 0)
 
     def jacobian(self, d: NDArray) -> sparse.csr_array:
         """This rank's rows of the exact derivative, with row = dof * p + stage."""
-        system, operator, basis = self.system, self.system.operator, self._basis(self._nodes)
-        assembler = Assembler(system.compiler, system.comm)
+        operators, operator, basis = (
+            self.operators,
+            self.operators.operator,
+            self._basis(self._nodes),
+        )
+        assembler = Assembler(self._terms.layout)
         shift = self.step.length * self.tableau.a
         total = sparse.kron(operator.identity_rows(), np.eye(len(shift)), format="csr")
-        for matrix, function in system.linear_terms:
+        for matrix, function in operators.linear_operator.terms:
             total += sparse.kron(operator.free_rows(matrix), function(shift), format="csr")
         for index, point in enumerate(self.points(d, self._nodes)):
             self._terms.move_to(point)
             for part in self._terms.jacobians:
-                if (rows := jacobian_rows(assembler, self._terms, [part])) is not None:
+                if (rows := self._terms.jacobian_rows([part], assembler)) is not None:
                     factor = np.outer(self._weights[part[0]][:, index], basis[part[1]][index])
                     total += sparse.kron(
                         operator.free_rows(assembler.wrap(rows)), factor, format="csr"
@@ -82,29 +94,29 @@ class NonlinearEquations:
 
     def update(self, d: NDArray) -> SlabPolynomial:
         """The slab with these stage derivatives."""
-        system = self.system
-        self._require_same_massless_dofs(d)
+        operators = self.operators
+        self._require_same_massless(d)
         impulse = self._impulse_weights @ self._terms.at(self.points(d, self._nodes), "f")[1]
         slab = self._linear.update(self.first, d, impulse)[0]
-        if self._terms.has_momentum and any_rank(system.comm, system.massless.any()):
+        if self._terms.has_momentum and any_rank(operators.comm, operators.massless.dofs.any()):
             # Where there is no mass, the momentum is m itself.
-            last, rows = slab.last, system.without_momentum
-            end = Point(system.beside(last.t, after=False), last.u, slab.derivative(1.0))
+            last, rows = slab.last, operators.without_momentum
+            end = Point(self._start.beside(last.t, after=False), last.u, slab.derivative(1.0))
             last.momentum[rows] = self._terms.momentum(end)[rows]
         return slab
 
-    def _require_same_massless_dofs(self, d: NDArray) -> None:
+    def _require_same_massless(self, d: NDArray) -> None:
         """The dofs without mass are sorted once, at the start of the run."""
-        system = self.system
-        from_momentum = system.operator.free & system.mass.empty_rows()
-        if not (self._terms.jacobians["mv"] and any_rank(system.comm, from_momentum.any())):
+        operators = self.operators
+        from_momentum = operators.free & operators.mass.empty_rows()
+        if not (self._terms.jacobians["mv"] and any_rank(operators.comm, from_momentum.any())):
             return
         (point,) = self.points(d, self._nodes[-1:])
         self._terms.move_to(point)
-        rows = jacobian_rows(Assembler(system.compiler, system.comm), self._terms, ["mv"])
+        rows = self._terms.jacobian_rows(["mv"])
         assert rows is not None
-        has_changed = (abs(rows).sum(axis=1) == 0) != system.first_matrices["mass"].empty_rows()
-        if any_rank(system.comm, (has_changed & from_momentum).any()):
+        has_changed = (abs(rows).sum(axis=1) == 0) != operators.first["mass"].empty_rows()
+        if any_rank(operators.comm, (has_changed & from_momentum).any()):
             raise ValueError(
                 f"by t = {point.t:.6g}, momentum has given a mass to dofs that had none at the "
                 "start, or has taken all of it away. Give those dofs a small constant mass too."

@@ -30,7 +30,7 @@ def newton(
     info: Info,
 ) -> Outcome:
     """Go on from the outcome of a simpler iteration, if the memory allows it. Collective."""
-    operator, d, p = equations.system.operator, outcome.x, len(outcome.x)
+    operator, d, p = equations.operators.operator, outcome.x, len(outcome.x)
     size = 4 * p**2 * costs.estimate(operator).factorisation_bytes / operator.comm.size
     if any_rank(operator.comm, size > free_memory(operator.comm)):
         return outcome

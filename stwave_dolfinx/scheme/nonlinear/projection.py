@@ -1,20 +1,21 @@
 """The values just after a vertex, for a nonlinear system whose dofs without mass can jump."""
 
-from contextlib import closing
 from dataclasses import replace
-from typing import NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import NotConverged
+from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg.anderson import FieldTest
 from stwave_dolfinx.linalg.scaling import scaling_of
+from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.corrections import Projection
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.polynomials import (
@@ -24,7 +25,7 @@ from stwave_dolfinx.temporal.polynomials import (
     legendre,
     to_legendre,
 )
-from stwave_dolfinx.temporal.schedule import Step, Workload
+from stwave_dolfinx.temporal.schedule import Step
 
 _MOST_ITERATIONS = 25
 # Newton's method squares the error, so a change of this size leaves about the default rtol.
@@ -34,14 +35,19 @@ _SMALL_CHANGE = 1e-5
 class NonlinearProjection:
     """A `Correction` by Newton's method: the `Projection` of the linearised system, repeated."""
 
-    def __init__(self, system: SemiDiscreteSystem, workload: Workload) -> None:
-        self._system, self._workload = system, workload._replace(slabs=1)
-        self._velocity = VelocityRecovery(system)
+    def __init__(
+        self, operators: Operators, data: Data, solvers: LinearSolvers, info: Info
+    ) -> None:
+        self._operators, self._data = operators, data
+        self._solver = solvers.for_projection(
+            operators.operator, operators.massless.has_constraints, info
+        )
+        self._velocity = VelocityRecovery(operators, data.start, solvers, info)
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
-        system, h = self._system, step.length
-        rows, columns = scaling_of(system.operator, h)
-        test = FieldTest(system.operator, columns, state.u, _SMALL_CHANGE)
+        operators, h = self._operators, step.length
+        rows, columns = scaling_of(operators.operator, h)
+        test = FieldTest(operators.operator, columns, state.u, _SMALL_CHANGE)
         for _ in range(_MOST_ITERATIONS):
             if (projected := self._projected(state, step)) is None:
                 break
@@ -57,45 +63,42 @@ class NonlinearProjection:
         )
 
     def _projected(self, state: VertexState, step: Step) -> VertexState | None:
-        system, terms = self._system, self._system.nonlinear
+        operators, data, terms = self._operators, self._data, self._operators.nonlinear
         assert terms is not None
-        point = Point(system.beside(state.t, after=True), state.u, self._velocity_of(state, step))
-        if (matrices := system.matrices_at(point)) is None:
+        point = Point(
+            data.start.beside(state.t, after=True), state.u, self._velocity_of(state, step)
+        )
+        if (matrices := operators.matrices_at(point)) is None:
             return None
-        linear = system.as_linear(matrices, _RemainderLoad(system, matrices, point))
-        remainder = terms.momentum(point) + system.mass @ point.v - linear.mass @ point.v
-        with closing(Projection(linear, self._workload)) as projection:
-            result = projection.apply(replace(state, momentum=state.momentum - remainder), step)
+        linear = replace(operators, linear=matrices, operator=operators.operator_of(matrices))
+        loaded = replace(data, load=_RemainderLoad(operators, data, matrices, point))
+        remainder = terms.momentum(point) + operators.mass @ point.v - linear.mass @ point.v
+        shifted = replace(state, momentum=state.momentum - remainder)
+        result = Projection(linear, loaded, self._solver).apply(shifted, step)
         return replace(result, momentum=result.momentum + remainder)
 
     def _velocity_of(self, state: VertexState, step: Step) -> NDArray:
-        system, boundary = self._system, self._system.boundary
+        operators, boundary = self._operators, self._data.boundary
         velocity = np.zeros_like(state.u)
         if state.given is not None:
-            velocity[system.given] = state.given
+            velocity[operators.given] = state.given
         if boundary.depends_on_time:
             modes = boundary.derivative(state.u[boundary.dofs], state.t, step.end, step.degree)
             velocity[boundary.dofs] = legendre(0.0, len(modes) - 1) @ modes / step.length
-        return self._velocity.at(replace(state, given=velocity[system.given]), after=True)
-
-    def adjoint(self, *_: object) -> NoReturn:
-        raise NotImplementedError
-
-    def close(self) -> None:
-        pass
+        return self._velocity.at(replace(state, given=velocity[operators.given]), after=True)
 
 
 class _RemainderLoad(Load):
     """The load, less what the Jacobian misses of m′ + f while u goes on at a constant velocity."""
 
     def __init__(
-        self, system: SemiDiscreteSystem, matrices: dict[str, Matrix], point: Point
+        self, operators: Operators, data: Data, matrices: dict[str, Matrix], point: Point
     ) -> None:
-        self._system, self._point = system, point
-        self.support, self.highest_mode = slice(None), system.load.highest_mode
+        self._terms, self._load, self._point = operators.nonlinear, data.load, point
+        self.support, self.highest_mode = slice(None), data.load.highest_mode
 
         def extra(name: str, x: NDArray) -> NDArray:
-            own = system.terms.matrices.get(name)
+            own = operators.linear.get(name)
             return (
                 0 * x if matrices.get(name) is own else matrices[name] @ x - (own @ x if own else 0)
             )
@@ -104,13 +107,13 @@ class _RemainderLoad(Load):
         self._slope = extra("stiffness", point.v)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        system, (t, u, v), length = self._system, self._point, end - start
-        assert system.nonlinear is not None
+        (t, u, v), length = self._point, end - start
+        assert self._terms is not None
         delays = length * gauss(degree + 2)[0]
-        m, f = system.nonlinear.at([Point(t + delay, u + delay * v, v) for delay in delays])
+        m, f = self._terms.at([Point(t + delay, u + delay * v, v) for delay in delays])
         modes = to_legendre(degree + 2) @ (self._constant + np.outer(delays, self._slope) - f)
         modes -= differentiation(degree + 1) @ to_legendre(degree + 2) @ m / length
         moments = modes[:-1] * (length / inverse_norms(degree))[:, None]
-        if (own := system.load.moments(start, end, degree)) is not None:
-            moments[:, system.load.support] += own
+        if (own := self._load.moments(start, end, degree)) is not None:
+            moments[:, self._load.support] += own
         return moments

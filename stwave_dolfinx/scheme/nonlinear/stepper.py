@@ -1,8 +1,6 @@
 """The stepper that iterates on a slab's nonlinear equations, with a frozen Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +12,11 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.anderson import FieldTest, Outcome, anderson
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 from stwave_dolfinx.scheme.nonlinear.newton import newton
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.system import SemiDiscreteSystem
 from stwave_dolfinx.temporal.schedule import Step
 
 # A Jacobian is kept while a slab takes no more iterations than this, or not many more than a
@@ -33,9 +32,11 @@ _LINEAR_RTOL = 1e-5
 class NonlinearStepper:
     """A `Stepper`. It tries the kept Jacobian, then a fresh one, and then Newton's method."""
 
-    def __init__(self, system: SemiDiscreteSystem, solver: StageSolver, info: Info) -> None:
-        self._system, self._solver, self._info = system, solver, info
-        self._jacobian = system.operator
+    def __init__(self, operators: Operators, data: Data, solver: StageSolver, info: Info) -> None:
+        assert operators.nonlinear is not None
+        self._operators, self._data, self._rtol = operators, data, operators.nonlinear.rtol
+        self._solver, self._info = solver, info
+        self._jacobian = operators.operator
         self._fresh_count = self._age = self._renewals = 0
         self._latest: list[tuple[float, NDArray]] = []
 
@@ -44,7 +45,7 @@ class NonlinearStepper:
         with fair_threads(), np.errstate(all="ignore"):
             with timed(self._info, "load"):
                 equations = NonlinearEquations(
-                    self._system, state, step._replace(is_last_use=False)
+                    self._operators, self._data, state, step._replace(is_last_use=False)
                 )
             outcome = self._solve(equations, np.tile(self._velocity(state), (step.degree, 1)))
             if outcome.errors is not None:
@@ -60,19 +61,15 @@ class NonlinearStepper:
         self._latest = [*self._latest[-3:], (step.end, slab.derivative(1.0))]
         return slab
 
-    @property
-    def _rtol(self) -> float:
-        return self._system.compiler.statement.nonlinear.rtol
-
     def _velocity(self, state: VertexState) -> NDArray:
         """A guess at the velocity: that of a recent slab which ended there, or of the start."""
-        assert self._system.start is not None
-        known = [(self._system.start.t, self._system.start.v), *self._latest]
+        start = self._data.start.point
+        known = [(start.t, start.v), *self._latest]
         velocity = dict(known).get(state.t, 0 * state.u)
-        return velocity * self._system.operator.free
+        return velocity * self._operators.free
 
     def _solve(self, equations: NonlinearEquations, guess: NDArray) -> Outcome:
-        step, operator = equations.step, self._system.operator
+        step, operator = equations.step, self._operators.operator
         scaling = scaling_of(self._jacobian, step.length / step.degree)
         test = FieldTest(operator, scaling.columns, equations.first.u / step.length, self._rtol)
         outcome = Outcome(guess, np.full(len(operator.fields), np.inf))
@@ -104,10 +101,10 @@ class NonlinearStepper:
         is_finite = not any_rank(operator.comm, not np.isfinite(residual(outcome.x)).all())
         outcome = outcome if is_finite else outcome._replace(x=0 * guess)
         with timed(self._info, "assembly"):
-            matrices = self._system.matrices_at(*equations.points(outcome.x, np.array([0.5])))
+            matrices = self._operators.matrices_at(*equations.points(outcome.x, np.array([0.5])))
         if matrices is not None:
             logger.debug("A new Jacobian for the slab that ends at t = %g.", step.end)
-            self._jacobian, self._age = replace(operator, terms=self._system.terms_of(matrices)), 0
+            self._jacobian, self._age = self._operators.operator_of(matrices), 0
             before, start = self._info.nonlinear_iterations, outcome.x
             outcome = _attempt(lambda: anderson(correct, start, test, _MOST_ITERATIONS), outcome)
             self._fresh_count = self._info.nonlinear_iterations - before
@@ -118,14 +115,6 @@ class NonlinearStepper:
         return _attempt(
             lambda: newton(equations, residual, outcome, test, scaling, self._info), outcome
         )
-
-    def step_back(self, *_: object) -> NoReturn:
-        """There is no adjoint, and `gradient` refuses such problems before it gets here."""
-        raise NotImplementedError
-
-    def close(self) -> None:
-        """See `Stepper`."""
-        self._solver.close()
 
 
 def _attempt(iterate: Callable[[], Outcome], before: Outcome) -> Outcome:

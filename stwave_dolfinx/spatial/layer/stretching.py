@@ -19,9 +19,10 @@ Powers = tuple[int, ...]  # of z_k, for each axis
 Polynomial = dict[Powers, ufl.core.expr.Expr]
 
 
-def monomials(integrand: ufl.core.expr.Expr, element: Any, dim: int) -> Polynomial:
+def monomials(integrand: ufl.core.expr.Expr, elements: list[Any], dim: int) -> Polynomial:
     """The factor of each product of the z_k. NotImplementedError if there is none."""
-    components, constant = list(_component_powers(element, dim)), (0,) * dim
+    components = [powers for element in elements for powers in _component_powers(element, dim)]
+    constant = (0,) * dim
     known: dict[Any, Polynomial] = {}
 
     def visit(node: Any) -> Polynomial:
@@ -87,10 +88,7 @@ def _powers_of(node: Any, components: list[NDArray], dim: int) -> Powers:
 
 def _component_powers(element: Any, dim: int) -> Iterator[NDArray]:
     """How each component of an element's values is stretched: as the map of its basis says."""
-    if element.is_mixed:
-        for member in element.sub_elements:
-            yield from _component_powers(member, dim)
-    elif element.map_type == basix.MapType.identity:
+    if element.map_type == basix.MapType.identity:
         size = dim**2 if element.is_symmetric else math.prod(element.reference_value_shape)
         yield from np.zeros((size, dim), int)
     elif element.map_type == basix.MapType.covariantPiola:

@@ -1,30 +1,21 @@
 """What the layer adds to each term of a problem."""
 
-import zlib
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
-from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.pml import Box
 from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.forms import Form, LinearTerm
 from stwave_dolfinx.spatial.layer.profile import Profile
 from stwave_dolfinx.spatial.layer.regions import Regions, integrals_of
 from stwave_dolfinx.spatial.layer.stretching import monomials, partial_fractions
+from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
-
-
-class LayerTerm(NamedTuple):
-    """A convolution whose matrix is the sum of some forms."""
-
-    forms: list[ufl.Form]
-    transfer: Transfer
 
 
 class Layer:
@@ -36,13 +27,13 @@ class Layer:
         outer_dofs, deep_dofs: The owned dofs on the outer side, and those that no inner cell has.
     """
 
-    def __init__(self, compiler: Compiler, box: Box) -> None:
-        self._space = space = compiler.space
+    def __init__(self, terms: dict[str, LinearTerm], layout: Layout, box: Box) -> None:
+        self._space = space = layout.space
         self._profile = Profile(space.mesh, box)
         self.regions = Regions(space.mesh, self._profile)
-        self.terms: dict[str, LayerTerm] = {}
-        self.unstretched: dict[str, list[ufl.Form]] = {}
-        for name, (form, transfer) in compiler.statement.terms().items():
+        self.terms: dict[str, LinearTerm] = {}
+        self.unstretched: dict[str, list[Form]] = {}
+        for name, ((form,), transfer) in terms.items():
             try:
                 self._add(name, form, transfer)
             except NotImplementedError as error:
@@ -53,8 +44,8 @@ class Layer:
 
         facets = self.regions.outer_facets
         outer = fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, facets)
-        self.outer_dofs = self._owned(dofs.unrolled(outer, space.dofmap.bs))
-        self.deep_dofs = ~self._owned(dofs.cell_dofs(space, self._profile.is_inside).ravel())
+        self.outer_dofs = layout.marked(dofs.unrolled(outer, space.dofmap.bs))
+        self.deep_dofs = ~layout.marked(dofs.cell_dofs(space, self._profile.is_inside))
 
     def resolved_wavenumber(self) -> float:
         """About the wavenumber of a single basis function in the layer. Collective."""
@@ -63,32 +54,28 @@ class Layer:
         degree = max(self._space.ufl_element().embedded_superdegree, 1)
         return 1.5 * degree**1.5 * float(total / count) ** 0.5
 
-    def _owned(self, local: NDArray) -> NDArray[np.bool_]:
-        chosen = np.zeros(dofs.owned_size(self._space), bool)
-        chosen[dofs.send_to_owners(self._space, np.unique(local))[0]] = True
-        return chosen
-
-    def _add(self, name: str, form: ufl.Form, transfer: Transfer) -> None:
-        for integral in form.integrals():
+    def _add(self, name: str, form: Form, transfer: Transfer) -> None:
+        for integral in form.symbolic.integrals():
             if integral.ufl_domain() != self._space.mesh.ufl_domain():
                 raise NotImplementedError("it has an integral over another mesh")
             if not isinstance(integral.subdomain_data(), MeshTags | None):
                 raise NotImplementedError("its subdomain_data are no MeshTags")
-        for integral in integrals_of(form):
+        for integral in integrals_of(form.symbolic):
             if (rest := self.regions.unstretched(integral)) is not None:
-                self.unstretched.setdefault(name, []).append(rest)
+                self.unstretched.setdefault(name, []).append(form.part(rest))
             for (sigma, order), part in self._stretched(integral):
                 pole = -(self._profile.alpha + sigma)
-                term = LayerTerm([], transfer.with_poles([pole] * order))
+                term = LinearTerm([], transfer.with_poles([pole] * order))
                 label = f"{name} in the layer, with {order} poles at {pole!r}"
-                self.terms.setdefault(label, term).forms.append(part)
+                self.terms.setdefault(label, term).forms.append(form.part(part))
 
     def _stretched(self, integral: ufl.Integral) -> Iterator[tuple[tuple[float, int], ufl.Form]]:
         """For each partial fraction 1 / (τ + σ)^j, the form that it multiplies."""
         mesh, profile = self._space.mesh, self._profile
         if self.regions.in_cells(integral, ~profile.is_inside) is None:
             return
-        parts = monomials(integral.integrand(), self._space.ufl_element(), mesh.geometry.dim)
+        elements = [member.ufl_element() for member in dofs.members(self._space)]
+        parts = monomials(integral.integrand(), elements, mesh.geometry.dim)
         if not parts:
             return
         regions, region_of = np.unique(profile.sigmas, axis=0, return_inverse=True)
@@ -106,12 +93,3 @@ class Layer:
             found = self.regions.in_cells(integral.reconstruct(integrand), values.any(axis=1))
             if found is not None:
                 yield key, found
-
-
-def layer_of(compiler: Compiler) -> Layer | None:
-    """The problem's layer, if it has one. It is made anew if the mesh has moved. Collective."""
-    if (box := compiler.statement.box) is None:
-        return None
-    mesh = compiler.space.mesh
-    checksum = mesh.comm.allreduce(zlib.crc32(mesh.geometry.x.tobytes()))
-    return compiler.cached(("layer", checksum), lambda: Layer(compiler, box))

@@ -1,0 +1,78 @@
+"""What the slabs of one run share."""
+
+from contextlib import nullcontext
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.info import Info
+from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.results.checksums import Callables
+from stwave_dolfinx.results.state import State, with_history
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.memory import History
+from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.velocity import VelocityRecovery
+from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.temporal.polynomials import differentiation
+
+QUANTITIES = ("value", "velocity", "acceleration")
+
+
+class Run:
+    """Computes results on demand, with the coefficients that the run had. All is collective.
+
+    Stored slabs keep it alive. So it holds no load vector, and no matrix but those of the energy.
+    """
+
+    def __init__(self, problem: CompiledProblem, operators: Operators, data: Data) -> None:
+        self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
+        self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
+        self.callables = Callables(problem.statement, data)
+        self._velocity = VelocityRecovery(operators, data.start, LinearSolvers(), Info())
+        self._nonlinear, self._memory = operators.nonlinear, operators.memory.blank()
+        # With a memory or a layer, those of the energy are other ones, which few runs need.
+        self._is_plain = not (self._memory or self.forms.layer)
+        self._matrices = (operators.mass, operators.stiffness) if self._is_plain else None
+
+    def modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
+        """The Legendre coefficients of one of the `QUANTITIES`, one row each."""
+        if quantity == "value":
+            return slab.modes()
+        with self.coefficients.restored() if self._nonlinear else nullcontext():
+            modes = self._velocity.modes(slab)
+        if quantity == "velocity":
+            return modes
+        return differentiation(len(modes) - 1)[:-1] @ modes / slab.length
+
+    def state(self, vertex: VertexState) -> State:
+        """The state at the end of a slab, in new Functions."""
+        with self.coefficients.restored():
+            v = self.layout.function(self._velocity.at(vertex), name="v")
+        terms = [t._replace(values=x) for t, x in zip(self._memory, vertex.memory, strict=True)]
+        state = State(vertex.t, self.layout.function(vertex.u), v)
+        return with_history(state, History(terms, vertex.u) if terms else None)
+
+    def energy(self, vertex: VertexState, after: bool = False) -> float:
+        """½ (vᴴ M v + uᴴ A u) and the potential, on one side of a vertex."""
+        with self.coefficients.restored():
+            mass, stiffness = self._matrices = self._matrices or self.forms.of_energy()
+            u, v = vertex.u, self._velocity.at(vertex, after)
+            energy = (np.vdot(v, mass @ v) + np.vdot(u, stiffness @ u)).real / 2
+            if self._nonlinear:
+                self._nonlinear.move_to(Point(self.start.beside(vertex.t, after), u, v))
+                forms = [part for f in self._nonlinear.energies for part in self.forms.inside(f)]
+                energy += sum(np.real(fem.assemble_scalar(form.compiled)) for form in forms)
+        energy = float(reduce(self.layout.comm, energy))
+        if self._nonlinear and not np.isfinite(energy):
+            raise ValueError(f"potential is not finite at t = {vertex.t:.9g}.")
+        return energy
+
+    def release(self) -> None:
+        """Free what was made on demand, and can be made again."""
+        self._velocity.release()
+        self._matrices = self._matrices if self._is_plain else None

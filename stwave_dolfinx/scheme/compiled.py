@@ -1,0 +1,68 @@
+"""What is compiled for a problem, once for all its runs."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.changes import Snapshot
+from stwave_dolfinx.loads.boundary import Condition
+from stwave_dolfinx.loads.forms import LoadForms
+from stwave_dolfinx.problem.coefficients import snapshot_of
+from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.scheme.terms import TermForms
+from stwave_dolfinx.spatial.interpolation import Interpolant
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
+
+
+class CompiledProblem:
+    """Each part is made at its first use, and holds for any coefficients. All is collective."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        self.compiler, self.statement = compiler, compiler.statement
+        self.layout = Layout(compiler.space)
+        self._terms: TermForms | None = None
+        self._mesh: Snapshot | None = None
+
+    def terms(self) -> TermForms:
+        """The linear terms. A layer is made anew if the mesh has moved."""
+        if self._terms is None or (self._mesh and self._mesh.has_changed()):
+            self._terms = TermForms(self.compiler, self.layout)
+            self._mesh = snapshot_of(self.statement, []) if self._terms.layer else None
+        return self._terms
+
+    @cached_property
+    def nonlinear(self) -> NonlinearTerms | None:
+        """The terms m and f, if there are any."""
+        has_any = self.statement.needs_iteration
+        return NonlinearTerms(self.compiler, self.layout) if has_any else None
+
+    @cached_property
+    def loads(self) -> LoadForms:
+        """The forms of the load."""
+        return LoadForms(self.compiler, self.layout)
+
+    @cached_property
+    def conditions(self) -> list[Condition]:
+        """The boundary conditions."""
+        bcs = enumerate(self.statement.bcs)
+        return [Condition(self.compiler, self.layout, f"bcs[{index}]", bc) for index, bc in bcs]
+
+    @cached_property
+    def prescribed(self) -> NDArray[np.bool_]:
+        """Which owned dofs have a condition."""
+        mask = np.zeros(self.layout.size, bool)
+        for condition in self.conditions:
+            mask[condition.dofs] = True
+        return mask
+
+    @cached_property
+    def initial(self) -> dict[str, Interpolant]:
+        """u0 and v0."""
+        space = self.layout.space
+        cells = np.arange(len(space.dofmap.list), dtype=np.int32)
+        return {
+            name: Interpolant(self.compiler, self.layout, name, value, space, cells, timed=False)
+            for name, value in self.statement.initial.items()
+        }

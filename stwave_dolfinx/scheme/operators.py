@@ -1,0 +1,157 @@
+"""The operators of a problem: its matrices, its constraints and the terms with a memory."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.info import Info
+from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx.linalg.operator import Operator, Power, Term
+from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.massless import MasslessDofs, sort_massless
+from stwave_dolfinx.scheme.memory import Memory, MemoryTerm
+from stwave_dolfinx.scheme.terms import Matrices, TermForms, added
+from stwave_dolfinx.spatial.forms import NAMES
+from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, NonlinearTerms, Point
+from stwave_dolfinx.spatial.smooth_functions import is_lagrange, linear_interpolation, rigid_motions
+from stwave_dolfinx.spatial.symmetry import SymmetryTest
+
+
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """They serve any `Data`. All methods and lazy attributes are collective.
+
+    Attributes:
+        linear: M, C and A of the linear terms.
+        first: The same with the derivatives of the nonlinear terms at the start.
+        operator: M + s C + s² A of `first` and the terms with a memory, on the free dofs.
+    """
+
+    forms: TermForms
+    linear: Matrices
+    first: Matrices
+    memory: Memory
+    nonlinear: NonlinearTerms | None
+    operator: Operator
+    massless: MasslessDofs
+    symmetry: SymmetryTest
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.operator.comm
+
+    @property
+    def free(self) -> NDArray[np.bool_]:
+        return self.operator.free
+
+    @property
+    def mass(self) -> Matrix:
+        return self.linear["mass"]
+
+    @property
+    def damping(self) -> Matrix | None:
+        return self.linear.get("damping")
+
+    @property
+    def stiffness(self) -> Matrix:
+        return self.linear["stiffness"]
+
+    @cached_property
+    def constrained(self) -> NDArray:
+        """The owned dofs that are not free."""
+        return np.flatnonzero(~self.free)
+
+    @cached_property
+    def given(self) -> NDArray:
+        """The owned dofs whose velocity the momentum does not determine."""
+        return np.flatnonzero(~self.free | self.massless.dofs)
+
+    @cached_property
+    def without_momentum(self) -> NDArray:
+        """The owned dofs that are constrained or have a zero row of M."""
+        return np.flatnonzero(~self.free | self.first["mass"].empty_rows())
+
+    @cached_property
+    def linear_operator(self) -> Operator:
+        """That of the linear terms alone."""
+        return self.operator_of(self.linear)
+
+    @cached_property
+    def boundary_terms(self) -> list[Term]:
+        """The linear terms, cut down to the columns of the constrained dofs."""
+        return [Term(K.columns(self.constrained), g) for K, g in self.linear_operator.terms]
+
+    def operator_of(self, matrices: Matrices) -> Operator:
+        """The operator with other M, C and A."""
+        return replace(self.operator, terms=_terms(matrices, self.memory))
+
+    def matrices_at(self, point: Point) -> Matrices | None:
+        """M, C and A with the derivatives of m and f, or None if those are not finite."""
+        assert self.nonlinear is not None
+        matrices = self.nonlinear.linearised(self.linear, point)
+        for name, matrix in (matrices or {}).items():
+            if matrix is not self.linear.get(name):
+                self.symmetry.mark(matrix)
+        return matrices
+
+    @property
+    def instantaneous_stiffness(self) -> Matrix:
+        """The linear A, with the polynomial parts of all terms."""
+        return _instantaneous(self.linear, self.memory, "stiffness") or self.stiffness
+
+
+def assemble_operators(
+    problem: CompiledProblem, start: Point | None, solvers: LinearSolvers, info: Info
+) -> Operators:
+    """With the coefficients as they are now. Only nonlinear terms need the start. Collective.
+
+    Args:
+        solvers: They tell whether the dofs without mass are determined by their own rows.
+    """
+    forms, nonlinear = problem.terms(), problem.nonlinear
+    layout, space = problem.layout, problem.layout.space
+    linear, remembering = forms.assemble()
+    first = linear if nonlinear is None or start is None else nonlinear.linearised(linear, start)
+    if first is None:
+        raise ValueError(NOT_FINITE)
+    massless, fields = forms.materials.massless_dofs(first["mass"]), layout.fields(first["mass"])
+    symmetry = SymmetryTest(layout, fields, first["mass"], massless)
+    for matrix in dict.fromkeys([*linear.values(), *first.values(), *(t[1] for t in remembering)]):
+        symmetry.mark(matrix)
+    memory = Memory([MemoryTerm(*term) for term in remembering])
+
+    clamped = forms.layer.outer_dofs & ~massless if forms.layer else False
+    suits_multigrid = is_lagrange(space) and not any_rank(layout.comm, massless.any())
+    operator = Operator(
+        _terms(first, memory),
+        ~(problem.prescribed | clamped),
+        fields,
+        layout.positions,
+        space.mesh.topology.dim,
+        partial(rigid_motions, space) if suits_multigrid else None,
+        partial(linear_interpolation, space) if suits_multigrid else None,
+    )
+    forms.materials.require_material(operator.matrices, operator.free)
+    own, whole = (m["damping"].diagonal if "damping" in m else 0 for m in (linear, first))
+    instantaneous = partial(_instantaneous, first, memory)
+    kinds = sort_massless(operator, massless, instantaneous, own != whole, solvers, info)
+    return Operators(forms, linear, first, memory, nonlinear, operator, kinds, symmetry)
+
+
+def _terms(matrices: Matrices, memory: Memory) -> tuple[Term, ...]:
+    powers = (Term(matrices[name], Power(k)) for k, name in enumerate(NAMES) if name in matrices)
+    return *powers, *(Term(term.matrix, term.transfer) for term in memory.terms)
+
+
+def _instantaneous(matrices: Matrices, memory: Memory, name: str) -> Matrix | None:
+    matrix = matrices.get(name)
+    for term in memory.terms:
+        if factor := term.transfer.polynomial_part()[NAMES.index(name)]:
+            matrix = added(matrix, factor, term.matrix)
+    return matrix

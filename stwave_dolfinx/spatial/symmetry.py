@@ -1,0 +1,44 @@
+"""Whether a matrix is symmetric, in any units and in spite of rounding."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.rounding import rounding_of
+from stwave_dolfinx.spatial.dofs import cell_dofs
+from stwave_dolfinx.spatial.layout import Layout
+
+
+class SymmetryTest:
+    """Compares K with Kᵀ on a random vector. All is collective.
+
+    Each block between two fields has its own units, and so is compared on its own. A whole row may
+    be rounding, as that of a gradient is in curl curl. So it is measured by the rows of its cells.
+    """
+
+    def __init__(self, layout: Layout, fields: NDArray, mass: Matrix, massless: NDArray) -> None:
+        self._layout, self._fields, self._scale = layout, fields, np.ones(layout.size)
+        # Per unit of mass, a light material counts as much as a heavy one beside it.
+        for field in fields:
+            if not any_rank(layout.comm, (massless | (mass.diagonal == 0))[field].any()):
+                self._scale[field] = abs(mass.diagonal[field]) ** -0.5
+
+    def mark(self, matrix: Matrix) -> Matrix:
+        """The matrix, with its `is_symmetric` set."""
+        matrix.is_symmetric = all(self._has_symmetric_columns(matrix, g) for g in self._fields)
+        return matrix
+
+    def _has_symmetric_columns(self, matrix: Matrix, columns: NDArray) -> bool:
+        layout, scale = self._layout, self._scale
+        probe = (
+            columns * scale * np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)
+        )
+        plain, transposed = (scale * matrix.apply(probe, flag) for flag in (False, True))
+        if not any_rank(layout.comm, (plain != transposed).any()):
+            return True
+        sizes, terms = abs(plain) + abs(transposed), np.zeros(layout.size)
+        for rows in self._fields:
+            on_cells = layout.with_ghosts(rows * sizes)[cell_dofs(layout.space)].max(axis=1)
+            terms += rows * layout.around(layout.space, on_cells)
+        return not any_rank(layout.comm, (abs(plain - transposed) > rounding_of(terms)).any())

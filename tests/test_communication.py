@@ -1,0 +1,94 @@
+"""No block of `on_all_ranks` communicates, since a rank that fails leaves the block early."""
+
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import ufl
+from coupled import bar, problem
+from dolfinx import fem, io, mesh
+from problems import WORLD, constant, rich, square, wave, written
+from ufl import dx, inner
+
+import stwave_dolfinx as stw
+from stwave_dolfinx._core.collective import on_all_ranks
+
+pytestmark = [pytest.mark.two_ranks, pytest.mark.filterwarnings("ignore::UserWarning")]
+TIME = stw.TimeSpace.uniform(0.2, 2, 3)
+
+
+def solves():
+    s = square(5)
+    rho = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    rho.x.array[:], omega = 1, constant(s.mesh, 2.0)
+    moving = stw.PointSource(lambda t: np.column_stack([0.4 + t, 0.5 + 0 * t]), np.sin)
+    top = mesh.locate_entities_boundary(s.mesh, 1, lambda x: x[1] == 1)
+    layered = wave(
+        s,
+        mass=inner(rho * s.u, s.w) * dx,
+        load=[inner(ufl.sin(omega * s.t), s.w) * dx, moving],
+        bcs=[stw.Dirichlet(s.V, lambda x, t: t * x[0], top), stw.Dirichlet(s.V, dofs=[0])],
+        pml=stw.PML((0.2, 0), (0.8, 1), 1.0),
+    )
+    misfit = stw.TraceMisfit([(0.5, 0.5)], [0.1], [[0.0]])
+    stw.gradient(layered, TIME, misfit, [rho, omega])
+    stw.error_estimate(stw.solve(layered, TIME))
+    stw.solve(rich(s), stw.AdaptiveTime(0.2, 3, rtol=1e-2))
+    sensor = bar()
+    charged = problem(sensor, load=inner(ufl.cos(sensor.t), sensor.q) * dx)
+    for kind in (stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver):
+        stw.solve(charged, TIME, solver=kind(petsc_options={"ksp_error_if_not_converged": False}))
+    return stw.solve(layered, TIME)
+
+
+def outputs(solution, folder):
+    V, times = solution.function_space, [0.1, 0.2]
+    solution(0.1, out=fem.Function(V))
+    stw.Receivers(V, [(0.5, 0.5)], times, expression=ufl.grad).record(solution[0])
+    for name in ("wave.bp", "wave.xdmf"):
+        with stw.Writer(folder / name, V, times) as writer:
+            writer.write(solution[0])
+    stw.save_state(folder / "state", solution.state)
+    stw.load_state(folder / "state", V)
+    stw.plot.snapshot(solution(0.1))
+    stw.plot.animate(solution, folder / "wave.gif", times)
+    with io.XDMFFile(WORLD, folder / "mesh.xdmf", "w") as file:
+        cells = mesh.locate_entities(V.mesh, 2, lambda x: x[0] < 2)
+        file.write_mesh(V.mesh)
+        file.write_meshtags(mesh.meshtags(V.mesh, 2, cells, 1), V.mesh.geometry)
+    stw.read_mesh(folder / "mesh.xdmf")
+    nodes = "$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 2 0 0\n$EndNodes\n"
+    elements = "$Elements\n2\n1 1 0 1 2\n2 1 0 2 3\n$EndElements\n"
+    text = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n" + nodes + elements
+    stw.read_mesh(written(folder / "mesh.msh", text))
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_blocks_run_on_one_rank_after_the_other(first, folder, monkeypatch):
+    callers = set()
+
+    def in_turn(module):
+        @contextmanager
+        def block(comm):  # a block that communicates would hang here
+            callers.add(module)
+            with on_all_ranks(comm):
+                if comm.size > 1 and comm.rank != first:
+                    comm.recv(source=first)
+                try:
+                    yield
+                finally:
+                    if comm.size > 1 and comm.rank == first:
+                        comm.send(None, dest=1 - first)
+
+        return block
+
+    users = {
+        name
+        for name, module in sys.modules.items()
+        if name.startswith("stwave_dolfinx.") and hasattr(module, "on_all_ranks")
+    } - {on_all_ranks.__module__}
+    for name in users:
+        monkeypatch.setattr(sys.modules[name], "on_all_ranks", in_turn(name))
+    outputs(solves(), folder)
+    assert set().union(*WORLD.allgather(callers)) == users
