@@ -59,7 +59,7 @@ test-serial: install
 	$(LIMIT) $(RUN) $(PYTEST) -n 2
 
 test-mpi: install
-	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "not accuracy"
+	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "(ranks or two_ranks) and not accuracy"
 	$(LIMIT) env mpiexec -n 3 $(RUN) $(PYTEST) tests/core tests/drivers/test_agreement.py \
 	    tests/linalg/test_interleaved.py -k ranks
 
@@ -87,6 +87,7 @@ test-sanitiser: install
 
 validate: install
 	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py
+	mpiexec -n 2 $(RUN) $(PYTEST) --full-size tests/drivers/test_resources.py -k leak
 
 bench: install
 	$(RUN) -m benchmarks $(BENCH_FLAGS)
