@@ -20,6 +20,13 @@ assert build.load(MPI.COMM_WORLD, "sweeps", LANES=1)
 """
 
 
+@pytest.fixture(autouse=True)
+def _loaded_kernels_stay():
+    before = dict(vars(build))
+    yield
+    vars(build).update(before)
+
+
 @pytest.fixture
 def fresh(monkeypatch, folder):
     """A process that has loaded no kernels, with an empty cache."""
