@@ -7,6 +7,7 @@ import sys
 
 from mpi4py import MPI
 
+import cffi
 import pytest
 from problems import WORLD, gap, probe, rich, square
 
@@ -58,9 +59,26 @@ def test_processes_that_start_together_and_a_damaged_cache(folder):
     processes = [subprocess.Popen(command, env=environment) for _ in range(3)]
     assert [process.wait() for process in processes] == [0, 0, 0]
     (compiled,) = (folder / "a b" / "stwave_dolfinx").iterdir()
-    compiled.write_bytes(b"")
-    subprocess.run(command, env=environment, check=True)
-    assert compiled.stat().st_size > 0
+    whole = compiled.read_bytes()
+    for damaged in (whole[: len(whole) // 2], whole[:4096] + bytes(len(whole) - 4096)):
+        compiled.write_bytes(damaged)
+        subprocess.run(command, env=environment, check=True)
+        assert compiled.read_bytes() != damaged
+
+
+@pytest.mark.serial
+def test_a_library_that_another_process_finished_first_stays(folder, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    compile_, inodes = cffi.FFI.compile, []
+
+    def overtaken(*arguments):
+        subprocess.run([sys.executable, "-c", LOAD], check=True)
+        inodes.extend(file.stat().st_ino for file in folder.glob("*/*.so"))
+        return compile_(*arguments)
+
+    monkeypatch.setattr(cffi.FFI, "compile", overtaken)
+    assert importlib.reload(build).load(MPI.COMM_SELF, "sweeps", LANES=1)
+    assert inodes == [file.stat().st_ino for file in folder.glob("*/*.so")] != []
 
 
 @pytest.mark.serial

@@ -107,18 +107,36 @@ def _load_or_compile(module: str, name: str, definitions: list[str]) -> Kernels 
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stwave_dolfinx"
         path = folder.absolute() / (module + sysconfig.get_config_var("EXT_SUFFIX"))
-        with suppress(ImportError):
+        if _is_whole(path):
             return _import(module, path)
         folder.mkdir(parents=True, exist_ok=True)
-        # The file appears at once or not at all, so processes that compile together do no harm.
         with tempfile.TemporaryDirectory(dir=path.parent) as workspace:
-            compiled = Path(_compile(module, name, definitions, workspace))
-            with compiled.open("rb") as file:
-                os.fsync(file)
-            compiled.replace(path)
+            _publish(Path(_compile(module, name, definitions, workspace)), path)
         return _import(module, path)
     except Exception as error:  # cffi passes on those of setuptools, whose classes vary
         return f"{type(error).__name__}: {error}"
+
+
+def _is_whole(path: Path) -> bool:
+    """Whether the file ends in the checksum of its rest. Loading a damaged one may crash."""
+    with suppress(FileNotFoundError):
+        content = path.read_bytes()
+        return content[-32:] == hashlib.sha256(content[:-32]).digest()
+    return False
+
+
+def _publish(compiled: Path, path: Path) -> None:
+    """The file appears at once, and the first one stays: on NFS, a replaced one kills its users."""
+    checksum = hashlib.sha256(compiled.read_bytes()).digest()
+    with compiled.open("ab") as file:
+        file.write(checksum)
+        file.flush()
+        os.fsync(file)
+    try:
+        os.link(compiled, path)
+    except OSError:  # it exists, or the file system has no links
+        if not _is_whole(path):
+            compiled.replace(path)
 
 
 def _compile(module: str, name: str, definitions: list[str], workspace: str) -> str:
