@@ -7,7 +7,7 @@ PYTEST := -m pytest -q -p no:cacheprovider
 CORE := tests/problem tests/loads tests/linalg/test_options_and_failures.py \
 	tests/linalg/test_interleaved.py tests/test_pairs.py \
 	tests/results tests/scheme tests/drivers/test_agreement.py tests/drivers/test_gradient.py tests/test_main.py
-KERNELS := analysis.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k") $(foreach k,1 2 4,"sweeps.c -DLANES=$k")
+KERNELS := analysis.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") $(foreach k,1 2 4,"sweeps.c -DLANES=$k")
 
 .PHONY: install demo docs gallery test lint test-serial test-mpi test-complex test-package test-docker \
 	test-paraview test-sanitiser validate bench

@@ -1,3 +1,5 @@
+import ctypes
+
 from mpi4py import MPI
 
 import numpy as np
@@ -5,8 +7,10 @@ import pytest
 from coupled import gel, problem
 from problems import gap, probe
 from scipy import sparse
+from scipy.linalg import cython_blas
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_info
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
@@ -49,6 +53,21 @@ def test_any_positions_give_the_right_solution(seed, kind):
     solution = factorised(matrix, positions.T).solve(rhs)
     assert solution.dtype == matrix.dtype
     assert gap(solution, spsolve(matrix.tocsc(), rhs.astype(matrix.dtype))) < 1e-12
+
+
+def test_a_blas_with_64_bit_integers(monkeypatch):
+    """NumPy's wheel has one. Its routines stand in SciPy's place, as in such a build of SciPy."""
+    libraries = [pool["filepath"] for pool in threadpool_info() if "blas64" in pool["filepath"]]
+    if not libraries or not hasattr(library := ctypes.CDLL(libraries[0]), "scipy_dgemm_64_"):
+        pytest.skip("NumPy has another BLAS")
+    kinds = ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p
+    capsule = ctypes.PYFUNCTYPE(*kinds)(("PyCapsule_New", ctypes.pythonapi))
+    for name in ("dgemm", "dsyrk", "zgemm", "zsyrk"):
+        routine = getattr(library, f"scipy_{name}_64_")
+        wide = capsule(routine, b"void (char *, char *, int64_t *, int64_t *)", None)
+        monkeypatch.setitem(cython_blas.__pyx_capi__, name, wide)
+    for kind in ("complex", "positive"):
+        test_any_positions_give_the_right_solution(2, kind)
 
 
 def test_empty_rows_are_a_zero_pivot():

@@ -78,7 +78,11 @@ class FrontalKernels(NamedTuple):
 def load_kernels(comm: MPI.Comm) -> FrontalKernels | None:
     """The kernels, if they can be compiled. Collective."""
     analysis = build.load(comm, "analysis")
-    real, complex_ = (analysis and build.load(comm, "frontal", COMPLEX=k) for k in (0, 1))
+    # From SciPy 1.18 on, a build may have 64-bit integers.
+    wide = int(_blas_signature("dgemm").split(b",")[2].strip() != b"int *")
+    real, complex_ = (
+        analysis and build.load(comm, "frontal", COMPLEX=k, WIDE_BLAS=wide) for k in (0, 1)
+    )
     return FrontalKernels(analysis, real, complex_) if analysis and real and complex_ else None
 
 
@@ -118,9 +122,14 @@ class FrontalFactorisation:
         del self._factor
 
 
+def _blas_signature(name: str) -> bytes:
+    """The C declaration of a routine of SciPy's BLAS, which is the name of its capsule."""
+    getter = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    return getter(("PyCapsule_GetName", ctypes.pythonapi))(cython_blas.__pyx_capi__[name])
+
+
 def _blas_address(name: str) -> int:
     """Where SciPy's BLAS has a routine, so that the kernels need not be linked to one."""
-    capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
-    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return signature(("PyCapsule_GetPointer", api))(capsule, get_name(capsule))
+    getter = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    capsule = cython_blas.__pyx_capi__[name]
+    return getter(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, _blas_signature(name))

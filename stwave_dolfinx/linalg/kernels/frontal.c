@@ -19,10 +19,16 @@ typedef double Scalar;
 static inline Scalar times(Scalar a, Scalar b) { return a * b; }
 #endif
 
-typedef void Gemm(char *, char *, int *, int *, int *, Scalar *, Scalar *, int *, Scalar *, int *,
-                  Scalar *, Scalar *, int *);
-typedef void Syrk(char *, char *, int *, int *, Scalar *, Scalar *, int *, Scalar *, Scalar *,
-                  int *);
+/* The integers of SciPy's BLAS. */
+#if WIDE_BLAS
+typedef int64_t Int;
+#else
+typedef int Int;
+#endif
+typedef void Gemm(char *, char *, Int *, Int *, Int *, Scalar *, Scalar *, Int *, Scalar *, Int *,
+                  Scalar *, Scalar *, Int *);
+typedef void Syrk(char *, char *, Int *, Int *, Scalar *, Scalar *, Int *, Scalar *, Scalar *,
+                  Int *);
 
 #ifdef __AVX__
 #define WIDTH 4
@@ -90,9 +96,9 @@ static Front front_at(const Fronts *F, int32_t f) {
 }
 
 /* Factorise the first columns of a dense lower triangle, whose columns are `stride` apart. */
-static int eliminate(Scalar *a, int rows, int columns, int stride, Gemm *gemm) {
+static int eliminate(Scalar *a, int rows, int columns, Int stride, Gemm *gemm) {
     if (columns > BLAS_COLUMNS) {
-        int left = columns / 2, right = columns - left, below = rows - left;
+        Int left = columns / 2, right = columns - left, below = rows - left;
         Scalar minus = -1, one = 1, *rest = a + left + (int64_t)stride * left;
         if (eliminate(a, rows, left, stride, gemm)) return 1;
         gemm("N", "T", &below, &right, &left, &minus, a + left, &stride, a + left, &stride, &one,
@@ -149,8 +155,9 @@ int factorise(const Fronts *F, const double *values, double *factor, double *fro
         if (eliminate(a, size, own.inner, size, (Gemm *)gemm)) return 1;
         L = pack(L, a, size, 0, own.inner);
         if (own.outer) {
-            ((Syrk *)syrk)("L", "N", &own.outer, &own.inner, &minus, a + own.inner, &size, &one,
-                           a + (int64_t)own.inner * (size + 1), &size);
+            Int outer = own.outer, inner = own.inner, stride = size;
+            ((Syrk *)syrk)("L", "N", &outer, &inner, &minus, a + inner, &stride, &one,
+                           a + (int64_t)inner * (size + 1), &stride);
             top = pack(top, a, size, own.inner, size);
             *waiting++ = f;
         }
