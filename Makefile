@@ -68,7 +68,7 @@ test-complex: .venv-complex/installed
 	    $(LIMIT) .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" $(CORE) && \
 	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(PYTEST) $(CORE) \
 	        -k "complex or ranks or taylor"; \
-	else echo "Skipped: the complex wheel needs Linux on x86-64 and Python 3.12 or newer."; fi
+	else echo "Skipped: the complex wheel needs Linux on x86-64, glibc 2.34 and Python 3.12."; fi
 
 test-package: install
 	scripts/test_package.sh

@@ -24,6 +24,9 @@ EOF
 # Candidates are run, not just found: a pyenv shim may be on the PATH and fail.
 wheel_python() {
     [ "$(uname -sm)" = "Linux x86_64" ] || return 1
+    local glibc
+    glibc=$(getconf GNU_LIBC_VERSION 2>/dev/null) || return 1
+    printf '2.34\n%s\n' "${glibc#glibc }" | sort -C -V || return 1
     local candidate
     for candidate in "$user_python" python3.{12,13,14} \
         "$(pyenv root 2>/dev/null || echo "${PYENV_ROOT:-$HOME/.pyenv}")"/versions/*/bin/python \
@@ -93,7 +96,7 @@ sys.exit([int(n) for n in dolfinx.__version__.split(".")[:2]] < [0, 9])' ||
     on_existing_dolfinx
 else
     python=$(wheel_python) ||
-        fail "Found no DOLFINx, and its wheel needs Linux on x86-64 and Python 3.12 or newer."
+        fail "Found no DOLFINx, and its wheel needs Linux on x86-64, glibc 2.34 and Python 3.12, or newer ones."
     echo "Building .venv on $python and the DOLFINx wheel"
     "$python" -m venv --clear .venv
     .venv/bin/python -m pip install --quiet -c constraints.txt -e ".[binary,$extras]" ||

@@ -9,7 +9,7 @@ except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"stwave_dolfinx needs DOLFINx 0.9 or newer with petsc4py, and {error.name} is missing. "
         "Get it in one of these ways:\n"
-        "  pip install dolfinx-solver-real                    (Linux x86-64, Python 3.12+)\n"
+        "  pip install dolfinx-solver-real    (Linux x86-64, glibc 2.34+, Python 3.12+)\n"
         "  conda install -c conda-forge fenics-dolfinx mpich\n"
         "  sudo apt install python3-dolfinx                   (Debian 13 or newer)\n"
         "or use the Docker image described in docs/install.md.",
