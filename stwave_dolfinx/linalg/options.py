@@ -14,6 +14,7 @@ from stwave_dolfinx._core.compat_petsc import option_was_read
 from stwave_dolfinx._core.errors import warn
 
 _NAME = re.compile(r"[A-Za-z][\w.]*", re.ASCII)
+INNER_PREFIXES = {name: f"stwave_dolfinx_{name}_" for name in ("block", "coarse", "newton")}
 
 
 class Options:
@@ -35,7 +36,11 @@ class Options:
 
     def given(self) -> dict[str, Any]:
         """The user's options, and those under our prefix from the command line or environment."""
-        everything = PETSc.Options().getAll().items()
+        # The prefixes of our inner solvers begin with the default one.
+        others = tuple(prefix for prefix in INNER_PREFIXES.values() if prefix != self.prefix)
+        everything = [
+            item for item in PETSc.Options().getAll().items() if not item[0].startswith(others)
+        ]
         outer = {k.removeprefix(self.prefix): v for k, v in everything if k.startswith(self.prefix)}
         return outer | self.values
 

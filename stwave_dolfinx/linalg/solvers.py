@@ -11,7 +11,7 @@ from stwave_dolfinx.linalg.direct.method import DirectMethod
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
 from stwave_dolfinx.linalg.method import Method
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.stage_solver import StageSolver
 from stwave_dolfinx.temporal.schedule import Workload
 
@@ -80,7 +80,7 @@ class LinearSolvers:
     def _cache(self, purpose: str, name: str) -> SystemCache:
         # The user's options are meant for the user's method.
         is_users = name == self.name or (self.name is None and purpose == "slabs")
-        options = self.options if is_users else Options(prefix="stwave_dolfinx_block_")
+        options = self.options if is_users else Options(prefix=INNER_PREFIXES["block"])
         new_method = partial(_method, name, options, self.rtol, purpose)
         return self.caches.setdefault((purpose, name), SystemCache(name, new_method))
 

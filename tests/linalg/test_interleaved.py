@@ -5,14 +5,17 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from petsc4py import PETSc
 from problems import WORLD, discretised, gap, probe, rich, square, symbols, unit_mesh, wave
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx._core.compat_petsc import option_was_read
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg import costs
+from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.iterative import interleaved
 from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod, KernelSystems
@@ -173,3 +176,13 @@ def test_a_deflated_iteration_stops_at_the_rounding():
     rhs = operator.free * (1 + 0j)
     for k, x in systems.solve(dict.fromkeys(range(3), rhs)).items():
         assert abs(operator.apply(operator.weights(shifts[k]), x) - rhs).max(initial=0) < 1e-9
+
+
+def test_an_option_for_the_coarse_solver_leaves_the_kernels_on(made):
+    database, name = PETSc.Options(), "stwave_dolfinx_coarse_mat_mumps_icntl_14"
+    database[name], factorisations = 60, made(PetscFactorisation)
+    try:
+        stw.solve(struck(square(8, 3)), stw.TimeSpace([0, 20], 4), solver=stw.IterativeSolver())
+        assert WORLD.allreduce(len(factorisations)) and WORLD.allreduce(option_was_read(name))
+    finally:
+        del database[name]

@@ -14,10 +14,10 @@ from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.method import DirectMethod
 from stwave_dolfinx.linalg.iterative.preconditioners import Multigrid
 from stwave_dolfinx.linalg.operator import Operator, Term
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.scaling import scaling_of
 
-_OPTIONS_PREFIX = "stwave_dolfinx_coarse_"
+_OPTIONS_PREFIX = INNER_PREFIXES["coarse"]
 
 
 class CoarseSpace:

@@ -13,7 +13,7 @@ from stwave_dolfinx._core.matrix import petsc_matrix
 from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.anderson import FieldTest, Outcome, relative
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.scaling import Scaling
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 
@@ -35,7 +35,7 @@ def newton(
     if any_rank(operator.comm, size > free_memory(operator.comm)):
         return outcome
     scaling = Scaling(*np.repeat(scaling, p, axis=1))
-    options = Options(prefix="stwave_dolfinx_newton_")
+    options = Options(prefix=INNER_PREFIXES["newton"])
     for _ in range(_MOST_ITERATIONS):
         with timed(info, "factorisation"):
             rows = equations.jacobian(d)
