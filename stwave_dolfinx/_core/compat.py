@@ -3,7 +3,7 @@
 from typing import Any
 
 from dolfinx import cpp, fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
 
 
@@ -12,13 +12,28 @@ def vtx_holds(space: fem.FunctionSpace) -> bool:
 
     For prisms and pyramids, 0.9 knows no degree, 0.10 knows degree 1, and 0.11 also degree 2.
     """
-    topology = space.mesh.topology
+    topology, nodes = space.mesh.topology, space.dofmap.dof_layout.num_dofs
     try:
-        cpp.io.get_vtk_cell_type(topology.cell_type, topology.dim)
-        cpp.io.perm_vtk(topology.cell_type, space.dofmap.dof_layout.num_dofs)
-    except RuntimeError:
+        cpp.io.get_vtk_cell_type(topology.cell_type, topology.dim if _vtk_takes_dim() else nodes)
+        cpp.io.perm_vtk(topology.cell_type, nodes)
+    except (RuntimeError, ValueError):
         return False
     return True
+
+
+def _vtk_takes_dim() -> bool:
+    """After 0.11 it takes the number of nodes, and no quadrilateral has two."""
+    try:
+        cpp.io.get_vtk_cell_type(CellType.quadrilateral, 2)
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
+def create_cell_permutations(mesh: Mesh) -> None:
+    """Prepare `get_cell_permutation_info`. After 0.11 that has a name of its own. Collective."""
+    topology = mesh.topology
+    (getattr(topology, "create_cell_permutations", None) or topology.create_entity_permutations)()
 
 
 def interpolation_points(space: fem.FunctionSpace) -> NDArray:

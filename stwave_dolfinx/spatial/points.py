@@ -12,7 +12,7 @@ from scipy import sparse
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
-from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx._core.compat import create_cell_permutations, geometry_dofmap
 from stwave_dolfinx.spatial import cells, dofs
 
 # The central difference of order 8. It is exact up to that degree, but for a rounding of 1e-13.
@@ -78,7 +78,7 @@ class PointEvaluator:
         size = math.prod(self.shape[1:])
         rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
         if space.element.needs_dof_transformations:
-            mesh.topology.create_entity_permutations()
+            create_cell_permutations(mesh)
         for first in range(0, len(location.cells), 4096):
             batch = slice(first, first + 4096)
             basis = _derivatives(space, location.cells[batch], location.reference[batch], order)

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.compat import create_cell_permutations
 from stwave_dolfinx.spatial.dofs import scalar_subspaces
 
 
@@ -27,7 +28,7 @@ def _transform(part: fem.FunctionSpace, values: NDArray, *, inverse: bool) -> ND
     """The basis on a cell is T times the reference basis, so coefficients change by Tᵀ."""
     flat = values.flatten()
     if part.element.needs_dof_transformations:
-        part.mesh.topology.create_entity_permutations()
+        create_cell_permutations(part.mesh)
         if len(values):  # DOLFINx divides by the number of cells
             apply = part.element.Tt_inv_apply if inverse else part.element.Tt_apply
             apply(flat, part.mesh.topology.get_cell_permutation_info(), 1)
