@@ -1,6 +1,7 @@
 """Rational transfer functions H = N / D, and their action on a slab. See docs/method.md."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -127,7 +128,7 @@ def typical_modulus(roots: NDArray) -> float:
 
 def checked_transfer(given: Any) -> Transfer:
     """A user's transfer function. SciPy's conversions are avoided: they drop small coefficients."""
-    given = _as_tuple(given)
+    given, unit = _as_tuple(given)
     if len(given) == 2:
         numerator, denominator = (
             np.trim_zeros(_coefficients(name, values), "f")
@@ -139,7 +140,7 @@ def checked_transfer(given: Any) -> Transfer:
         rate = abs(denominator[last] / denominator[0]) ** (1 / max(last, 1))
         poles = np.roots(denominator / denominator[0] / rate ** np.arange(len(denominator)))
         powers = np.arange(len(numerator)) - float(len(poles))
-        numerator = numerator[::-1] / denominator[0] * rate**powers
+        numerator, rate = numerator[::-1] / denominator[0] * rate**powers, rate * unit
     else:
         zeros, poles = _roots("zeros", given[0]), _roots("poles", given[1])
         rate = typical_modulus(poles if poles.any() else zeros)
@@ -155,24 +156,42 @@ def checked_transfer(given: Any) -> Transfer:
     return Transfer.of(numerator if len(numerator) else [0.0], poles, rate)
 
 
-def _as_tuple(given: Any) -> tuple:
+def _as_tuple(given: Any) -> tuple[tuple, float]:
+    """H as a tuple, and the unit of its σ."""
     if not isinstance(given, tuple | list):
         from scipy import signal  # which takes long to import
 
         if isinstance(given, signal.lti):
             if isinstance(given, signal.ZerosPolesGain):
-                return given.zeros, given.poles, given.gain
+                return (given.zeros, given.poles, given.gain), 1.0
             if isinstance(given, signal.StateSpace):
-                if given.inputs != 1:
+                if (given.inputs, given.outputs) != (1, 1):
                     raise ValueError("transfer must have one input and one output.")
-                return signal.ss2tf(given.A, given.B, given.C, given.D)
-            return given.num, given.den
+                return _of_state_space(given)
+            return (given.num, given.den), 1.0
     if not isinstance(given, tuple | list) or len(given) not in (2, 3):
         raise TypeError(
             "transfer must be a continuous scipy.signal.lti, (numerator, denominator) or "
             f"(zeros, poles, gain), not {given!r:.80}."
         )
-    return tuple(given)
+    return tuple(given), 1.0
+
+
+def _of_state_space(system: Any) -> tuple[tuple, float]:
+    """C (σ − A)⁻¹ B + D by Faddeev and LeVerrier, in exact arithmetic, since its sums cancel."""
+    exact = np.vectorize(Fraction, [object])
+    A, B, C, D = (exact(_coefficients(name, np.ravel(getattr(system, name)))) for name in "ABCD")
+    A, identity = A.reshape(len(B), len(B)), np.identity(len(B), object)
+    # A unit near the poles keeps the coefficients in the range of a float.
+    unit = 2.0 ** round(np.log2(abs(np.linalg.eigvals(system.A)).max(initial=0.0) or 1.0))
+    A, B = A / Fraction(unit), B / Fraction(unit)
+    numerator, denominator, adjugate = [D[0]], [Fraction(1)], identity
+    for k in range(1, len(B) + 1):
+        product = A @ adjugate
+        denominator.append(-np.trace(product) / k)
+        numerator.append(C @ adjugate @ B + D[0] * denominator[-1])
+        adjugate = product + denominator[-1] * identity
+    return (np.array(numerator, float), np.array(denominator, float)), unit
 
 
 def _coefficients(name: str, values: Any) -> NDArray:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from problems import gap
-from scipy import signal
+from scipy import linalg, signal
 
 import stwave_dolfinx as stw
 from stwave_dolfinx.temporal.transfer import checked_transfer
@@ -80,3 +80,16 @@ def test_a_constant_q_needs_few_relaxations():
 def test_bad_power_laws(arguments):
     with pytest.raises(ValueError, match=r"exponent|band"):
         stw.power_law(*arguments)
+
+
+@pytest.mark.parametrize("gain", [1e-30, 1.0, 2e9])
+@pytest.mark.parametrize("rate", [1e-9, 1.0, 3e15])
+@pytest.mark.parametrize("direct", [0.0, 1.0])
+def test_a_state_space_in_any_units(gain, rate, direct):
+    """Prony terms over five decades, a resonance, and a state that only integrates."""
+    A = rate * linalg.block_diag(-np.diag(10.0 ** np.arange(-2, 3)), [[0, 1], [-4, -0.1]], 0)
+    B, C = rate * np.ones((8, 1)), gain * np.arange(1.0, 9)[None]
+    transfer = checked_transfer(signal.StateSpace(A, B, C, gain * direct))
+    for sigma in 1j * rate * 10.0 ** np.arange(-3, 4):
+        expected = (C @ np.linalg.solve(sigma * np.eye(8) - A, B)).item() + gain * direct
+        assert abs(sigma**2 * transfer(np.array([[1 / sigma]])).item() / expected - 1) < 1e-10
