@@ -1,13 +1,18 @@
 """Abaqus, Nastran and MED meshes: the command in the error message converts them with groups."""
 
+import inspect
 import os
+import re
+import runpy
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import mesh
-from problems import written
+from problems import integral, written
 
 from stwave_dolfinx import read_mesh
 from stwave_dolfinx.io.meshes.convert import convert
@@ -129,3 +134,58 @@ def test_gmsh_gets_none_of_them(folder, monkeypatch, suffix, message):
     monkeypatch.delattr(subprocess, "run")
     with pytest.raises(ValueError, match=message):
         read_mesh(written(folder / f"a{suffix}", ABAQUS))
+
+
+def tetrahedron(spelling):
+    """Ten nodes, of which one bends the edge from the origin along x by 0.1."""
+    corners = np.vstack([np.zeros(3), np.eye(3)])
+    x = np.vstack([corners, corners[[(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]].mean(axis=1)])
+    cards = [["GRID", n, "", *point] for n, point in enumerate(x.tolist(), 1)]
+    cards[4][4:] = "-1.-1", ""
+    cards.append(["CTETRA", 1, 7, *range(1, 11)])
+    count, lines = 4 if spelling == "large" else 8, []
+    for name, *fields in cards:
+        for k in range(0, len(fields), count):
+            row = [str(field) for field in fields[k : k + count]]
+            lines.append(
+                {
+                    "blank": "".join(f"{item:8}" for item in ["" if k else name, *row]).rstrip(),
+                    "marked": "".join(f"{item:>8}" for item in row).join(
+                        [f"{'+A' if k else name:8}", "+A" * (len(row) == 8)]
+                    ),
+                    "large": f"{'*' if k else name + '*':8}" + "".join(f"{i:16}" for i in row),
+                    "free": ",".join(["" if k else name.lower(), *row]) + " $ a remark",
+                    "tabs": "\t".join(["" if k else name, *row]),
+                }[spelling]
+            )
+    return "\r\n".join(["BEGIN BULK", *lines, "ENDDATA"])
+
+
+@serial
+@pytest.mark.parametrize("spelling", ["blank", "marked", "large", "free", "tabs"])
+def test_a_tetrahedron_of_ten_nodes(folder, libraries, spelling):
+    convert(written(folder / "a.bdf", tetrahedron(spelling)), folder / "a.msh")
+    data = read_mesh(folder / "a.msh")
+    # The bent edge adds its height times the integral of its basis function on the face y = 0.
+    assert integral(1 * ufl.dx(data.mesh)) == pytest.approx(1 / 6 + 0.1 / 6)
+    assert data.cell_tags.values.tolist() == [7]
+
+
+@serial
+@pytest.mark.parametrize(
+    ("source", "text", "reason"),
+    [
+        ("a.bdf", NASTRAN.replace("20,50,30", "20,55,30"), "refer to a node"),
+        ("a.bdf", NASTRAN.replace("20,50,30", "20,50"), "CTRIA3 3 has 2 of its 3"),
+        ("a.bdf", NASTRAN.replace("ENDDATA", ""), "cut off"),
+        ("a.inp", ABAQUS.replace("CPS3", "XYZ3"), "XYZ3"),
+        ("a.inp", ABAQUS + "*Instance, name=a, part=b\n0., 1., 0.\n*End Instance\n", "instance"),
+        ("a.med", "no HDF5", "a.med|signature"),
+    ],
+    ids=["missing node", "too few nodes", "cut off", "element", "instance", "not MED"],
+)
+def test_the_program_ends_in_a_message(folder, libraries, source, text, reason, capsys):
+    command = ["convert", str(written(folder / source, text)), str(folder / "a.msh")]
+    with mock.patch.object(sys, "argv", command), pytest.raises(SystemExit, match="2"):
+        runpy.run_path(inspect.getfile(convert), run_name="__main__")
+    assert re.search(reason, capsys.readouterr().err) and not (folder / "a.msh").exists()

@@ -4,6 +4,7 @@ meshio's own command does not turn their groups of elements into physical groups
 """
 
 import argparse
+import io
 import re
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx.io.meshes.nastran_cards import free_field
 from stwave_dolfinx.io.meshes.reading import FOREIGN_FORMATS
 
 # By tag: the name, and the members in each of meshio's blocks of elements.
@@ -23,6 +25,9 @@ def _abaqus_groups(path: Path, mesh: Any) -> _Groups:
     keywords = [keyword.strip().upper() for keyword, _, _ in sections]
     if keywords.count("NODE") != 1 or "INCLUDE" in keywords:
         raise ValueError("meshio needs one *NODE section and no *INCLUDE. Export one flat file.")
+    pairs = zip(keywords, sections, strict=True)
+    if any(keyword == "INSTANCE" and first != "*" for keyword, (_, _, first) in pairs):
+        raise ValueError("meshio does not move an instance to its place. Export one flat file.")
     sets, blocks = dict(mesh.cell_sets), []
     for keyword, (_, options, first) in zip(keywords, sections, strict=True):
         match = re.search(r"ELSET\s*=([^,]*)", options, re.IGNORECASE)
@@ -37,8 +42,6 @@ def _abaqus_groups(path: Path, mesh: Any) -> _Groups:
 
 
 def _nastran_groups(path: Path, mesh: Any) -> _Groups:
-    if np.any(mesh.point_data.get("nastran:ref", 0)):
-        raise ValueError("meshio ignores local coordinate systems. Export global coordinates.")
     properties = mesh.cell_data.get("nastran:ref", [])
     tags = sorted({int(tag) for block in properties for tag in np.unique(block)})
     return {t: (f"property {t}", [np.flatnonzero(p == t) for p in properties]) for t in tags}
@@ -62,7 +65,15 @@ def convert(source: Path, target: Path) -> None:
         raise ValueError(f"Convert one of {', '.join(FOREIGN_FORMATS)} to .msh.")
     if target.exists():
         raise ValueError(f"{target} exists. Delete it, or give another name.")
-    mesh = meshio.read(source, kind)
+    # meshio.read would end the process on an error.
+    if kind == "nastran":
+        mesh = meshio.nastran.read(
+            io.StringIO(free_field(source.read_text("utf-8-sig", "replace")))
+        )
+    else:
+        mesh = getattr(meshio, kind).read(str(source))
+    if not mesh.cells:
+        raise ValueError("The file holds no elements of a kind that meshio knows.")
     find_groups = {"abaqus": _abaqus_groups, "nastran": _nastran_groups, "med": _med_groups}[kind]
     parts, names = [], {}
     no_group = [np.ones(len(block), dtype=bool) for block in mesh.cells]
@@ -77,7 +88,11 @@ def convert(source: Path, target: Path) -> None:
     tags = [np.full(len(nodes), tag) for _, nodes, tag in parts]
     data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
     cells = [part[:2] for part in parts]
-    meshio.Mesh(mesh.points, cells, cell_data=data, field_data=names).write(target, "gmsh22")
+    try:
+        meshio.Mesh(mesh.points, cells, cell_data=data, field_data=names).write(target, "gmsh22")
+    except BaseException:
+        target.unlink(missing_ok=True)
+        raise
 
 
 if __name__ == "__main__":
@@ -88,3 +103,8 @@ if __name__ == "__main__":
         convert(**vars(parser.parse_args()))
     except (ImportError, OSError, RuntimeError, ValueError) as error:
         parser.error(str(error))
+    except Exception as error:  # meshio has many ways to fail
+        parser.error(
+            f"meshio cannot take this file ({error!r}). It may be damaged, refer to a node that it "
+            "lacks, or hold a kind of element that meshio or Gmsh's format does not know."
+        )
