@@ -1,14 +1,21 @@
 """XDMF files, as DOLFINx writes them and as converters do."""
 
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io, mesh
-from problems import written
+from problems import integral, written
 
 from stwave_dolfinx._core.errors import WaveWarning
+from stwave_dolfinx.io.meshes import from_xdmf
 from stwave_dolfinx.io.meshes.reading import read_mesh
 
 pytestmark = pytest.mark.ranks
@@ -164,3 +171,76 @@ def test_the_data_of_another_mesh_is_not_taken(folder):
     second = save(folder / "b.xdmf", mesh.create_rectangle(WORLD, [[0, 0], [2, 2]], [4, 4]))
     with pytest.raises(ValueError, match=r"keeps its data in .*a\.h5"):
         read_mesh(written(second, first.read_bytes()))
+
+
+def by_meshio(path, with_boundary, **options):
+    """A square of two triangles with the tags 1 and 2, and its left side with the tag 5."""
+    meshio = pytest.importorskip("meshio")
+    pytest.importorskip("h5py")
+    blocks = [("triangle", [(0, 1, 2)]), ("line", [(3, 0)]), ("triangle", [(0, 2, 3)])]
+    blocks, tags = [*blocks, ("vertex", [(1,)])], [[1], [5], [2], [9]]
+    if not with_boundary:
+        blocks, tags = [("triangle", [(0, 1, 2), (0, 2, 3)])], [[1, 2]]
+    data = {"region": tags, "density": [0.5 * np.array(block) for block in tags]}
+    if MPI.COMM_WORLD.rank == 0:
+        corners = [(0.0, 0.0), (1.0, 0.0), (1.0, 1.0), (0.0, 1.0)]
+        meshio.Mesh(corners, blocks, cell_data=data).write(path, **options)
+    MPI.COMM_WORLD.barrier()
+    return path
+
+
+@pytest.mark.parametrize("with_boundary", [False, True])
+@pytest.mark.parametrize("options", [{}, {"data_format": "XML"}, {"compression": None}], ids=str)
+def test_files_from_meshio(folder, with_boundary, options):
+    data = read_mesh(by_meshio(folder / "a.xdmf", with_boundary, **options))
+    x, dx = ufl.SpatialCoordinate(data.mesh), ufl.dx(subdomain_data=data.cell_tags)
+    assert [integral(x[0] * dx(tag)) for tag in (1, 2)] == pytest.approx([1 / 3, 1 / 6])
+    if with_boundary:
+        assert integral((2 - x[0]) * ufl.ds(5, subdomain_data=data.facet_tags)) == pytest.approx(2)
+
+
+def test_a_missing_h5py_is_named(folder, monkeypatch):
+    path = by_meshio(folder / "a.xdmf", with_boundary=True)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ImportError, match="pip install h5py"):
+        read_mesh(path)
+
+
+@pytest.mark.two_ranks
+def test_nodes_with_temporary_folders_of_their_own(folder, monkeypatch):
+    path, opened, is_dir = by_meshio(folder / "a.xdmf", with_boundary=True), [], Path.is_dir
+    if MPI.COMM_WORLD.rank == 1:
+        local = Path(tempfile.gettempdir())
+        monkeypatch.setattr(Path, "is_dir", lambda path: path.parent != local and is_dir(path))
+
+    class Watched(from_xdmf.XDMFFile):
+        def __init__(self, comm, path, *others):
+            opened.append(path)
+            super().__init__(comm, path, *others)
+
+    monkeypatch.setattr(from_xdmf, "XDMFFile", Watched)
+    assert integral(1 * ufl.dx(read_mesh(path).mesh)) == pytest.approx(1)
+    assert MPI.COMM_WORLD.allgather(opened[-1]) == [opened[-1]] * 2
+    assert opened[-1].parent.parent == folder
+    MPI.COMM_WORLD.barrier()
+    assert not opened[-1].parent.exists()
+
+
+@pytest.mark.serial
+def test_open_mpi_with_the_lock_files_that_it_uses_across_nodes(folder, mpiexec):
+    """Other MPI libraries ignore the variable. `make test-docker` has Open MPI."""
+    program = """
+import stwave_dolfinx as stw
+from dolfinx import fem
+V = fem.functionspace(stw.read_mesh("a.xdmf").mesh, ("P", 1))
+import ufl
+mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+(slab,) = stw.solve(stw.WaveProblem(mass, None, v0=1.0), stw.TimeSpace([0, 1], 1))
+with stw.Writer("12:00/u.xdmf", V, [1.0]) as writer:
+    writer.write(slab)
+"""
+    by_meshio(folder / "a.xdmf", with_boundary=True)
+    environment = os.environ | {"OMPI_MCA_sharedfp": "^sm"}
+    command = [*mpiexec(2), sys.executable, "-c", program]
+    subprocess.run(command, cwd=folder, env=environment, check=True, timeout=100)
+    assert (folder / "12:00/u.frames/000001.h5").exists()

@@ -5,10 +5,9 @@ gets an HDF5 file of its own, and our XML file lists the frame once that file is
 """
 
 import re
-import tempfile
 import xml.etree.ElementTree as ET
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from stwave_dolfinx._core.compat import coordinate_element, geometry_dofmap
 from stwave_dolfinx.io.formats import frame_index, write_errors
 from stwave_dolfinx.io.formats.fields import Field, Part
 from stwave_dolfinx.io.formats.xdmf_index import XDMFIndex
+from stwave_dolfinx.io.shared_folder import shared_folder
 
 _OUR_FILES = re.compile(r"(\d{6,})\.(h5|xdmf)")
 _HEADERS = 8192  # bytes: a bound on HDF5's groups for one field
@@ -103,8 +103,11 @@ class XDMFSeries:
         self._number += 1
         write_errors.require_space(comm, self._folder, size)
         with ExitStack() as stack:
-            with on_all_ranks(comm):
-                folder = stack.enter_context(_without_colon(self._folder))
+            if ":" in str(folder := self._folder):  # which MPI-IO may misread
+                folder = stack.enter_context(shared_folder(comm, folder)) / "frames"
+                with on_all_ranks(comm):
+                    if comm.rank == 0:
+                        folder.symlink_to(self._folder)
             with write_errors.library_call(comm, self._path):
                 file = XDMFFile(comm, folder / path.name, "w")
                 write_errors.hold(file)
@@ -124,14 +127,3 @@ class XDMFSeries:
                     item.text = f"{self._folder.name}/{item.text}"
                 elements = [element for tag in tags for element in root.iter(tag)]
         return elements
-
-
-@contextmanager
-def _without_colon(folder: Path) -> Iterator[Path]:
-    """The folder, or a link to it. MPICH up to 4.0 reads a colon as a file system's prefix."""
-    if ":" not in str(folder):
-        yield folder
-        return
-    with tempfile.TemporaryDirectory() as temporary:
-        Path(temporary, "frames").symlink_to(folder)
-        yield Path(temporary, "frames")

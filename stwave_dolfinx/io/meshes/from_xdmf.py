@@ -1,15 +1,16 @@
 """XDMF files: we find the grids, and DOLFINx reads them on all ranks.
 
 DOLFINx finds grids and attributes by names, which may be missing, repeated or hold quotes. So it
-reads a copy of the XML with our own names, beside a link to the HDF5 file.
+reads a copy of the XML with our own names, beside a link to the HDF5 file. The link also hides
+any colon in the path.
 """
 
 import math
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -21,6 +22,8 @@ from dolfinx.io import XDMFFile
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.meshes.data import MeshData, build_mesh, node_element, warn_of_lost_tags
+from stwave_dolfinx.io.meshes.xdmf_tables import is_compressed, is_mixed, rewritten
+from stwave_dolfinx.io.shared_folder import shared_folder
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,12 @@ class _Tags:
 
 def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
     """The mesh in an `.xdmf` file, with its cell and facet tags. Collective."""
-    contents = None
-    with on_all_ranks(comm), _as_value_error(path):
-        if comm.rank == 0:
-            contents = _inspect(path)
-    xml, encoding, grid, all_tags = comm.bcast(contents)
-
-    with ExitStack() as stack:
-        with on_all_ranks(comm):
-            copy = stack.enter_context(_copy(path, xml))
+    with shared_folder(comm, path.parent) as folder, ExitStack() as stack:
+        copy, contents = folder / "mesh.xdmf", None
+        with on_all_ranks(comm), _as_value_error(path):
+            if comm.rank == 0:
+                contents = _write_copy(path, copy)
+        encoding, grid, all_tags = comm.bcast(contents)
         file = stack.enter_context(XDMFFile(comm, copy, "r", XDMFFile.Encoding[encoding]))
         with on_all_ranks(comm), _as_value_error(path):
             shape, degree = file.read_cell_type(grid)
@@ -58,21 +58,15 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
 
 
 @contextmanager
-def _copy(path: Path, xml: bytes) -> Iterator[Path]:
-    """This rank's copy. The link also hides any colon in the path, which MPI-IO may misread."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "mesh.xdmf").write_bytes(xml)
-        Path(folder, "mesh.h5").symlink_to(path.absolute().with_suffix(".h5"))
-        yield Path(folder, "mesh.xdmf")
-
-
-@contextmanager
 def _as_value_error(path: Path) -> Iterator[None]:
     try:
         yield
-    except (RuntimeError, ElementTree.ParseError) as error:
+    except (RuntimeError, LookupError, ElementTree.ParseError) as error:
+        hint = (
+            "" if find_spec("h5py") else " Compressed data, as from meshio, need the h5py package."
+        )
         raise ValueError(
-            f"{path} or its data is cut off, damaged or unsupported: {error}"
+            f"{path} or its data is cut off, damaged or unsupported: {error}{hint}"
         ) from None
 
 
@@ -102,24 +96,25 @@ def _read_tags(
     return tags
 
 
-def _inspect(path: Path) -> tuple[bytes, str, str, list[_Tags]]:
-    """The XML of the copy, the encoding, the grid of the mesh and the tags. For one rank."""
-    root = ElementTree.parse(path).getroot()
-    grids = {
-        f"grid{position}": grid
-        for position, grid in enumerate(root.findall("Domain[1]/Grid"))
-        if grid.find("Topology/DataItem") is not None
-    }
-    with_nodes = {
-        key: grid.findtext("Geometry/DataItem", "").strip() for key, grid in grids.items()
-    }
-    with_nodes = {key: nodes for key, nodes in with_nodes.items() if nodes}
-    if len(set(with_nodes.values())) != 1:
-        raise ValueError(f"{path} must hold one mesh, not {len(set(with_nodes.values()))}.")
+def _write_copy(path: Path, copy: Path) -> tuple[str, str, list[_Tags]]:
+    """Returns the encoding, the grid of the mesh and the tags. For one rank."""
+    found = ElementTree.parse(path).getroot().findall("Domain[1]/Grid")
+    found = [grid for grid in found if grid.find("Topology/DataItem") is not None]
+    node_sets = {grid.findtext("Geometry/DataItem", "").strip() for grid in found} - {""}
+    if len(node_sets) != 1:
+        raise ValueError(f"{path} must hold one mesh, not {len(node_sets)}.")
 
-    items = [item for grid in grids.values() for item in grid.findall("*/DataItem")]
-    encoding = _encoding(path, items)
-    for item in items:
+    encoding = _encoding(path, [item for grid in found for item in grid.findall("*/DataItem")])
+    data = path.absolute().with_suffix(".h5")
+    if any(map(is_mixed, found)) or (encoding == "HDF5" and is_compressed(data, found)):
+        found = rewritten(path, found, copy.with_suffix(".h5"))
+    else:
+        copy.with_suffix(".h5").symlink_to(data)
+    grids = {f"grid{position}": grid for position, grid in enumerate(found)}
+    with_nodes = [
+        key for key, grid in grids.items() if grid.findtext("Geometry/DataItem", "").strip()
+    ]
+    for item in (item for grid in found for item in grid.findall("*/DataItem")):
         if item.get("Format") == "HDF":
             item.text = "mesh.h5:" + (item.text or "").strip().rpartition(":")[2]
     root = ElementTree.Element("Xdmf", Version="3.0")
@@ -128,18 +123,15 @@ def _inspect(path: Path) -> tuple[bytes, str, str, list[_Tags]]:
     for key, grid in grids.items():  # DOLFINx reads a grid's first attribute as its tags
         parts = [*grid.findall("Topology"), *grid.findall("Geometry"), *attributes[key][:1]]
         ElementTree.SubElement(domain, "Grid", Name=key).extend(parts)
-    xml = ElementTree.tostring(root)
-    with (
-        _copy(path, xml) as copy,
-        XDMFFile(MPI.COMM_SELF, copy, "r", XDMFFile.Encoding[encoding]) as file,
-    ):
+    copy.write_bytes(ElementTree.tostring(root))
+    with XDMFFile(MPI.COMM_SELF, copy, "r", XDMFFile.Encoding[encoding]) as file:
         dims = {key: meshes.cell_dim(file.read_cell_type(key)[0]) for key in grids}
     tags = [
         _Tags(key, attribute.get("Name"), dims[key], _count(grid))
         for key, grid in grids.items()
         for attribute in attributes[key]
     ]
-    return xml, encoding, max(with_nodes, key=dims.__getitem__), tags
+    return encoding, max(with_nodes, key=dims.__getitem__), tags
 
 
 def _encoding(path: Path, items: list[ElementTree.Element]) -> str:
