@@ -153,6 +153,7 @@ def test_solvers(case, solver):
 
 
 @pytest.mark.parametrize("quantity", ["value", "velocity", "acceleration"])
+@pytest.mark.filterwarnings("ignore:receiver .* lies in the layer")
 def test_receivers(case, quantity):
     """Against DOLFINx's own evaluation of the Functions, at the midpoints of cells."""
     receivers = stw.Receivers(case.V, midpoints(case), TIMES, quantity=quantity)

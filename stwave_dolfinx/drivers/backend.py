@@ -88,7 +88,9 @@ def _have_equal_terms(first: CompiledProblem, second: CompiledProblem) -> bool:
         return (
             old.space is new.space
             and first.compiler.options == second.compiler.options
-            and np.array_equal(np.hstack(old.box or [0]), np.hstack(new.box or [0]))
+            and np.array_equal(
+                old.box.numbers() if old.box else [], new.box.numbers() if new.box else []
+            )
             and transfers[0] == transfers[1]
             and all(a.equals(b) for (_, a), (_, b) in forms)
         )

@@ -34,7 +34,7 @@ from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.spatial.derivatives import empty_gradient, summed_gradient
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 from stwave_dolfinx.spatial.sensitivity import MatrixSensitivity
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.schedule import Step, Workload, fixed_steps
@@ -95,6 +95,9 @@ def gradient(
     with fair_threads():
         point = initial_point(compiled, float(time.vertices[0]))
         operators, data = backend.discretise(compiled, Start(point, time.degree, 0.0), info)
+        if layer := operators.forms.layer:
+            points = as_points("points", internal(misfit).points, compiled.layout.space.mesh)
+            layer.warn_of_points("the misfit's point", points)
         linear = solvers.for_slabs(operators.operator, workload, info)
         stepper: Stepper = LinearStepper(operators, data, linear, info)
         correction = None

@@ -104,11 +104,16 @@ class Boundary:
         with on_all_ranks(self._comm):
             return self.values(t)
 
+    def sample_times(self, start: float, end: float) -> NDArray:
+        """Times all over a run, and ever closer to its start, where a wavelet may be."""
+        fractions = np.append(gauss(16)[0], 2 ** -np.arange(0.25, 30, 0.25))
+        return start + (end - start) * (fractions if self.depends_on_time else fractions[:1])
+
     def magnitude(self, start: float, end: float) -> float:
-        """The size of the values over a run, from a few times and the cells at the boundary."""
+        """The size of the values over a run, from some times and the cells at the boundary."""
         size = 0.0
         with on_all_ranks(self._comm):
-            for t in start + (end - start) * gauss(16 if self.depends_on_time else 1)[0]:
+            for t in self.sample_times(start, end):
                 for condition in self._conditions:
                     values = abs(condition(t))
                     size = max(size, float(values[np.isfinite(values)].max(initial=0.0)))

@@ -27,6 +27,7 @@ class GeneralLoad:
         signals = [as_signal(factor, compiler.t) for factor in forms.general_factors]
         self.fields = [SampledField("the load", forms.layout.comm, evaluate, signals)]
         self.signals: list[Integrator] = []
+        self.dipoles: list[Integrator] = []
         self.support: NDArray | slice = slice(None)
 
     @staticmethod

@@ -22,7 +22,7 @@ class Load:
     Attributes:
         rule: The Gauss rule that the user asked for, if any.
         highest_mode: The highest Legendre mode of a smooth load that the rule finds.
-        support, signals, fields: Those of all terms together.
+        support, signals, dipoles, fields: Those of all terms together.
     """
 
     def __init__(self, forms: LoadForms, quadrature_degree: int | None) -> None:
@@ -30,6 +30,10 @@ class Load:
         self.highest_mode = sys.maxsize if self.rule is None else len(self.rule[0]) - 1
         self.terms = [kind(forms, self.rule) for kind in KINDS if kind.occurs(forms)]
         self.signals = list(dict.fromkeys(s for term in self.terms for s in term.signals))
+        self.comm, self.dipoles = (
+            forms.layout.comm,
+            {s for term in self.terms for s in term.dipoles},
+        )
         self.fields = [field for term in self.terms for field in term.fields]
         touched = np.zeros(forms.layout.size, bool)
         for term in self.terms:

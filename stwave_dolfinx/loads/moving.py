@@ -35,6 +35,8 @@ class MovingLoad:
         with on_all_ranks(forms.layout.comm):
             self._sources = [_Source(forms.layout.space, load, rule) for load in forms.moving]
         self.signals = [source.signal for source in self._sources]
+        pairs = zip(self.signals, forms.moving, strict=True)
+        self.dipoles = [signal for signal, source in pairs if source.direction is None]
         self.fields: list[SampledField] = []
         self.support: NDArray | slice = slice(None)
 

@@ -37,6 +37,8 @@ class SeparableLoad:
             points = [
                 as_points("point", np.array([s.point]), layout.space.mesh) for s in forms.points
             ]
+        pairs = zip(self.signals[len(forms.factors) :], forms.points, strict=True)
+        self.dipoles = [signal for signal, source in pairs if source.direction is None]
         rows = [sparse.csr_array(forms.vector(term)[None]) for term in range(len(forms.factors))]
         if points:
             rows.append(point_vectors(layout.space, np.vstack(points), forms.points)[0])

@@ -33,10 +33,12 @@ class LoadTerm(Protocol):
     Attributes:
         support: The owned dofs on which the term may be other than zero.
         signals, fields: What it depends on in time. They have the breakpoints.
+        dipoles: The signals of the sources that have a moment and no direction.
     """
 
     support: NDArray | slice
     signals: list[Integrator]
+    dipoles: list[Integrator]
     fields: list[SampledField]
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None: ...

@@ -16,6 +16,13 @@ class Box(NamedTuple):
     upper: NDArray
     speed: float
     reflection: float
+    sponge: float
+    lowest_frequency: float  # infinite if none was given
+    radial_axis: int | None
+
+    def numbers(self) -> NDArray:
+        """All of it, for comparisons."""
+        return np.hstack([*self[:-1], -1 if self.radial_axis is None else self.radial_axis])
 
 
 class PML(Facade[Box]):
@@ -28,6 +35,12 @@ class PML(Facade[Box]):
         lower, upper: The corners of the box. A coordinate may be infinite.
         speed: That of the fastest wave in the layer.
         reflection: What would return of a wave that meets the layer head-on, on a fine mesh.
+        sponge: A true loss in the layer, relative to its stretching. About 0.05 stops the growth
+            of guided waves, as in soft soil on rock. It reflects more.
+        lowest_frequency: The lowest one that is to be absorbed. By default the layer suits waves
+            up to a few times as long as the box.
+        radial_axis: The axis whose coordinate is a radius, as in axisymmetric forms. It is then
+            stretched too.
 
     Raises:
         TypeError, ValueError: The corners form no box, or a number is out of range.
@@ -37,7 +50,15 @@ class PML(Facade[Box]):
     """
 
     def __init__(
-        self, lower: ArrayLike, upper: ArrayLike, speed: float, *, reflection: float = 1e-6
+        self,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        speed: float,
+        *,
+        reflection: float = 1e-6,
+        sponge: float = 0.0,
+        lowest_frequency: float | None = None,
+        radial_axis: int | None = None,
     ) -> None:
         lower, upper = _corner("lower", lower), _corner("upper", upper)
         if lower.shape != upper.shape or lower.ndim != 1 or not (lower <= upper).all():
@@ -46,10 +67,20 @@ class PML(Facade[Box]):
                 f"each axis, not {lower.tolist()} and {upper.tolist()}."
             )
         reflection = arguments.fraction("reflection", reflection)
-        self._internal = Box(lower, upper, arguments.positive("speed", speed), reflection)
+        if arguments.finite("sponge", sponge) < 0:
+            raise ValueError(f"sponge must not be negative, and is {sponge}.")
+        frequency = np.inf
+        if lowest_frequency is not None:
+            frequency = arguments.positive("lowest_frequency", lowest_frequency)
+        if radial_axis is not None and arguments.integer("radial_axis", radial_axis, 0) >= len(
+            lower
+        ):
+            raise ValueError(f"radial_axis must be below {len(lower)}, not {radial_axis}.")
+        speed = arguments.positive("speed", speed)
+        self._internal = Box(lower, upper, speed, reflection, float(sponge), frequency, radial_axis)
 
     def __repr__(self) -> str:
-        lower, upper, speed, _ = self._internal
+        lower, upper, speed, *_ = self._internal
         return f"PML({tuple(lower.tolist())}, {tuple(upper.tolist())}, speed={speed:g})"
 
 

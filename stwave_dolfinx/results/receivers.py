@@ -15,7 +15,8 @@ from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial.expressions import PointExpression
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spatial.layer.terms import Layer
+from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 
 
 class Receivers:
@@ -60,6 +61,8 @@ class Receivers:
         source = self._expression or PointEvaluator(V, points, name="receiver")
         # By the order of the gradient.
         self._evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
+        self._points = as_points("points", points, V.mesh)
+        self._layer: Layer | None = None
         self._traces = np.full((len(times), *source.shape), np.nan, SCALAR)
 
     @property
@@ -72,6 +75,9 @@ class Receivers:
         if arguments.instance("slab", slab, Slab).function_space != self._space:
             raise ValueError("the slab is on another space than the V of the Receivers.")
         polynomial, run = internal(slab)
+        if run.forms.layer and run.forms.layer is not self._layer:
+            self._layer = run.forms.layer
+            self._layer.warn_of_points("receiver", self._points)
         samples = self._observation.on(polynomial)
         if not samples.indices.size:
             return

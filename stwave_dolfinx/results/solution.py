@@ -9,13 +9,16 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import require_same
 from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.results import norms
-from stwave_dolfinx.results.receivers import Receivers
+from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.state import State
+from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
@@ -121,11 +124,17 @@ class Solution(Facade[NDArray]):
     def sample(self, points: ArrayLike, times: ArrayLike) -> NDArray:
         """u as an array `(times, points, *value_shape)`, the same on all ranks."""
         times = self._inside(arguments.time_array("times", times))
+        space, layer = self.function_space, self._run.forms.layer
+        require_same(space.mesh.comm, "times", times)
         with self._run.coefficients.restored():  # the mesh is one of them
-            receivers = Receivers(self.function_space, points, times)
-        for slab in self._slabs:
-            receivers.record(slab)
-        return receivers.traces
+            evaluator = PointEvaluator(space, points, name="receiver")
+        if layer:  # whoever samples its outer side means the layer
+            layer.warn_of_points("point", as_points("points", points, space.mesh), True)
+        observation, values = Observation(times), np.empty((len(times), *evaluator.shape), SCALAR)
+        for polynomial, _ in map(internal, self._slabs):
+            if (samples := observation.on(polynomial)).indices.size:
+                values[samples.indices] = samples.of(evaluator.values(polynomial.modes()))
+        return values
 
     def _inside(self, times: NDArray) -> NDArray:
         start, end = self._slabs[0].start, self._slabs[-1].end

@@ -13,7 +13,8 @@ from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.layer_data import (
     require_linear_layer,
     warn_of_data_in_layer,
-    warn_of_wrong_speed,
+    warn_of_long_waves,
+    warn_of_wrong_layer,
 )
 from stwave_dolfinx.scheme.memory import History
 from stwave_dolfinx.scheme.operators import Operators
@@ -64,7 +65,9 @@ def first_state(
         sampled = replace(data, load=Load(problem.loads, None))
         warn_of_data_in_layer(operators, sampled, end, {} if is_resumed else {"u0": u, "v0": v})
         require_linear_layer(operators, start, end)
-        warn_of_wrong_speed(operators)
+        warn_of_wrong_layer(operators)
+        if not is_resumed:  # a signal that is cut off in its middle would seem to have a step
+            warn_of_long_waves(operators.forms.layer, sampled.load, start, end)
     momentum = operators.mass @ v
     if operators.nonlinear and operators.nonlinear.has_momentum:
         # The mass may jump at this time, and a state has the velocity from before.

@@ -5,19 +5,24 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, largest, reduce
+from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks, reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import PARTS, Point
+from stwave_dolfinx.temporal.echo import LongWaves
 from stwave_dolfinx.temporal.polynomials import gauss
 
 # The tail of a pulse may reach into the layer with this fraction of its peak.
 _TAIL = 1e-3
 # A term that is below this fraction of the linear ones reflects less than the layer itself.
 _NEGLIGIBLE = 1e-6
+# Warn if long waves return with this fraction of the field, and ten times what `reflection` says.
+_ECHO = 0.02
 # The matrices tell the speed of the waves to well within this factor.
 _SPEED_FACTOR = 10
 
@@ -34,10 +39,11 @@ def warn_of_data_in_layer(
         if (moments := load.moments(first, last, 4)) is not None:
             sizes["load"][load.support] += abs(moments).sum(axis=0)
     sizes["load"] *= operators.free
-    for t in start + (end - start) * gauss(16 if data.boundary.depends_on_time else 1)[0]:
-        sizes["bcs"][operators.constrained] += abs(data.boundary.at(t))
     # The user's own values on the outer side are meant.
     is_deep = operators.forms.layer.deep_dofs & ~operators.forms.layer.outer_dofs
+    if any_rank(operators.comm, is_deep[operators.constrained].any()):
+        for t in data.boundary.sample_times(start, end):
+            sizes["bcs"][operators.constrained] += abs(data.boundary.at(t))
     for name, values in sizes.items():
         for field in operators.operator.fields:
             part, whole = (
@@ -52,23 +58,54 @@ def warn_of_data_in_layer(
                 break
 
 
-def warn_of_wrong_speed(operators: Operators) -> None:
-    """Compare the layer's speed with the frequencies of its single dofs. Collective."""
-    layer, box = operators.forms.layer, operators.forms.compiler.statement.box
-    assert layer is not None and box is not None
-    stiffness = operators.instantaneous_stiffness
-    moves = (
-        layer.deep_dofs & operators.free & ~operators.massless.dofs & (operators.mass.diagonal != 0)
-    )
-    squares = abs(stiffness.diagonal[moves] / operators.mass.diagonal[moves])
-    fields = operators.operator.fields[:, moves]
-    totals, counts = reduce(operators.comm, [fields @ squares, fields.sum(axis=1)])
-    speed = (totals / np.maximum(counts, 1)).max() ** 0.5 / layer.resolved_wavenumber()
-    if speed and not speed / _SPEED_FACTOR < box.speed < speed * _SPEED_FACTOR:
+def warn_of_long_waves(layer: Layer, load: Load, start: float, end: float) -> None:
+    """Estimate each signal's echo, as that of a plane wave that spreads out. Collective."""
+    box, alpha, dim = layer.box, layer.profile.alpha, layer.profile.sigmas.shape[1]
+    delay = 2 * min(side.thickness for side in layer.profile.sides) / box.speed
+    # To a long wave, the layer is about ln(1 / reflection) boxes thick.
+    spreading = max(np.log(1 / box.reflection), 1) ** ((1 - dim) / 2)
+    bound, message = max(_ECHO, 10 * box.reflection) / spreading, ""
+    with on_all_ranks(load.comm):
+        for signal in load.signals if end - start > delay else ():
+            waves = LongWaves(signal, start, end, alpha, (dim - 3) / 2 + (signal in load.dipoles))
+            if not message and (echo := waves.echo(alpha, box.reflection, delay)) > bound:
+                lower = (alpha * 0.5**k for k in range(1, 60))
+                enough = next(
+                    (a for a in lower if waves.echo(a, box.reflection, delay) < bound / 20), 0
+                )
+                message = (
+                    f"{signal.name} sends out waves that are too long for the layer of pml: about "
+                    f"{echo * spreading:.0%} of its field comes back. Use a signal without such "
+                    f"frequencies, or lowest_frequency={enough / (2 * np.pi):.1g}, in the PML."
+                )
+    if any_rank(load.comm, message):
+        warn(next(filter(None, load.comm.allgather(message))))
+
+
+def warn_of_wrong_layer(operators: Operators) -> None:
+    """Look for a radius, and compare the speed with the frequencies of single dofs. Collective."""
+    layer = operators.forms.layer
+    assert layer is not None
+    if (axis := layer.undeclared_radius) is not None:
         warn(
-            f"the speed of pml is {box.speed:g}, but mass and stiffness give waves of roughly "
-            f"{speed:.1g} in the layer, which would then reflect. Give the speed of the fastest "
-            "wave there, in the units of the mesh and the time."
+            f"mass has the factor x[{axis}], and pml has a layer on that axis. If that coordinate "
+            f"is a radius, give the PML radial_axis={axis}, or some per cent of the waves return."
+        )
+    mass = operators.mass.diagonal
+    moves = layer.deep_dofs & operators.free & ~operators.massless.dofs & (mass != 0)
+    # A convolution may stiffen the medium, or only hold it in place, as a conductor does.
+    slowest = fastest = abs(operators.stiffness.diagonal)
+    for term in operators.convolutions:
+        fastest = fastest + abs(term.transfer.stiffness_of_energy() * term.matrix.diagonal)
+    fields = operators.operator.fields[:, moves]
+    sums = [fields @ abs(diagonal[moves] / mass[moves]) for diagonal in (slowest, fastest)]
+    *totals, counts = reduce(operators.comm, [*sums, fields.sum(axis=1)])
+    low, high = (totals / np.maximum(counts, 1)).max(axis=1) ** 0.5 / layer.resolved_wavenumber()
+    if high and not low / _SPEED_FACTOR < layer.box.speed < high * _SPEED_FACTOR:
+        warn(
+            f"the speed of pml is {layer.box.speed:g}, but mass and stiffness give waves of "
+            f"roughly {low or high:.1g} in the layer, which would then reflect. Give the speed "
+            "of the fastest wave there, in the units of the mesh and the time."
         )
 
 
@@ -78,8 +115,10 @@ def require_linear_layer(operators: Operators, start: float, end: float) -> None
         return
     assembler = Assembler(operators.forms.layout)
     zero = np.zeros(len(operators.massless.dofs), SCALAR)
-    stiffness = operators.instantaneous_stiffness
-    sizes = {"mass": operators.mass.row_sums, "stiffness": stiffness.row_sums}
+    sizes = {"mass": operators.mass.row_sums, "stiffness": operators.stiffness.row_sums}
+    for term in operators.convolutions:
+        stiffening = abs(term.transfer.stiffness_of_energy()) * term.matrix.row_sums
+        sizes["stiffness"] = sizes["stiffness"] + stiffening
     sizes["damping"] = np.sqrt(sizes["mass"]) * np.sqrt(sizes["stiffness"])
     for t in start + (end - start) * gauss(32 if operators.nonlinear.varies else 1)[0]:
         operators.nonlinear.move_to(Point(t, zero, zero))

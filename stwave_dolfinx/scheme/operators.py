@@ -101,9 +101,11 @@ class Operators:
         return matrices
 
     @property
-    def instantaneous_stiffness(self) -> Matrix:
-        """The linear A, with the polynomial parts of all terms."""
-        return _instantaneous(self.linear, self.memory, "stiffness") or self.stiffness
+    def convolutions(self) -> list[MemoryTerm]:
+        """The terms with a memory that the user gave, and not the layer."""
+        return [
+            t for t in self.memory.terms if t.name in self.forms.compiler.statement.convolutions
+        ]
 
 
 def assemble_operators(

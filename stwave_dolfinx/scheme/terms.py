@@ -54,8 +54,12 @@ class TermForms:
             rows, touched = assembler.rows(term.forms)
             matrix = assembler.wrap(rows)
             del rows
-            if self.layer and name in self.layer.unstretched:
-                _require_vanishing(name, assembler.matrix(self.layer.unstretched[name]), matrix)
+            for part, reason in self.layer.must_vanish.get(name, ()) if self.layer else ():
+                if not _vanishes(assembler.matrix([part]), matrix):
+                    raise ValueError(
+                        f"pml cannot stretch {name}: {reason}, or absorb the waves with a damping "
+                        "form instead."
+                    )
             for target, factor in term.factors().items():
                 matrices[target] = added(matrices.get(target), factor, matrix)
             if term.transfer.poles:
@@ -72,7 +76,7 @@ class TermForms:
         assembler = Assembler(self.layout)
         mass = stiffness = assembler.matrix([])
         for (form,), transfer in self._own.values():
-            first, _, last = transfer.polynomial_part()
+            first, last = transfer.polynomial_part()[0], transfer.stiffness_of_energy()
             if first or last:
                 matrix = assembler.matrix(self.inside(form))
                 mass, stiffness = added(mass, first, matrix), added(stiffness, last, matrix)
@@ -102,10 +106,9 @@ def added(total: Matrix | None, factor: float, matrix: Matrix) -> Matrix:
     return result
 
 
-def _require_vanishing(name: str, part: Matrix, whole: Matrix) -> None:
-    if any_rank(part.comm, (part.row_sums > _VANISHES * whole.row_sums).any()):
-        raise ValueError(
-            f"pml cannot stretch {name}: it has an integral over points or facets in the layer "
-            "that do not run straight outwards, as a discontinuous Galerkin form has. Keep that "
-            "integral inside the box, or absorb the waves with a damping form instead."
-        )
+def _vanishes(part: Matrix, whole: Matrix) -> bool:
+    # A coupling to a field in larger units may fill the row, but not the diagonal.
+    on_diagonal = (abs(part.diagonal) > _VANISHES * abs(whole.diagonal)) & (whole.diagonal != 0)
+    return not any_rank(
+        part.comm, (on_diagonal | (part.row_sums > _VANISHES * whole.row_sums)).any()
+    )

@@ -54,6 +54,15 @@ class Transfer:
         quotient = np.append(polynomial.polydiv(self.numerator, self.denominator)[0], [0, 0])[:3]
         return (quotient / self.rate ** np.arange(3))[::-1]
 
+    def at_rest(self) -> float:
+        """H(0), or zero if that is a pole."""
+        return self.numerator[0] / self.denominator[0] if self.denominator[0] else 0.0
+
+    def stiffness_of_energy(self) -> float:
+        """H(∞) if H is bounded. If not, its constant part may be negative, and H(0) bounds it."""
+        *unbounded, constant = self.polynomial_part()
+        return max(constant, self.at_rest()) if any(unbounded) else constant
+
     def without_mass(self) -> "Transfer":
         """H less its multiple of σ²."""
         numerator = np.zeros(len(self.poles) + 3)

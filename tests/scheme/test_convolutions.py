@@ -241,3 +241,13 @@ def test_bad_input():
         wave(s, convolutions=[stw.Convolution(line().mass, ([1], [1, 1]))])
     with pytest.raises(ValueError, match="kronecker_matrix does not take convolutions"):
         stw.kronecker_matrix(relaxing(([1], [1, 1]))[1], time)
+
+
+@pytest.mark.parametrize(
+    "transfer",
+    [([50, 0, 0], [0.01, 1]), ([5, 0, 0], [0.4, 90.0]), ([0.1, 3, 1, 0], [0.1, 1])],
+    ids=["Debye", "spring and dashpot in a row", "with a mass"],
+)
+def test_the_energy_of_a_passive_term_lies_between_zero_and_its_start(transfer):
+    energy = stw.solve(relaxing(transfer, v0=2.0)[1], stw.TimeSpace.uniform(2.0, 40, 5)).energy()
+    assert (energy >= 0).all() and (energy <= energy[0] * (1 + 1e-12)).all()

@@ -1,5 +1,6 @@
 """The perfectly matched layer, against the same mesh continued until nothing returns."""
 
+import re
 from contextlib import nullcontext
 
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from problems import WORLD, bump, gap, integral, line, symbols, wave
+from problems import WORLD, bump, constant, gap, integral, line, probe, symbols, wave
+from scipy import special
 from ufl import curl, div, dS, ds, dx, grad, inner, sym
 
 import stwave_dolfinx as stw
@@ -284,3 +286,157 @@ def test_bad_arguments(arguments):
         stw.PML(*arguments)
     with pytest.raises(TypeError, match="pml must be a PML"):
         wave(line(), pml=arguments)
+
+
+def on_axis(metre=1.0, **keywords):
+    """The error of a spherical wave in (r, z), on the axis and beside it."""
+    corners = metre * np.array([(0, -0.3), (1.3, 1.3)])
+    s = symbols(
+        mesh.create_rectangle(WORLD, corners, (13, 16), mesh.CellType.quadrilateral), ("P", 4)
+    )
+    r, pulse, times = s.x[0], stw.ricker(2.0, 0.75), np.linspace(0, 4, 300)
+    stiffness = inner(r * grad(s.u), grad(s.w)) * dx
+    problem = stw.WaveProblem(
+        inner(r * s.u / constant(s.mesh, metre**2), s.w) * dx,
+        stiffness,
+        load=stw.PointSource((0, 0.3 * metre), pulse),
+        pml=stw.PML((0, 0), (metre, metre), metre, **keywords),
+    )
+    points = np.array([(0, 0.85), (0.9, 0.9)])
+    found = stw.solve(problem, stw.TimeSpace.uniform(4.0, 40, 6)).sample(metre * points, times)
+    distances = np.linalg.norm(points - (0, 0.3), axis=1)
+    return max(
+        map(gap, metre * found.T, pulse(times - distances[:, None]) / distances[:, None] / 2)
+    )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("metre", [1.0, 1e-6])
+def test_a_radius_is_stretched_if_it_is_declared(metre):
+    assert on_axis(metre, radial_axis=0) < 1e-3
+
+
+def test_a_radius_that_is_not_declared():
+    with pytest.warns(stw.WaveWarning, match="give the PML radial_axis=0"):
+        assert on_axis() > 0.01
+
+
+def test_a_spherical_wave():
+    s = symbols(mesh.create_interval(WORLD, 23, (0, 2.3)), ("P", 4))
+    r, times = s.x[0], np.linspace(0, 6, 300)
+    forms = inner(r**2 * s.u, s.w) * dx, inner(r * r * grad(s.u), grad(s.w)) * dx
+    source, time = stw.PointSource(1.5, stw.ricker(2.0, 0.75)), stw.TimeSpace.uniform(6, 60, 6)
+    problem = stw.WaveProblem(*forms, load=source, pml=stw.PML(0, 2, 1.0, radial_axis=0))
+    # r u is a plane wave, which changes its sign at the centre.
+    delays = times - 0.75 - np.array([[0.4], [3.4]])
+    exact = [1, -1] @ (delays * np.exp(-((2 * np.pi * delays) ** 2))) / (2 * 1.5 * 1.9)
+    assert gap(stw.solve(problem, time).sample(1.9, times)[:, 0], exact) < 3e-4
+    with pytest.raises(ValueError, match="towards the axis"):
+        stw.solve(stw.WaveProblem(*forms, pml=stw.PML(1, 2, 1.0, radial_axis=0)), time)
+
+
+@pytest.mark.parametrize("divided", [lambda r, f: f / r, lambda r, f: r * f * (r + 1) ** -2])
+def test_a_hoop_term_must_not_act_in_the_radial_layer(divided):
+    s = symbols(mesh.create_interval(WORLD, 4, (0, 2)))
+    inside, r = fem.Function(fem.functionspace(s.mesh, ("DG", 0))), s.x[0]
+    stiffness = (inner(r * grad(s.u), grad(s.w)) + inner(divided(r, inside * s.u), s.w)) * dx
+    pml = stw.PML(0, 1, 1.0, radial_axis=0)
+    problem = stw.WaveProblem(inner(r * s.u, s.w) * dx, stiffness, pml=pml, v0=lambda x: x[0] < 0.5)
+    inside.interpolate(lambda x: x[0] < 1)
+    assert stw.solve(problem, stw.TimeSpace([0, 1], 2)).energy()[0] > 0
+    inside.x.array[:] = 1
+    with pytest.raises(ValueError, match=r"cannot stretch stiffness: .* divides by the radius"):
+        stw.solve(problem, stw.TimeSpace([0, 1], 2))
+
+
+def test_a_declared_radius_must_be_in_the_forms():
+    with pytest.raises(ValueError, match=r"mass has no factor x\[0\]"):
+        stw.solve(open_line(pml=stw.PML(0, 1, 1.0, radial_axis=0))[1], stw.TimeSpace([0, 1], 2))
+
+
+@pytest.mark.parametrize("second", [1.0, 1e-9])
+@pytest.mark.parametrize("kind", ["wavelet", "step"])
+def test_long_waves_draw_a_warning_whose_remedy_works(kind, second):
+    s = symbols(grid(10, 3, 1), ("Lagrange", 4))
+    times, delay = np.linspace(0, 34, 300), np.linspace(0, 34, 300) - 15.5
+    signal, exact = (
+        stw.ricker(0.1 / second, 15 * second),
+        delay * np.exp(-((0.1 * np.pi * delay) ** 2)) / 2,
+    )
+    if kind == "step":
+        signal, exact = (
+            lambda t: np.exp(-((t / second - 15) ** 2)),
+            np.pi**0.5 * special.erfc(-delay) / 4,
+        )
+
+    def error(**keywords):
+        problem = stw.WaveProblem(
+            constant(s.mesh, second**2) * s.mass,
+            s.stiffness,
+            load=stw.PointSource(0.3, signal),
+            pml=stw.PML(0, 1, 1 / second, **keywords),
+        )
+        solution = stw.solve(problem, stw.TimeSpace.uniform(34 * second, 60, 6))
+        return gap(solution.sample(0.8, second * times)[:, 0], exact)
+
+    with pytest.warns(stw.WaveWarning, match="too long for the layer") as caught:
+        assert error() > 0.1
+    advice = float(re.search(r"lowest_frequency=([^,]+),", str(caught[0].message))[1])
+    assert error(lowest_frequency=advice) < 5e-3
+
+
+@pytest.mark.parametrize("metal", ["damping", "Drude", "Debye"])
+def test_a_conductor_in_the_layer_draws_no_warning(metal):
+    s = symbols(mesh.create_interval(WORLD, 16, (-0.03, 0.13)), ("Lagrange", 3))
+    eps, mu, copper = (
+        8.85e-12,
+        1.257e-6,
+        ufl.conditional(ufl.real(s.x[0]) < 0, 1, 0) * inner(s.u, s.w) * dx,
+    )
+    loss = {
+        "damping": {"damping": 5.8e7 * copper},
+        "Drude": {"convolutions": stw.Convolution(eps * copper, ([1.9e32, 0], [1, 4e13]))},
+        "Debye": {"convolutions": stw.Convolution(75 * eps * copper, ([1, 0, 0], [1e-14, 1]))},
+    }[metal]
+    source, pml = stw.PointSource(0.05, stw.ricker(5e9, 3e-10)), stw.PML(0, 0.1, 3e8)
+    problem = stw.WaveProblem(eps * s.mass, 1 / mu * s.stiffness, load=source, pml=pml, **loss)
+    assert stw.solve(problem, stw.TimeSpace.uniform(1e-9, 20, 6)).energy().min() >= 0
+
+
+@pytest.mark.ranks
+def test_a_receiver_in_the_layer():
+    s, problem = open_line()
+    time, points = stw.TimeSpace([0, 0.1, 0.2], 4), [0.0, 1.0, 1.1]
+    solution, receivers = stw.solve(problem, time), stw.Receivers(s.V, points, [0.1])
+    for call in (
+        lambda: [*map(receivers.record, solution)],
+        lambda: solution.sample(points, [0.1]),
+        lambda: stw.gradient(problem, time, stw.TraceMisfit(points, [0.1], [[0, 0, 0]]), []),
+    ):
+        with pytest.warns(stw.WaveWarning, match=r" 2 at \(1.1,\) lies in the layer") as caught:
+            call()
+        assert len(caught) == 1
+
+
+def test_the_sponge_is_a_damping_that_is_stretched():
+    s, problem = open_line(pml=stw.PML(0, 1, 1.0, reflection=1e-3, sponge=0.2))
+    # σ grows with the depth in three steps, and its integral is ln(1000) / 2.
+    sigma = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    sigma.interpolate(lambda x: np.ceil(10 * abs(x[0] - 0.5) - 5).clip(0) * np.log(1e3) / 1.2)
+    by_hand = wave(
+        s,
+        bcs=[],
+        u0=s.pulse,
+        damping=inner(0.2 * sigma * s.u, s.w) * dx,
+        pml=stw.PML(0, 1, 1.0, reflection=1e-3),
+    )
+    found, expected = (stw.solve(p, stw.TimeSpace.uniform(2.0, 20, 5)) for p in (problem, by_hand))
+    assert gap(probe(found), probe(expected)) < 1e-11
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"sponge": -1}, {"lowest_frequency": 0}, {"radial_axis": 1}, {"radial_axis": -1}]
+)
+def test_bad_keywords(keywords):
+    with pytest.raises(ValueError, match=next(iter(keywords))):
+        stw.PML(0, 1, 1.0, **keywords)

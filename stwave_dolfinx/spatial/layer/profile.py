@@ -24,6 +24,7 @@ class Side(NamedTuple):
     """The plane x[axis] = bound, and the thickness of the layer behind it."""
 
     axis: int
+    sign: int
     bound: float
     thickness: float
 
@@ -33,6 +34,7 @@ class Profile:
 
     Attributes:
         sigmas: One row for each cell of this rank, ghosts included.
+        offsets: Likewise. In a cell, ∫ σ dx from the box on is offset + σ x.
         levels: The values of σ on any rank, from zero on.
         sides: Those of the box that have a layer.
         widths: The smallest extent of each cell along an axis.
@@ -40,15 +42,17 @@ class Profile:
 
     def __init__(self, mesh: Mesh, box: Box) -> None:
         comm, dim = mesh.comm, mesh.geometry.dim
-        require_same(comm, "pml", np.nan_to_num(np.hstack(box)))
+        require_same(comm, "pml", box.numbers())
         if dim != mesh.topology.dim:
             raise ValueError("pml needs a mesh that fills its space, not a surface or a curve.")
         if len(box.lower) not in (dim, 3):
             raise ValueError(f"the corners of pml must have {dim} coordinates, as the mesh has.")
+        if (box.radial_axis or 0) >= dim:
+            raise ValueError(f"radial_axis of pml must be below {dim}, the mesh's dimension.")
         nodes = mesh.geometry.x[geometry_dofmap(mesh), :dim]
         low, high = nodes.min(axis=1), nodes.max(axis=1)
         self.sigmas, self.levels, self.widths = np.zeros(low.shape), [0.0], (high - low).min(axis=1)
-        self.sides: list[Side] = []
+        self.offsets, self.sides = np.zeros(low.shape), list[Side]()
         for axis in range(dim):
             for sign, bound in ((-1, box.lower[axis]), (1, box.upper[axis])):
                 depths = np.sort(sign * (np.array([low[:, axis], high[:, axis]]) - bound), axis=0)
@@ -62,8 +66,17 @@ class Profile:
                 if any_rank(comm, outside.any()):
                     planes = _planes(comm, depths[0, outside] + margin[outside], depths[1, outside])
                     slices = np.searchsorted(planes, depths[:, outside].mean(axis=0))
-                    self.sigmas[outside, axis] = self._graded(planes, box)[slices]
-                    self.sides.append(Side(axis, bound, planes[-1]))
+                    sigmas = self._graded(planes, box)
+                    self.sigmas[outside, axis] = sigmas[slices]
+                    integrals = sign * np.cumsum(sigmas * np.diff(planes, prepend=0))
+                    offsets = integrals - sigmas * (bound + sign * planes)
+                    self.offsets[outside, axis] = offsets[slices]
+                    self.sides.append(Side(axis, sign, bound, planes[-1]))
+        if any(s.axis == box.radial_axis and s.sign * s.bound <= 0 for s in self.sides):
+            raise ValueError(
+                "pml has a layer towards the axis, where the stretched radius would vanish and the "
+                "waves would grow. Let the box reach the inner end of the mesh."
+            )
         self.is_inside = ~self.sigmas.any(axis=1)
         if not self.sides:
             raise ValueError(
@@ -80,6 +93,7 @@ class Profile:
         # α keeps elastic layers stable and thin ones accurate, but slower waves pass undamped.
         thickness = max(side.thickness for side in self.sides)
         self.alpha = box.speed / max(4 * thickness, ends.sum(axis=0).max())
+        self.alpha = min(self.alpha, 2 * np.pi * box.lowest_frequency)
 
     def _graded(self, planes: NDArray, box: Box) -> NDArray:
         """σ for the slices that end at these depths: in proportion to the depth."""

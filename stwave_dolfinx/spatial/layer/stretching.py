@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -15,14 +16,30 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 
-Powers = tuple[int, ...]  # of z_k, for each axis
+# Those of z_k for each axis, that of the radius's stretch, and how often the radius divides.
+Powers = tuple[int, ...]
 Polynomial = dict[Powers, ufl.core.expr.Expr]
 
+# The radius is followed through these. In other functions it only says where a material lies.
+_ALGEBRAIC: tuple[type, ...] = (
+    classes.Sum,
+    classes.Product,
+    classes.Division,
+    classes.Power,
+    classes.Conditional,
+)
+_ALGEBRAIC += (classes.Conj, classes.Real, classes.Restricted)
 
-def monomials(integrand: ufl.core.expr.Expr, elements: list[Any], dim: int) -> Polynomial:
-    """The factor of each product of the z_k. NotImplementedError if there is none."""
+
+def monomials(
+    integrand: ufl.core.expr.Expr, elements: list[Any], dim: int, radius: Any
+) -> Polynomial:
+    """The factor of each product of the z_k and of y, where the radius r, if any, is r + y.
+
+    NotImplementedError if there is none.
+    """
     components = [powers for element in elements for powers in _component_powers(element, dim)]
-    constant = (0,) * dim
+    constant, stretch, divisor = ((0,) * dim + last for last in ((0, 0), (1, 0), (0, 1)))
     known: dict[Any, Polynomial] = {}
 
     def visit(node: Any) -> Polynomial:
@@ -31,10 +48,26 @@ def monomials(integrand: ufl.core.expr.Expr, elements: list[Any], dim: int) -> P
         return known[node]
 
     def expand(node: Any) -> Polynomial:
-        if not ufl.algorithms.extract_arguments(node):
-            return {constant: node}
+        if ufl.algorithms.extract_arguments(node):
+            return combine(node)
+        if radius is not None and node.ufl_shape == () and radius == node:
+            return {constant: node, stretch: ufl.as_ufl(1)}
+        if radius is not None and isinstance(node, _ALGEBRAIC):
+            return parts if set(parts := combine(node)) - {constant} else {constant: node}
+        return {constant: node}
+
+    def combine(node: Any) -> Polynomial:
         if isinstance(node, classes.Argument | classes.Indexed):
-            return {_powers_of(node, components, dim): node}
+            return {(*_powers_of(node, components, dim), 0, 0): node}
+        if isinstance(node, classes.Power) and not ufl.algorithms.extract_arguments(node):
+            base, exponent = node.ufl_operands
+            if set(visit(base)) == {constant} or not isinstance(exponent, classes.RealValue):
+                return {constant: node}
+            if float(exponent) < 0:
+                return {divisor: node}
+            if float(exponent) % 1:
+                raise NotImplementedError("it takes a root of the radius")
+            return reduce(_product, [visit(base)] * int(exponent))
         if isinstance(node, classes.Restricted):
             return {
                 powers: part(node.side()) for powers, part in visit(node.ufl_operands[0]).items()
@@ -54,20 +87,28 @@ def monomials(integrand: ufl.core.expr.Expr, elements: list[Any], dim: int) -> P
             raise NotImplementedError(f"it applies {type(node).__name__} to u or w")
         first, second = map(visit, node.ufl_operands)
         if isinstance(node, classes.Division):
-            return {powers: part / second[constant] for powers, part in first.items()}
-        terms = [*first.items(), *second.items()]
+            quotients = {powers: part / node.ufl_operands[1] for powers, part in first.items()}
+            return _product(quotients, {constant if set(second) == {constant} else divisor: 1})
         if isinstance(node, classes.Product):
-            pairs = product(first.items(), second.items())
-            terms = [(tuple(np.add(p, q).tolist()), a * b) for (p, a), (q, b) in pairs]
-        total: Polynomial = {}
-        for powers, part in terms:
-            total[powers] = total.get(powers, 0) + part
-        return total
+            return _product(first, second)
+        return _collected([*first.items(), *second.items()])
 
     scalar = expand_indices(apply_derivatives(apply_algebra_lowering(integrand)))
     return {
         p: part for p, part in sorted(visit(scalar).items()) if not isinstance(part, classes.Zero)
     }
+
+
+def _product(first: Polynomial, second: Polynomial) -> Polynomial:
+    pairs = product(first.items(), second.items())
+    return _collected([(tuple(np.add(p, q).tolist()), a * b) for (p, a), (q, b) in pairs])
+
+
+def _collected(terms: list[tuple[Powers, Any]]) -> Polynomial:
+    total: Polynomial = {}
+    for powers, part in terms:
+        total[powers] = total.get(powers, 0) + part
+    return total
 
 
 def _powers_of(node: Any, components: list[NDArray], dim: int) -> Powers:
@@ -100,9 +141,13 @@ def _component_powers(element: Any, dim: int) -> Iterator[NDArray]:
 
 
 def partial_fractions(powers: Powers, sigmas: NDArray) -> dict[tuple[float, int], float]:
-    """Π S_k z_k^powers[k] − 1 as Σ c / (τ + σ)^j with τ = ∂t + α. Returns c by (σ, j)."""
+    """Π S_k z_k^powers[k] / τ^n, less its limit, as Σ c / (τ + σ)^j with τ = ∂t + α.
+
+    n is the power of the radius's stretch. Returns c by (σ, j).
+    """
     exponents: Counter[float] = Counter()
-    for power, sigma in zip(powers, sigmas.tolist(), strict=True):
+    exponents[0.0] -= powers[-2]
+    for power, sigma in zip(powers[:-2], sigmas.tolist(), strict=True):
         exponents[sigma] += 1 - power
         exponents[0.0] -= 1 - power
     fractions: dict[tuple[float, int], float] = {}
