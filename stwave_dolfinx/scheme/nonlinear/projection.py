@@ -48,13 +48,21 @@ class NonlinearProjection:
         operators, h = self._operators, step.length
         rows, columns = scaling_of(operators.operator, h)
         test = FieldTest(operators.operator, columns, state.u, _SMALL_CHANGE)
-        for _ in range(_MOST_ITERATIONS):
-            if (projected := self._projected(state, step)) is None:
+        for count in range(_MOST_ITERATIONS):
+            if (linear := self._linearised(state, step)) is None:
                 break
-            before, state = state, projected
+            before, state = state, self._projected(state, step, *linear)
             # A momentum, times the slab's length and in these units, compares with u.
             levels = np.array([[s.u, h * rows * columns * s.momentum] for s in (before, state)])
             changes, sizes = test.sizes(levels[1] - levels[0]), test.sizes(levels[1])
+            if count:  # at rest, only the motion that the slab is to bring gives a scale
+                impulses, values = (
+                    linear[1].load.moments(state.t, step.end, step.degree + 2),
+                    0 * state.u,
+                )
+                values[operators.constrained] = self._data.boundary.at(step.end)
+                coming = np.vstack([h * rows * columns * operators.free * impulses, values])
+                sizes = np.maximum(sizes, test.sizes(coming))
             if (changes <= _SMALL_CHANGE * np.maximum(sizes, _SMALL_CHANGE * sizes.max())).all():
                 return state
         raise NotConverged(
@@ -62,7 +70,8 @@ class NonlinearProjection:
             "u0 and v0 that nearly meet them, raise the load smoothly, or use shorter slabs."
         )
 
-    def _projected(self, state: VertexState, step: Step) -> VertexState | None:
+    def _linearised(self, state: VertexState, step: Step) -> tuple[Operators, Data, NDArray] | None:
+        """The linear problem at a state, and the momentum that its mass does not account for."""
         operators, data, terms = self._operators, self._data, self._operators.nonlinear
         assert terms is not None
         point = Point(
@@ -72,7 +81,15 @@ class NonlinearProjection:
             return None
         linear = replace(operators, linear=matrices, operator=operators.operator_of(matrices))
         loaded = replace(data, load=_RemainderLoad(operators, data, matrices, point))
-        remainder = terms.momentum(point) + operators.mass @ point.v - linear.mass @ point.v
+        return (
+            linear,
+            loaded,
+            terms.momentum(point) + operators.mass @ point.v - linear.mass @ point.v,
+        )
+
+    def _projected(
+        self, state: VertexState, step: Step, linear: Operators, loaded: Data, remainder: NDArray
+    ) -> VertexState:
         shifted = replace(state, momentum=state.momentum - remainder)
         result = Projection(linear, loaded, self._solver).apply(shifted, step)
         return replace(result, momentum=result.momentum + remainder)
