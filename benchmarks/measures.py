@@ -1,9 +1,11 @@
 """Single measurements, each for a fresh process: `python -m benchmarks.measures NAME ARG…`."""
 
+import cProfile
 import json
 import os
 import subprocess
 import sys
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,6 +23,7 @@ import stwave_dolfinx as stw
 from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenLayers
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
 from stwave_dolfinx._core.matrix import petsc_matrix
+from stwave_dolfinx.drivers.growth import GrowthCheck
 
 COMM = MPI.COMM_WORLD
 
@@ -96,6 +99,15 @@ def shot(dimension: int, cells: int, slabs: int) -> dict:
 
     seconds, info = min((_timed(work) for _ in range(2)), key=lambda run: run[0])
     return {"seconds": seconds, "solver": info.solver, **info.seconds}
+
+
+def growth_check() -> dict:
+    """The part of a march that goes into the check of its energy."""
+    problem, profile = _shot(_box(2, 32)), cProfile.Profile()
+    slabs = stw.march(problem, stw.TimeSpace.uniform(8.0, 400, 4))
+    profile.runcall(deque, slabs, 0)
+    seconds = {entry.code: entry.totaltime for entry in profile.getstats()}
+    return {"fraction": seconds[GrowthCheck.see.__code__] / max(seconds.values())}
 
 
 def march_memory(slabs: int) -> dict:

@@ -144,6 +144,7 @@ def extras() -> Iterator[Row]:
         ("`gradient` for two fields", "two gradients"),
     ):
         yield f"{name}, in solves", times(costs[key] / costs["forward"])
+    yield "The check of growth, of a 2D run", f"{measure('growth_check')['fraction']:.1%}"
     burst = measure("burst")
     seconds, degree, slabs = burst["uniform"]
     note = f" ({burst['slabs']} slabs against {slabs} of degree {degree})"

@@ -90,7 +90,7 @@ def nonlinear_open_domain():
     u, v = fem.Function(s.V), fem.Function(s.V)
     terms = stw.Nonlinear(u, v, potential=20 * u**4 * dx, momentum=0.5 * u * v * s.w * dx)
     pulse = stw.PointSource((0.5, 0.55), lambda t: np.sin(3 * t) ** 4)
-    box = stw.PML((0.2, 0), (0.8, 0.8), 1.0, reflection=1e-2)
+    box = stw.PML((0.2, 0), (0.8, 0.8), 1.0, reflection=1e-2, sponge=0.1, lowest_frequency=0.2)
     return s, wave(s, bcs=[], load=pulse, pml=box, convolutions=lossy(s, s.mass), nonlinear=terms)
 
 
@@ -236,7 +236,7 @@ def test_error_control(case):
         case.problem, stw.AdaptiveTime(1.0, 5, rtol=1e-5, rho_inf=case.time.rho_inf)
     )
     assert worst_gap(adaptive.sample(case.points, TIMES), fine) < 1e-3
-    coarse = stw.solve(case.problem, stw.TimeSpace.uniform(1.0, 4, 2))
+    coarse = stw.solve(case.problem, stw.TimeSpace.uniform(1.0, 8, 2))
     assert stw.error_estimate(adaptive) < stw.error_estimate(coarse) / 10
 
 

@@ -14,6 +14,7 @@ from stwave_dolfinx.drivers.estimate import difference
 from stwave_dolfinx.drivers.resolution import ResolutionCheck, signal_jumps
 from stwave_dolfinx.drivers.rounding import FieldRounding
 from stwave_dolfinx.drivers.step_size import SAFETY, SHORTEST_SLAB, StepSizeController
+from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
@@ -30,6 +31,9 @@ _SHORTEST_PILOT = 1 / 64  # of the longest slab
 _MOST_PASSES = 8
 # The estimate is no more accurate than this, so a pass that misses by less is not repeated.
 _SLACK = 1.2
+# Loose iterations are tightened to these fractions of the tolerance. The higher degree gets the
+# smaller one, so that the difference holds what the lower one has left.
+_LOW_RTOL, _HIGH_RTOL = 1e-2, 1e-4
 # A slab's local error is near a multiple of L_(p+1) − L_(p−1). Its square is this many times that
 # of its top mode.
 _LOCAL_PER_TOP_MODE = 2.5
@@ -111,7 +115,7 @@ class ErrorControl:
             while state.t < self._time.end:
                 end, length = self._next_slab(state.t)
                 try:
-                    slab = self._advance(state, end, length, self._time.degree + 1)
+                    slab = self._advance(state, end, length, self._time.degree + 1, _LOW_RTOL)
                 except NotConverged:
                     # Shorter slabs would follow a blow-up, whose size would loosen the tolerance.
                     if length < _SHORTEST_PILOT * self._time.max_length:
@@ -133,8 +137,8 @@ class ErrorControl:
         while low_state.t < self._time.end:
             end, length = self._next_slab(low_state.t)
             try:
-                low = self._advance(low_state, end, length, degree)
-                high = self._advance(high_state, end, length, degree + 1)
+                low = self._advance(low_state, end, length, degree, _LOW_RTOL * tolerance)
+                high = self._advance(high_state, end, length, degree + 1, _HIGH_RTOL * tolerance)
             except NotConverged as failure:
                 try:
                     sizes.reject(low_state.t, length)
@@ -186,12 +190,15 @@ class ErrorControl:
             self._sizes.reject(t, length)
 
     def _advance(
-        self, state: VertexState, end: float, length: float, degree: int
+        self, state: VertexState, end: float, length: float, degree: int, rtol: float
     ) -> SlabPolynomial:
         # A level's length recurs exactly; one that was cut short by a stop has the times' rounding.
         uncertainty = 0.0 if length == self._sizes.length else min(self._resolution, 1e-3 * length)
         return self._stepper.step(
-            state, Step(end, degree, length, uncertainty, rho_inf=self._time.rho_inf)
+            state,
+            Step(
+                end, degree, length, uncertainty, False, self._time.rho_inf, max(rtol, DEFAULT_RTOL)
+            ),
         )
 
 

@@ -12,11 +12,12 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.kronecker import slab_backend
 from stwave_dolfinx.drivers.resolution import estimating_degree
 from stwave_dolfinx.drivers.solvers import Solver
+from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.scheme.stepper import march_steps
-from stwave_dolfinx.temporal.schedule import Workload, fixed_steps
+from stwave_dolfinx.temporal.schedule import FixedSteps
 
 
 def error_estimate(solution: Solution, *, solver: Solver | None = None) -> float:
@@ -51,10 +52,12 @@ def error_estimate(solution: Solution, *, solver: Solver | None = None) -> float
     # The user's rule for the load is part of the error, so this run does without it.
     operators, data = backend.discretise(run.problem, run.start, info)
     # With dissipation, both runs would lose the same modes, and the distance would not show it.
-    steps = fixed_steps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
-    stepper, norm = backend.stepper(operators, data, Workload.of(steps), info), L2Norm(operators)
+    steps = FixedSteps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
+    stepper, norm = backend.stepper(operators, data, steps.workload, info), L2Norm(operators)
     slabs = [internal(slab)[0] for slab in solution]
-    pairs = zip(slabs, march_steps(stepper, slabs[0].first, steps), strict=True)
+    # The solve's own tolerances are part of the error too.
+    tight = (step._replace(rtol=DEFAULT_RTOL) for step in steps.after(time.vertices[0]))
+    pairs = zip(slabs, march_steps(stepper, slabs[0].first, tight), strict=True)
     square = sum(low.length * norm.mean_squares(difference(high, low)).sum() for low, high in pairs)
     backend.solvers.finish()
     return math.sqrt(square)

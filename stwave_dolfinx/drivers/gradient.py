@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
-from stwave_dolfinx._core.errors import logger
+from stwave_dolfinx._core.errors import logger, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads, free_memory
+from stwave_dolfinx.drivers.growth import GrowthCheck
 from stwave_dolfinx.drivers.kronecker import slab_backend
 from stwave_dolfinx.drivers.march import check_time
 from stwave_dolfinx.drivers.resolution import ResolutionWarnings
@@ -37,7 +38,7 @@ from stwave_dolfinx.spatial.derivatives import empty_gradient, summed_gradient
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 from stwave_dolfinx.spatial.sensitivity import MatrixSensitivity
 from stwave_dolfinx.temporal import instants
-from stwave_dolfinx.temporal.schedule import Step, Workload, fixed_steps
+from stwave_dolfinx.temporal.schedule import FixedSteps, Step
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 
@@ -90,15 +91,17 @@ def gradient(
     samples = _Samples(internal(misfit), problem.function_space, time)
 
     compiled, solvers, info = internal(problem), backend.solvers, Info()
-    steps = fixed_steps(time.vertices, time.degree, time.rho_inf)
-    steps, workload = [step._replace(is_last_use=False) for step in steps], Workload.of(steps)
+    fixed = FixedSteps(time.vertices, time.degree, time.rho_inf)
+    steps = [step._replace(is_last_use=False) for step in fixed.after(time.vertices[0])]
     with fair_threads():
         point = initial_point(compiled, float(time.vertices[0]))
-        operators, data = backend.discretise(compiled, Start(point, time.degree, 0.0), info)
+        operators, data = backend.discretise(
+            compiled, Start(point, time.degree, abs(time.vertices).max()), info
+        )
         if layer := operators.forms.layer:
             points = as_points("points", internal(misfit).points, compiled.layout.space.mesh)
             layer.warn_of_points("the misfit's point", points)
-        linear = solvers.for_slabs(operators.operator, workload, info)
+        linear = solvers.for_slabs(operators.operator, fixed.workload, info)
         stepper: Stepper = LinearStepper(operators, data, linear, info)
         correction = None
         if operators.massless.can_jump:
@@ -107,7 +110,9 @@ def gradient(
         sums = [_GradientSum(compiled, operators, data, control) for control in controls]
         first = first_state(compiled, operators, data, steps[-1].end)
         adjoint = Adjoint(0 * first.u, 0 * first.u, [], [], operators.memory.zeros())
-        for step, state, slab in _slabs_in_reverse(compiled, data, stepper, steps, first):
+        for step, state, slab in _slabs_in_reverse(
+            compiled, operators, data, stepper, steps, first
+        ):
             sigma = samples.derivatives(slab)
             adjoint = step_back(operators, data.load, linear, step, slab, adjoint, sigma)
             if correction:
@@ -115,6 +120,7 @@ def gradient(
             for gradient_sum in sums:
                 gradient_sum.add(adjoint)
         solvers.finish()
+        ResolutionWarnings(operators, data, time).report(time.vertices[-1])
         u = operators.memory.jumped_adjoint(adjoint.memory, adjoint.u)
         return samples.value, [s.finish(point.v, u, adjoint.momentum) for s in sums]
 
@@ -141,7 +147,12 @@ class _Samples:
 
 
 def _slabs_in_reverse(
-    problem: CompiledProblem, data: Data, stepper: Stepper, steps: list[Step], state: VertexState
+    problem: CompiledProblem,
+    operators: Operators,
+    data: Data,
+    stepper: Stepper,
+    steps: list[Step],
+    state: VertexState,
 ) -> Iterator[tuple[Step, VertexState, SlabPolynomial]]:
     """The forward slabs, last to first, each with its step and the state before it.
 
@@ -150,17 +161,22 @@ def _slabs_in_reverse(
     stepper.step(state, steps[0])  # so that the free memory allows for the factorisations
     count, stored = len(steps), _slabs_to_store(problem, len(steps), steps[0].degree)
     parts = list(pairwise([0, *range(count % stored or stored, count + 1, stored)]))
-    states = [state]
+    states, growth = [state], GrowthCheck(operators, data)
+
+    def marched(state: VertexState, first: int, stop: int) -> Iterator[SlabPolynomial]:
+        for slab in march_steps(stepper, state, steps[first:stop]):
+            if finding := growth.see(slab, is_last=slab.last.t == steps[-1].end):
+                warn(finding)
+            yield slab
+
     if len(parts) > 1:
         logger.info("Keeping the state every %d slabs, and marching twice.", stored)
     for first, stop in parts[:-1]:
-        for slab in march_steps(stepper, states[-1], steps[first:stop]):
+        for slab in marched(states[-1], first, stop):
             state = slab.last
         states.append(state)
     for first, stop in reversed(parts):
-        slabs = list(march_steps(stepper, state := states.pop(), steps[first:stop]))
-        if stop == count:
-            ResolutionWarnings(data).report(is_last=True)
+        slabs = list(marched(state := states.pop(), first, stop))
         for step in reversed(steps[first:stop]):
             slab = slabs.pop()
             yield step, slabs[-1].last if slabs else state, slab

@@ -110,7 +110,7 @@ class KroneckerBackend(Backend):
 
     def __init__(self, options: Options, stabilised: bool) -> None:
         super().__init__(LinearSolvers())
-        self._options, self._stabilised = options, stabilised
+        self._options, self.stabilised = options, stabilised
 
     def check(self, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
         """Raise if the matrix has no place for this problem or these slabs."""
@@ -123,7 +123,7 @@ class KroneckerBackend(Backend):
     ) -> Stepper:
         """One that takes these steps, in this order. Collective."""
         info.solver = "KroneckerSolver"
-        stepper = KroneckerStepper(operators, data, steps, self._stabilised, self._options, info)
+        stepper = KroneckerStepper(operators, data, steps, self.stabilised, self._options, info)
         return consistent(stepper, operators, data, self.solvers, info)
 
 

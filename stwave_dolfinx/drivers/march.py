@@ -1,6 +1,6 @@
 """The two drivers: `march` yields the slabs one by one, and `solve` keeps them all."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.drivers.adaptive import ErrorControl
+from stwave_dolfinx.drivers.growth import GrowthCheck
 from stwave_dolfinx.drivers.kronecker import KroneckerBackend
 from stwave_dolfinx.drivers.progress import with_progress
-from stwave_dolfinx.drivers.resolution import ResolutionWarnings, warn_of_rough_coefficients
+from stwave_dolfinx.drivers.resolution import ResolutionWarnings
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.results.run import Run
@@ -27,7 +28,7 @@ from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stepper import march_steps
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
-from stwave_dolfinx.temporal.schedule import Workload, fixed_steps
+from stwave_dolfinx.temporal.schedule import FixedSteps
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 _ALL_ZERO = (
@@ -169,14 +170,13 @@ class _Job:
         if isinstance(time, AdaptiveTime):
             return ErrorControl(operators, data, backend, self.info, time, first).march()
         # The lengths come from all slabs, so that a resumed run takes those of an unbroken one.
-        steps = fixed_steps(time.vertices, time.degree, time.rho_inf)
-        remaining = [step for step in steps if step.end > self.start]
-        vertices = time.vertices[-len(remaining) - 1 :]
-        warn_of_rough_coefficients(operators, data, vertices, time.degree)
+        steps = FixedSteps(time.vertices, time.degree, time.rho_inf)
+        remaining = steps.after(self.start)
+        self._warnings = ResolutionWarnings(operators, data, time)
         if isinstance(backend, KroneckerBackend):
-            stepper = backend.stepper_for(operators, data, remaining, self.info)
+            stepper = backend.stepper_for(operators, data, list(steps.after(self.start)), self.info)
         else:
-            stepper = backend.stepper(operators, data, Workload.of(steps), self.info)
+            stepper = backend.stepper(operators, data, steps.workload, self.info)
         return march_steps(stepper, first, remaining)
 
     def slabs(self, polynomials: Iterator[SlabPolynomial]) -> Iterator[Slab]:
@@ -194,13 +194,20 @@ class _Job:
             return
         first = self._discretise()
         control = ErrorControl(self._operators, self._data, self.backend, self.info, time, first)
+        findings: list[str] = []
         for polynomials in control.passes():
             slabs.clear()
-            for slab in self._checked(polynomials):
+            findings.clear()
+            # Nonlinear slabs may gain energy on a coarse pass only.
+            for slab in self._checked(
+                polynomials, findings.append if self._operators.nonlinear else warn
+            ):
                 if len(slabs) % 64 == 0:
                     require_room_for_slabs(statement, time.degree, min(len(slabs), 64) + 1)
                 slabs.append(slab)
         self.backend.solvers.finish()
+        for finding in findings:
+            warn(finding)
 
     def solution(self, slabs: list[Slab]) -> Solution:
         """The solution on these slabs."""
@@ -219,14 +226,24 @@ class _Job:
             history = internal(state) if state else None
             return first_state(problem, *parts, self.end, state is not None, history)
 
-    def _checked(self, slabs: Iterator[SlabPolynomial]) -> Iterator[Slab]:
+    def _growth_check(self) -> GrowthCheck | None:
+        # Beyond its CFL limit, the unstabilised scheme is meant to grow.
+        if isinstance(self.backend, KroneckerBackend) and not self.backend.stabilised:
+            return None
+        return GrowthCheck(self._operators, self._data)
+
+    def _checked(
+        self, slabs: Iterator[SlabPolynomial], report: Callable[[str], None] = warn
+    ) -> Iterator[Slab]:
         """Pass the slabs on, and look for changed coefficients and for unresolved data."""
-        coefficients, warnings = self._data.coefficients, ResolutionWarnings(self._data)
+        coefficients = self._data.coefficients
         coefficients.require_unchanged(_CHANGED)
-        is_zero = True
+        is_zero, growth = True, self._growth_check()
         for slab in with_progress(slabs, self.start, self.end, self._comm, self._progress):
             if isinstance(self._time, TimeSpace):
-                warnings.report(is_last=slab.last.t == self.end)
+                self._warnings.report(slab.last.t)
+            if growth and (finding := growth.see(slab, is_last=slab.last.t == self.end)):
+                report(finding)
             if is_zero:
                 is_zero = not any_rank(
                     self._comm, slab.first.u.any() or slab.stage_derivatives.any()

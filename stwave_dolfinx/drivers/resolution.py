@@ -20,71 +20,95 @@ from stwave_dolfinx.scheme.nonlinear.equations import time_points
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.temporal.jumps import jump_times
 from stwave_dolfinx.temporal.polynomials import MAX_DEGREE, gauss, inverse_norms, legendre
-from stwave_dolfinx.temporal.signals import Integrator
+from stwave_dolfinx.temporal.signals import Integrator, Tail
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 # Signals are cheap, and get 16 points on each of their panels. Fields cost an assembly per sample.
 _SIGNAL_PANELS = 1024
 _FIELD_SAMPLES = 512
-# Warn when a field's modes beyond the degree, or a signal's quadrature error, reach these
-# fractions of its size.
-_FIELD_TAIL = 0.1
+# Warn when the modes beyond the degree of a field or of a signal's integral, or a signal's
+# quadrature error, reach these fractions of its size.
+_FIELD_TAIL, _SIGNAL_TAIL = 0.1, 0.06
 _SIGNAL_ERROR = 1e-4
 # Warn when a Gauss rule that suffices for smooth coefficients misses one by this fraction.
 _COEFFICIENT_ERROR, _COEFFICIENT_POINTS = 1e-3, 8
+_SLABS_AHEAD = 1000  # that are scanned for this at once
 # The fraction of the squared error that the degree of an estimate must see.
 _SEEN = 0.6
 
 
 class ResolutionWarnings:
-    """Warns, once for each cause, of data that fixed slabs have not resolved."""
+    """Warns, once for each cause, of data that fixed slabs do not resolve. All is collective."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, operators: Operators, data: Data, time: TimeSpace) -> None:
         self._fields, self._signals = data.sampled, data.load.signals
+        self._vertices, self._factors = time.vertices, data.coefficient_signals
+        if operators.nonlinear:
+            points = time_points(operators.nonlinear, data.start, time.degree)
+            self._rule = gauss(max(points, _COEFFICIENT_POINTS))
+        self._sizes = dict.fromkeys(self._factors, 0.0)
+        self._look_ahead(data.start.point.t)
 
-    def report(self, is_last: bool) -> None:
-        """Look at the slabs so far."""
+    def report(self, t: float) -> None:
+        """Look at the slabs up to this vertex."""
+        is_last = t == self._vertices[-1]
         for field in self._fields:
-            # The start of a pulse looks rough until its peak has been seen.
-            if field.tail > _FIELD_TAIL * field.size and (is_last or not field.is_growing):
+            if field.tail.exceeds(_FIELD_TAIL, is_last):
                 self._fields = [other for other in self._fields if other is not field]
-                warn(
-                    f"the slabs do not resolve {field.name}: on the slab from t = "
-                    f"{field.tail_time:.6g}, its modes beyond the degree in time reach "
-                    f"{field.tail / field.size:.0%} of its size. Use shorter slabs, a higher "
-                    "degree or AdaptiveTime."
-                )
+                _warn_of_tail(field.name, "its modes", field.tail)
         for signal in self._signals:
             if signal.unresolved > _SIGNAL_ERROR:
-                self._signals = []
                 warn(
                     f"{signal.name} could be integrated only to {signal.unresolved:.0e} of its "
                     "size. It is noisy or singular, or oscillates thousands of times per slab."
                 )
-                break
+            elif self._is_unresolved(signal, is_last):
+                _warn_of_tail(signal.name, "the modes of its integral", signal.tail)
+            else:
+                continue
+            self._signals = []
+            break
+        if t == self._scanned:
+            self._look_ahead(t)
+
+    def _is_unresolved(self, signal: Integrator, is_last: bool) -> bool:
+        if signal.tail.exceeds(_SIGNAL_TAIL, is_last):
+            # It may be the noise before an event, or the end of one from before a resumed run.
+            start, end = self._vertices[[0, -1]]
+            with suppress(ValueError):
+                _, weights, values = signal.adaptive(start, end, _SIGNAL_PANELS)
+                whole = (end - start) * abs(np.cumsum(weights * values)).max()
+                signal.tail.size = max(signal.tail.size, whole)
+        return signal.tail.exceeds(_SIGNAL_TAIL, is_last)
+
+    def _look_ahead(self, t: float) -> None:
+        """Warn of a pulse or a jump in a coefficient that the next slabs cannot integrate."""
+        vertices = self._vertices[np.searchsorted(self._vertices, t) :][: _SLABS_AHEAD + 1]
+        self._scanned = vertices[-1]
+        for signal in self._factors:
+            errors = np.zeros(len(vertices))
+            for index, slab in enumerate(pairwise(vertices)):
+                with suppress(ValueError):  # it may be undefined where a conditional drops it
+                    fine, coarse = signal.adaptive(*slab), signal.fixed(*slab, self._rule)
+                    errors[index] = abs(fine.moments(2) - coarse.moments(2)).max()
+                    self._sizes[signal] = max(self._sizes[signal], fine.weights @ abs(fine.values))
+            if errors.max() > _COEFFICIENT_ERROR * self._sizes[signal]:
+                self._factors = [other for other in self._factors if other is not signal]
+                start, end = vertices[errors.argmax() :][:2]
+                warn(
+                    f"the slabs do not resolve {signal.name}: from t = {start:.6g} to {end:.6g}, "
+                    f"its integral is missed by {errors.max() / self._sizes[signal]:.1%} of its "
+                    "size. End a slab at each jump, and use shorter slabs or AdaptiveTime for a "
+                    "pulse."
+                )
 
 
-def warn_of_rough_coefficients(
-    operators: Operators, data: Data, vertices: NDArray, degree: int
-) -> None:
-    """Warn of a pulse or a jump that the points of fixed slabs cannot integrate."""
-    if operators.nonlinear is None:
-        return
-    rule = gauss(max(time_points(operators.nonlinear, data.start, degree), _COEFFICIENT_POINTS))
-    for signal in data.coefficient_signals:
-        errors, size = np.zeros(len(vertices) - 1), 0.0
-        for index, slab in enumerate(pairwise(vertices)):
-            with suppress(ValueError):  # it may be undefined where a conditional drops it
-                fine, coarse = signal.adaptive(*slab), signal.fixed(*slab, rule)
-                errors[index] = abs(fine.moments(2) - coarse.moments(2)).max()
-                size = max(size, fine.weights @ abs(fine.values))
-        if errors.max() > _COEFFICIENT_ERROR * size:
-            start, end = vertices[errors.argmax() :][:2]
-            warn(
-                f"the slabs do not resolve {signal.name}: from t = {start:.6g} to {end:.6g}, its "
-                f"integral is missed by {errors.max() / size:.1%} of its size. End a slab at each "
-                "jump, and use shorter slabs or AdaptiveTime for a pulse."
-            )
+def _warn_of_tail(name: str, modes: str, tail: Tail) -> None:
+    warn(
+        f"the slabs do not resolve {name}: on the slab from t = {tail.time:.6g}, {modes} beyond "
+        f"the degree in time reach {tail.missed / tail.size:.0%} of its size. Use shorter slabs, a "
+        "higher degree or AdaptiveTime."
+    )
 
 
 def estimating_degree(operators: Operators, data: Data, time: TimeSpace) -> int:
@@ -171,8 +195,7 @@ def _missed(trace: _Trace, start: float, end: float, degree: int) -> float:
 
 def _signal_trace(signal: Integrator, start: float, end: float) -> _Trace:
     nodes, weights, values = signal.adaptive(start, end, _SIGNAL_PANELS)
-    order = np.argsort(nodes)
-    return _Trace(start + (end - start) * nodes[order], weights[order], values[order])
+    return _Trace(start + (end - start) * nodes, weights, values)
 
 
 def _field_trace(

@@ -42,7 +42,7 @@ class StageSolver:
             before = stages.systems.iterations
             try:
                 with timed(self._info, "solve"):
-                    solution = stages.solve(rhs, transposed, rtol)
+                    solution = stages.solve(rhs, transposed, (rtol, step.rtol))
             finally:
                 self._info.iterations += stages.systems.iterations - before
         except SolverError as error:

@@ -37,11 +37,13 @@ class StageSystem:
         count = 1 if form.independent else len(form.blocks)
         self._magnification = np.linalg.norm(form.basis, 2) * count**0.5
 
-    def solve(self, rhs: NDArray, transposed: bool = False, rtol: float = 0.0) -> NDArray:
+    def solve(
+        self, rhs: NDArray, transposed: bool = False, rtol: tuple[float, float] = (0.0, 1.0)
+    ) -> NDArray:
         """The p rows of the solution. Constrained dofs are ignored in `rhs`, and come back zero.
 
         Args:
-            rtol: An iteration may stop at this, if it is larger than its own tolerance.
+            rtol: The range into which an iteration's own tolerance is moved.
         """
         rhs = rhs * self._operator.free
         if not transposed:
@@ -49,7 +51,7 @@ class StageSystem:
         weights = self.tableau.b[:, None]  # aᵀ is the a of reversed time
         return weights * self._solve((rhs / weights)[::-1], True, rtol)[::-1]
 
-    def _solve(self, rhs: NDArray, transposed: bool, rtol: float) -> NDArray:
+    def _solve(self, rhs: NDArray, transposed: bool, rtol: tuple[float, float]) -> NDArray:
         """The same, but `transposed` applies to the spatial matrices only."""
         operator = self._operator
         if operator.is_real and np.iscomplexobj(rhs):
@@ -66,7 +68,7 @@ class StageSystem:
             partial(operator.apply_stages, self.length * self.tableau.a, transposed=transposed),
             partial(self._solve_shifts, transposed=transposed),
             rhs,
-            max(self._tolerance, rtol),
+            min(max(self._tolerance, rtol[0]), rtol[1]),
         )
 
     def _solve_shifts(self, rhs: NDArray, tolerance: float, transposed: bool) -> NDArray:

@@ -102,9 +102,12 @@ class _Source:
     def _rule_between_kinks(self, start: float, end: float, degree: int) -> Rule:
         """A Gauss rule on each piece on which the signal and the path are smooth, in one cell."""
         with on_all_ranks(self._mesh.comm):
-            for integrator in (integrators := [self.signal, *self._coordinates]):
+            self.signal.moments(start, end, degree, None)
+            for integrator in self._coordinates:
                 integrator.adaptive(start, end)
-        edges = np.unique(np.concatenate([integrator.edges for integrator in integrators]))
+        edges = np.unique(
+            np.concatenate([integrator.edges for integrator in (self.signal, *self._coordinates)])
+        )
         require_same(self._mesh.comm, self._name, edges)
         left, widths = edges[:-1], np.diff(edges)
         for _ in range(_ROUNDS):

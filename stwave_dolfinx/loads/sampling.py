@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.temporal.polynomials import gauss, inverse_norms, legendre
-from stwave_dolfinx.temporal.signals import PANELS, Integrator, Rule, Samples, Signal
+from stwave_dolfinx.temporal.signals import PANELS, Integrator, Rule, Samples, Signal, Tail
 
 # Take panels when one Gauss rule misses a signal's moments by this fraction of its size.
 _MISSED = 1e-5
@@ -25,9 +25,7 @@ class SampledField:
         signals: Scalar signals that the field is built from.
 
     Attributes:
-        size, tail: The largest mode so far, and the largest one beyond the degree of its slab.
-        tail_time: The start of the slab with that tail.
-        is_growing: Whether the latest slab had the largest mode.
+        tail: Its largest mode so far, and the largest one beyond the degree of its slab.
     """
 
     def __init__(
@@ -40,9 +38,7 @@ class SampledField:
         self.name = name
         self.signals = [Integrator(signal, name, SCALAR) for signal in signals]
         self._comm, self._evaluate = comm, evaluate
-        self.size = self.tail = self.tail_time = 0.0
-        self._peak_time = np.nan
-        self.is_growing = True
+        self.tail = Tail()
 
     def __call__(self, t: float) -> NDArray:
         """This rank's entries at a time, which must be finite."""
@@ -67,12 +63,7 @@ class SampledField:
         """Update the size and the tail with a slab's modes. Collective."""
         sizes = reduce(self._comm, abs(modes).max(axis=1, initial=0.0), MPI.MAX)
         sizes /= np.sqrt(inverse_norms(len(sizes) - 1))
-        if sizes[-2:].max() > self.tail:
-            self.tail, self.tail_time = sizes[-2:].max(), start
-        if sizes.max() > self.size:
-            self._peak_time = start
-        self.is_growing = start == self._peak_time
-        self.size = max(self.size, sizes.max())
+        self.tail.add(start, sizes[-2:].max(), sizes.max())
 
     def rule(self, start: float, end: float, degree: int) -> Rule:
         """One Gauss rule, or one on each panel of the signals that have a pulse, kink or jump."""

@@ -21,7 +21,15 @@ class VertexState:
 
 
 class SlabPolynomial:
-    """u(τ) of formula (3) in docs/method.md, with the stage derivatives as rows."""
+    """u(τ) of formula (3) in docs/method.md, with the stage derivatives as rows.
+
+    Attributes:
+        moments, force_work: Those of the load, and this rank's part of the work of f, for the check
+            of the energy. It drops the moments.
+    """
+
+    moments: NDArray | None = None
+    force_work = 0.0
 
     def __init__(
         self, first: VertexState, stage_derivatives: NDArray, last: VertexState, step: Step

@@ -154,7 +154,6 @@ def _right_hand_side(
         )
         if slab.moments is not None:
             rhs[data.load.support, nodes] += slab.moments.T @ tableau.nodal_modes
-            slab.moments = slab.moments[:1].copy()  # the update needs no more
         if slab.boundary_derivatives is not None:
             changes = (end - start) * tableau.integrals(lobatto(p)) @ slab.boundary_derivatives
             known[fixed, nodes] = (values + changes).T

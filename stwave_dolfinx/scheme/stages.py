@@ -110,7 +110,9 @@ class StageEquations:
         if first.given is None:
             first = replace(first, given=velocities[0])
         last = VertexState(end, u, momentum, velocities[1], tuple(memory))
-        return SlabPolynomial(first, d, last, self._step), force
+        slab = SlabPolynomial(first, d, last, self._step)
+        slab.moments = self.moments
+        return slab, force
 
 
 def responses(operators: Operators, step: Step) -> list[SlabResponse]:

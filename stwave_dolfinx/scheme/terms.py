@@ -71,12 +71,13 @@ class TermForms:
             return_freed_memory()  # the sparsity patterns have left a matrix's worth
         return matrices, remembering
 
-    def of_energy(self) -> tuple[Matrix, Matrix]:
-        """M and the instantaneous A, without the layer."""
+    def of_energy(self, at_rest: bool = False) -> tuple[Matrix, Matrix]:
+        """M and A without the layer. A is the instantaneous one, or has H(0) if `at_rest`."""
         assembler = Assembler(self.layout)
         mass = stiffness = assembler.matrix([])
         for (form,), transfer in self._own.values():
-            first, last = transfer.polynomial_part()[0], transfer.stiffness_of_energy()
+            first = transfer.polynomial_part()[0]
+            last = transfer.at_rest() if at_rest else transfer.stiffness_of_energy()
             if first or last:
                 matrix = assembler.matrix(self.inside(form))
                 mass, stiffness = added(mass, first, matrix), added(stiffness, last, matrix)

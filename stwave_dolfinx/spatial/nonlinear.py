@@ -81,9 +81,10 @@ class NonlinearTerms:
             term: [compiler.form("nonlinear", form) for form in forms if not form.empty()]
             for term, forms in terms.items()
         }
-        self.has_momentum = bool(terms["m"])
+        self.has_momentum, self.has_force = bool(terms["m"]), bool(terms["f"])
         self.momentum_varies = any(contains(form, compiler.t) for form in terms["m"])
         self.varies = any(contains(form, compiler.t) for form in terms["m"] + terms["f"])
+        self.is_conservative = set(statement.nonlinear.forms) == {"potential"} and not self.varies
 
     def move_to(self, point: Point) -> None:
         """Let all forms be evaluated at this point."""

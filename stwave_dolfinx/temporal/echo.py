@@ -33,7 +33,7 @@ class LongWaves:
         self._s = 4 / duration + 2j * np.pi * np.fft.fftfreq(4 * bins, step)
         self._spectrum = np.fft.fft(binned * self._decay) * self._s**order
         # Bins may be too wide for the field's own peak, which the signal and its integral give.
-        height, area = abs(values).max(), abs(np.cumsum((weights * values)[nodes.argsort()])).max()
+        height, area = abs(values).max(), abs(np.cumsum(weights * values)).max()
         self._peak = height * (height / (duration * area)) ** order if area else np.inf
 
     def echo(self, alpha: float, reflection: float, delay: float) -> float:

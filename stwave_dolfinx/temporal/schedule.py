@@ -1,5 +1,6 @@
 """The steps that a driver asks for."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ class Step(NamedTuple):
         length: The nominal length, which is end − start up to rounding.
         uncertainty: A system that was made for a length this close may be used.
         is_last_use: Whether no later step has this degree and length.
+        rtol: Iterations must reach this, also if the user's tolerances are looser.
     """
 
     end: float
@@ -24,6 +26,7 @@ class Step(NamedTuple):
     uncertainty: float
     is_last_use: bool = False
     rho_inf: float = 1.0
+    rtol: float = 1.0
 
     @property
     def tableau(self) -> GaussTableau:
@@ -39,23 +42,25 @@ class Workload(NamedTuple):
     lengths: int
     duration: float
 
-    @classmethod
-    def of(cls, steps: list[Step]) -> "Workload":
-        """The workload of fixed steps."""
-        lengths = [step.length for step in steps]
-        return cls(steps[0].degree, len(steps), len(set(lengths)), sum(lengths))
 
+class FixedSteps:
+    """The steps between given vertices. There may be millions, so each is made when it is due."""
 
-def fixed_steps(vertices: NDArray[np.float64], degree: int, rho_inf: float) -> list[Step]:
-    """The steps between given vertices."""
-    lengths, uncertainties = nominal_lengths(vertices)
-    is_last_use = np.zeros(len(lengths), bool)
-    is_last_use[::-1][np.unique(lengths[::-1], return_index=True)[1]] = True
-    columns = (column.tolist() for column in (vertices[1:], lengths, uncertainties, is_last_use))
-    return [
-        Step(end, degree, length, uncertainty, is_last, rho_inf)
-        for end, length, uncertainty, is_last in zip(*columns, strict=True)
-    ]
+    def __init__(self, vertices: NDArray[np.float64], degree: int, rho_inf: float) -> None:
+        self._ends, self._degree, self._rho_inf = vertices[1:], degree, rho_inf
+        self._lengths, self._uncertainties = nominal_lengths(vertices)
+        kinds, from_last = np.unique(self._lengths[::-1], return_index=True)
+        self._last_uses = set((len(self._ends) - 1 - from_last).tolist())
+        self.workload = Workload(degree, len(self._ends), len(kinds), vertices[-1] - vertices[0])
+
+    def after(self, t: float) -> Iterator[Step]:
+        """Those from a vertex on."""
+        for k in range(np.searchsorted(self._ends, t, side="right"), len(self._ends)):
+            length, uncertainty = self._lengths.item(k), self._uncertainties.item(k)
+            is_last_use = k in self._last_uses
+            yield Step(
+                self._ends.item(k), self._degree, length, uncertainty, is_last_use, self._rho_inf
+            )
 
 
 def nominal_lengths(vertices: NDArray[np.float64]) -> tuple[NDArray, NDArray]:

@@ -63,6 +63,13 @@ class Transfer:
         *unbounded, constant = self.polynomial_part()
         return max(constant, self.at_rest()) if any(unbounded) else constant
 
+    def largest_stiffness(self) -> float:
+        """Roughly the largest |H| on the real axis, without its parts of M and C."""
+        mass, damping, constant = self.polynomial_part()
+        sigmas = [self.rate * abs(pole) for pole in self.poles if pole]
+        rests = [(self(np.array([[1 / s]])).item() - mass) * s**2 - damping * s for s in sigmas]
+        return float(np.abs([constant, self.at_rest(), *rests]).max())
+
     def without_mass(self) -> "Transfer":
         """H less its multiple of σ²."""
         numerator = np.zeros(len(self.poles) + 3)

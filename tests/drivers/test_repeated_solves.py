@@ -54,6 +54,7 @@ def test_a_kept_solver_notices_a_change_in_any_block(name, kind):
 
 
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:point .* lies in the layer")
 def test_a_second_load_assembles_no_matrix(made):
     s, solver = square(5), stw.DirectSolver()
     c = constant(s.mesh, 1.0)
@@ -163,6 +164,7 @@ def test_info_counts_the_solves_without_mass(medium, kind, made):
 
 @pytest.mark.parametrize("is_adaptive", [False, True])
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:the run grows")
 def test_a_failed_solve_keeps_its_slabs(is_adaptive):
     s = oscillator(0, -10.0, v0=1)
     time = stw.TimeSpace.uniform(100, 500, 3)

@@ -53,6 +53,7 @@ def test_a_file_of_version_2_opens():
 
 
 @pytest.mark.parametrize("make", [version_2_problem, open_problem])
+@pytest.mark.filterwarnings("ignore:point .* lies in the layer")
 def test_on_other_ranks(make, folder):
     if WORLD.rank == 0:
         stw.save_state(folder / "one", stw.solve(make(MPI.COMM_SELF)[1], TIME)[1].state)

@@ -126,6 +126,7 @@ def struck(s):
 
 @pytest.mark.parametrize("space", [lambda n: square(n, 3), lambda n: elastic("triangle", n, 2)])
 @pytest.mark.parametrize("grading", [1, 2])
+@pytest.mark.filterwarnings("ignore:the slabs do not resolve")
 def test_iterations_stay_level_on_long_slabs(space, grading):
     counts = []
     for cells, length in ((8, 5), (32, 5), (32, 500)):
@@ -138,6 +139,7 @@ def test_iterations_stay_level_on_long_slabs(space, grading):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:the slabs do not resolve")
 def test_a_coarse_space_of_aggregates(degree, monkeypatch, made):
     triangles, vertices = made(Triangle), 3 * (12 // degree - 1) ** 3
     monkeypatch.setattr(costs, "is_coarse_enough", lambda coarse, _: coarse.size < vertices)
@@ -178,6 +180,7 @@ def test_a_deflated_iteration_stops_at_the_rounding():
         assert abs(operator.apply(operator.weights(shifts[k]), x) - rhs).max(initial=0) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:the slabs do not resolve")
 def test_an_option_for_the_coarse_solver_leaves_the_kernels_on(made):
     database, name = PETSc.Options(), "stwave_dolfinx_coarse_mat_mumps_icntl_14"
     database[name], factorisations = 60, made(PetscFactorisation)

@@ -21,7 +21,7 @@ from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
 pytestmark = pytest.mark.ranks
-TIME = stw.TimeSpace.uniform(1.0, 4, 2)
+TIME = stw.TimeSpace.uniform(0.4, 4, 2)
 MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 
 
@@ -111,11 +111,13 @@ def test_mumps_gets_more_workspace_when_it_lacks_some(relaxations):
     factor.close()
 
 
+@pytest.mark.filterwarnings("ignore:the run grows")
 def test_growth_without_bound_is_an_error():
     with pytest.raises(stw.SolverError, match="not finite at t = "):
         stw.solve(oscillator(0, -10.0, v0=1).problem, stw.TimeSpace.uniform(100, 500, 3))
 
 
+@pytest.mark.filterwarnings("ignore:the run grows")
 def test_a_solver_serves_again_after_a_failure(problem):
     solver = stw.DirectSolver()
     with pytest.raises(stw.SolverError), solver:

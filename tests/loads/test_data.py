@@ -97,6 +97,7 @@ def test_the_foot_of_a_boundary_pulse_draws_no_warning():
     assert solution.sample([0], [1.5]) == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:the slabs do not resolve")
 def test_a_short_pulse_in_a_long_slab_gives_its_whole_impulse():
     def gaussian(t, exp):
         return exp(-(((t - 0.37) / 1e-3) ** 2)) / (1e-3 * np.pi**0.5)

@@ -69,6 +69,7 @@ def test_the_doppler_shift():
         assert gap(trace, (1 - np.cos(2 * np.pi * (times - 3) / factor)) / (4 * np.pi)) < 5e-3
 
 
+@pytest.mark.filterwarnings("ignore:the slabs do not resolve")
 def test_leaving_the_mesh():
     s, time = line(), stw.TimeSpace.uniform(3.0, 6, 4)
     with pytest.raises(ValueError, match=r"outside the mesh at t = 1\.00.*not zero"):

@@ -351,7 +351,9 @@ def test_a_hoop_term_must_not_act_in_the_radial_layer(divided):
 
 def test_a_declared_radius_must_be_in_the_forms():
     with pytest.raises(ValueError, match=r"mass has no factor x\[0\]"):
-        stw.solve(open_line(pml=stw.PML(0, 1, 1.0, radial_axis=0))[1], stw.TimeSpace([0, 1], 2))
+        stw.solve(
+            open_line(pml=stw.PML(-np.inf, 1, 1.0, radial_axis=0))[1], stw.TimeSpace([0, 1], 2)
+        )
 
 
 @pytest.mark.parametrize("second", [1.0, 1e-9])

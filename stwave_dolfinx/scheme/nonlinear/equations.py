@@ -96,8 +96,12 @@ class NonlinearEquations:
         """The slab with these stage derivatives."""
         operators = self.operators
         self._require_same_massless(d)
-        impulse = self._impulse_weights @ self._terms.at(self.points(d, self._nodes), "f")[1]
-        slab = self._linear.update(self.first, d, impulse)[0]
+        forces = self._terms.at(self.points(d, self._nodes), "f")[1]
+        work = -np.vdot(
+            operators.free * d, (self._impulse_weights * self._basis(self._nodes)["v"].T) @ forces
+        )
+        slab = self._linear.update(self.first, d, self._impulse_weights @ forces)[0]
+        slab.force_work = work.real
         if self._terms.has_momentum and any_rank(operators.comm, operators.massless.dofs.any()):
             # Where there is no mass, the momentum is m itself.
             last, rows = slab.last, operators.without_momentum

@@ -53,8 +53,9 @@ class NonlinearStepper:
                     f"The nonlinear iteration did not converge on the slab from t = {state.t:.9g} "
                     f"to {step.end:.9g}. The relative residual of each field is "
                     f"{', '.join(f'{error:.1e}' for error in outcome.errors)}, where rtol is "
-                    f"{self._rtol:g}. Use shorter slabs or AdaptiveTime. If they do not help, the "
-                    "solution blows up there, or leaves the range in which the forms are finite."
+                    f"{min(self._rtol, step.rtol):g}. Use shorter slabs or AdaptiveTime. If they "
+                    "do not help, the solution blows up there, or leaves the range in which the "
+                    "forms are finite."
                 )
             with timed(self._info, "update"):
                 slab = equations.update(outcome.x)
@@ -71,7 +72,11 @@ class NonlinearStepper:
     def _solve(self, equations: NonlinearEquations, guess: NDArray) -> Outcome:
         step, operator = equations.step, self._operators.operator
         scaling = scaling_of(self._jacobian, step.length / step.degree)
-        test = FieldTest(operator, scaling.columns, equations.first.u / step.length, self._rtol)
+        rtol, step = (
+            min(self._rtol, step.rtol),
+            step._replace(rtol=_LINEAR_RTOL if step.rtol < 1 else 1),
+        )
+        test = FieldTest(operator, scaling.columns, equations.first.u / step.length, rtol)
         outcome = Outcome(guess, np.full(len(operator.fields), np.inf))
 
         def residual(d: NDArray) -> NDArray:
