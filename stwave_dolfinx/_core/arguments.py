@@ -23,7 +23,7 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
 def finite(name: str, value: Any) -> float:
     """`value` as a finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = unmasked(name, value).item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     if not math.isfinite(value):
@@ -45,8 +45,29 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def unmasked(name: str, values: T) -> T:
+    """`values`, which must have no masked entry, since NumPy would read what is under the mask."""
+    if _is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill them, or leave them out.")
+    return values
+
+
+def with_mask(values: Any) -> np.ma.MaskedArray:
+    """`values` as a masked array, with the masks of nested lists at any depth."""
+    if isinstance(values, list | tuple) and _is_masked(values):
+        return np.ma.stack([with_mask(part) for part in values])
+    return np.ma.asarray(values)
+
+
+def _is_masked(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(_is_masked(part) for part in values if not isinstance(part, float))
+    return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
+
+
 def real_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
     """A copy of `values` as finite real numbers, of any shape."""
+    unmasked(name, values)
     try:
         array = np.array(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError) as error:

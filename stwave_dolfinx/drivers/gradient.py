@@ -131,16 +131,20 @@ class _Samples:
     def __init__(self, misfit: Traces, space: fem.FunctionSpace, time: TimeSpace) -> None:
         require_same(space.mesh.comm, "the misfit's times", misfit.times)
         require_same(space.mesh.comm, "the misfit's data", misfit.data.ravel().view(float))
+        require_same(space.mesh.comm, "the misfit's mask", misfit.is_counted)
         instants.require_within(misfit.times, time.vertices[0], time.vertices[-1], "time")
         self._evaluator = PointEvaluator(space, misfit.points, name="the misfit's point")
         if misfit.data.shape != (shape := (len(misfit.times), *self._evaluator.shape)):
             raise ValueError(f"data must have the shape {shape}, not {misfit.data.shape}.")
-        self._data, self._observation, self.value = misfit.data, Observation(misfit.times), 0.0
+        self._misfit, self._observation, self.value = misfit, Observation(misfit.times), 0.0
 
     def derivatives(self, slab: SlabPolynomial) -> NDArray:
         """Add the slab's samples to the value, and return its derivatives by u₀ and each d_j."""
         samples = self._observation.take(slab)
-        residual = samples.of(self._evaluator.values(slab.modes())) - self._data[samples.indices]
+        residual = samples.of(self._evaluator.values(slab.modes()))
+        residual = (residual - self._misfit.data[samples.indices]) * self._misfit.is_counted[
+            samples.indices
+        ]
         self.value += float(np.vdot(residual, residual).real) / 2
         weights = samples.transposed(residual.conj(), slab.degree)
         return slab.modes_transposed(self._evaluator.transposed(weights))

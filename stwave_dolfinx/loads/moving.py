@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
@@ -65,7 +66,7 @@ class _Source:
     def _path(self, times: NDArray) -> NDArray:
         assert callable(self._source.point)
         with naming_errors(self._name):
-            points = np.asarray(self._source.point(times.copy()))
+            points = np.asarray(arguments.unmasked(self._name, self._source.point(times.copy())))
         if points.shape[:1] != times.shape or (points.ndim == 1 and self._mesh.geometry.dim > 1):
             raise ValueError(
                 f"{self._name} must return an array (times, coordinates), but returned the shape "

@@ -15,6 +15,7 @@ from dolfinx.mesh import MeshTags
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
+from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.problem.expressions import coefficients, terminals
@@ -162,14 +163,15 @@ def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
             f"{name} must be a number, a UFL expression, a fem.Function or a callable, "
             f"not {type(value).__name__}."
         )
-    array = np.array(value)
+    array = np.array(arguments.unmasked(name, value))
     if array.shape not in ((), shape):
         raise ValueError(f"{name} has the shape {array.shape}, but the space has {shape}.")
     return np.broadcast_to(scalars(name, array), shape)
 
 
-def scalars(name: str, array: np.ndarray) -> np.ndarray:
-    """A copy of the array as finite numbers of PETSc's type."""
+def scalars(name: str, values: Any) -> np.ndarray:
+    """A copy of the values as finite numbers of PETSc's type."""
+    array = np.asarray(arguments.unmasked(name, values))
     if not np.can_cast(array.dtype, default_scalar_type, "same_kind"):
         raise TypeError(
             f"{name} is of type {array.dtype}, but PETSc is built for "

@@ -76,7 +76,7 @@ class Dirichlet(Facade[PrescribedValue]):
 
 
 def _indices(name: str, values: Any, count: int, remedy: str = "") -> NDArray[np.int32]:
-    array = np.asarray(values)
+    array = np.asarray(arguments.unmasked(name, values))
     if array.size and (array.dtype.kind not in "iu" or array.ndim != 1):
         raise TypeError(
             f"{name} must be a flat array of indices, not {type(values).__name__} "

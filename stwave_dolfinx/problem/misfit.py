@@ -16,6 +16,7 @@ class Traces(NamedTuple):
     points: NDArray
     times: NDArray
     data: NDArray
+    is_counted: NDArray
 
 
 class TraceMisfit(Facade[Traces]):
@@ -24,7 +25,8 @@ class TraceMisfit(Facade[Traces]):
     Args:
         points: One row per point, the same on all ranks.
         times: The times of the samples.
-        data: Of shape `(times, points, *value_shape)`, like `Receivers.traces`.
+        data: Of shape `(times, points, *value_shape)`, like `Receivers.traces`. The masked
+            samples of a masked array are left out.
 
     Raises:
         TypeError, ValueError: The arrays are not finite numbers, or their shapes do not fit.
@@ -39,14 +41,15 @@ class TraceMisfit(Facade[Traces]):
     def __init__(self, points: ArrayLike, times: ArrayLike, data: ArrayLike) -> None:
         points = arguments.real_array("points", points)
         times = arguments.time_array("times", times)
-        data = scalars("data", np.asarray(data))
+        given = arguments.with_mask(data)
+        data = scalars("data", given.filled(0))
         if data.ndim < 2 or len(data) != len(times):
             raise ValueError(
                 f"data must have the shape (times, points, ...) with {len(times)} times, "
                 f"not {data.shape}."
             )
-        self._internal = Traces(points, times, data)
+        self._internal = Traces(points, times, data, ~np.ma.getmaskarray(given))
 
     def __repr__(self) -> str:
-        _, times, data = self._internal
+        _, times, data, _ = self._internal
         return f"TraceMisfit({data.shape[1]} points, {len(times)} times)"

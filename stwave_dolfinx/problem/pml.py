@@ -85,7 +85,7 @@ class PML(Facade[Box]):
 
 
 def _corner(name: str, values: ArrayLike) -> NDArray:
-    array = np.atleast_1d(values)
+    array = np.atleast_1d(arguments.unmasked(name, values))
     is_infinite = array.dtype.kind == "f" and np.isinf(array)
     arguments.real_array(name, array[~is_infinite] if np.any(is_infinite) else array)
     return array.astype(float)

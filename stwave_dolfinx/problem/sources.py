@@ -105,9 +105,9 @@ class PointSource(Facade[PointSignal]):
             if point.ndim != 1:
                 raise ValueError(f"point must be one point, not of shape {point.shape}.")
         if direction is not None or moment is None:
-            direction = scalars("direction", np.array(1.0 if direction is None else direction))
+            direction = scalars("direction", 1.0 if direction is None else direction)
         if moment is not None:
-            moment = scalars("moment", np.atleast_1d(moment))
+            moment = np.atleast_1d(scalars("moment", moment))
         self._internal = PointSignal(point, _checked_signal(signal), direction, moment)
 
     def __repr__(self) -> str:

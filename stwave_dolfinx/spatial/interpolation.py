@@ -8,6 +8,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.compat import interpolation_points
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.compiler import Compiler
@@ -80,6 +81,7 @@ class Interpolant:
             return np.repeat(self._value.reshape(-1, 1), flat[1], axis=1)
         with naming_errors(self._name):
             values = self._value(x, t) if self._timed else self._value(x)
+            arguments.unmasked(self._name, values)
             if isinstance(values, list | tuple) and (len(values),) == self._shape:
                 values = np.broadcast_arrays(*values, x[0])[:-1]  # a component may be a number
             values = np.asarray(values)

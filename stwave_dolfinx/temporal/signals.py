@@ -98,7 +98,7 @@ class Integrator:
 
     def __call__(self, times: NDArray) -> NDArray:
         """The signal at an array of times of any shape."""
-        values = np.asarray(self._signal(times.flatten()))
+        values = np.asarray(arguments.unmasked(self.name, self._signal(times.flatten())))
         if values.shape not in ((), (times.size,)):
             raise ValueError(
                 f"{self.name} must return one value per time: it returned the shape "

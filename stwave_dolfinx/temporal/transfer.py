@@ -190,7 +190,7 @@ def _as_tuple(given: Any) -> tuple[tuple, float]:
             "transfer must be a continuous scipy.signal.lti, (numerator, denominator) or "
             f"(zeros, poles, gain), not {given!r:.80}."
         )
-    return tuple(given), 1.0
+    return tuple(arguments.unmasked("transfer", given)), 1.0
 
 
 def _of_state_space(system: Any) -> tuple[tuple, float]:

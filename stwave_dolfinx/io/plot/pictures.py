@@ -113,7 +113,8 @@ def traces(times: ArrayLike, traces: ArrayLike, *, ax: "Axes | None" = None) -> 
         >>> axes = stw.plot.traces(times, stw.solve(problem, time).sample([0.2, 0.5], times))
     """
     drawing.check_axes(ax)
-    times, values = arguments.time_array("times", times), np.asarray(traces)
+    times = arguments.time_array("times", times)
+    values = np.asarray(arguments.unmasked("traces", traces))
     if not np.issubdtype(values.dtype, np.number):
         raise TypeError(f"traces must be an array of numbers, not {traces!r:.80}.")
     if values.shape[:1] != times.shape or values.size == 0:
