@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 T = TypeVar("T")
+# A Gauss rule costs the cube of its points to make, and a form's code holds them all.
+_MOST_DEGREE, _MOST_POINTS = 10_000, 100_000
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
@@ -17,6 +19,16 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be {wanted}, not {value!r}.")
     if not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    return int(value)
+
+
+def quadrature_degree(value: Any, dimension: int = 1, name: str = "quadrature_degree") -> int:
+    """`value` as the degree of a rule that can be made, on a cell of some dimension."""
+    most = min(_MOST_DEGREE, 2 * int(_MOST_POINTS ** (1 / max(dimension, 1))))
+    if integer(name, value, minimum=0) > most:
+        raise ValueError(
+            f"{name} must be at most {most}, not {value}: its rule would be too large."
+        )
     return int(value)
 
 

@@ -155,7 +155,7 @@ class _Job:
                 self.backend.check(statement, time)
             statement.check_degree(time.degree)
             if quadrature_degree is not None:
-                arguments.integer("quadrature_degree", quadrature_degree, minimum=0)
+                arguments.quadrature_degree(quadrature_degree)
             if state is not None:
                 arguments.instance("state", state, State)
                 self._problem.layout.check("state.u", state.u)

@@ -19,6 +19,7 @@ from stwave_dolfinx.io.formats.fields import element_for, split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.frame_times import FrameTimes
+from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial.expressions import Applied, applied
@@ -82,6 +83,7 @@ class Writer:
             Applied(self._source, {}) if expression is None else applied(expression, self._source)
         )
         value = self._written.value
+        require_point_values("Writer", V.ufl_element())
         element = V.ufl_element() if value is self._source else element_for(value, V)
         parts = split(name, value, element)
         self._series = _FORMATS[self._path.suffix](self._path.absolute(), self._source, parts)

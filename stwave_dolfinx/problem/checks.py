@@ -54,6 +54,11 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
         )
     if numbers != set(range(rank)):
         raise ValueError(f"{name} must be {_KINDS[rank]}, but its rank is {len(numbers)}.")
+    for integral in form.integrals():
+        if (degree := integral.metadata().get("quadrature_degree", -1)) > 0:
+            dimension = len(integral.ufl_domain().ufl_coordinate_element().reference_topology) - 1
+            dimension -= integral.integral_type() != "cell"
+            arguments.quadrature_degree(int(degree), dimension, f"the quadrature_degree of {name}")
     return _with_tags(form)
 
 
@@ -167,6 +172,17 @@ def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
     if array.shape not in ((), shape):
         raise ValueError(f"{name} has the shape {array.shape}, but the space has {shape}.")
     return np.broadcast_to(scalars(name, array), shape)
+
+
+def require_point_values(purpose: str, element: Any) -> None:
+    """Raise if the element, or a member of it, has values only at its quadrature points."""
+    if element.has_custom_quadrature and not element.sub_elements:
+        raise ValueError(
+            f"{purpose} needs values at any point, which a quadrature element does not have. Use "
+            "a discontinuous Lagrange element in its place."
+        )
+    for member in element.sub_elements:
+        require_point_values(purpose, member)
 
 
 def scalars(name: str, values: Any) -> np.ndarray:

@@ -80,6 +80,7 @@ class Nonlinear(Facade[NonlinearForms]):
             raise ValueError("potential depends on v. Give such a term as force or as momentum.")
         if time_points is not None:
             time_points = arguments.integer("time_points", time_points)
+            arguments.quadrature_degree(2 * time_points - 1, name="the degree of time_points")
         rtol = arguments.fraction("rtol", rtol)
         self._internal = NonlinearForms(tuple(symbols), forms, time_points, rtol)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.problem.checks import check_coefficients, checked_value
+from stwave_dolfinx.problem.checks import check_coefficients, checked_value, require_point_values
 from stwave_dolfinx.problem.expressions import coefficients, time_derivative
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.operators import Operators
@@ -35,6 +35,7 @@ def errors(
 ) -> Errors:
     """The distance of the slabs from a UFL expression in x and t. Collective."""
     space, compiler, layer = run.layout.space, run.problem.compiler, run.forms.layer
+    require_point_values("errors", space.ufl_element())
     exact = checked_value("exact", exact, space)
     constants = [c for c in coefficients(exact) if isinstance(c, fem.Constant) and c is not exact]
     if compiler.t is None and any(constant.ufl_shape == () for constant in constants):
@@ -48,7 +49,7 @@ def errors(
         in_space = 2 * space.ufl_element().embedded_superdegree + 4
         in_time = 2 * slabs[0].degree + 7
     else:
-        in_space = in_time = arguments.integer("quadrature_degree", quadrature_degree, minimum=0)
+        in_space = in_time = arguments.quadrature_degree(quadrature_degree, space.mesh.topology.dim)
 
     value, velocity = fem.Function(space), fem.Function(space)
     error = value - exact

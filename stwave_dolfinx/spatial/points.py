@@ -13,6 +13,7 @@ from scipy import sparse
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
 from stwave_dolfinx._core.compat import create_cell_permutations, geometry_dofmap
+from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.spatial import cells, dofs
 
 # The central difference of order 8. It is exact up to that degree, but for a rounding of 1e-13.
@@ -57,6 +58,7 @@ class PointEvaluator:
     ) -> None:
         mesh, dim = space.mesh, space.mesh.geometry.dim
         self._comm = mesh.comm
+        require_point_values(f"a field at the {name.removeprefix('the ')}", space.ufl_element())
         with on_all_ranks(mesh.comm):
             padded = as_points("points", points, mesh)
         require_same(mesh.comm, "points", padded)
