@@ -59,7 +59,8 @@ class SeparableLoad:
         return signal_moments(comm, self.signals, start, end, degree, self.rule) @ self.vectors
 
     def sensitivity(self, control: Control) -> "_Sensitivity | None":
-        items = [*(form.symbolic for form in self.forms.weighted), *self.forms.factors]
+        items = [form.symbolic for forms in self.forms.weighted for form in forms]
+        items += self.forms.factors
         return _Sensitivity(self, control) if any(contains(i, control) for i in items) else None
 
 
@@ -82,7 +83,7 @@ class _Sensitivity:
     def __init__(self, load: SeparableLoad, control: Control) -> None:
         compiler, self._load = load.forms.compiler, load
         self._gradient = empty_gradient(control)
-        self._derivatives = derivatives(load.forms.weighted, control)
+        self._derivatives = [derivatives(forms, control) for forms in load.forms.weighted]
         self._tests = np.zeros((len(load.forms.factors), load.forms.layout.size), SCALAR)
         self._slopes = []
         for term, factor in enumerate(load.forms.factors):
@@ -96,7 +97,7 @@ class _Sensitivity:
     def add(self, start: float, end: float, weights: NDArray) -> None:
         load, comm = self._load, self._load.forms.layout.comm
         slab = start, end, len(weights) - 1, load.rule
-        if self._derivatives:
+        if any(self._derivatives):
             self._tests += signal_moments(comm, load.signals[: len(self._tests)], *slab).T @ weights
         with on_all_ranks(comm):
             for term, index, unit, signal in self._slopes:
@@ -106,8 +107,8 @@ class _Sensitivity:
     def local_gradient(self) -> NDArray:
         gradient = self._gradient.copy()
         for term, test in enumerate(self._tests):
-            self._load.forms.select(term)
-            for derivative in self._derivatives:
-                derivative.set(test)
-                gradient += derivative.local_gradient()
+            with self._load.forms.selected(term):
+                for derivative in self._derivatives[term]:
+                    derivative.set(test)
+                    gradient += derivative.local_gradient()
         return gradient

@@ -70,16 +70,16 @@ def time_factors(expressions: Iterable[Expr], t: fem.Constant | None) -> list[Ex
     return list(found)
 
 
-def signature(factor: Expr, constants: list[fem.Constant]) -> str:
+def signature(factor: Expr, numbers: dict[fem.Constant, int]) -> str:
     """A text for a factor that is the same on all ranks.
 
     UFL's own order of operands depends on how many Constants a process has made before.
     """
     if isinstance(factor, fem.Constant):
-        return f"c{next(i for i, constant in enumerate(constants) if constant is factor)}"
+        return f"c{numbers[factor]}"
     if isinstance(factor, classes.Terminal):
         return repr(factor)
-    operands = [signature(operand, constants) for operand in factor.ufl_operands]
+    operands = [signature(operand, numbers) for operand in factor.ufl_operands]
     if isinstance(factor, classes.Sum | classes.Product):
         operands.sort()
     return f"{type(factor).__name__}({', '.join(operands)})"

@@ -1,6 +1,7 @@
 """Compiling a problem's forms, with a private clock in place of the user's `t`."""
 
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import ufl
@@ -34,6 +35,11 @@ class Compiler:
             "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": dict(jit_options or {}),
         } | ({} if entity_maps is None else {"entity_maps": entity_maps})
+
+    @cached_property
+    def test_operand(self) -> fem.Function:
+        """What the derivatives of all linear forms share, since a Function takes communicators."""
+        return fem.Function(self.space)
 
     def constant(self) -> fem.Constant:
         """A new scalar Constant."""

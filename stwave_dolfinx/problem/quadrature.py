@@ -1,5 +1,6 @@
 """Keeping the quadrature of a form in the forms that are derived from it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,28 +10,37 @@ from ufl.algorithms import compute_form_data
 from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.problem.checks import naming_faults
 
+# UFL sums the integrals over one measure, and then recurses once for each.
+MOST_INTEGRALS = 16
+
 
 def with_own_quadrature(form: ufl.Form) -> ufl.Form:
     """The form with the degrees that the compiler would estimate for it written out.
 
     A form that is derived from it would get others, and then not fit the discrete problem.
     """
-    groups: dict[Any, list[ufl.Integral]] = {}
-    for i in form.integrals():
-        key = (
-            i.ufl_domain(),
-            i.integral_type(),
-            i.subdomain_id(),
-            repr(sorted(i.metadata().items())),
-        )
-        groups.setdefault(key, []).append(i)
-    pinned = []
-    for integrals in groups.values():
-        metadata = integrals[0].metadata()
-        if metadata.get("quadrature_degree", -1) < 0:
-            metadata = metadata | {"quadrature_degree": _estimated_degree(ufl.Form(integrals))}
-        pinned += [integral.reconstruct(metadata=metadata) for integral in integrals]
-    return ufl.Form(pinned)
+    return ufl.Form(with_own_degrees(form.integrals()))
+
+
+def with_own_degrees(integrals: Sequence[ufl.Integral]) -> list[ufl.Integral]:
+    """The same for integrals, which keep their order. Those over one measure share a degree."""
+    groups: dict[Any, list[int]] = {}
+    for index, i in enumerate(integrals):
+        metadata = repr(sorted(i.metadata().items()))
+        key = i.ufl_domain(), i.integral_type(), i.subdomain_id(), metadata
+        groups.setdefault(key, []).append(index)
+    pinned = list(integrals)
+    for indices in groups.values():
+        members = [integrals[index] for index in indices]
+        if members[0].metadata().get("quadrature_degree", -1) < 0:
+            degree = max(
+                _estimated_degree(ufl.Form(members[first : first + MOST_INTEGRALS]))
+                for first in range(0, len(members), MOST_INTEGRALS)
+            )
+            metadata = members[0].metadata() | {"quadrature_degree": degree}
+            for index in indices:
+                pinned[index] = integrals[index].reconstruct(metadata=metadata)
+    return pinned
 
 
 def _estimated_degree(form: ufl.Form) -> int:

@@ -60,7 +60,10 @@ class Derivative:
 
     def __init__(self, compiler: Compiler, name: str, form: ufl.Form, control: Control) -> None:
         self._control, self._layout = control, Layout(compiler.space)
-        self.operands = [fem.Function(compiler.space) for _ in form.arguments()]
+        self.operands = [
+            compiler.test_operand if len(form.arguments()) == 1 else fem.Function(compiler.space)
+            for _ in form.arguments()
+        ]
         substitutes = dict(zip(form.arguments(), self.operands, strict=True))
         functional = ufl.replace(with_own_quadrature(form), substitutes)
         if isinstance(control, fem.Constant):

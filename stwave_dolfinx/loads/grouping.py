@@ -1,0 +1,74 @@
+"""Sharing the integrals of a load out among forms, so that few are compiled and none is long."""
+
+from collections import Counter
+from functools import cache
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+from ufl import classes
+
+from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx.problem.checks import tags_conflict
+from stwave_dolfinx.problem.quadrature import MOST_INTEGRALS, with_own_degrees
+
+# Fewer are not worth a call of the compiler.
+_LEAST_ALIKE = 4
+
+
+def grouped(mesh: Mesh, integrals: list[ufl.Integral]) -> list[tuple[ufl.Form, list[int]]]:
+    """Forms whose sum is that of the integrals, each with the indices of its own. Collective.
+
+    Of many integrals, those that differ only in a tag or a coefficient get one form each. These
+    have one signature, and so are compiled once.
+    """
+    forms, rest = [], list(range(len(integrals)))
+    if len(integrals) > MOST_INTEGRALS:
+        integrals = with_own_degrees(integrals)
+        single = [ufl.Form([_generic(mesh, integral)]) for integral in integrals]
+        counts = Counter(form.signature() for form in single)
+        # A signature depends on how many Constants a rank has made.
+        is_alike = mesh.comm.bcast([counts[form.signature()] >= _LEAST_ALIKE for form in single])
+        forms = [(single[index], [index]) for index in rest if is_alike[index]]
+        rest = [index for index in rest if not is_alike[index]]
+    for first in range(0, len(rest), MOST_INTEGRALS):
+        groups: list[list[int]] = []
+        for new in rest[first : first + MOST_INTEGRALS]:
+            fits = (g for g in groups if all(_share(integrals[i], integrals[new]) for i in g))
+            if (group := next(fits, None)) is None:
+                groups.append(group := [])
+            group.append(new)
+        forms += [(ufl.Form([integrals[index] for index in group]), group) for group in groups]
+    return forms
+
+
+def _share(a: ufl.Integral, b: ufl.Integral) -> bool:
+    """DOLFINx takes one mesh per form, and one set of tags per kind of integral."""
+    return a.ufl_domain() == b.ufl_domain() and not tags_conflict(a, b)
+
+
+def _generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
+    """The same integral with Constants for its numbers, and with the tag 1 on its subdomain."""
+
+    @cache
+    def generic(node: Any) -> Any:
+        if isinstance(node, classes.ScalarValue):
+            constant = fem.Constant(mesh, np.array(node.value(), SCALAR))
+            is_real = IS_COMPLEX and isinstance(node, classes.RealValue)
+            return ufl.real(constant) if is_real else constant  # which may be compared
+        if isinstance(node, classes.Terminal):
+            return node
+        kept = 1 if isinstance(node, classes.Power) else None
+        kept = 0 if isinstance(node, classes.BesselFunction) else kept
+        operands = [x if i == kept else generic(x) for i, x in enumerate(node.ufl_operands)]
+        return node._ufl_expr_reconstruct_(*operands)
+
+    integral = integral.reconstruct(generic(integral.integrand()))
+    tags, label = integral.subdomain_data(), integral.subdomain_id()
+    is_tagged = label != "everywhere" and isinstance(tags, MeshTags)
+    if not is_tagged or integral.ufl_domain() != mesh.ufl_domain():
+        return integral
+    own = meshtags(mesh, tags.dim, tags.indices[np.isin(tags.values, label)], 1)
+    return integral.reconstruct(subdomain_id=1, subdomain_data=own)
