@@ -5,7 +5,9 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from stwave_dolfinx._core.errors import OutOfMemory, Singular, SolverError
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, Singular, SolverError
+from stwave_dolfinx.linalg.operator import Operator
 
 
 def singular(finding: str) -> Singular:
@@ -19,10 +21,34 @@ def singular(finding: str) -> Singular:
 
 def out_of_memory(finding: str = "") -> OutOfMemory:
     """The error for a factorisation that is too large."""
-    return OutOfMemory(
-        "The factorisation does not fit in memory. Use IterativeSolver, a lower degree or more "
-        f"nodes. {finding}".strip()
-    )
+    return OutOfMemory(f"{finding} The factorisation does not fit in memory.".strip())
+
+
+def add_advice(error: OutOfMemory | IterationFailed, operator: Operator) -> None:
+    """End the message with the remedy that suits the operator. Collective.
+
+    A zero on the diagonal of the first term marks a multiplier, or another dof without mass.
+    """
+    is_massless = (operator.matrices[0].diagonal == 0) & operator.free
+    has_massless = any_rank(operator.comm, is_massless.any())
+    if isinstance(error, OutOfMemory):
+        advice = (
+            "Use a lower degree or more nodes. There are dofs without mass: if they impose a "
+            "constraint, such as incompressibility, an iteration fails on all but small meshes."
+            if has_massless
+            else "Use IterativeSolver, a lower degree or more nodes."
+        )
+    elif has_massless:
+        advice = (
+            "Use DirectSolver, on more nodes if the memory is short. With a constraint such as "
+            "incompressibility, or nearly so, the iteration fails on all but small meshes."
+        )
+    else:
+        advice = (
+            "Use DirectSolver, shorter slabs or a larger rtol, or choose a preconditioner in "
+            "petsc_options."
+        )
+    error.args = (f"{error} {advice}",)
 
 
 def divergence(ksp: PETSc.KSP) -> str | None:
@@ -39,6 +65,6 @@ def petsc_failures() -> Iterator[None]:
         yield
     except PETSc.Error as error:
         if error.ierr == 55:
-            raise out_of_memory(f"PETSc says:\n{error}") from error
+            raise out_of_memory(f"PETSc says:\n{error}\n") from error
         remedy = "Check petsc_options against this build."
         raise SolverError(f"PETSc's solver failed. {remedy}\n{error}") from error

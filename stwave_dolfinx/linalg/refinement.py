@@ -62,6 +62,6 @@ def refined_solution(
         tolerance = max(allowed.min() / 2, _MOST_GAIN * missed[missed > allowed].max())
     raise IterationFailed(
         f"The iteration failed: its true relative residual is {missed.max() / total:.1e}, where "
-        f"{allowed.min() / total:.1e} is needed. Use DirectSolver or a larger rtol. In "
+        f"{allowed.min() / total:.1e} is needed. In "
         "petsc_options, ksp_type must name a Krylov method: pc_type does not solve the system."
     )

@@ -2,9 +2,10 @@
 
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.errors import SolverError, logger
+from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, SolverError, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx.linalg.cache import SystemCache
+from stwave_dolfinx.linalg.failures import add_advice
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import Tableau
@@ -47,6 +48,8 @@ class StageSolver:
                 self._info.iterations += stages.systems.iterations - before
         except SolverError as error:
             if not self._fallbacks:
+                if isinstance(error, OutOfMemory | IterationFailed):
+                    add_advice(error, operator)
                 raise
             self._cache.close()
             self._cache = self._fallbacks.pop(0)

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.errors import OutOfMemory
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR, Matrix, petsc_matrix
@@ -134,9 +135,14 @@ class KroneckerStepper:
         self._info.factorisations += 1
         with timed(self._info, "factorisation"):
             # Beyond its CFL limit, the unstabilised K is meant to be ill conditioned.
-            return PetscFactorisation(
-                matrix, scaling, self._options, symmetric=False, checked=self._stabilised
-            )
+            try:
+                return PetscFactorisation(
+                    matrix, scaling, self._options, symmetric=False, checked=self._stabilised
+                )
+            except OutOfMemory as error:
+                raise OutOfMemory(
+                    f"{error} Use DirectSolver, which takes one slab at a time."
+                ) from error
 
 
 def _right_hand_side(

@@ -3,6 +3,7 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import coupled
 import numpy as np
 import pytest
 import ufl
@@ -14,9 +15,11 @@ from ufl import dx, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.matrix import petsc_matrix
+from stwave_dolfinx.linalg.cache import SystemCache
 from stwave_dolfinx.linalg.direct import petsc_factor
 from stwave_dolfinx.linalg.direct.groups import GroupOperator
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
+from stwave_dolfinx.linalg.failures import out_of_memory
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
@@ -183,3 +186,18 @@ def test_mumps_gets_more_workspace_when_its_solve_lacks_some(problem, code, rela
     solver = stw.DirectSolver(petsc_options={"mat_mumps_icntl_14": 40})
     assert gap(probe(stw.solve(problem, TIME, solver=solver)), expected) < 1e-12
     assert (relaxations[0], relaxations[-1]) == (40, 80)
+
+
+def test_the_advice_for_a_constraint_is_the_direct_solver(monkeypatch):
+    s = coupled.gel(12)
+    gel = coupled.problem(s, load=ufl.inner(s.x[0], s.w[1]) * ufl.dx)
+    with pytest.raises(stw.SolverError, match=r"Use DirectSolver.*incompressibility"):
+        stw.solve(gel, TIME, solver=stw.IterativeSolver(petsc_options={"ksp_max_it": 20}))
+
+    def too_large(*_):
+        raise out_of_memory()
+
+    monkeypatch.setattr(SystemCache, "get", too_large)
+    with pytest.raises(stw.SolverError, match="does not fit in memory") as caught:
+        stw.solve(gel, TIME, solver=stw.DirectSolver())
+    assert "IterativeSolver" not in str(caught.value)

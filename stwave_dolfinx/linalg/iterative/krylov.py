@@ -147,8 +147,7 @@ class KrylovSystems:
         if reason := divergence(ksp):
             raise IterationFailed(
                 f"The iteration failed with {reason} after {ksp.getIterationNumber()} steps, at a "
-                f"relative residual of {ksp.getResidualNorm():.1e}. Use DirectSolver, shorter "
-                "slabs or a larger rtol, or choose a preconditioner in petsc_options."
+                f"relative residual of {ksp.getResidualNorm():.1e}."
             )
         return solution if np.iscomplexobj(rhs) else solution.real
 
