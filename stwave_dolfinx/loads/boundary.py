@@ -104,6 +104,11 @@ class Boundary:
         with on_all_ranks(self._comm):
             return self.values(t)
 
+    def moving_conditions(self) -> NDArray:
+        """For each condition that depends on time, a row that marks its part of `dofs`."""
+        moving = [np.isin(self.dofs, c.dofs) for c in self._conditions if c.depends_on_time]
+        return np.array(moving, bool).reshape(len(moving), len(self.dofs))
+
     def sample_times(self, start: float, end: float) -> NDArray:
         """Times all over a run, and ever closer to its start, where a wavelet may be."""
         fractions = np.append(gauss(16)[0], 2 ** -np.arange(0.25, 30, 0.25))
@@ -119,17 +124,21 @@ class Boundary:
                     size = max(size, float(values[np.isfinite(values)].max(initial=0.0)))
         return largest(self._comm, size)
 
-    def derivative(self, first: NDArray, start: float, end: float, degree: int) -> NDArray:
+    def derivative(
+        self, first: NDArray, start: float, end: float, degree: int, observe: bool = True
+    ) -> NDArray:
         """The Legendre coefficients of dg/dτ up to degree + 3, from the values of g alone.
 
         Args:
             first: The values at the slab's start.
+            observe: Whether this is a slab of the run, which counts for its warnings.
         """
         modes = self.values.modes(start, end, degree)
         last = self.at(end)
         # A jump at a vertex shows in no mode, but in how the modes miss the values at the ends.
         missed = abs(legendre([0.0, 1.0], degree + 2) @ modes - [first, last]).max(axis=0)
-        self.values.observe(np.vstack([modes[:-1], np.maximum(abs(modes[-1]), missed)]), start)
+        if observe:
+            self.values.observe(np.vstack([modes[:-1], np.maximum(abs(modes[-1]), missed)]), start)
         # Large offsets would otherwise cancel in the integration by parts.
         modes[0] -= first
         return projected_derivative(0 * first, modes, last - first)

@@ -10,6 +10,7 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.results.checksums import Callables
+from stwave_dolfinx.results.kinks import KinkCheck
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
@@ -29,11 +30,15 @@ class Run:
     Stored slabs keep it alive. So it holds no load vector, and no matrix but those of the energy.
     """
 
-    def __init__(self, problem: CompiledProblem, operators: Operators, data: Data) -> None:
+    def __init__(
+        self, problem: CompiledProblem, operators: Operators, data: Data, end: float
+    ) -> None:
         self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
         self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
         self.callables = Callables(problem.statement, data)
         self._velocity = VelocityRecovery(operators, data.start, LinearSolvers(), Info())
+        span = data.start.point.t, end
+        self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
         self._nonlinear, self._memory = operators.nonlinear, operators.memory.blank()
         # With a memory or a layer, those of the energy are other ones, which few runs need.
         self._is_plain = not (self._memory or self.forms.layer)
@@ -47,6 +52,9 @@ class Run:
             modes = self._velocity.modes(slab)
         if quantity == "velocity":
             return modes
+        if self._kinks.is_due(slab):
+            with self.coefficients.restored():
+                self._kinks.see(slab, self._velocity.at(slab.first, after=True))
         return differentiation(len(modes) - 1)[:-1] @ modes / slab.length
 
     def state(self, vertex: VertexState) -> State:

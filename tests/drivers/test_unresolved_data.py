@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from problems import bump, gap, line, oscillator, probe, uniform_source, wave
+from scipy.interpolate import CubicSpline
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
@@ -61,3 +62,38 @@ def test_dofs_without_mass_start_from_rest(driven):
     varying = wave(s, mass=mass, stiffness=(1 + 1e-9 * ufl.sin(s.t)) * s.stiffness, **data)
     steady = stw.solve(wave(s, mass=mass, **data), time)
     assert gap(probe(stw.solve(varying, time)), probe(steady)) < 1e-6
+
+
+RECORD = np.linspace(0, 4, 401), np.sin(np.pi * np.linspace(0, 4, 401)) ** 3 / 10
+
+
+def peak_acceleration(signal):
+    s = line()
+    problem = wave(s, bcs=[stw.Dirichlet(s.V, lambda x, t: signal(t))])
+    receivers = stw.Receivers(s.V, [0.0], RECORD[0], quantity="acceleration")
+    for slab in stw.march(problem, stw.TimeSpace.uniform(4, 40, 5)):
+        receivers.record(slab)
+    return abs(receivers.traces).max()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "signal",
+    [lambda t: np.interp(t, *RECORD), lambda t: max(t - 1, 0)],
+    ids=["record", "on a vertex"],
+)
+def test_accelerations_under_a_boundary_value_with_kinks(signal):
+    with pytest.warns(stw.WaveWarning, match="the acceleration is meaningless"):
+        peak_acceleration(signal)
+
+
+@pytest.mark.parametrize(
+    ("signal", "peak"),
+    [
+        (CubicSpline(*RECORD, bc_type="clamped"), 0.3 * np.pi**2),
+        (stw.ricker(1.0, 2.0), 6 * np.pi**2),
+        (lambda t: np.sin(np.pi * t) ** 2 * (t < 1), 2 * np.pi**2),
+    ],
+)
+def test_accelerations_under_a_smooth_boundary_value(signal, peak):
+    assert peak_acceleration(signal) == pytest.approx(peak, rel=1e-2)
