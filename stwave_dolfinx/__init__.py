@@ -38,6 +38,8 @@ from stwave_dolfinx.results.receivers import Receivers
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.results.state import State
+from stwave_dolfinx.spatial.constraints.periodic import Periodic
+from stwave_dolfinx.spatial.constraints.tied import Tied
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.power_law import power_law
 from stwave_dolfinx.temporal.time_space import TimeSpace
@@ -51,6 +53,7 @@ __all__ = [
     "IterativeSolver",
     "KroneckerSolver",
     "Nonlinear",
+    "Periodic",
     "PointSource",
     "Receivers",
     "Slab",
@@ -58,6 +61,7 @@ __all__ = [
     "SolverError",
     "Source",
     "State",
+    "Tied",
     "TimeSpace",
     "TraceMisfit",
     "WaveProblem",

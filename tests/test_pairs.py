@@ -100,7 +100,33 @@ def stiffening_voltage():
     return s, problem(s, stiffness=stiffness, load=inner(ufl.cos(3 * s.t), s.q) * dx)
 
 
-NONLINEAR = [stiffening_voltage] + [nonlinear_open_domain] * (not IS_COMPLEX)
+def grating():
+    """Bloch waves between two sides, a layer on the third, and a platen on the fourth."""
+    s = square(5)
+    pulse = stw.PointSource((1, 0.55), lambda t: np.sin(3 * t) ** 4)
+    left = mesh.locate_entities_boundary(
+        s.mesh, 1, lambda x: (x[1] < 0.1) & (abs(x[0] - 0.5) < 0.35)
+    )
+    bcs = [stw.Periodic(s.V, (1, 0), phase=1j if IS_COMPLEX else -1), stw.Tied(s.V, left)]
+    box = stw.PML((0, 0), (1, 0.8), 1.0, reflection=1e-2)
+    return s, wave(s, bcs=bcs, load=pulse, pml=box, convolutions=lossy(s, s.mass))
+
+
+def periodic_pressure():
+    s = gel(2)
+    s.control, s.bcs = s.mu, [stw.Periodic(s.V, (1, 0)), stw.Dirichlet(s.V.sub(0), 0.0, s.bottom)]
+    return s, problem(s, load=inner((1 + s.x[0]) * ufl.cos(3 * s.t), s.w[1]) * dx)
+
+
+def stiffening_ring():
+    s = square(3)
+    load = inner(ufl.sin(3 * s.t * s.x[0]), s.w) * dx
+    s.control = constant(s.mesh, 2.0)
+    stiffness = (s.control + ufl.sin(s.t)) * s.stiffness
+    return s, wave(s, stiffness=stiffness, bcs=[stw.Periodic(s.V, (0, 1), phase=-1)], load=load)
+
+
+NONLINEAR = [stiffening_ring, stiffening_voltage] + [nonlinear_open_domain] * (not IS_COMPLEX)
 KINDS = [
     *NONLINEAR,
     plain,
@@ -111,6 +137,8 @@ KINDS = [
     open_domain,
     relaxing_voltage,
     relaxing_pressure,
+    grating,
+    periodic_pressure,
 ]
 
 DAMPED = [moving_dipole, pressure, relaxing_voltage, NONLINEAR[-1]]
@@ -255,4 +283,4 @@ def test_gradient(case):
             (abs(stw.solve(case.problem, case.time).sample(case.points, TIMES)) ** 2).sum() / 2
         )
     case.control.value[...] = given
-    assert slope == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-4)
+    assert slope.real == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-4)

@@ -24,6 +24,8 @@ SIGNATURES = {
     ),
     "DirectSolver": "*, petsc_options=None, petsc_options_prefix=None",
     "DirectSolver.close": "",
+    "Periodic": "V, shift, *, phase=1.0",
+    "Tied": "V, facets",
     "Dirichlet": "V, value=0.0, facets=None, *, dofs=None",
     "IterativeSolver": "*, rtol=1e-10, petsc_options=None, petsc_options_prefix=None",
     "IterativeSolver.close": "",

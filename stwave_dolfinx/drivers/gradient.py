@@ -35,6 +35,7 @@ from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.spatial.derivatives import empty_gradient, summed_gradient
+from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 from stwave_dolfinx.spatial.sensitivity import MatrixSensitivity
 from stwave_dolfinx.temporal import instants
@@ -88,7 +89,7 @@ def gradient(
         controls = [controls] if isinstance(controls, Control) else list(controls)
         for index, control in enumerate(controls):
             check_control(f"controls[{index}]", control, internal(problem).statement)
-    samples = _Samples(internal(misfit), problem.function_space, time)
+    samples = _Samples(internal(misfit), internal(problem).layout, time)
 
     compiled, solvers, info = internal(problem), backend.solvers, Info()
     fixed = FixedSteps(time.vertices, time.degree, time.rho_inf)
@@ -128,7 +129,8 @@ def gradient(
 class _Samples:
     """The misfit, from the last slab on. So a vertex counts for the later one, as in Receivers."""
 
-    def __init__(self, misfit: Traces, space: fem.FunctionSpace, time: TimeSpace) -> None:
+    def __init__(self, misfit: Traces, layout: Layout, time: TimeSpace) -> None:
+        self._layout, space = layout, layout.space
         require_same(space.mesh.comm, "the misfit's times", misfit.times)
         require_same(space.mesh.comm, "the misfit's data", misfit.data.ravel().view(float))
         require_same(space.mesh.comm, "the misfit's mask", misfit.is_counted)
@@ -141,13 +143,15 @@ class _Samples:
     def derivatives(self, slab: SlabPolynomial) -> NDArray:
         """Add the slab's samples to the value, and return its derivatives by u₀ and each d_j."""
         samples = self._observation.take(slab)
-        residual = samples.of(self._evaluator.values(slab.modes()))
+        residual = samples.of(self._evaluator.values(self._layout.values(slab.modes())))
         residual = (residual - self._misfit.data[samples.indices]) * self._misfit.is_counted[
             samples.indices
         ]
         self.value += float(np.vdot(residual, residual).real) / 2
         weights = samples.transposed(residual.conj(), slab.degree)
-        return slab.modes_transposed(self._evaluator.transposed(weights))
+        return slab.modes_transposed(
+            self._layout.values_transposed(self._evaluator.transposed(weights))
+        )
 
 
 def _slabs_in_reverse(
@@ -208,7 +212,7 @@ class _GradientSum:
             name: [
                 (MatrixSensitivity(derivative), factor)
                 for form, factor in forms
-                if (derivative := form.derivative(control))
+                if (derivative := form.derivative(control, problem.layout))
             ]
             for name, forms in operators.forms.parts().items()
         }

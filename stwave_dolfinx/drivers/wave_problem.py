@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.constraint import Constraint
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.nonlinear import Nonlinear
@@ -29,7 +30,8 @@ class WaveProblem(Facade[CompiledProblem]):
         t: The Constant that stands for time in all but the mass and the convolutions. It is a
             symbol: its value is neither read nor changed.
         bcs: `Dirichlet` objects, or `fem.DirichletBC` for constant values. Where two
-            overlap, the later one holds.
+            overlap, the later one holds. Also `Periodic`, `Tied`, and a finalised
+            `dolfinx_mpc.MultiPointConstraint`.
         u0: The initial value: a number, a UFL expression, a `fem.Function` or a callable of x.
         v0: The initial velocity, likewise.
         entity_maps: Passed to `fem.form`.
@@ -59,7 +61,7 @@ class WaveProblem(Facade[CompiledProblem]):
         damping: ufl.Form | None = None,
         load: Any = None,
         t: fem.Constant | None = None,
-        bcs: Iterable[Dirichlet | fem.DirichletBC] = (),
+        bcs: Iterable[Dirichlet | fem.DirichletBC | Constraint | Any] = (),
         u0: Any = None,
         v0: Any = None,
         entity_maps: Any = None,
@@ -89,5 +91,5 @@ class WaveProblem(Facade[CompiledProblem]):
         names = statement.terms() | statement.varying | statement.nonlinear.forms
         return (
             f"WaveProblem({self._internal.layout.global_size} dofs, {', '.join(names)}, "
-            f"loads={len(statement.loads)}, bcs={len(statement.bcs)})"
+            f"loads={len(statement.loads)}, bcs={len(statement.bcs) + len(statement.constraints)})"
         )

@@ -15,7 +15,7 @@ from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.dirichlet import PrescribedValue
+from stwave_dolfinx.problem.dirichlet import PrescribedValue, dofs_of
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.interpolation import Interpolant
@@ -29,11 +29,11 @@ class Condition:
     def __init__(
         self, compiler: Compiler, layout: Layout, name: str, bc: PrescribedValue | fem.DirichletBC
     ) -> None:
-        chosen = bc.dofs if isinstance(bc, PrescribedValue) else bc.dof_indices()[0]
+        chosen = dofs_of(bc)
         if not any_rank(compiler.space.mesh.comm, len(chosen)):
             raise ValueError(f"{name} selects no dof on any rank.")
         # A rank may have chosen a ghost that its owner did not.
-        self.dofs = np.flatnonzero(layout.marked(np.array(chosen)))
+        self.dofs = np.flatnonzero(layout.marked(chosen))
         self._size = layout.local_size
         self._bc: Any = bc
         self._interpolant = None

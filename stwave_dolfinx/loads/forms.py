@@ -77,4 +77,4 @@ class LoadForms:
     def vector(self, term: int) -> NDArray:
         """F_k. Collective."""
         with self.selected(term) as forms:
-            return self.layout.summed(self.layout.local(*(form.compiled for form in forms)))
+            return self.layout.load(self.layout.local(*(form.compiled for form in forms)))

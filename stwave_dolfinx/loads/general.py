@@ -36,13 +36,13 @@ class GeneralLoad:
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         local = self.fields[0].modes(start, end, degree, self.rule)
-        modes = np.array([self.forms.layout.summed(mode) for mode in local])
+        modes = np.array([self.forms.layout.load(mode) for mode in local])
         if self.rule is None:
             self.fields[0].observe(modes, start)
         return modes[: degree + 1] * ((end - start) / inverse_norms(degree))[:, None]
 
     def sensitivity(self, control: Control) -> "_Sensitivity | None":
-        found = derivatives(self.forms.general, control)
+        found = derivatives(self.forms.general, control, self.forms.layout)
         return _Sensitivity(self, found, empty_gradient(control)) if found else None
 
 

@@ -5,7 +5,6 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
@@ -18,6 +17,7 @@ from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.sources import PointSignal
 from stwave_dolfinx.spatial import cells
+from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.points import as_points
 from stwave_dolfinx.temporal.polynomials import gauss, legendre
 from stwave_dolfinx.temporal.signals import Integrator, Rule
@@ -34,7 +34,7 @@ class MovingLoad:
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         with on_all_ranks(forms.layout.comm):
-            self._sources = [_Source(forms.layout.space, load, rule) for load in forms.moving]
+            self._sources = [_Source(forms.layout, load, rule) for load in forms.moving]
         self.signals = [source.signal for source in self._sources]
         pairs = zip(self.signals, forms.moving, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
@@ -53,14 +53,14 @@ class MovingLoad:
 
 
 class _Source:
-    def __init__(self, space: fem.FunctionSpace, source: PointSignal, rule: Rule | None) -> None:
-        self._space, self._mesh, self._source, self._rule = space, space.mesh, source, rule
+    def __init__(self, layout: Layout, source: PointSignal, rule: Rule | None) -> None:
+        self._layout, self._mesh, self._source, self._rule = layout, layout.space.mesh, source, rule
         self._name = f"the point of {source}"
         self.signal = user_integrator(source.signal, f"the signal of {source}")
         self._peak = 0.0
         self._coordinates = [
             Integrator(partial(self._coordinate, axis), self._name, float)
-            for axis in range(space.mesh.geometry.dim)
+            for axis in range(self._mesh.geometry.dim)
         ]
 
     def _path(self, times: NDArray) -> NDArray:
@@ -87,7 +87,7 @@ class _Source:
             points = self._path(times)
         self._peak = float(np.max([self._peak, abs(values).max(), np.max(marks)]))
         vectors, found = point_vectors(
-            self._space, points, [self._source] * len(points), allow_outside=True
+            self._layout, points, [self._source] * len(points), allow_outside=True
         )
         if (is_lost := ~found & (abs(values) > _SILENT * self._peak)).any():
             first = np.flatnonzero(is_lost)[times[is_lost].argmin()]

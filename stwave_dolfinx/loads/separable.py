@@ -41,7 +41,7 @@ class SeparableLoad:
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
         rows = [sparse.csr_array(forms.vector(term)[None]) for term in range(len(forms.factors))]
         if points:
-            rows.append(point_vectors(layout.space, np.vstack(points), forms.points)[0])
+            rows.append(point_vectors(layout, np.vstack(points), forms.points)[0])
         vectors = sparse.csr_array(sparse.vstack(rows, format="csr"))
         if any_rank(layout.comm, not np.isfinite(vectors.data).all()):
             raise ValueError("load is not finite at any time. Look at its coefficients.")
@@ -83,7 +83,9 @@ class _Sensitivity:
     def __init__(self, load: SeparableLoad, control: Control) -> None:
         compiler, self._load = load.forms.compiler, load
         self._gradient = empty_gradient(control)
-        self._derivatives = [derivatives(forms, control) for forms in load.forms.weighted]
+        self._derivatives = [
+            derivatives(forms, control, load.forms.layout) for forms in load.forms.weighted
+        ]
         self._tests = np.zeros((len(load.forms.factors), load.forms.layout.size), SCALAR)
         self._slopes = []
         for term, factor in enumerate(load.forms.factors):

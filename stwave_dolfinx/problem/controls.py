@@ -23,7 +23,9 @@ def check_control(name: str, control: Any, statement: Statement) -> None:
     if control is statement.t:
         raise ValueError(f"{name} is the time constant t, which is a symbol and has no value.")
     forms, initial = [form for _, form in statement.named_forms()], statement.initial.values()
-    values = [bc.value if isinstance(bc, PrescribedValue) else bc.g for bc in statement.bcs]
+    values = [
+        bc.value if isinstance(bc, PrescribedValue) else bc.g for bc in statement.bcs.values()
+    ]
     if any(contains(value, control) or unwrapped(value) is unwrapped(control) for value in values):
         raise ValueError(f"{name} enters a Dirichlet value, for which there is no gradient.")
     for value in initial:

@@ -96,13 +96,22 @@ def _dofs_on(space: fem.FunctionSpace, facets: ArrayLike | None) -> NDArray[np.i
     topology.create_connectivity(dim, topology.dim)
     if facets is None:
         return fem.locate_dofs_topological(space, dim, exterior_facet_indices(topology))
-    index_map = topology.index_map(dim)
-    remedy = " For a tag pass facet_tags.find(tag), and pass dofs as dofs=."
+    return fem.locate_dofs_topological(
+        space, dim, checked_facets(space, facets, " Pass dofs as dofs=.")
+    )
+
+
+def checked_facets(space: fem.FunctionSpace, facets: Any, remedy: str = "") -> NDArray[np.int32]:
+    """This rank's indices of facets. Collective."""
+    topology = space.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    index_map = topology.index_map(topology.dim - 1)
+    remedy = f" For a tag pass facet_tags.find(tag).{remedy}"
     with on_all_ranks(space.mesh.comm):
         chosen = _indices("facets", facets, index_map.size_local + index_map.num_ghosts, remedy)
     if any_rank(space.mesh.comm, chosen.size):
         warn_of_false_facets(space, facets, chosen)
-    return fem.locate_dofs_topological(space, dim, chosen)
+    return chosen
 
 
 def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
@@ -117,3 +126,8 @@ def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
         if not np.isin(blocks, dofmap.list).all():
             raise ValueError("dofs holds indices that do not belong to the subspace V.")
     return blocks
+
+
+def dofs_of(bc: PrescribedValue | fem.DirichletBC) -> NDArray:
+    """Those that this rank has chosen."""
+    return np.array(bc.dofs if isinstance(bc, PrescribedValue) else bc.dof_indices()[0])

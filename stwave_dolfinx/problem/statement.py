@@ -12,6 +12,12 @@ from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.problem import checks
+from stwave_dolfinx.problem.constraint import (
+    Constraint,
+    Equations,
+    is_multi_point_constraint,
+    of_multi_point_constraint,
+)
 from stwave_dolfinx.problem.convolution import Convolution, FormTransfer
 from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
 from stwave_dolfinx.problem.expressions import check_time_constant, contains
@@ -30,6 +36,7 @@ class Statement:
 
     Attributes:
         matrices, convolutions, initial: By their arguments' names. Zero forms are left out.
+        bcs, constraints: The Dirichlet conditions, and the other items of `bcs`.
         varying: The integrals of the stiffness and the damping that depend on time.
     """
 
@@ -59,9 +66,23 @@ class Statement:
             self.convolutions = self._checked_convolutions(convolutions)
             self.box = None if pml is None else internal(arguments.instance("pml", pml, PML))
             self.loads = self._checked_loads(load)
-            self.bcs = [self._checked_bc(f"bcs[{i}]", bc) for i, bc in enumerate(_listed(bcs))]
+            self.bcs: dict[str, PrescribedValue | fem.DirichletBC] = {}
+            self.constraints: dict[str, Equations] = {}
+            foreign = {}
+            for name, bc in ((f"bcs[{index}]", bc) for index, bc in enumerate(_listed(bcs))):
+                if is_multi_point_constraint(bc):
+                    foreign[name] = of_multi_point_constraint(name, bc, self.space)
+                elif isinstance(bc, Constraint):
+                    self.constraints[name] = self._checked_constraint(name, internal(bc))
+                else:
+                    self.bcs[name] = self._checked_bc(name, bc)
             self.initial = {name: self._checked_value(name, v) for name, v in initial.items()}
             self.nonlinear = self._checked_nonlinear(nonlinear)
+        for name, rows in foreign.items():
+            everyone = self.space.mesh.comm.allgather(rows)
+            self.constraints[name] = Equations(
+                self.space, [row for part in everyone for row in part]
+            )
         symbols, forms = self.nonlinear[:2]
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
@@ -85,8 +106,8 @@ class Statement:
     def boundary_values(self) -> list[tuple[str, Any]]:
         """The value of each `Dirichlet`, and each `fem.DirichletBC` itself, with its name."""
         return [
-            (f"bcs[{index}]", bc.value if isinstance(bc, PrescribedValue) else bc)
-            for index, bc in enumerate(self.bcs)
+            (name, bc.value if isinstance(bc, PrescribedValue) else bc)
+            for name, bc in self.bcs.items()
         ]
 
     @property
@@ -199,18 +220,26 @@ class Statement:
             loads.append(item if isinstance(item, FormSignal) else form)
         return loads
 
-    def _checked_bc(self, name: str, bc: Any) -> PrescribedValue | fem.DirichletBC:
-        if not isinstance(bc, Dirichlet | fem.DirichletBC):
-            raise TypeError(
-                f"{name} must be a Dirichlet or a fem.DirichletBC, not {type(bc).__name__}."
-            )
-        bc = internal(bc) if isinstance(bc, Dirichlet) else bc
-        space = bc.space if isinstance(bc, PrescribedValue) else bc.function_space
+    def _require_subspace(self, name: str, space: fem.FunctionSpace) -> None:
         if not unwrapped(self.space).contains(unwrapped(space)):
             raise ValueError(
                 f"{name} is on another space than the forms. Use their space or a .sub(i) of "
                 "it, not a collapsed or a second one."
             )
+
+    def _checked_constraint(self, name: str, equations: Equations) -> Equations:
+        self._require_subspace(name, equations.space)
+        return equations
+
+    def _checked_bc(self, name: str, bc: Any) -> PrescribedValue | fem.DirichletBC:
+        if not isinstance(bc, Dirichlet | fem.DirichletBC):
+            raise TypeError(
+                f"{name} must be a Dirichlet or a fem.DirichletBC, or else a Periodic, a Tied or a "
+                f"MultiPointConstraint, not {type(bc).__name__}."
+            )
+        bc = internal(bc) if isinstance(bc, Dirichlet) else bc
+        space = bc.space if isinstance(bc, PrescribedValue) else bc.function_space
+        self._require_subspace(name, space)
         if isinstance(bc, PrescribedValue):
             checks.check_coefficients(f"the value of {name}", bc.value, space, self.t)
         elif self.t is not None and unwrapped(bc.g) is unwrapped(self.t):

@@ -20,7 +20,7 @@ class Callables:
 
     def __init__(self, statement: Statement, data: Data) -> None:
         self._comm, self._signals = statement.space.mesh.comm, data.load.signals
-        is_timed = any(getattr(bc, "takes_time", False) for bc in statement.bcs)
+        is_timed = any(getattr(bc, "takes_time", False) for bc in statement.bcs.values())
         self._fields = [data.boundary.values] * is_timed
         self.names = [s.name for s in self._signals] + [field.name for field in self._fields]
 

@@ -14,7 +14,7 @@ from stwave_dolfinx.results.kinks import KinkCheck
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
-from stwave_dolfinx.scheme.memory import History
+from stwave_dolfinx.scheme.memory import History, StoredTerm
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
@@ -45,7 +45,10 @@ class Run:
         self._matrices = (operators.mass, operators.stiffness) if self._is_plain else None
 
     def modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
-        """The Legendre coefficients of one of the `QUANTITIES`, one row each."""
+        """The Legendre coefficients of one of the `QUANTITIES`, one row each, on all owned dofs."""
+        return self.layout.values(self._state_modes(slab, quantity))
+
+    def _state_modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
         if quantity == "value":
             return slab.modes()
         with self.coefficients.restored() if self._nonlinear else nullcontext():
@@ -61,9 +64,17 @@ class Run:
         """The state at the end of a slab, in new Functions."""
         with self.coefficients.restored():
             v = self.layout.function(self._velocity.at(vertex), name="v")
-        terms = [t._replace(values=x) for t, x in zip(self._memory, vertex.memory, strict=True)]
+        terms = [self._stored(*pair) for pair in zip(self._memory, vertex.memory, strict=True)]
         state = State(vertex.t, self.layout.function(vertex.u), v)
-        return with_history(state, History(terms, vertex.u) if terms else None)
+        return with_history(state, History(terms, self.layout.values(vertex.u)) if terms else None)
+
+    def _stored(self, term: StoredTerm, memory: NDArray) -> StoredTerm:
+        """With values on all its dofs, since another run may choose other ones as dependent."""
+        if self.layout.prolongation:
+            whole = np.zeros((len(memory), self.layout.size), memory.dtype)
+            whole[:, term.touched] = memory
+            memory = self.layout.values(whole)[:, term.touched]
+        return term._replace(values=memory)
 
     def energy(self, vertex: VertexState, after: bool = False) -> float:
         """½ (vᴴ M v + uᴴ A u) and the potential, on one side of a vertex."""

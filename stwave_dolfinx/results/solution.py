@@ -133,7 +133,9 @@ class Solution(Facade[NDArray]):
         observation, values = Observation(times), np.empty((len(times), *evaluator.shape), SCALAR)
         for polynomial, _ in map(internal, self._slabs):
             if (samples := observation.on(polynomial)).indices.size:
-                values[samples.indices] = samples.of(evaluator.values(polynomial.modes()))
+                values[samples.indices] = samples.of(
+                    evaluator.values(self._run.modes(polynomial, "value"))
+                )
         return values
 
     def _inside(self, times: NDArray) -> NDArray:

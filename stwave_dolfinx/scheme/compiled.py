@@ -6,11 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.changes import Snapshot
+from stwave_dolfinx._core.collective import lasting_communicator
 from stwave_dolfinx.loads.boundary import Condition
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.constraint import global_dofs
+from stwave_dolfinx.problem.dirichlet import dofs_of
+from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.scheme.terms import TermForms
+from stwave_dolfinx.spatial.constraints.prolongation import Prolongation
+from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
@@ -21,7 +27,7 @@ class CompiledProblem:
 
     def __init__(self, compiler: Compiler) -> None:
         self.compiler, self.statement = compiler, compiler.statement
-        self.layout = Layout(compiler.space)
+        self.layout = Layout(compiler.space, _prolongation(self.statement))
         self._terms: TermForms | None = None
         self._mesh: Snapshot | None = None
 
@@ -46,13 +52,13 @@ class CompiledProblem:
     @cached_property
     def conditions(self) -> list[Condition]:
         """The boundary conditions."""
-        bcs = enumerate(self.statement.bcs)
-        return [Condition(self.compiler, self.layout, f"bcs[{index}]", bc) for index, bc in bcs]
+        return [Condition(self.compiler, self.layout, *item) for item in self.statement.bcs.items()]
 
     @cached_property
     def prescribed(self) -> NDArray[np.bool_]:
-        """Which owned dofs have a condition."""
+        """Which owned dofs have a condition, or follow others and so are zero in the state."""
         mask = np.zeros(self.layout.size, bool)
+        mask[self.layout.dependent] = True
         for condition in self.conditions:
             mask[condition.dofs] = True
         return mask
@@ -66,3 +72,14 @@ class CompiledProblem:
             name: Interpolant(self.compiler, self.layout, name, value, space, cells, timed=False)
             for name, value in self.statement.initial.items()
         }
+
+
+def _prolongation(statement: Statement) -> Prolongation | None:
+    if not statement.constraints:
+        return None
+    space, held = statement.space, [np.empty(0, int), *map(dofs_of, statement.bcs.values())]
+    comm, prescribed = (
+        lasting_communicator(space.mesh.comm),
+        global_dofs(space, np.concatenate(held)),
+    )
+    return Prolongation(comm, owned_size(space), statement.constraints, prescribed)

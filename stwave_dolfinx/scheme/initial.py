@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
@@ -19,7 +22,12 @@ from stwave_dolfinx.scheme.layer_data import (
 from stwave_dolfinx.scheme.memory import History
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
+from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, Point
+
+# Warn if a constraint changes an initial value by this fraction of its size.
+_BROKEN = 0.01
 
 
 def initial_point(
@@ -27,14 +35,46 @@ def initial_point(
 ) -> Point:
     """A state's u and v, or else u0 and v0. Collective."""
     names = ("u0", "v0") if state is None else ("state.u", "state.v")
-    initial, levels = problem.initial if state is None else {}, []
-    with on_all_ranks(problem.layout.comm):
+    initial, levels, layout = problem.initial if state is None else {}, [], problem.layout
+    with on_all_ranks(layout.comm):
         for index, name in enumerate(names):
             local = initial[name](t) if state is None else state[index].x.array
-            levels.append(problem.layout.vector(local))
+            levels.append(local[: layout.size].copy())
             if not np.isfinite(levels[-1]).all():
                 raise ValueError(f"{name} is not finite at t = {t:.9g}.")
-    return Point(t, *levels)
+    for name, values in zip(names, levels, strict=True) if layout.prolongation else ():
+        _warn_of_broken_constraints(layout, name, values)
+    return Point(t, *map(layout.vector, levels))
+
+
+def _warn_of_broken_constraints(layout: Layout, name: str, values: NDArray) -> None:
+    changes = layout.values(values) - values
+    for member in dofs.members(layout.space):
+        parts = [layout.marked(part.dofmap.list) for part in dofs.components(member)]
+        gaps, sizes = (
+            np.array([largest(layout.comm, x[p]) for p in parts]) for x in (changes, values)
+        )
+        if (is_broken := gaps > _BROKEN * sizes + rounding_of(sizes.max())).any():
+            warn(
+                f"{name} breaks a Periodic, Tied or other constraint, by up to "
+                f"{gaps[is_broken].max():.3g}. Joined dofs take the value of one of them."
+            )
+            return
+
+
+def _require_joined_values_to_fit(
+    layout: Layout, operators: Operators, data: Data, end: float
+) -> None:
+    if not (layout.prolongation and layout.prolongation.joins_prescribed):
+        return
+    start, boundary, fields = data.start.point.t, data.boundary, operators.operator.fields
+    times = np.append(start, boundary.sample_times(start, end))
+    samples = abs(np.array(levels := [boundary.at(t) for t in times])).max(axis=0)
+    sizes = np.array([largest(layout.comm, samples[f[boundary.dofs]]) for f in fields]) @ fields
+    values = np.zeros(layout.size, SCALAR)
+    for t, level in zip(times, levels, strict=True):
+        values[boundary.dofs] = level
+        layout.prolongation.require_fit(values, sizes, t)
 
 
 def first_state(
@@ -51,6 +91,7 @@ def first_state(
         terms = operators.nonlinear.at([Point(data.start.beside(start, after=True), u, v)])
         if any_rank(operators.comm, not np.isfinite(terms).all()):
             raise ValueError(NOT_FINITE)
+    _require_joined_values_to_fit(problem.layout, operators, data, end)
     u = u.copy()
     values = boundary.at(start)
     gap = largest(operators.comm, (u[boundary.dofs] - values)[boundary.is_stated])
@@ -74,5 +115,5 @@ def first_state(
         momentum += operators.nonlinear.momentum(
             Point(data.start.beside(start, not is_resumed), u, v)
         )
-    memory = operators.memory.restored(history, u, operators.comm)
+    memory = operators.memory.restored(history, u, problem.layout)
     return VertexState(start, u, momentum, v[operators.given] if is_resumed else None, memory)

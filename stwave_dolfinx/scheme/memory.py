@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
 
 Values = tuple[NDArray, ...]  # for each term, the rows of its memory on its dofs
@@ -115,11 +116,11 @@ class Memory:
             for t in self.terms
         ]
 
-    def restored(self, history: History | None, u: NDArray, comm: MPI.Comm) -> Values:
+    def restored(self, history: History | None, u: NDArray, layout: Layout) -> Values:
         """The memory that leads up to u. Without a history, u has jumped from zero."""
         if history is None:
             return self.jumped(self.zeros(), u)
-        stored = history.leading_to(u)
+        stored, comm = history.leading_to(layout.values(u)), layout.comm
         fits = np.array([[_fits(comm, old, new) for old in stored] for new in self.terms])
         if not self.terms or not (fits.any(axis=0).all() and fits.any(axis=1).all()):
             raise ValueError(
@@ -127,7 +128,9 @@ class Memory:
                 "cells than those of this problem. Keep their poles, cells and box as they were, "
                 "or drop the history with State(state.t, state.u, state.v)."
             )
-        return tuple(stored[index].values for index in fits.argmax(axis=1))
+        is_independent = layout.vector(np.ones(layout.size, bool))
+        chosen = (stored[index] for index in fits.argmax(axis=1))
+        return tuple(term.values * is_independent[term.touched] for term in chosen)
 
 
 def _jumped(values: NDArray, jump: NDArray) -> NDArray:

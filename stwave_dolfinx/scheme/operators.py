@@ -137,7 +137,7 @@ def assemble_operators(
         layout.positions,
         space.mesh.topology.dim,
         partial(rigid_motions, space) if suits_multigrid else None,
-        partial(linear_interpolation, space) if suits_multigrid else None,
+        partial(linear_interpolation, layout) if suits_multigrid else None,
     )
     forms.materials.require_material(operator.matrices, operator.free)
     own, whole = (m["damping"].diagonal if "damping" in m else 0 for m in (linear, first))

@@ -9,6 +9,7 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.spatial.dofs import cell_dofs
 from stwave_dolfinx.spatial.forms import NAMES, Form, LinearTerm
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.layout import Layout
@@ -33,6 +34,8 @@ class TermForms:
             for name, (form, transfer) in statement.terms().items()
         }
         self.layer = statement.box and Layer(self._own, layout, statement.box)
+        if self.layer:
+            self.layer.require_no_period(statement.constraints)
         self.materials = Materials(compiler, layout)
         self._terms = self._own | (self.layer.terms if self.layer else {})
         self._inside: dict[Form, list[Form]] = {}
@@ -63,13 +66,26 @@ class TermForms:
             for target, factor in term.factors().items():
                 matrices[target] = added(matrices.get(target), factor, matrix)
             if term.transfer.poles:
-                remembering.append((name, matrix, term.transfer.without_mass(), touched))
+                remembering.append(
+                    (name, matrix, term.transfer.without_mass(), self._region(touched))
+                )
         if "stiffness" not in matrices:
             matrices["stiffness"] = assembler.matrix([])
         del assembler
         if self.layout.size > _LARGE:
             return_freed_memory()  # the sparsity patterns have left a matrix's worth
         return matrices, remembering
+
+    def _region(self, touched: NDArray) -> NDArray:
+        """With the dofs that are joined to them, and whole cells, as a checkpoint stores those."""
+        layout = self.layout
+        if not layout.prolongation:
+            return touched
+        is_added, on_cells = (
+            layout.with_ghosts(layout.joined(touched) & ~touched),
+            cell_dofs(layout.space),
+        )
+        return touched | layout.marked(on_cells[(is_added[on_cells] != 0).any(axis=1)])
 
     def of_energy(self, at_rest: bool = False) -> tuple[Matrix, Matrix]:
         """M and A without the layer. A is the instantaneous one, or has H(0) if `at_rest`."""

@@ -58,8 +58,10 @@ class Derivative:
         form: The compiled derivative, or None if it vanishes.
     """
 
-    def __init__(self, compiler: Compiler, name: str, form: ufl.Form, control: Control) -> None:
-        self._control, self._layout = control, Layout(compiler.space)
+    def __init__(
+        self, compiler: Compiler, name: str, form: ufl.Form, control: Control, layout: Layout
+    ) -> None:
+        self._control, self._layout = control, layout
         self.operands = [
             compiler.test_operand if len(form.arguments()) == 1 else fem.Function(compiler.space)
             for _ in form.arguments()

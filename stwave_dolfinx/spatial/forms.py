@@ -10,6 +10,7 @@ from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.spatial.derivatives import Derivative
+from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
 
 NAMES = ("mass", "damping", "stiffness")
@@ -31,11 +32,11 @@ class Form:
         """DOLFINx's form."""
         return self._compiler.form(self.name, self.symbolic)
 
-    def derivative(self, control: Control) -> Derivative | None:
+    def derivative(self, control: Control, layout: Layout) -> Derivative | None:
         """None if the form does not hold the control."""
         if control not in self._derivatives and contains(self.symbolic, control):
             self._derivatives[control] = Derivative(
-                self._compiler, self.name, self.symbolic, control
+                self._compiler, self.name, self.symbolic, control, layout
             )
         return self._derivatives.get(control)
 
@@ -44,9 +45,9 @@ class Form:
         return Form(self._compiler, self.name, symbolic)
 
 
-def derivatives(forms: list[Form], control: Control) -> list[Derivative]:
+def derivatives(forms: list[Form], control: Control, layout: Layout) -> list[Derivative]:
     """Those of the forms that hold the control. Collective."""
-    return list(filter(None, (form.derivative(control) for form in forms)))
+    return list(filter(None, (form.derivative(control, layout) for form in forms)))
 
 
 class LinearTerm(NamedTuple):

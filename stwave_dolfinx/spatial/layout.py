@@ -1,6 +1,7 @@
 """The way between Functions and the state vector.
 
 A state vector is a plain array of owned dofs, because each Function costs an MPI communicator.
+It is zero on the dofs that constraints make dependent; `values` fills those in.
 """
 
 from functools import cached_property
@@ -15,6 +16,7 @@ from stwave_dolfinx._core.collective import lasting_communicator, on_all_ranks, 
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.constraints.prolongation import Prolongation
 
 
 class Layout:
@@ -25,7 +27,9 @@ class Layout:
         cells: The number of cells that this rank owns.
     """
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
+    def __init__(self, space: fem.FunctionSpace, prolongation: Prolongation | None = None) -> None:
+        self.prolongation = prolongation
+        self.dependent = prolongation.dependent if prolongation else np.empty(0, int)
         self.space, self.comm = space, lasting_communicator(space.mesh.comm)
         index_map, self.block_size = space.dofmap.index_map, space.dofmap.index_map_bs
         self.size, self.global_size = (
@@ -46,11 +50,30 @@ class Layout:
 
     def vector(self, local: NDArray) -> NDArray:
         """The state vector of a Function's array, as a copy."""
-        return local[: self.size].copy()
+        vector = local[: self.size].copy()
+        vector[self.dependent] = 0
+        return vector
+
+    def values(self, vectors: NDArray) -> NDArray:
+        """All owned dofs of state vectors, along the last axis. Collective."""
+        return self.prolongation.values(vectors) if self.prolongation else vectors
+
+    def values_transposed(self, weights: NDArray) -> NDArray:
+        """The weights of state vectors, from those of their `values`. Collective."""
+        return self.prolongation.transposed(weights) if self.prolongation else weights
+
+    def load(self, local: NDArray) -> NDArray:
+        """The load on the state, from this rank's contribution. Collective."""
+        summed = self.summed(local)
+        return self.prolongation.transposed(summed.conj()).conj() if self.prolongation else summed
+
+    def joined(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """These owned dofs, and those that constraints join to them. Collective."""
+        return self.prolongation.joined(chosen) if self.prolongation else chosen
 
     def fill(self, function: fem.Function, vector: NDArray) -> fem.Function:
         """Give a Function of our own these values. Collective."""
-        function.x.array[: self.size] = vector
+        function.x.array[: self.size] = self.values(vector)
         function.x.scatter_forward()
         return function
 
@@ -118,7 +141,8 @@ class Layout:
             np.minimum.at(axis, blocks.ravel(), np.repeat(coordinate, blocks.shape[1]))
         positions, ghosts = np.repeat(lowest.T, size, axis=0), np.arange(self.size, self.local_size)
         np.minimum.at(positions, *dofs.send_to_owners(self.space, ghosts, positions[ghosts]))
-        return positions[: self.size]
+        positions = positions[: self.size]
+        return self.prolongation.least(positions) if self.prolongation else positions
 
     def _exchanged(self, values: NDArray, insertion: int, direction: int) -> NDArray:
         if self.comm.size == 1:

@@ -45,6 +45,8 @@ class Assembler:
             rows = part if len(forms) == 1 else rows + part
         if finite and any_rank(layout.comm, not np.isfinite(rows.data).all()):
             raise ValueError(f"{form.name} is not finite. Look for NaN or inf in its coefficients.")
+        if layout.prolongation:
+            rows = layout.prolongation.matrix(rows)
         return rows, touched
 
     def _assembled(self, form: Form) -> la.MatrixCSR:

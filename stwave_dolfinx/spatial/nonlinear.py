@@ -94,7 +94,7 @@ class NonlinearTerms:
 
     def assemble(self, term: str) -> NDArray:
         """The owned entries of "m" or "f"."""
-        return self.layout.summed(self.layout.local(*self._compiled[term]))
+        return self.layout.load(self.layout.local(*self._compiled[term]))
 
     def at(self, points: list[Point], wanted: str = "mf") -> tuple[NDArray, NDArray]:
         """m and f, with one row for each point. One that is not wanted is left zero."""

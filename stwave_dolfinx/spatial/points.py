@@ -127,38 +127,56 @@ def _derivatives(
         )
         for unit in np.eye(reference.shape[1])
     ]
-    inverse = cells.left_inverse(_jacobian(space.mesh, in_cells, reference))
+    inverse = cells.left_inverse(_jacobian(space.mesh, _nodes(space.mesh, in_cells), reference))
     gradient = np.einsum("kpdc,pkx->pdcx", np.array(slopes), inverse)
     return gradient.reshape(*gradient.shape[:2], -1)
 
 
-def _jacobian(mesh: Mesh, in_cells: NDArray, reference: NDArray) -> NDArray:
-    nodes = mesh.geometry.x[geometry_dofmap(mesh)[in_cells], : mesh.geometry.dim]
+def _nodes(mesh: Mesh, in_cells: NDArray) -> NDArray:
+    return mesh.geometry.x[geometry_dofmap(mesh)[in_cells], : mesh.geometry.dim]
+
+
+def _jacobian(mesh: Mesh, nodes: NDArray, reference: NDArray) -> NDArray:
     return np.ascontiguousarray(cells.cell_map(mesh, nodes - nodes[:, :1], reference)[1])
 
 
-def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> NDArray:
-    """The cells' basis functions at one point each, with the axes point, dof and component."""
-    mesh, jacobian = space.mesh, _jacobian(space.mesh, in_cells, reference)
+def determinant_of(jacobian: NDArray) -> NDArray:
+    """On a manifold it has no sign."""
     if jacobian.shape[1] == jacobian.shape[2]:
-        determinant = np.linalg.det(jacobian)
-    else:
-        determinant = np.sqrt(np.linalg.det(jacobian.transpose(0, 2, 1) @ jacobian))
-    inverse = np.ascontiguousarray(cells.left_inverse(jacobian))
+        return np.linalg.det(jacobian)
+    return np.sqrt(np.linalg.det(jacobian.transpose(0, 2, 1) @ jacobian))
 
-    def tabulate(part: fem.FunctionSpace) -> NDArray:
-        element = part.ufl_element()
-        if element.sub_elements:
-            return np.kron(tabulate(part.sub(0)), _block_components(element))
-        values = element.basix_element.tabulate(0, np.ascontiguousarray(reference))[0]
-        basis = np.array(element.basix_element.push_forward(values, jacobian, determinant, inverse))
-        # Field by field, since DOLFINx crashes on a mixed element of which only some need this.
-        if part.element.needs_dof_transformations:
-            permutations = mesh.topology.get_cell_permutation_info()[in_cells]
-            part.element.T_apply(basis.reshape(-1), permutations, basis.shape[2])
-        return basis
 
-    fields = [tabulate(member) for member in dofs.members(space)]
+def basis_on_cells(
+    part: fem.FunctionSpace, nodes: NDArray, permutations: NDArray, reference: NDArray
+) -> NDArray:
+    """Of a space that is not mixed, on cells of any rank. The axes are point, dof and component."""
+    element = part.ufl_element()
+    if element.sub_elements:
+        scalar = basis_on_cells(part.sub(0), nodes, permutations, reference)
+        return np.kron(scalar, block_components(element))
+    jacobian = _jacobian(part.mesh, nodes, reference)
+    geometry = (
+        jacobian,
+        determinant_of(jacobian),
+        np.ascontiguousarray(cells.left_inverse(jacobian)),
+    )
+    values = element.basix_element.tabulate(0, np.ascontiguousarray(reference))[0]
+    basis = np.array(element.basix_element.push_forward(values, *geometry))
+    if part.element.needs_dof_transformations:
+        part.element.T_apply(basis.reshape(-1), permutations, basis.shape[2])
+    return basis
+
+
+def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> NDArray:
+    """The same for this rank's cells, and any space."""
+    nodes, permutations = _nodes(space.mesh, in_cells), np.empty(0, np.uint32)
+    if space.element.needs_dof_transformations:
+        permutations = space.mesh.topology.get_cell_permutation_info()[in_cells]
+    # Field by field, since DOLFINx crashes on a mixed element of which only some are transformed.
+    fields = [
+        basis_on_cells(member, nodes, permutations, reference) for member in dofs.members(space)
+    ]
     ends = np.cumsum([(0, 0)] + [field.shape[1:] for field in fields], axis=0)
     basis = np.zeros((len(reference), *ends[-1]))
     for field, ((i, j), (k, m)) in zip(fields, pairwise(ends), strict=True):
@@ -166,7 +184,7 @@ def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> N
     return basis
 
 
-def _block_components(element: Any) -> NDArray:
+def block_components(element: Any) -> NDArray:
     """The components that each dof of a block feeds."""
     if not element.is_symmetric:
         return np.eye(element.block_size)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx.spatial.layout import Layout
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:
@@ -29,8 +30,12 @@ def rigid_motions(space: fem.FunctionSpace) -> NDArray:
     return np.array(modes)
 
 
-def linear_interpolation(space: fem.FunctionSpace) -> tuple[sparse.csr_array, int]:
-    """This rank's rows of the interpolation from the vertices, and how many columns it owns."""
+def linear_interpolation(layout: Layout) -> tuple[sparse.csr_array, int]:
+    """This rank's rows of the interpolation from the vertices, and how many columns it owns.
+
+    Collective.
+    """
+    space = layout.space
     element = space.ufl_element().basix_element
     topology = space.mesh.topology
     size = space.dofmap.bs
@@ -47,4 +52,5 @@ def linear_interpolation(space: fem.FunctionSpace) -> tuple[sparse.csr_array, in
     scalar = sparse.csr_array((weights[local].ravel(), columns, offsets), shape)
     scalar.eliminate_zeros()
     rows = sparse.csr_array(sparse.kron(scalar, sparse.identity(size), format="csr"))
+    rows = layout.prolongation.interpolation(rows) if layout.prolongation else rows
     return rows, numbering.size_local * size

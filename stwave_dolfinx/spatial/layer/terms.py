@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.rounding import rounding_of
+from stwave_dolfinx.problem.constraint import Equations
 from stwave_dolfinx.problem.pml import Box
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.forms import Form, LinearTerm
@@ -64,8 +67,19 @@ class Layer:
 
         facets = self.regions.outer_facets
         outer = fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, facets)
-        self.outer_dofs = layout.marked(dofs.unrolled(outer, space.dofmap.bs))
-        self.deep_dofs = ~layout.marked(dofs.cell_dofs(space, self.profile.is_inside))
+        self.outer_dofs = layout.joined(layout.marked(dofs.unrolled(outer, space.dofmap.bs)))
+        self.deep_dofs = ~layout.joined(
+            layout.marked(dofs.cell_dofs(space, self.profile.is_inside))
+        )
+
+    def require_no_period(self, constraints: dict[str, Equations]) -> None:
+        """Raise if a periodic side lies in the layer's way."""
+        for (name, (_, _, shift)), side in product(constraints.items(), self.profile.sides):
+            if shift is not None and abs(shift[side.axis]) > rounding_of(abs(shift).max()):
+                raise ValueError(
+                    f"pml has a layer in {'xyz'[side.axis]}, but {name} is Periodic in that "
+                    "direction. Let the box reach both periodic sides."
+                )
 
     def resolved_wavenumber(self) -> float:
         """About the wavenumber of a single basis function in the layer. Collective."""

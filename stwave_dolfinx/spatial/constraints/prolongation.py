@@ -1,0 +1,154 @@
+"""u = P û. The state û keeps the full size, with zeros on the dependent dofs."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.csr import selected_entries
+from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx.problem.constraint import Equation, Equations, shown
+from stwave_dolfinx.spatial.constraints.elimination import Terms, eliminated
+
+# Dirichlet values that are joined may differ by this fraction of their field's.
+_SAME_VALUE = 1e-6
+
+
+class Prolongation:
+    """P and its products, for arrays whose last axis has the owned dofs. All is collective.
+
+    Args:
+        size: The number of dofs that this rank owns.
+        prescribed: The global dofs that have a Dirichlet value, of which each rank knows some.
+
+    Attributes:
+        dependent: The owned dofs that follow others.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, size: int, constraints: dict[str, Equations], prescribed: NDArray
+    ) -> None:
+        self._comm, self._bounds = comm, np.cumsum([0, *comm.allgather(size)])
+        self._first, self._end = self._bounds[comm.rank : comm.rank + 2]
+        joined = [dof for c in constraints.values() for row in c.rows for dof, _ in row.terms]
+        held = np.concatenate(comm.allgather(np.intersect1d(prescribed, joined)))
+        dependent, self._conditions = eliminated(constraints, set(held.tolist()))
+        # The rows of P that are not the identity's, on all ranks.
+        self._dependent = np.array(sorted(dependent), int)
+        self._rows = _as_rows([dependent[dof] for dof in self._dependent], self._bounds[-1])
+        own = slice(*np.searchsorted(self._dependent, [self._first, self._end]))
+        self.dependent, self._own_rows = self._dependent[own] - self._first, self._rows[own]
+        self._matrix = Matrix(self._own_rows.copy(), comm, size)
+        self._pattern = Matrix(abs(self._own_rows), comm, size)
+
+    def values(self, vectors: NDArray) -> NDArray:
+        """P û."""
+        result = vectors.copy()
+        for index in np.ndindex(vectors.shape[:-1]):
+            result[index][self.dependent] = self._matrix @ vectors[index]
+        return result
+
+    def transposed(self, vectors: NDArray) -> NDArray:
+        """Pᵀ times them, without conjugation."""
+        result = vectors.copy()
+        result[..., self.dependent] = 0
+        for index in np.ndindex(vectors.shape[:-1]):
+            result[index] += self._matrix.apply(vectors[index][self.dependent], transposed=True)
+        return result
+
+    def joined(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """These dofs, and all that are joined to one of them."""
+        result = chosen | (self._pattern.apply(1.0 * chosen[self.dependent], transposed=True) > 0)
+        result[self.dependent] |= self._pattern @ (1.0 * result) > 0
+        return result
+
+    def matrix(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """Pᴴ K P. A dependent dof keeps its diagonal entry, and so looks like one that is held."""
+        own = self.dependent
+        diagonal = rows[own][:, own + self._first].diagonal()
+        kept, moved = _split_columns(rows, self._dependent, self._rows)
+        received = self._sent(self._own_rows.conj().T @ (kept[own] + moved[own]), axis=0)
+        for part in kept, moved:
+            part.data[np.repeat(self._is_dependent(), np.diff(part.indptr))] = 0
+        alone = sparse.csr_array((diagonal, (own, own + self._first)), rows.shape)
+        return kept + (moved + received + alone)
+
+    def loads(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """Pᴴ times each row of a sparse array."""
+        received = self._sent(rows[:, self.dependent] @ self._own_rows.conj(), axis=1)
+        return selected_entries(rows, ~self._is_dependent()[rows.indices]) + received
+
+    def least(self, positions: NDArray) -> NDArray:
+        """For each dof, the least position of those that follow it, and its own."""
+        follower, leader = self._own_rows.nonzero()
+        sent = self._comm.allgather((leader, positions[self.dependent[follower]]))
+        leader, others = map(np.concatenate, zip(*sent, strict=True))
+        is_own, result = (self._first <= leader) & (leader < self._end), positions.copy()
+        np.minimum.at(result, leader[is_own] - self._first, others[is_own])
+        return result
+
+    def interpolation(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """An interpolation from the vertices, whose values now obey the constraints too."""
+        on_vertex = np.flatnonzero((np.diff(rows.indptr) == 1) & self.joined(self._is_dependent()))
+        sent = self._comm.allgather((on_vertex + self._first, rows.indices[rows.indptr[on_vertex]]))
+        dofs, vertices = map(np.concatenate, zip(*sent, strict=True))
+        shape = self._bounds[-1], rows.shape[1]
+        numbering = sparse.csr_array((np.ones(len(dofs)), (dofs, vertices)), shape)
+        follows = np.isin(dofs, self._dependent)
+        leaders = self._rows[np.searchsorted(self._dependent, dofs[follows])].real @ numbering
+        rows = selected_entries(rows, np.repeat(~self._is_dependent(), np.diff(rows.indptr)))
+        kept, moved = _split_columns(rows, vertices[follows], leaders)
+        return kept + moved
+
+    @property
+    def joins_prescribed(self) -> bool:
+        """Whether some constraints join only dofs that have Dirichlet values."""
+        return bool(self._conditions)
+
+    def require_fit(self, values: NDArray, sizes: NDArray, t: float) -> None:
+        """Raise unless the Dirichlet values obey those. `sizes` has that of each dof's field."""
+        terms = [dict(equation.terms) for _, equation in self._conditions]
+        rows = _as_rows(terms, self._bounds[-1])[:, self._first : self._end]
+        gaps, scales = reduce(self._comm, [rows @ values, abs(rows) @ sizes])
+        for index in np.flatnonzero(abs(gaps) > _SAME_VALUE * abs(scales)):
+            raise _misfit(*self._conditions[index], abs(gaps[index]), t)
+
+    def _is_dependent(self) -> NDArray[np.bool_]:
+        return np.bincount(self.dependent, minlength=self._end - self._first) > 0
+
+    def _sent(self, matrix: sparse.csr_array, axis: int) -> sparse.csr_array:
+        """This rank's part along an axis of the sum over all ranks."""
+        entries = matrix.tocoo()
+        arrays = entries.data, entries.row, entries.col
+        owners = np.searchsorted(self._bounds, arrays[1 + axis], "right") - 1
+        parts = [[array[owners == rank] for array in arrays] for rank in range(self._comm.size)]
+        values, *places = map(np.concatenate, zip(*self._comm.alltoall(parts), strict=True))
+        shape = list(matrix.shape)
+        places[axis], shape[axis] = places[axis] - self._first, self._end - self._first
+        return sparse.csr_array((values, tuple(places)), tuple(shape))
+
+
+def _as_rows(sums: list[Terms], size: int) -> sparse.csr_array:
+    offsets = np.cumsum([0, *map(len, sums)])
+    dofs = np.array([dof for terms in sums for dof in terms], int)
+    weights = 1.0 * np.array([weight for terms in sums for weight in terms.values()])
+    return sparse.csr_array((weights, dofs, offsets), (len(sums), size))
+
+
+def _split_columns(
+    rows: sparse.csr_array, columns: NDArray, substitutes: sparse.csr_array
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The rows without some columns, and what those become if each is a row of `substitutes`."""
+    is_kept = np.ones(rows.shape[1], bool)
+    is_kept[columns] = False
+    return selected_entries(rows, is_kept[rows.indices]), rows[:, columns] @ substitutes
+
+
+def _misfit(name: str, equation: Equation, gap: float, t: float) -> ValueError:
+    place = "" if equation.place is None else f" near {shown(equation.place)}"
+    return ValueError(
+        f"the Dirichlet values contradict {name}{place}: dofs that it joins differ by {gap:.3g} at "
+        f"t = {t:.6g}. Give values that obey it, or give them on only one of the joined parts."
+    )

@@ -1,0 +1,65 @@
+"""The dofs on a facet in terms of those on the facet that a shift maps onto it."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from stwave_dolfinx.spatial.cells import cell_map, left_inverse
+from stwave_dolfinx.spatial.constraints.sides import Facets, Pairs, facet_vertices
+from stwave_dolfinx.spatial.points import basis_on_cells, determinant_of
+
+# A weight that is this near to an integer is one, but for the rounding of the mesh.
+_INTEGER = 1e-7
+
+
+def closure_dofs(part: fem.FunctionSpace) -> NDArray:
+    """For each facet of the reference cell, the dofs on it and on its edges and corners."""
+    return np.array(part.ufl_element().basix_element.entity_closure_dofs[-2], int)
+
+
+def facet_maps(part: fem.FunctionSpace, facets: Facets, pairs: Pairs) -> NDArray:
+    """For each pair, the matrix from the source's `closure_dofs` to those of the image.
+
+    It depends only on how the two cells are turned, so few are computed.
+    """
+    keys = [facets.number[pairs.sources], facets.number[pairs.images], *pairs.corners.T]
+    if (
+        part.ufl_element().basix_element.map_type != basix.MapType.identity
+        or part.element.needs_dof_transformations
+    ):
+        middle = basix.geometry(part.mesh.basix_cell()).mean(axis=0)
+        jacobians = cell_map(part.mesh, facets.nodes, np.tile(middle, (len(facets.nodes), 1)))[1]
+        for side in pairs.sources, pairs.images:
+            keys += [facets.permutation[side], determinant_of(jacobians[side]) > 0]
+    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True, axis=1)
+    maps = np.array([_facet_map(part, facets, Pairs(*(x[k] for x in pairs))) for k in firsts])
+    return np.where(abs(maps - maps.round()) < _INTEGER, maps.round(), maps)[kinds.ravel()]
+
+
+def _facet_map(part: fem.FunctionSpace, facets: Facets, pair: Pairs) -> NDArray:
+    """The functionals of the image's facet must give the same for the fields on both sides."""
+    element, cell = part.ufl_element().basix_element, part.mesh.basix_cell()
+    number, reference = facets.number[pair.images], basix.geometry(cell)
+    closure = basix.cell.sub_entity_connectivity(cell)[-2][number][:-1]
+    entities = [(dim, index) for dim, indices in enumerate(closure) for index in indices]
+    points = np.vstack([element.x[dim][index] for dim, index in entities])
+    corners = reference[facet_vertices(part.mesh)[number]]
+    # Between facets of the reference cell, the map is affine.
+    weights = (points - corners[0]) @ np.linalg.pinv(corners - corners[0])
+    landing = reference[pair.corners]
+    jacobian = cell_map(part.mesh, facets.nodes[[pair.images] * len(points)], points)[1]
+    inverse, determinant = left_inverse(jacobian), determinant_of(jacobian)
+
+    def functionals(facet: NDArray, at: NDArray) -> NDArray:
+        cells = [facet] * len(points)
+        basis = basis_on_cells(part, facets.nodes[cells], facets.permutation[cells], at)
+        parts = basis[:, closure_dofs(part)[facets.number[facet]]], jacobian, determinant, inverse
+        values, rows = element.pull_back(*map(np.ascontiguousarray, parts)), []
+        for dim, index in entities:
+            own, values = np.split(values, [len(element.x[dim][index])])
+            rows.append(np.einsum("icp,pjc->ij", element.M[dim][index][..., 0], own))
+        return np.vstack(rows)
+
+    shifted = functionals(pair.sources, landing[0] + weights @ (landing - landing[0]))
+    return np.linalg.solve(functionals(pair.images, points), shifted)
