@@ -7,7 +7,9 @@ FROM ${BASE} AS system
 ARG DOLFINX=auto
 USER root
 COPY docker/system_packages.sh /tmp/
-RUN sh /tmp/system_packages.sh "${DOLFINX}" && rm /tmp/system_packages.sh
+# Further Debian packages, such as python3-dolfinx-mpc.
+ARG PACKAGES=""
+RUN sh /tmp/system_packages.sh "${DOLFINX}" "${PACKAGES}" && rm /tmp/system_packages.sh
 
 FROM system
 ARG EXTRAS=demos

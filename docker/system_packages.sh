@@ -1,7 +1,7 @@
 #!/bin/sh
 # The image's Debian packages: a compiler for the forms, and DOLFINx where no wheel will bring it.
 set -eu
-packages="ca-certificates gcc libc6-dev python3-dev python3-venv"
+packages="ca-certificates gcc libc6-dev python3-dev python3-venv ${2:-}"
 if ! python3 -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null &&
     { [ "$1" = apt ] || [ "$(uname -m)" != x86_64 ]; }; then
     packages="$packages python3-dolfinx openmpi-bin python3-gmsh python3-matplotlib python3-scipy"

@@ -61,7 +61,8 @@ for demo in demos/demo_*.py; do
     test -s "$scratch/results/output/${name#demo_}.png"
 done
 
-build --build-arg BASE="$base" --build-arg DOLFINX=apt --target system -t stwave-debian-dolfinx
+build --build-arg BASE="$base" --build-arg DOLFINX=apt --build-arg PACKAGES=python3-dolfinx-mpc \
+    --target system -t stwave-debian-dolfinx
 build --build-arg BASE=stwave-debian-dolfinx --build-arg EXTRAS=demos,dev -t stwave-on-debian
 run stwave-on-debian bash -euc '
     cd /opt/stwave
@@ -70,6 +71,7 @@ run stwave-on-debian bash -euc '
     python -m stwave_dolfinx | tee /tmp/report
     grep -q "DOLFINx  *0.9" /tmp/report
     grep -q "Open MPI" /tmp/report
+    python -c "import dolfinx_mpc"
     python -m pytest -q -p no:cacheprovider -n 2
     timeout 1200 mpirun -n 2 python -m pytest -q -p no:cacheprovider'
 echo "The images build, the demos run, and the tests pass on Debian's DOLFINx."
