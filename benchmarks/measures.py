@@ -110,6 +110,31 @@ def growth_check() -> dict:
     return {"fraction": seconds[GrowthCheck.see.__code__] / max(seconds.values())}
 
 
+def constrained(dimension: int, cells: int, iterative: bool) -> dict:
+    """Whole runs with free sides, with periodic ones all round, and with one that is tied."""
+    V, time = _box(dimension, cells), stw.TimeSpace.uniform(1.0, 50, 4)
+    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    top = mesh.locate_entities_boundary(V.mesh, dimension - 1, lambda x: x[1] > 1 - 1e-9)
+    source = stw.PointSource([0.4] * dimension, stw.ricker(4.0, 0.4))
+    sides = {
+        "free": list,
+        "periodic": lambda: [stw.Periodic(V, shift) for shift in np.eye(dimension)],
+        "tied": lambda: [stw.Tied(V, top)],
+    }
+
+    def run(name: str) -> None:
+        forms = inner(u, w) * dx, inner(grad(u), grad(w)) * dx
+        problem = stw.WaveProblem(*forms, load=source, bcs=sides[name]())
+        deque(
+            stw.march(
+                problem, time, solver=stw.IterativeSolver() if iterative else stw.DirectSolver()
+            ),
+            0,
+        )
+
+    return {name: _timed(partial(run, name), 3)[0] for name in sides}
+
+
 def march_memory(slabs: int) -> dict:
     """The peak memory of a march that keeps nothing."""
     for _ in stw.march(_shot(_box(2, 32)), stw.TimeSpace.uniform(0.02 * slabs, slabs, 4)):

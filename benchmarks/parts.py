@@ -156,6 +156,20 @@ def media() -> Iterator[Row]:
     yield "D with a layer and three relaxations, in plain runs", times(shot["open"] / shot["plain"])
 
 
+def constraints() -> Iterator[Row]:
+    for name, *arguments in (
+        ("2D, `DirectSolver`", 2, 48, 0),
+        ("3D, `IterativeSolver`", 3, 14, 1),
+        ("3D, `DirectSolver`", 3, 12, 0),
+    ):
+        runs = measure("constrained", *arguments)
+        ratios = (times(runs[kind] / runs["free"]) for kind in ("periodic", "tied"))
+        yield (
+            f"{name}: periodic all round, and one side tied, in runs with free sides",
+            " and ".join(ratios),
+        )
+
+
 def nonlinear() -> Iterator[Row]:
     for is_beam, name in enumerate(("Westervelt", "CSM3")):
         runs = measure("nonlinear", is_beam)
@@ -169,5 +183,5 @@ def nonlinear() -> Iterator[Row]:
 
 PARTS: dict[str, Callable[[], Figures]] = {"realistic": realistic, "smooth": smooth} | {
     part.__name__: lambda part=part: Figures([*part()], [])
-    for part in (devito, paper, ranks, size, media, nonlinear, extras)
+    for part in (devito, paper, ranks, size, media, constraints, nonlinear, extras)
 }
