@@ -1,4 +1,7 @@
-"""Run the tutorial and the demos, and put small copies of their pictures into docs/images."""
+"""Run the tutorial and the demos, and put small copies of their pictures into docs/images.
+
+With the names of some demos as arguments, only those are run.
+"""
 
 import os
 import re
@@ -57,10 +60,13 @@ with tempfile.TemporaryDirectory() as folder:
     tutorial = (ROOT / "docs/tutorial.md").read_text("utf-8")
     exec("".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)), {})
     shrink("tutorial")
-    demos = {}
+    demos, chosen = {}, sys.argv[1:]
     for script in sorted((ROOT / "demos").glob("demo_*.py")):
         sys.argv, name = [str(script), "--output", "."], script.stem.removeprefix("demo_")
+        if chosen and name not in chosen:
+            continue
         demos[name] = runpy.run_path(str(script), run_name="__main__")
         shrink(name)
-    draw_overview(demos)
+    if not chosen:
+        draw_overview(demos)
     os.chdir(ROOT)

@@ -147,3 +147,10 @@ def test_swinging_beam(folder):
 def test_earthquake(folder):
     speeds = run(folder, "earthquake")["computed"]
     assert speeds == pytest.approx({"P": 6.0, "S": 3.5, "Rayleigh": 3.213}, rel=0.01)
+
+
+def test_bands(folder):
+    pytest.importorskip("gmsh")
+    found = run(folder, "bands", "--steps", "1")
+    assert found["error"] < 5e-4
+    assert found["gap"] == pytest.approx((0.32240, 0.44252), rel=5e-4)
