@@ -70,6 +70,8 @@ class Backend:
             return None
         old, operators, coefficients = kept
         is_other = differ(comm, [old.prescribed], [problem.prescribed])
+        before, now = old.layout.prolongation, problem.layout.prolongation
+        is_other = is_other or not (before.equals(now) if before and now else before is now)
         return None if is_other or coefficients.has_changed() else operators
 
 

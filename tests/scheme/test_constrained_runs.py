@@ -188,3 +188,16 @@ def test_a_multi_point_constraint():
         for bc in (mpc, stw.Periodic(s.V, (1, 0), phase=-1))
     )
     assert gap(theirs, ours) < 1e-11
+
+
+@ranks
+def test_a_kept_solver_follows_the_phase():
+    s, load = square(), stw.PointSource((0.9, 0.4), np.cos)
+    held = stw.Dirichlet(s.V, 0, side(s, 0, 1))
+    with stw.DirectSolver() as solver:
+        for phase, factorisations in (1, 2), (-1, 2), (-1, 0), (None, 2):
+            bc = stw.Periodic(s.V, (1, 0), phase=phase) if phase else held
+            problem = wave(s, bcs=[bc], load=load)
+            kept = stw.solve(problem, TIME, solver=solver)
+            assert gap(probe(kept), probe(stw.solve(problem, TIME))) < 1e-11
+            assert kept.info.factorisations == factorisations

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.csr import selected_entries
 from stwave_dolfinx._core.matrix import Matrix
@@ -25,6 +26,7 @@ class Prolongation:
 
     Attributes:
         dependent: The owned dofs that follow others.
+        weights: Their rows of P.
     """
 
     def __init__(
@@ -40,14 +42,19 @@ class Prolongation:
         self._rows = _as_rows([dependent[dof] for dof in self._dependent], self._bounds[-1])
         own = slice(*np.searchsorted(self._dependent, [self._first, self._end]))
         self.dependent, self._own_rows = self._dependent[own] - self._first, self._rows[own]
-        self._matrix = Matrix(self._own_rows.copy(), comm, size)
+        self.weights = Matrix(self._own_rows.copy(), comm, size)
         self._pattern = Matrix(abs(self._own_rows), comm, size)
+
+    def equals(self, other: "Prolongation") -> bool:
+        """Whether another one on the same dofs is the same matrix."""
+        is_other = differ(self._comm, [self.dependent], [other.dependent])
+        return not is_other and self.weights.equals(other.weights)
 
     def values(self, vectors: NDArray) -> NDArray:
         """P û."""
         result = vectors.copy()
         for index in np.ndindex(vectors.shape[:-1]):
-            result[index][self.dependent] = self._matrix @ vectors[index]
+            result[index][self.dependent] = self.weights @ vectors[index]
         return result
 
     def transposed(self, vectors: NDArray) -> NDArray:
@@ -55,7 +62,7 @@ class Prolongation:
         result = vectors.copy()
         result[..., self.dependent] = 0
         for index in np.ndindex(vectors.shape[:-1]):
-            result[index] += self._matrix.apply(vectors[index][self.dependent], transposed=True)
+            result[index] += self.weights.apply(vectors[index][self.dependent], transposed=True)
         return result
 
     def joined(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
