@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import stwave_dolfinx as stw
+from stwave_dolfinx._core.compat import TAKES_BLOCKED_FORMS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +24,8 @@ def test_the_code_of_a_page_runs(page, folder, monkeypatch):
     for optional in ("gmsh", "matplotlib"):
         if optional in code:
             pytest.importorskip(optional)
+    if "MixedFunctionSpace" in code and not TAKES_BLOCKED_FORMS:
+        pytest.skip("needs DOLFINx 0.10")
     monkeypatch.chdir(folder)
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
 

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import dolfinx.mesh
 from dolfinx import cpp, fem
 from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
+
+# Before 0.10, entity maps need patching by hand, and UFL loses some blocks of a form.
+TAKES_BLOCKED_FORMS = hasattr(dolfinx.mesh, "EntityMap")
 
 
 def vtx_holds(space: fem.FunctionSpace) -> bool:
@@ -69,3 +73,10 @@ def assemble_scalar(form: fem.Form, coefficients: dict[Any, NDArray] | None) -> 
     """This rank's part of a functional. DOLFINx 0.10's own function drops given coefficients."""
     packed = packed_coefficients(form) if coefficients is None else coefficients
     return cpp.fem.assemble_scalar(unwrapped(form), cpp.fem.pack_constants(unwrapped(form)), packed)
+
+
+def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
+    """A Constant of another mesh that shares the value. DOLFINx has no public way to make one."""
+    twin = fem.Constant(mesh, constant.value)
+    vars(twin)["_cpp_object"] = unwrapped(constant)
+    return twin

@@ -12,6 +12,7 @@ from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.loads.load import Load
+from stwave_dolfinx.problem.blocks import is_blocked
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.consistent import consistent
@@ -88,7 +89,8 @@ def _have_equal_terms(first: CompiledProblem, second: CompiledProblem) -> bool:
     forms = zip(old.bilinear_forms(), new.bilinear_forms(), strict=False)
     with suppress(ValueError):  # from options or metadata that hold arrays
         return (
-            old.space is new.space
+            is_blocked(old.space) == is_blocked(new.space)
+            and old.spaces == new.spaces
             and first.compiler.options == second.compiler.options
             and np.array_equal(
                 old.box.numbers() if old.box else [], new.box.numbers() if new.box else []

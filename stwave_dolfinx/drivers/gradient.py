@@ -21,6 +21,7 @@ from stwave_dolfinx.drivers.march import check_time
 from stwave_dolfinx.drivers.resolution import ResolutionWarnings
 from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
+from stwave_dolfinx.problem.blocks import is_blocked
 from stwave_dolfinx.problem.controls import Control, check_control
 from stwave_dolfinx.problem.misfit import TraceMisfit, Traces
 from stwave_dolfinx.results.observation import Observation
@@ -78,7 +79,11 @@ def gradient(
         0.250 0.196
     """
     check_time(problem, time)
-    with on_all_ranks(problem.function_space.mesh.comm):
+    with on_all_ranks(internal(problem).layout.comm):
+        if is_blocked(problem.function_space):
+            raise ValueError(
+                "gradient does not take blocked forms, since a TraceMisfit has no member."
+            )
         arguments.instance("time", time, TimeSpace)
         if name := internal(problem).statement.needs_iteration:
             raise ValueError(
@@ -100,7 +105,7 @@ def gradient(
             compiled, Start(point, time.degree, abs(time.vertices).max()), info
         )
         if layer := operators.forms.layer:
-            points = as_points("points", internal(misfit).points, compiled.layout.space.mesh)
+            points = as_points("points", internal(misfit).points, compiled.statement.mesh)
             layer.warn_of_points("the misfit's point", points)
         linear = solvers.for_slabs(operators.operator, fixed.workload, info)
         stepper: Stepper = LinearStepper(operators, data, linear, info)
@@ -130,7 +135,7 @@ class _Samples:
     """The misfit, from the last slab on. So a vertex counts for the later one, as in Receivers."""
 
     def __init__(self, misfit: Traces, layout: Layout, time: TimeSpace) -> None:
-        self._layout, space = layout, layout.space
+        self._layout, (space,) = layout, layout.spaces
         require_same(space.mesh.comm, "the misfit's times", misfit.times)
         require_same(space.mesh.comm, "the misfit's data", misfit.data.ravel().view(float))
         require_same(space.mesh.comm, "the misfit's mask", misfit.is_counted)
@@ -237,6 +242,6 @@ class _GradientSum:
             gradient += load.local_gradient()
         initial = {"u0": u * operators.free, "v0": operators.mass.apply(momentum, True)}
         for name, values in initial.items():
-            if self._problem.statement.initial[name] is self._control:
+            if self._problem.statement.initial[name][0] is self._control:
                 gradient[: len(values)] += values.conj()
         return summed_gradient(self._problem.layout, self._control, gradient)

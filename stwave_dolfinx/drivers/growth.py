@@ -1,7 +1,6 @@
 """Whether a run holds more energy than it was given. See docs/method.md."""
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
@@ -187,7 +186,7 @@ class _Balance:
             return 0.0
         self._potential.move_to(Point(state.t, state.u, 0 * state.u))
         forms = [part for f in self._potential.energies for part in self._operators.forms.inside(f)]
-        return float(sum(fem.assemble_scalar(form.compiled) for form in forms))
+        return float(sum(form.local_value() for form in forms).real)
 
 
 class _Sizes:

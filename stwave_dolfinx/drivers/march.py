@@ -121,7 +121,7 @@ def solve(
 
 def check_time(problem: WaveProblem, time: TimeSpace | AdaptiveTime) -> None:
     """Raise unless all ranks have the same slabs, or the same way to choose them. Collective."""
-    comm = arguments.instance("problem", problem, WaveProblem).function_space.mesh.comm
+    comm = internal(arguments.instance("problem", problem, WaveProblem)).layout.comm
     with on_all_ranks(comm):
         if isinstance(time, AdaptiveTime):
             numbers = np.append(

@@ -20,7 +20,9 @@ from stwave_dolfinx.scheme.compiled import CompiledProblem
 class WaveProblem(Facade[CompiledProblem]):
     """M u″ + C u′ + A u = F(t) on a DOLFINx function space. Collective.
 
-    Functions and Constants in the forms are read anew by each `solve` or `march`.
+    Functions and Constants in the forms are read anew by each `solve` or `march`. The forms may be
+    blocked, with the arguments of a `ufl.MixedFunctionSpace`. Then `u0`, `v0` and all results are
+    tuples, with one item for each member.
 
     Args:
         mass: The bilinear form of M.
@@ -76,14 +78,14 @@ class WaveProblem(Facade[CompiledProblem]):
             matrices["damping"] = damping
         initial = {"u0": u0, "v0": v0}
         statement = Statement(
-            matrices, load, t, bcs, initial, entity_maps is not None, convolutions, pml, nonlinear
+            matrices, load, t, bcs, initial, entity_maps, convolutions, pml, nonlinear
         )
         compiler = Compiler(statement, entity_maps, form_compiler_options, jit_options)
         self._internal = CompiledProblem(compiler)
 
     @property
-    def function_space(self) -> fem.FunctionSpace:
-        """The space of the test and trial functions."""
+    def function_space(self) -> Any:
+        """The space of the test and trial functions, which may be a `ufl.MixedFunctionSpace`."""
         return self._internal.layout.space
 
     def __repr__(self) -> str:

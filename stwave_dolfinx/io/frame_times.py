@@ -39,8 +39,10 @@ class FrameTimes:
             )
         polynomial, run = internal(slab)
         samples, self.reached = self._observation.take(polynomial), slab.end
-        modes = run.modes(polynomial, quantity) if samples.times.size else np.empty(0)
+        block = run.block("the space of the frames", out.function_space)
+        modes = run.modes(polynomial, quantity, block) if samples.times.size else np.empty(0)
         for index, t in enumerate(samples.times.tolist()):
             with fair_threads():
-                run.layout.function(samples.of(modes, index), out)
+                out.x.array[: modes.shape[1]] = samples.of(modes, index)
+            out.x.scatter_forward()
             yield t

@@ -100,9 +100,9 @@ class Writer:
         """
         if self._closed:
             raise ValueError(f"the Writer of {self._path} is closed.")
-        if arguments.instance("slab", slab, Slab).function_space != self._source.function_space:
+        run = internal(arguments.instance("slab", slab, Slab))[1]
+        if self._source.function_space not in run.layout.spaces:
             raise ValueError("slab is on another function space than the V of this Writer.")
-        run = internal(slab)[1]
         for t in self._schedule.take(slab, self._quantity, self._source):
             with run.coefficients.restored():
                 self._written.update(run.t, t)

@@ -15,7 +15,7 @@ from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.dirichlet import PrescribedValue, dofs_of
+from stwave_dolfinx.problem.dirichlet import PrescribedValue, dofs_of, space_of_bc
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.interpolation import Interpolant
@@ -30,21 +30,23 @@ class Condition:
         self, compiler: Compiler, layout: Layout, name: str, bc: PrescribedValue | fem.DirichletBC
     ) -> None:
         chosen = dofs_of(bc)
-        if not any_rank(compiler.space.mesh.comm, len(chosen)):
+        if not any_rank(layout.comm, len(chosen)):
             raise ValueError(f"{name} selects no dof on any rank.")
         # A rank may have chosen a ghost that its owner did not.
-        self.dofs = np.flatnonzero(layout.marked(chosen))
-        self._size = layout.local_size
+        root = space_of_bc(bc, layout.space)
+        self.dofs = np.flatnonzero(layout.marked(layout.local_dofs(root, chosen)))
+        # The same in the numbering of their block.
+        self.own = self.dofs - layout.owned[layout.block_of(root)].start
+        self._size = dofs.local_size(root)
         self._bc: Any = bc
         self._interpolant = None
         self.depends_on_time = False
         self.factors = []
         if isinstance(bc, PrescribedValue):
             value, space = bc.value, bc.space
-            cells = np.flatnonzero(np.isin(dofs.cell_dofs(space), self.dofs).any(axis=1))
+            cells = np.flatnonzero(np.isin(dofs.cell_dofs(space), self.own).any(axis=1))
             self._interpolant = Interpolant(
                 compiler,
-                layout,
                 f"the value of {name}",
                 value,
                 space,
@@ -58,7 +60,7 @@ class Condition:
                 self.depends_on_time = bc.takes_time
 
     def __call__(self, t: float) -> NDArray:
-        """All dofs of this rank, with the values on and next to the constrained ones."""
+        """This rank's dofs of the block, with the values on and next to the constrained ones."""
         if self._interpolant is not None:
             return self._interpolant(t)
         values = np.zeros(self._size, SCALAR)
@@ -88,12 +90,12 @@ class Boundary:
         places = [np.searchsorted(self.dofs, condition.dofs) for condition in conditions]
         count = len(self.dofs)
         with on_all_ranks(self._comm):
-            constants = [None if c.depends_on_time else c(0.0)[c.dofs] for c in conditions]
+            constants = [None if c.depends_on_time else c(0.0)[c.own] for c in conditions]
 
         def evaluate(time: float) -> NDArray:
             values = np.zeros(count, SCALAR)
             for condition, place, fixed in zip(conditions, places, constants, strict=True):
-                values[place] = condition(time)[condition.dofs] if fixed is None else fixed
+                values[place] = condition(time)[condition.own] if fixed is None else fixed
             return values
 
         factors = [as_signal(factor, t) for c in conditions for factor in c.factors]

@@ -31,7 +31,7 @@ class LoadForms:
 
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
         self.compiler, self.layout, loads = compiler, layout, compiler.statement.loads
-        mesh = compiler.space.mesh
+        mesh = compiler.mesh
         points = [load for load in loads if isinstance(load, PointSignal)]
         self.points = [source for source in points if not callable(source.point)]
         self.moving = [source for source in points if callable(source.point)]
@@ -77,4 +77,6 @@ class LoadForms:
     def vector(self, term: int) -> NDArray:
         """F_k. Collective."""
         with self.selected(term) as forms:
-            return self.layout.load(self.layout.local(*(form.compiled for form in forms)))
+            return self.layout.load(
+                self.layout.local(piece for form in forms for piece in form.compiled)
+            )

@@ -18,11 +18,14 @@ class GeneralLoad:
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         self.forms, self.rule = forms, rule
-        compiler, compiled = forms.compiler, [form.compiled for form in forms.general]
+        compiler, compiled = (
+            forms.compiler,
+            [piece for form in forms.general for piece in form.compiled],
+        )
 
         def evaluate(t: float) -> NDArray:
             compiler.clock.value = t
-            return forms.layout.local(*compiled)
+            return forms.layout.local(compiled)
 
         signals = [as_signal(factor, compiler.t) for factor in forms.general_factors]
         self.fields = [SampledField("the load", forms.layout.comm, evaluate, signals)]

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ufl import classes
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx.problem.blocks import mesh_of
 from stwave_dolfinx.problem.checks import tags_conflict
 from stwave_dolfinx.problem.quadrature import MOST_INTEGRALS, with_own_degrees
 
@@ -67,8 +68,7 @@ def _generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
 
     integral = integral.reconstruct(generic(integral.integrand()))
     tags, label = integral.subdomain_data(), integral.subdomain_id()
-    is_tagged = label != "everywhere" and isinstance(tags, MeshTags)
-    if not is_tagged or integral.ufl_domain() != mesh.ufl_domain():
+    if label == "everywhere" or not isinstance(tags, MeshTags):
         return integral
-    own = meshtags(mesh, tags.dim, tags.indices[np.isin(tags.values, label)], 1)
+    own = meshtags(mesh_of(integral), tags.dim, tags.indices[np.isin(tags.values, label)], 1)
     return integral.reconstruct(subdomain_id=1, subdomain_data=own)

@@ -54,7 +54,7 @@ class MovingLoad:
 
 class _Source:
     def __init__(self, layout: Layout, source: PointSignal, rule: Rule | None) -> None:
-        self._layout, self._mesh, self._source, self._rule = layout, layout.space.mesh, source, rule
+        self._layout, self._mesh, self._source, self._rule = layout, source.space.mesh, source, rule
         self._name = f"the point of {source}"
         self.signal = user_integrator(source.signal, f"the signal of {source}")
         self._peak = 0.0

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx.problem.sources import PointSignal
+from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.points import PointEvaluator
 
@@ -18,18 +19,26 @@ def point_vectors(
     allow_outside: bool = False,
 ) -> tuple[sparse.csr_array, NDArray[np.bool_]]:
     """Each source's load at its point, as rows, and which points lie in the mesh. Collective."""
-    vectors = sparse.csr_array((len(points), layout.size))
-    for order in sorted({order for source in sources for order, _ in source.weights()}):
-        values = PointEvaluator(
-            layout.space,
-            points,
-            name="point source",
-            allow_outside=allow_outside,
-            order=order,
-            mean=order > 0,
-        )
-        zero = np.zeros(values.shape[1:])
-        weights = np.ravel([dict(source.weights()).get(order, zero) for source in sources])
-        arrays = weights, np.arange(len(weights)), zero.size * np.arange(len(points) + 1)
-        vectors = vectors + sparse.csr_array(arrays) @ values.matrix
-    return layout.prolongation.loads(vectors) if layout.prolongation else vectors, values.found
+    blocks, found = [], np.zeros(len(points), bool)
+    for space in layout.spaces:
+        own = [index for index, source in enumerate(sources) if source.space == space]
+        vectors = sparse.csr_array((len(points), owned_size(space)))
+        for order in sorted({order for index in own for order, _ in sources[index].weights()}):
+            values = PointEvaluator(
+                space,
+                points[own],
+                name="point source",
+                allow_outside=allow_outside,
+                order=order,
+                mean=order > 0,
+            )
+            zero = np.zeros(values.shape[1:])
+            weights = np.ravel([dict(sources[k].weights()).get(order, zero) for k in own])
+            places = np.repeat(own, zero.size), np.arange(len(weights))
+            vectors += (
+                sparse.csr_array((weights, places), (len(points), len(weights))) @ values.matrix
+            )
+            found[own] = values.found
+        blocks.append(vectors)
+    vectors = sparse.csr_array(sparse.hstack(blocks, format="csr"))
+    return layout.prolongation.loads(vectors) if layout.prolongation else vectors, found

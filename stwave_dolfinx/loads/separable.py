@@ -34,9 +34,7 @@ class SeparableLoad:
         self.fields: list[SampledField] = []
         with on_all_ranks(layout.comm):
             self.signals = _integrators(forms)
-            points = [
-                as_points("point", np.array([s.point]), layout.space.mesh) for s in forms.points
-            ]
+            points = [as_points("point", np.array([s.point]), s.space.mesh) for s in forms.points]
         pairs = zip(self.signals[len(forms.factors) :], forms.points, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
         rows = [sparse.csr_array(forms.vector(term)[None]) for term in range(len(forms.factors))]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import chain, product
 from numbers import Number
 from typing import Any
 
@@ -12,12 +12,14 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import MeshTags
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.problem.blocks import block_of, separated
 from stwave_dolfinx.problem.expressions import coefficients, terminals
 
 FORM_FAULTS = (ArityMismatch, ComplexComparisonError)
@@ -31,8 +33,8 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
         return None
     if isinstance(form, list | tuple):
         raise TypeError(
-            f"{name} must be one form, not a nested list of forms. For several fields, use a "
-            "space on a basix.ufl.mixed_element."
+            f"{name} must be one form, not a nested list of forms. For several fields, give the "
+            "sum of the blocks, on a ufl.MixedFunctionSpace or a basix.ufl.mixed_element."
         )
     if isinstance(form, fem.Form):
         raise TypeError(f"{name} must be a UFL form, not a compiled one: leave out fem.form.")
@@ -44,8 +46,6 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
     found = [leaf for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
     if not found and all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals()):
         return None
-    if any(argument.part() is not None for argument in found):
-        raise TypeError(f"{name} is on a MixedFunctionSpace. Use a basix.ufl.mixed_element.")
     numbers = {argument.number() for argument in found}
     if rank == 1 and 1 in numbers:
         raise ValueError(
@@ -59,7 +59,29 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
             dimension = len(integral.ufl_domain().ufl_coordinate_element().reference_topology) - 1
             dimension -= integral.integral_type() != "cell"
             arguments.quadrature_degree(int(degree), dimension, f"the quadrature_degree of {name}")
-    return _with_tags(form)
+    if any(argument.part() is not None for argument in found):
+        form = expand_derivatives(form)
+        if any(_arities(i.integrand(), {}) - {tuple(range(rank))} for i in form.integrals()):
+            raise ValueError(f"{name} must be {_KINDS[rank]} in each of its terms.")
+    blocks = [_with_tags(block) for block in separated(form)]
+    return _with_tags(ufl.Form([integral for block in blocks for integral in block.integrals()]))
+
+
+def _arities(node: Any, known: dict[Any, set[tuple[int, ...]]]) -> set[tuple[int, ...]]:
+    """The numbers of the arguments in each term. UFL drops a blocked term with the wrong ones."""
+    if isinstance(node, ufl.Argument):
+        return {(node.number(),)}
+    if isinstance(node, ufl.classes.Zero):
+        return set()
+    if node not in known:
+        operands = node.ufl_operands[isinstance(node, ufl.classes.Conditional) :]
+        parts = [_arities(operand, known) for operand in operands]
+        is_sum = isinstance(
+            node, ufl.classes.Sum | ufl.classes.ListTensor | ufl.classes.Conditional
+        )
+        products = (tuple(sorted(chain(*factors))) for factors in product(*parts))
+        known[node] = set().union(*parts) if is_sum else set(products)
+    return known[node]
 
 
 def _with_tags(form: ufl.Form) -> ufl.Form:
@@ -79,21 +101,23 @@ def _kind(integral: ufl.Integral) -> tuple[Any, str]:
     return integral.ufl_domain(), integral.integral_type()
 
 
-def argument_spaces(form: ufl.Form) -> list[fem.FunctionSpace]:
-    """The spaces of the test and trial functions."""
-    return [leaf.ufl_function_space() for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
-
-
 def tags_conflict(a: ufl.Integral, b: ufl.Integral) -> bool:
     """Whether two integrals of one kind have different tags, which one form cannot hold."""
-    return a.subdomain_data() is not b.subdomain_data() and _kind(a) == _kind(b)
+    return (
+        a.subdomain_data() is not b.subdomain_data()
+        and _kind(a) == _kind(b)
+        and block_of(a) == block_of(b)
+    )
 
 
 def check_tags(name: str, form: ufl.Form) -> None:
     """Raise unless each subdomain of a checked form is defined, by one set of tags."""
-    for integral, following in pairwise([*form.integrals(), form.integrals()[-1]]):
+    firsts: dict[tuple, ufl.Integral] = {}
+    for integral in form.integrals():
         kind, label = integral.integral_type(), integral.subdomain_id()
-        if tags_conflict(integral, following):  # UFL sorts the integrals by their kinds
+        if tags_conflict(
+            integral, firsts.setdefault((_kind(integral), block_of(integral)), integral)
+        ):
             raise ValueError(f"{name} has {kind} integrals with different subdomain_data.")
         if label != "everywhere" and integral.subdomain_data() is None:
             raise ValueError(

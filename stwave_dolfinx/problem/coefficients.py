@@ -14,8 +14,8 @@ from stwave_dolfinx.problem.statement import Statement
 
 def snapshot_of(statement: Statement, items: Iterable[tuple[str, Any]]) -> Snapshot:
     """The meshes, Functions and Constants of some named parts of a problem, as they are now."""
-    mesh, symbols = statement.space.mesh, (statement.t, *statement.nonlinear.symbols)
-    arrays = {id(mesh.ufl_domain()): ("the mesh", mesh.geometry.x)}
+    symbols = statement.t, *statement.nonlinear.symbols
+    arrays = {id(s.ufl_domain()): ("the mesh", s.mesh.geometry.x) for s in statement.spaces}
     for place, item in items:
         if isinstance(item, fem.DirichletBC):
             arrays[id(item)] = f"the value of {place}", _array(item.g)
@@ -26,7 +26,7 @@ def snapshot_of(statement: Statement, items: Iterable[tuple[str, Any]]) -> Snaps
                 is_function = isinstance(found, fem.Function)
                 kind = f"the Function {found.name!r}" if is_function else "a Constant"
                 arrays.setdefault(id(found), (f"{kind} in {place}", _array(found)))
-    return Snapshot(mesh.comm, list(arrays.values()))
+    return Snapshot(statement.mesh.comm, list(arrays.values()))
 
 
 def _array(coefficient: Any) -> NDArray:

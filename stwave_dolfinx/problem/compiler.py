@@ -2,17 +2,27 @@
 
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import ufl
 from dolfinx import default_scalar_type, fem
-from numpy.typing import NDArray
+from dolfinx.mesh import Mesh
 from ufl.algorithms import compute_form_data
 
+from stwave_dolfinx._core.compat import constant_on, interpolation_points
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.problem.blocks import block_of, mesh_of, pieces_of
 from stwave_dolfinx.problem.checks import FORM_FAULTS, naming_faults
-from stwave_dolfinx.problem.expressions import contains
+from stwave_dolfinx.problem.expressions import coefficients, contains
 from stwave_dolfinx.problem.statement import Statement
+
+
+class Piece(NamedTuple):
+    """The integrals of a form that are in one block and over one mesh."""
+
+    block: tuple[int, ...]
+    symbolic: ufl.Form
+    compiled: fem.Form
 
 
 class Compiler:
@@ -29,7 +39,7 @@ class Compiler:
         form_compiler_options: dict[str, Any] | None,
         jit_options: dict[str, Any] | None,
     ) -> None:
-        self.statement, self.space, self.t = statement, statement.space, statement.t
+        self.statement, self.mesh, self.t = statement, statement.mesh, statement.t
         self.clock = self.constant()
         self.options = {
             "form_compiler_options": dict(form_compiler_options or {}),
@@ -39,15 +49,19 @@ class Compiler:
     @cached_property
     def test_operand(self) -> fem.Function:
         """What the derivatives of all linear forms share, since a Function takes communicators."""
-        return fem.Function(self.space)
+        return fem.Function(self.statement.spaces[0])
 
     def constant(self) -> fem.Constant:
         """A new scalar Constant."""
-        return fem.Constant(self.space.mesh, default_scalar_type(0))
+        return fem.Constant(self.mesh, default_scalar_type(0))
+
+    def pieces(self, name: str, form: ufl.Form) -> list[Piece]:
+        """A form of any blocks and meshes, compiled."""
+        return [Piece(block_of(f.integrals()[0]), f, self.form(name, f)) for f in pieces_of(form)]
 
     def form(self, name: str, form: ufl.Form) -> fem.Form:
         """The compiled form, which reads the time from `clock`."""
-        form = self._on_clock(form)
+        form = _with_constants_on(mesh_of(form.integrals()[0]), self._on_clock(form))
         with naming_faults(name):
             # These faults are no Exceptions in every release. Inside the compiler they would leave
             # a stale lock in its cache, and the other ranks waiting for rank 0.
@@ -60,13 +74,14 @@ class Compiler:
             # DOLFINx writes into the options.
             return fem.form(form, **{key: copy(value) for key, value in self.options.items()})
 
-    def expression(self, name: str, expression: Any, points: NDArray) -> fem.Expression:
-        """The compiled expression, which reads the time from `clock`."""
+    def expression(self, name: str, expression: Any, space: fem.FunctionSpace) -> fem.Expression:
+        """Compiled for interpolation into a space. It reads the time from `clock`."""
+        expression = _with_constants_on(space.mesh, self._on_clock(expression))
         with naming_faults(name):
             return fem.Expression(
-                self._on_clock(expression),
-                points,
-                comm=self.space.mesh.comm,
+                expression,
+                interpolation_points(space),
+                comm=self.mesh.comm,
                 dtype=default_scalar_type,
                 jit_options=dict(self.options["jit_options"]),
             )
@@ -76,3 +91,10 @@ class Compiler:
             return item
         # The real part may be compared, as in conditional(t < 1, ...).
         return ufl.replace(item, {self.t: ufl.real(self.clock) if IS_COMPLEX else self.clock})
+
+
+def _with_constants_on(mesh: Mesh, item: Any) -> Any:
+    """The compilers stumble over a Constant that was made on the parent of a mesh, or a submesh."""
+    constants = [c for c in coefficients(item) if isinstance(c, fem.Constant)]
+    twins = {c: constant_on(mesh, c) for c in constants if c.ufl_domain() != mesh.ufl_domain()}
+    return ufl.replace(item, twins) if twins else item

@@ -1,5 +1,6 @@
 """What all constraints between dofs come down to: linear equations."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,13 +50,25 @@ def is_multi_point_constraint(item: Any) -> bool:
     return all(name in dir(item) for name in ("is_slave", "masters", "coefficients"))
 
 
-def of_multi_point_constraint(name: str, mpc: Any, space: fem.FunctionSpace) -> list[Equation]:
+def of_multi_point_constraint(
+    name: str, mpc: Any, spaces: Sequence[fem.FunctionSpace]
+) -> Equations:
     """This rank's equations. The constraint's own space has the same dofs, and more ghosts."""
     if not getattr(mpc, "finalized", True):
         raise ValueError(f"{name} is a MultiPointConstraint that needs its finalize() first.")
     own = mpc.function_space
-    if own.ufl_domain() != space.ufl_domain() or own.ufl_element() != space.ufl_element():
+    fits = [
+        s
+        for s in spaces
+        if (s.ufl_domain(), s.ufl_element()) == (own.ufl_domain(), own.ufl_element())
+    ]
+    if not fits:
         raise ValueError(f"{name} is a MultiPointConstraint on another space than the forms.")
+    if len(fits) > 1:
+        raise ValueError(
+            f"{name} is a MultiPointConstraint that fits several members of the "
+            "MixedFunctionSpace, and does not say which is its own. Use Periodic or Tied."
+        )
     weights, offsets = mpc.coefficients()
     owned = own.dofmap.index_map.size_local * own.dofmap.index_map_bs
     rows = []
@@ -63,4 +76,4 @@ def of_multi_point_constraint(name: str, mpc: Any, space: fem.FunctionSpace) -> 
         dofs = global_dofs(own, np.append(slave, mpc.masters.links(slave))).tolist()
         factors = [1.0, *(-weights[offsets[slave] : offsets[slave + 1]]).tolist()]
         rows.append(Equation(list(zip(dofs, factors, strict=True)), None))
-    return rows
+    return Equations(fits[0], rows)

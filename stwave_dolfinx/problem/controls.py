@@ -22,14 +22,17 @@ def check_control(name: str, control: Any, statement: Statement) -> None:
         )
     if control is statement.t:
         raise ValueError(f"{name} is the time constant t, which is a symbol and has no value.")
-    forms, initial = [form for _, form in statement.named_forms()], statement.initial.values()
+    forms, initial = (
+        [form for _, form in statement.named_forms()],
+        [value for values in statement.initial.values() for value in values],
+    )
     values = [
         bc.value if isinstance(bc, PrescribedValue) else bc.g for bc in statement.bcs.values()
     ]
     if any(contains(value, control) or unwrapped(value) is unwrapped(control) for value in values):
         raise ValueError(f"{name} enters a Dirichlet value, for which there is no gradient.")
     for value in initial:
-        is_plain = value is control and getattr(value, "function_space", None) == statement.space
+        is_plain = value is control and getattr(value, "function_space", None) in statement.spaces
         if contains(value, control) and not is_plain:
             raise ValueError(
                 f"{name} enters an initial value indirectly. To control one, give it as a "

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.facade import Facade
+from stwave_dolfinx.problem.blocks import Space, block_containing, spaces_of
 from stwave_dolfinx.problem.callables import takes_time
 from stwave_dolfinx.problem.checks import checked_value
 from stwave_dolfinx.problem.slips import warn_of_false_facets
@@ -131,3 +132,9 @@ def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
 def dofs_of(bc: PrescribedValue | fem.DirichletBC) -> NDArray:
     """Those that this rank has chosen."""
     return np.array(bc.dofs if isinstance(bc, PrescribedValue) else bc.dof_indices()[0])
+
+
+def space_of_bc(bc: PrescribedValue | fem.DirichletBC, space: Space) -> fem.FunctionSpace:
+    """That of the block in which its dofs are numbered."""
+    own = bc.space if isinstance(bc, PrescribedValue) else bc.function_space
+    return spaces_of(space)[block_containing(own, space) or 0]

@@ -8,6 +8,7 @@ from dolfinx import fem
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.problem.blocks import Functions, checked_functions, each
 from stwave_dolfinx.problem.checks import checked_form
 from stwave_dolfinx.problem.expressions import coefficients, contains, is_view
 
@@ -17,10 +18,15 @@ DEFAULT_RTOL = 1e-10
 class NonlinearForms(NamedTuple):
     """The checked arguments of a `Nonlinear`. Forms that are zero are left out."""
 
-    symbols: tuple[fem.Function, ...] = ()  # u, and v if it was given
+    unknowns: tuple[Functions, ...] = ()  # u, and v if it was given
     forms: dict[str, ufl.Form] = {}  # noqa: RUF012  It is never changed.
     time_points: int | None = None
     rtol: float = DEFAULT_RTOL
+
+    @property
+    def symbols(self) -> list[fem.Function]:
+        """All Functions of u and v."""
+        return [function for functions in self.unknowns for function in each(functions)]
 
 
 class Nonlinear(Facade[NonlinearForms]):
@@ -30,7 +36,8 @@ class Nonlinear(Facade[NonlinearForms]):
 
     Args:
         u, v: Functions on the problem's space that stand for the solution and its velocity. They
-            are symbols: their values are neither read nor changed.
+            are symbols: their values are neither read nor changed. For blocked forms, each is a
+            tuple with one Function for each member.
         potential: A scalar form in u. Its derivative is added to f, and its value to the energy.
         force: The linear form f.
         momentum: The linear form m.
@@ -48,8 +55,8 @@ class Nonlinear(Facade[NonlinearForms]):
 
     def __init__(
         self,
-        u: fem.Function,
-        v: fem.Function | None = None,
+        u: Functions,
+        v: Functions | None = None,
         *,
         potential: ufl.Form | None = None,
         force: ufl.Form | None = None,
@@ -59,9 +66,9 @@ class Nonlinear(Facade[NonlinearForms]):
     ) -> None:
         if IS_COMPLEX:
             raise ValueError("Nonlinear needs a real build of PETSc, and this one is complex.")
-        symbols = [arguments.instance("u", u, fem.Function)]
-        symbols += [] if v is None else [arguments.instance("v", v, fem.Function)]
-        if u is v:
+        unknowns = (checked_functions("u", u), *([] if v is None else [checked_functions("v", v)]))
+        symbols = NonlinearForms(unknowns).symbols
+        if len({id(symbol) for symbol in symbols}) < len(symbols):
             raise ValueError("u and v of Nonlinear must be two Functions, not the same one.")
         given = {"potential": potential, "force": force, "momentum": momentum}
         if all(form is None for form in given.values()):
@@ -76,13 +83,13 @@ class Nonlinear(Facade[NonlinearForms]):
                     f"{name} holds a part of u or v from .sub or .split, which would not follow "
                     "the solution. Use ufl.split or indexing."
                 )
-        if contains(potential, v):
+        if any(contains(potential, part) for part in each(v)):
             raise ValueError("potential depends on v. Give such a term as force or as momentum.")
         if time_points is not None:
             time_points = arguments.integer("time_points", time_points)
             arguments.quadrature_degree(2 * time_points - 1, name="the degree of time_points")
         rtol = arguments.fraction("rtol", rtol)
-        self._internal = NonlinearForms(tuple(symbols), forms, time_points, rtol)
+        self._internal = NonlinearForms(unknowns, forms, time_points, rtol)
 
     def __repr__(self) -> str:
         return f"Nonlinear({', '.join(self._internal.forms)})"

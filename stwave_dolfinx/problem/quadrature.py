@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms import compute_form_data
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.problem.blocks import block_of
 from stwave_dolfinx.problem.checks import naming_faults
 
 # UFL sums the integrals over one measure, and then recurses once for each.
@@ -27,7 +28,7 @@ def with_own_degrees(integrals: Sequence[ufl.Integral]) -> list[ufl.Integral]:
     groups: dict[Any, list[int]] = {}
     for index, i in enumerate(integrals):
         metadata = repr(sorted(i.metadata().items()))
-        key = i.ufl_domain(), i.integral_type(), i.subdomain_id(), metadata
+        key = i.ufl_domain(), i.integral_type(), i.subdomain_id(), metadata, block_of(i)
         groups.setdefault(key, []).append(index)
     pinned = list(integrals)
     for indices in groups.values():

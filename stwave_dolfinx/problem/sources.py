@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
@@ -37,6 +38,7 @@ class PointSignal(NamedTuple):
     signal: Signal
     direction: NDArray | None
     moment: NDArray | None
+    space: Any = None
 
     def weights(self) -> list[tuple[int, NDArray]]:
         """What w, at order 0, and its gradient, at order 1, are dotted with."""
@@ -83,6 +85,7 @@ class PointSource(Facade[PointSignal]):
         direction: Of the space's value shape. On a scalar space it is 1, unless `moment` is given.
         moment: A dipole or a moment tensor, of the shape of grad(w). On a facet or a vertex the
             gradient is the mean of the cells that meet there.
+        space: For blocked forms, the member that it acts on.
 
     Raises:
         TypeError, ValueError: An argument is not numbers, or the signal is not a callable.
@@ -99,6 +102,7 @@ class PointSource(Facade[PointSignal]):
         direction: ArrayLike | None = None,
         *,
         moment: ArrayLike | None = None,
+        space: fem.FunctionSpace | None = None,
     ) -> None:
         if isinstance(point, ufl.core.expr.Expr) or not callable(point):
             point = np.atleast_1d(arguments.real_array("point", cast(ArrayLike, point)))
@@ -108,7 +112,7 @@ class PointSource(Facade[PointSignal]):
             direction = scalars("direction", 1.0 if direction is None else direction)
         if moment is not None:
             moment = np.atleast_1d(scalars("moment", moment))
-        self._internal = PointSignal(point, _checked_signal(signal), direction, moment)
+        self._internal = PointSignal(point, _checked_signal(signal), direction, moment, space)
 
     def __repr__(self) -> str:
         return str(self._internal)

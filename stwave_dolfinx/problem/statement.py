@@ -1,10 +1,12 @@
 """The checked arguments of a `WaveProblem`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from numbers import Number
 from typing import Any, cast
 
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
@@ -12,6 +14,17 @@ from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.problem import checks
+from stwave_dolfinx.problem.blocks import (
+    arguments_of,
+    block_containing,
+    is_blocked,
+    member_index,
+    mesh_of,
+    on_mesh,
+    space_of,
+    space_of_forms,
+    spaces_of,
+)
 from stwave_dolfinx.problem.constraint import (
     Constraint,
     Equations,
@@ -26,6 +39,7 @@ from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.slips import warn_of_forgotten_time
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
+from stwave_dolfinx.problem.submeshes import require_inside
 from stwave_dolfinx.temporal.transfer import Transfer
 
 _POWERS = {"mass": Transfer((0, 0, 1)), "damping": Transfer((0, 1)), "stiffness": Transfer((1,))}
@@ -36,6 +50,8 @@ class Statement:
 
     Attributes:
         matrices, convolutions, initial: By their arguments' names. Zero forms are left out.
+        space, spaces: The user's space, and that of each block.
+        mesh: One of their meshes, of the highest dimension.
         bcs, constraints: The Dirichlet conditions, and the other items of `bcs`.
         varying: The integrals of the stiffness and the damping that depend on time.
     """
@@ -47,19 +63,23 @@ class Statement:
         t: fem.Constant | None,
         bcs: Any,
         initial: dict[str, Any],
-        has_submeshes: bool,
+        entity_maps: Any,
         convolutions: Any = (),
         pml: PML | None = None,
         nonlinear: Nonlinear | None = None,
     ) -> None:
         if (mass := checks.checked_form("mass", matrices["mass"], rank=2)) is None:
             raise ValueError("mass is zero.")
-        self.space, self.t = checks.argument_spaces(mass)[0], t
-        self._has_submeshes = has_submeshes
+        convolutions = _listed(convolutions)
+        self.space = space_of_forms(mass, _forms_in([*matrices.values(), *convolutions, nonlinear]))
+        self.spaces, self.t = spaces_of(self.space), t
+        self.mesh = max((space.mesh for space in self.spaces), key=lambda mesh: mesh.topology.dim)
+        self._has_submeshes = entity_maps is not None or is_blocked(self.space)
         self.varying: dict[str, ufl.Form] = {}
         self.nonlinear = NonlinearForms()
-        with on_all_ranks(self.space.mesh.comm):
-            checks.check_precision(self.space)
+        with on_all_ranks(self.mesh.comm):
+            for space in self.spaces:
+                checks.check_precision(space)
             if t is not None:
                 check_time_constant(t)
             self.matrices = self._checked_matrices(matrices)
@@ -71,23 +91,23 @@ class Statement:
             foreign = {}
             for name, bc in ((f"bcs[{index}]", bc) for index, bc in enumerate(_listed(bcs))):
                 if is_multi_point_constraint(bc):
-                    foreign[name] = of_multi_point_constraint(name, bc, self.space)
+                    foreign[name] = of_multi_point_constraint(name, bc, self.spaces)
                 elif isinstance(bc, Constraint):
                     self.constraints[name] = self._checked_constraint(name, internal(bc))
                 else:
                     self.bcs[name] = self._checked_bc(name, bc)
-            self.initial = {name: self._checked_value(name, v) for name, v in initial.items()}
+            self.initial = {name: self._checked_initial(name, v) for name, v in initial.items()}
             self.nonlinear = self._checked_nonlinear(nonlinear)
-        for name, rows in foreign.items():
-            everyone = self.space.mesh.comm.allgather(rows)
-            self.constraints[name] = Equations(
-                self.space, [row for part in everyone for row in part]
-            )
-        symbols, forms = self.nonlinear[:2]
+        for name, (space, rows, _) in foreign.items():
+            everyone = self.mesh.comm.allgather(rows)
+            self.constraints[name] = Equations(space, [row for part in everyone for row in part])
+        symbols, forms = self.nonlinear.symbols, self.nonlinear.forms
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
         for name, form in self.named_forms():
-            checks.warn_of_missing_tags(name, form, self.space.mesh.comm)
+            checks.warn_of_missing_tags(name, form, self.mesh.comm)
+            if is_blocked(self.space):
+                require_inside(name, form, entity_maps, symbols)
         if t is None:
             data = [("load", load) for load in self.loads] + [*self.nonlinear.forms.items()]
             data += self.boundary_values()
@@ -98,6 +118,11 @@ class Statement:
         loads = [load.form if isinstance(load, FormSignal) else load for load in self.loads]
         named = [("load", form) for form in loads if isinstance(form, ufl.Form)]
         return [*self.operator_forms(), *named]
+
+    def meshes(self) -> list[Mesh]:
+        """Those of the spaces, and those that the operators are integrated over."""
+        found = [mesh_of(i) for _, form in self.operator_forms() for i in form.integrals()]
+        return list({m.ufl_domain(): m for m in [*found, *(s.mesh for s in self.spaces)]}.values())
 
     def operator_forms(self) -> list[tuple[str, ufl.Form]]:
         """Those of them that act on u."""
@@ -147,13 +172,19 @@ class Statement:
         return terms
 
     def _check_form(self, name: str, form: ufl.Form) -> None:
-        if any(space != self.space for space in checks.argument_spaces(form)):
+        own = dict(enumerate(self.spaces)) if is_blocked(self.space) else {None: self.space}
+        if any(
+            own.get(a.part()) is None or own[a.part()] != a.ufl_function_space()
+            for a in arguments_of(form)
+        ):
             raise ValueError(
                 f"{name} has a test or trial function of another space or mesh. All forms must "
-                "use one FunctionSpace object."
+                "use one FunctionSpace object, or the arguments of one MixedFunctionSpace."
             )
         checks.check_tags(name, form)
-        checks.check_coefficients(name, form, self.space, self.t, other_meshes=self._has_submeshes)
+        checks.check_coefficients(
+            name, form, self.spaces[0], self.t, other_meshes=self._has_submeshes
+        )
 
     def _checked_matrices(self, given: dict[str, Any]) -> dict[str, ufl.Form]:
         forms = {}
@@ -178,8 +209,13 @@ class Statement:
         if given is None:
             return NonlinearForms()
         nonlinear = internal(arguments.instance("nonlinear", given, Nonlinear))
-        if any(symbol.function_space != self.space for symbol in nonlinear.symbols):
-            raise ValueError("u and v of Nonlinear must be Functions on the space of the forms.")
+        for functions in nonlinear.unknowns:
+            found = space_of(functions)
+            if spaces_of(found) != self.spaces or is_blocked(found) != is_blocked(self.space):
+                raise ValueError(
+                    "u and v of Nonlinear must be Functions on the space of the forms. For blocked "
+                    "forms, each is a tuple with one Function for each member."
+                )
         for name, item in [*self.named_forms(), *self.boundary_values()]:
             if any(contains(item, symbol) for symbol in nonlinear.symbols):
                 raise ValueError(
@@ -196,8 +232,10 @@ class Statement:
             if isinstance(item, Source | PointSource):
                 item = internal(cast(Facade, item))
             if isinstance(item, PointSignal):
+                space = self.spaces[member_index(f"space= of {item}", item.space, self.space)]
+                item = item._replace(space=space)
                 for order, weight in item.weights():
-                    shape = (*self.space.value_shape, *[self.space.mesh.geometry.dim] * order)
+                    shape = (*space.value_shape, *[space.mesh.geometry.dim] * order)
                     if weight.shape != shape:
                         name, owner = ("moment", "gradient") if order else ("direction", "space")
                         raise ValueError(
@@ -221,7 +259,7 @@ class Statement:
         return loads
 
     def _require_subspace(self, name: str, space: fem.FunctionSpace) -> None:
-        if not unwrapped(self.space).contains(unwrapped(space)):
+        if block_containing(space, self.space) is None:
             raise ValueError(
                 f"{name} is on another space than the forms. Use their space or a .sub(i) of "
                 "it, not a collapsed or a second one."
@@ -241,7 +279,7 @@ class Statement:
         space = bc.space if isinstance(bc, PrescribedValue) else bc.function_space
         self._require_subspace(name, space)
         if isinstance(bc, PrescribedValue):
-            checks.check_coefficients(f"the value of {name}", bc.value, space, self.t)
+            bc = bc._replace(value=self._on_member(f"the value of {name}", bc.value, space))
         elif self.t is not None and unwrapped(bc.g) is unwrapped(self.t):
             raise ValueError(
                 f"{name} is a fem.DirichletBC whose value is t, and would stay constant. "
@@ -249,10 +287,38 @@ class Statement:
             )
         return bc
 
-    def _checked_value(self, name: str, value: Any) -> Any:
-        value = checks.checked_value(name, 0.0 if value is None else value, self.space)
-        checks.check_coefficients(name, value, self.space, self.t)
+    def _checked_initial(self, name: str, value: Any) -> list[Any]:
+        values = [0.0 if v is None else v for v in self.for_each_block(name, value)]
+        return [self.checked_value(name, *pair) for pair in zip(values, self.spaces, strict=True)]
+
+    def for_each_block(self, name: str, value: Any) -> list[Any]:
+        """The value of each block. For blocked forms, only None and zero need no tuple."""
+        if not is_blocked(self.space) or value is None or (isinstance(value, Number) and not value):
+            return [value] * len(self.spaces)
+        if not isinstance(value, tuple | list) or len(value) != len(self.spaces):
+            raise ValueError(
+                f"{name} must be a tuple with one value for each of the {len(self.spaces)} members "
+                "that the forms have."
+            )
+        return list(value)
+
+    def checked_value(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
+        """The value of a field on one block."""
+        return self._on_member(name, checks.checked_value(name, value, space), space)
+
+    def _on_member(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
+        value = on_mesh(value, space.ufl_domain()) if is_blocked(self.space) else value
+        checks.check_coefficients(name, value, space, self.t)
         return value
+
+
+def _forms_in(items: list[Any]) -> Iterator[Any]:
+    """Those of some arguments that are not yet checked."""
+    for item in items:
+        if isinstance(item, Nonlinear):
+            yield from internal(item).forms.values()
+        else:
+            yield internal(item).form if isinstance(item, Convolution) else item
 
 
 def _split_by_time(form: ufl.Form, t: fem.Constant | None) -> tuple[ufl.Form, ufl.Form]:

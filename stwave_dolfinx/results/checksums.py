@@ -19,7 +19,7 @@ class Callables:
     """A run's signals, and its boundary values if they are callables of t."""
 
     def __init__(self, statement: Statement, data: Data) -> None:
-        self._comm, self._signals = statement.space.mesh.comm, data.load.signals
+        self._comm, self._signals = statement.mesh.comm, data.load.signals
         is_timed = any(getattr(bc, "takes_time", False) for bc in statement.bcs.values())
         self._fields = [data.boundary.values] * is_timed
         self.names = [s.name for s in self._signals] + [field.name for field in self._fields]

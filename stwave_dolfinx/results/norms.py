@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.problem.checks import check_coefficients, checked_value, require_point_values
+from stwave_dolfinx.problem.blocks import each, packed
+from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.problem.expressions import coefficients, time_derivative
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree, inverse_norms
 
@@ -28,15 +30,38 @@ class Errors(NamedTuple):
 
 
 def errors(
-    run: Run,
-    slabs: Sequence[SlabPolynomial],
-    exact: Any,
-    quadrature_degree: int | None,
-) -> Errors:
-    """The distance of the slabs from a UFL expression in x and t. Collective."""
-    space, compiler, layer = run.layout.space, run.problem.compiler, run.forms.layer
+    run: Run, slabs: Sequence[SlabPolynomial], exact: Any, quadrature_degree: int | None
+) -> Any:
+    """The distance of the slabs from a UFL expression in x and t, for each block. Collective."""
+    layout, compiler = run.layout, run.problem.compiler
+    values, velocities = layout.new_functions(), layout.new_functions()
+    blocks = compiler.statement.for_each_block("exact", exact), each(values), each(velocities)
+    forms = [_squares(run, *parts, quadrature_degree) for parts in zip(*blocks, strict=True)]
+    in_time = 2 * slabs[0].degree + 7 if quadrature_degree is None else quadrature_degree
+    nodes, weights = gauss_of_degree(in_time)
+    squares = np.zeros((len(forms), 2))
+    for slab in slabs:
+        length = slab.last.t - slab.first.t
+        levels = zip(nodes, weights, slab.value(nodes), slab.derivative(nodes), strict=True)
+        for tau, weight, u, v in levels:
+            layout.fill(values, u)
+            layout.fill(velocities, v)
+            compiler.clock.value = slab.first.t + length * tau
+            parts = [[sum(map(Form.local_value, square)) for square in pair] for pair in forms]
+            squares += length * weight * np.real(parts)
+    norms = np.sqrt(reduce(layout.comm, squares))
+    if not np.isfinite(norms).all():
+        raise ValueError("exact is not finite everywhere in the cylinder.")
+    return packed(layout.space, [Errors(*pair) for pair in norms.tolist()])
+
+
+def _squares(
+    run: Run, exact: Any, value: fem.Function, velocity: fem.Function, degree: int | None
+) -> list[list[Form]]:
+    """The forms of the two squared errors at one time, on one block."""
+    space, compiler, layer = value.function_space, run.problem.compiler, run.forms.layer
     require_point_values("errors", space.ufl_element())
-    exact = checked_value("exact", exact, space)
+    exact = compiler.statement.checked_value("exact", exact, space)
     constants = [c for c in coefficients(exact) if isinstance(c, fem.Constant) and c is not exact]
     if compiler.t is None and any(constant.ufl_shape == () for constant in constants):
         raise ValueError("errors needs to know what stands for time: give the WaveProblem its t.")
@@ -44,39 +69,16 @@ def errors(
         exact = fem.Constant(space.mesh, exact.copy())
     if not isinstance(exact, ufl.core.expr.Expr):
         raise TypeError("exact must be a UFL expression in x and t, not a callable.")
-    check_coefficients("exact", exact, space, compiler.t)
-    if quadrature_degree is None:
-        in_space = 2 * space.ufl_element().embedded_superdegree + 4
-        in_time = 2 * slabs[0].degree + 7
-    else:
-        in_space = in_time = arguments.quadrature_degree(quadrature_degree, space.mesh.topology.dim)
-
-    value, velocity = fem.Function(space), fem.Function(space)
+    if degree is None:
+        degree = 2 * space.ufl_element().embedded_superdegree + 4
+    dx = ufl.dx(space.mesh, degree=arguments.quadrature_degree(degree, space.mesh.topology.dim))
     error = value - exact
-    velocity_error = velocity - time_derivative(
-        exact, compiler.clock if compiler.t is None else compiler.t
-    )
-    dx = ufl.dx(domain=space.mesh, degree=in_space)
-    slope = ufl.inner(velocity_error, velocity_error) + ufl.inner(ufl.grad(error), ufl.grad(error))
-    forms = [
-        compiler.form("exact", *(layer.regions.inside(form) if layer else [form]))
+    rate = velocity - time_derivative(exact, compiler.clock if compiler.t is None else compiler.t)
+    slope = ufl.inner(rate, rate) + ufl.inner(ufl.grad(error), ufl.grad(error))
+    return [
+        [Form(compiler, "exact", part) for part in (layer.inside(form) if layer else [form])]
         for form in (ufl.inner(error, error) * dx, slope * dx)
     ]
-
-    nodes, weights = gauss_of_degree(in_time)
-    squares = np.zeros(2)
-    for slab in slabs:
-        length = slab.last.t - slab.first.t
-        levels = zip(nodes, weights, slab.value(nodes), slab.derivative(nodes), strict=True)
-        for tau, weight, u, v in levels:
-            run.layout.fill(value, u)
-            run.layout.fill(velocity, v)
-            compiler.clock.value = slab.first.t + length * tau
-            squares += length * weight * np.real([fem.assemble_scalar(form) for form in forms])
-    l2, h1 = np.sqrt(reduce(run.layout.comm, squares))
-    if not np.isfinite(l2):
-        raise ValueError("exact is not finite everywhere in the cylinder.")
-    return Errors(float(l2), float(h1))
 
 
 class L2Norm:

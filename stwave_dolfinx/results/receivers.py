@@ -72,9 +72,9 @@ class Receivers:
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
-        if arguments.instance("slab", slab, Slab).function_space != self._space:
+        polynomial, run = internal(arguments.instance("slab", slab, Slab))
+        if self._space not in run.layout.spaces:
             raise ValueError("the slab is on another space than the V of the Receivers.")
-        polynomial, run = internal(slab)
         if run.forms.layer and run.forms.layer is not self._layer:
             self._layer = run.forms.layer
             self._layer.warn_of_points("receiver", self._points)
@@ -82,7 +82,7 @@ class Receivers:
         if not samples.indices.size:
             return
         with fair_threads():
-            modes = run.modes(polynomial, self._quantity)
+            modes = run.modes(polynomial, self._quantity, run.block("V", self._space))
             field = {k: samples.of(points.values(modes)) for k, points in self._evaluators.items()}
             if self._expression:
                 with run.coefficients.restored():

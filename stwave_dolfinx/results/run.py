@@ -1,14 +1,15 @@
 """What the slabs of one run share."""
 
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.problem.blocks import member_index
 from stwave_dolfinx.results.checksums import Callables
 from stwave_dolfinx.results.kinks import KinkCheck
 from stwave_dolfinx.results.state import State, with_history
@@ -44,9 +45,14 @@ class Run:
         self._is_plain = not (self._memory or self.forms.layer)
         self._matrices = (operators.mass, operators.stiffness) if self._is_plain else None
 
-    def modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
-        """The Legendre coefficients of one of the `QUANTITIES`, one row each, on all owned dofs."""
-        return self.layout.values(self._state_modes(slab, quantity))
+    def modes(self, slab: SlabPolynomial, quantity: str, block: int | None = None) -> NDArray:
+        """The Legendre coefficients of one of the `QUANTITIES`, as rows of a block's owned dofs."""
+        modes = self.layout.values(self._state_modes(slab, quantity))
+        return modes if block is None else modes[:, self.layout.owned[block]]
+
+    def block(self, name: str, member: Any) -> int:
+        """That of a space which the user has named."""
+        return member_index(name, member, self.layout.space)
 
     def _state_modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
         if quantity == "value":
@@ -85,7 +91,7 @@ class Run:
             if self._nonlinear:
                 self._nonlinear.move_to(Point(self.start.beside(vertex.t, after), u, v))
                 forms = [part for f in self._nonlinear.energies for part in self.forms.inside(f)]
-                energy += sum(np.real(fem.assemble_scalar(form.compiled)) for form in forms)
+                energy += sum(form.local_value() for form in forms).real
         energy = float(reduce(self.layout.comm, energy))
         if self._nonlinear and not np.isfinite(energy):
             raise ValueError(f"potential is not finite at t = {vertex.t:.9g}.")

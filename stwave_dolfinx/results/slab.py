@@ -1,11 +1,13 @@
 """The solution on one slab."""
 
+from typing import Any
+
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
+from stwave_dolfinx.problem.blocks import Functions
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
@@ -47,7 +49,7 @@ class Slab(Facade[tuple[SlabPolynomial, Run]]):
         return self._polynomial.degree
 
     @property
-    def function_space(self) -> fem.FunctionSpace:
+    def function_space(self) -> Any:
         """The space of the solution."""
         return self._run.layout.space
 
@@ -56,15 +58,15 @@ class Slab(Facade[tuple[SlabPolynomial, Run]]):
         """The state at the slab's end, in new Functions."""
         return self._run.state(self._polynomial.last)
 
-    def __call__(self, t: float, out: fem.Function | None = None) -> fem.Function:
+    def __call__(self, t: float, out: Functions | None = None) -> Any:
         """u at a time of the slab, in `out` or in a new Function."""
         return self._run.layout.function(self._polynomial.value(self._local_time(t)), out)
 
-    def velocity(self, t: float, out: fem.Function | None = None) -> fem.Function:
+    def velocity(self, t: float, out: Functions | None = None) -> Any:
         """The velocity at a time of the slab. Unlike ∂u/∂t it is continuous between slabs."""
         return self._derivative("velocity", t, out)
 
-    def acceleration(self, t: float, out: fem.Function | None = None) -> fem.Function:
+    def acceleration(self, t: float, out: Functions | None = None) -> Any:
         """The derivative of `velocity` at a time of the slab. It may jump between slabs."""
         return self._derivative("acceleration", t, out)
 
@@ -72,7 +74,7 @@ class Slab(Facade[tuple[SlabPolynomial, Run]]):
         """½ (vᴴ M v + uᴴ A u), plus any potential, at the slab's end."""
         return self._run.energy(self._polynomial.last)
 
-    def _derivative(self, quantity: str, t: float, out: fem.Function | None) -> fem.Function:
+    def _derivative(self, quantity: str, t: float, out: Functions | None) -> Any:
         tau, modes = self._local_time(t), self._run.modes(self._polynomial, quantity)
         return self._run.layout.function(legendre(tau, len(modes) - 1) @ modes, out, quantity[0])
 

@@ -14,6 +14,7 @@ from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.problem.blocks import Functions
 from stwave_dolfinx.results import norms
 from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.slab import Slab
@@ -53,7 +54,7 @@ class Solution(Facade[NDArray]):
         return self._time
 
     @property
-    def function_space(self) -> fem.FunctionSpace:
+    def function_space(self) -> Any:
         """The space of the solution."""
         return self._slabs[0].function_space
 
@@ -87,17 +88,17 @@ class Solution(Facade[NDArray]):
     def __len__(self) -> int:
         return len(self._slabs)
 
-    def __call__(self, t: float, out: fem.Function | None = None) -> fem.Function:
+    def __call__(self, t: float, out: Functions | None = None) -> Any:
         """u at a time, in `out` or in a new Function."""
         slab, t = self._locate(t)
         return slab(t, out)
 
-    def velocity(self, t: float, out: fem.Function | None = None) -> fem.Function:
+    def velocity(self, t: float, out: Functions | None = None) -> Any:
         """The continuous velocity at a time, in `out` or in a new Function."""
         slab, t = self._locate(t)
         return slab.velocity(t, out)
 
-    def acceleration(self, t: float, out: fem.Function | None = None) -> fem.Function:
+    def acceleration(self, t: float, out: Functions | None = None) -> Any:
         """The derivative of `velocity` at a time, in `out` or in a new Function."""
         slab, t = self._locate(t)
         return slab.acceleration(t, out)
@@ -110,21 +111,30 @@ class Solution(Facade[NDArray]):
             self._run.release()
         return self._energies.copy()
 
-    def errors(self, exact: Any, *, quadrature_degree: int | None = None) -> norms.Errors:
+    def errors(self, exact: Any, *, quadrature_degree: int | None = None) -> Any:
         """The errors `.l2` and `.h1_seminorm` over the cylinder.
 
         Args:
-            exact: A UFL expression in x and the problem's `t`.
+            exact: A UFL expression in x and the problem's `t`. For blocked forms, both this and the
+                result are tuples.
             quadrature_degree: One degree for x and t. By default each suits its polynomials.
         """
         polynomials = [internal(slab)[0] for slab in self._slabs]
         with fair_threads(), self._run.coefficients.restored():
             return norms.errors(self._run, polynomials, exact, quadrature_degree)
 
-    def sample(self, points: ArrayLike, times: ArrayLike) -> NDArray:
-        """u as an array `(times, points, *value_shape)`, the same on all ranks."""
+    def sample(
+        self, points: ArrayLike, times: ArrayLike, *, space: fem.FunctionSpace | None = None
+    ) -> NDArray:
+        """u as an array `(times, points, *value_shape)`, the same on all ranks.
+
+        Args:
+            points, times: Where and when.
+            space: For blocked forms, the member.
+        """
         times = self._inside(arguments.time_array("times", times))
-        space, layer = self.function_space, self._run.forms.layer
+        block, layer = self._run.block("space=", space), self._run.forms.layer
+        space = self._run.layout.spaces[block]
         require_same(space.mesh.comm, "times", times)
         with self._run.coefficients.restored():  # the mesh is one of them
             evaluator = PointEvaluator(space, points, name="receiver")
@@ -134,7 +144,7 @@ class Solution(Facade[NDArray]):
         for polynomial, _ in map(internal, self._slabs):
             if (samples := observation.on(polynomial)).indices.size:
                 values[samples.indices] = samples.of(
-                    evaluator.values(self._run.modes(polynomial, "value"))
+                    evaluator.values(self._run.modes(polynomial, "value", block))
                 )
         return values
 

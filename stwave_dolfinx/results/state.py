@@ -1,19 +1,21 @@
 """The state from which a march can go on."""
 
 from dataclasses import dataclass
-
-from dolfinx import fem
+from typing import Any
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
+from stwave_dolfinx.problem.blocks import checked_functions, is_blocked, space_of, spaces_of
 from stwave_dolfinx.scheme.memory import History
+from stwave_dolfinx.spatial.dofs import global_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State(Facade[History | None]):
     """A time `t`, with the value `u` and the velocity `v` at that time. Tied to no problem.
 
-    One that a run produced also carries the history of its convolutions and its layer.
+    For blocked forms, `u` and `v` are tuples of Functions. A state that a run produced also
+    carries the history of its convolutions and its layer.
 
     Raises:
         TypeError, ValueError: `u` and `v` are not Functions on one space, or `t` is not finite.
@@ -27,20 +29,20 @@ class State(Facade[History | None]):
     """
 
     t: float
-    u: fem.Function
-    v: fem.Function
+    u: Any
+    v: Any
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", arguments.finite("t", self.t))
         object.__setattr__(self, "_internal", None)
-        arguments.instance("u", self.u, fem.Function)
-        arguments.instance("v", self.v, fem.Function)
-        if self.u.function_space != self.v.function_space:
+        for name in "uv":
+            object.__setattr__(self, name, checked_functions(name, getattr(self, name)))
+        u, v = space_of(self.u), space_of(self.v)
+        if is_blocked(u) != is_blocked(v) or spaces_of(u) != spaces_of(v):
             raise ValueError("u and v of a State must be Functions on the same space.")
 
     def __repr__(self) -> str:
-        dofmap = self.u.function_space.dofmap
-        return f"State(t={self.t:g}, dofs={dofmap.index_map.size_global * dofmap.index_map_bs})"
+        return f"State(t={self.t:g}, dofs={sum(map(global_size, spaces_of(space_of(self.u))))})"
 
 
 def with_history(state: State, history: History | None) -> State:

@@ -11,7 +11,7 @@ def slab_bytes(statement: Statement, degree: int) -> int:
     history = sum(len(H.poles) + 1 for _, H in statement.terms().values() if H.poles)
     # A layer has several terms for each of these and for M and A, on a part of the mesh.
     rows = degree + 2 + (2 * history + 4 if statement.box else history)
-    return rows * owned_size(statement.space) * SCALAR.itemsize + 1000
+    return rows * sum(map(owned_size, statement.spaces)) * SCALAR.itemsize + 1000
 
 
 def require_room_for_slabs(
@@ -22,4 +22,4 @@ def require_room_for_slabs(
 ) -> None:
     """Raise unless `count` more slabs can be stored. Collective."""
     what = f"Storing {count:,} slabs of degree {degree}"
-    require_memory(statement.space.mesh.comm, count * slab_bytes(statement, degree), what, remedy)
+    require_memory(statement.mesh.comm, count * slab_bytes(statement, degree), what, remedy)

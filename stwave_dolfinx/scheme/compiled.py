@@ -6,17 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.changes import Snapshot
-from stwave_dolfinx._core.collective import lasting_communicator
 from stwave_dolfinx.loads.boundary import Condition
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.constraint import global_dofs
-from stwave_dolfinx.problem.dirichlet import dofs_of
-from stwave_dolfinx.problem.statement import Statement
+from stwave_dolfinx.problem.dirichlet import dofs_of, space_of_bc
 from stwave_dolfinx.scheme.terms import TermForms
-from stwave_dolfinx.spatial.constraints.prolongation import Prolongation
-from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
@@ -27,7 +22,11 @@ class CompiledProblem:
 
     def __init__(self, compiler: Compiler) -> None:
         self.compiler, self.statement = compiler, compiler.statement
-        self.layout = Layout(compiler.space, _prolongation(self.statement))
+        held = [
+            (space_of_bc(bc, self.statement.space), dofs_of(bc))
+            for bc in self.statement.bcs.values()
+        ]
+        self.layout = Layout(self.statement.space, self.statement.constraints, held)
         self._terms: TermForms | None = None
         self._mesh: Snapshot | None = None
 
@@ -64,22 +63,12 @@ class CompiledProblem:
         return mask
 
     @cached_property
-    def initial(self) -> dict[str, Interpolant]:
-        """u0 and v0."""
-        space = self.layout.space
-        cells = np.arange(len(space.dofmap.list), dtype=np.int32)
+    def initial(self) -> dict[str, list[Interpolant]]:
+        """u0 and v0, on each block."""
         return {
-            name: Interpolant(self.compiler, self.layout, name, value, space, cells, timed=False)
-            for name, value in self.statement.initial.items()
+            name: [
+                Interpolant(self.compiler, name, *pair)
+                for pair in zip(values, self.layout.spaces, strict=True)
+            ]
+            for name, values in self.statement.initial.items()
         }
-
-
-def _prolongation(statement: Statement) -> Prolongation | None:
-    if not statement.constraints:
-        return None
-    space, held = statement.space, [np.empty(0, int), *map(dofs_of, statement.bcs.values())]
-    comm, prescribed = (
-        lasting_communicator(space.mesh.comm),
-        global_dofs(space, np.concatenate(held)),
-    )
-    return Prolongation(comm, owned_size(space), statement.constraints, prescribed)

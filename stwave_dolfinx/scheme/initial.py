@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
@@ -11,6 +10,7 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.loads.load import Load
+from stwave_dolfinx.problem.blocks import Functions, each
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.layer_data import (
@@ -22,7 +22,6 @@ from stwave_dolfinx.scheme.layer_data import (
 from stwave_dolfinx.scheme.memory import History
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
-from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, Point
 
@@ -31,15 +30,17 @@ _BROKEN = 0.01
 
 
 def initial_point(
-    problem: CompiledProblem, t: float, state: tuple[fem.Function, fem.Function] | None = None
+    problem: CompiledProblem, t: float, state: tuple[Functions, Functions] | None = None
 ) -> Point:
     """A state's u and v, or else u0 and v0. Collective."""
     names = ("u0", "v0") if state is None else ("state.u", "state.v")
     initial, levels, layout = problem.initial if state is None else {}, [], problem.layout
     with on_all_ranks(layout.comm):
         for index, name in enumerate(names):
-            local = initial[name](t) if state is None else state[index].x.array
-            levels.append(local[: layout.size].copy())
+            if state is None:
+                levels.append(layout.gathered(value(t) for value in initial[name]))
+            else:
+                levels.append(layout.gathered(part.x.array for part in each(state[index])))
             if not np.isfinite(levels[-1]).all():
                 raise ValueError(f"{name} is not finite at t = {t:.9g}.")
     for name, values in zip(names, levels, strict=True) if layout.prolongation else ():
@@ -49,8 +50,8 @@ def initial_point(
 
 def _warn_of_broken_constraints(layout: Layout, name: str, values: NDArray) -> None:
     changes = layout.values(values) - values
-    for member in dofs.members(layout.space):
-        parts = [layout.marked(part.dofmap.list) for part in dofs.components(member)]
+    for member in layout.members:
+        parts = layout.components(member)
         gaps, sizes = (
             np.array([largest(layout.comm, x[p]) for p in parts]) for x in (changes, values)
         )

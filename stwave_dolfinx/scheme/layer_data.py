@@ -60,7 +60,7 @@ def warn_of_data_in_layer(
 
 def warn_of_long_waves(layer: Layer, load: Load, start: float, end: float) -> None:
     """Estimate each signal's echo, as that of a plane wave that spreads out. Collective."""
-    box, alpha, dim = layer.box, layer.profile.alpha, layer.profile.sigmas.shape[1]
+    box, alpha, dim = layer.box, layer.profile.alpha, layer.profile.dim
     delay = 2 * min(side.thickness for side in layer.profile.sides) / box.speed
     # To a long wave, the layer is about ln(1 / reflection) boxes thick.
     spreading = max(np.log(1 / box.reflection), 1) ** ((1 - dim) / 2)

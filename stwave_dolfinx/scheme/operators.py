@@ -117,7 +117,7 @@ def assemble_operators(
         solvers: They tell whether the dofs without mass are determined by their own rows.
     """
     forms, nonlinear = problem.terms(), problem.nonlinear
-    layout, space = problem.layout, problem.layout.space
+    layout, space = problem.layout, problem.layout.spaces[0]
     linear, remembering = forms.assemble()
     first = linear if nonlinear is None or start is None else nonlinear.linearised(linear, start)
     if first is None:
@@ -129,13 +129,15 @@ def assemble_operators(
     memory = Memory([MemoryTerm(*term) for term in remembering])
 
     clamped = forms.layer.outer_dofs & ~massless if forms.layer else False
-    suits_multigrid = is_lagrange(space) and not any_rank(layout.comm, massless.any())
+    suits_multigrid = (
+        len(layout.spaces) == 1 and is_lagrange(space) and not any_rank(layout.comm, massless.any())
+    )
     operator = Operator(
         _terms(first, memory),
         ~(problem.prescribed | clamped),
         fields,
         layout.positions,
-        space.mesh.topology.dim,
+        problem.statement.mesh.topology.dim,
         partial(rigid_motions, space) if suits_multigrid else None,
         partial(linear_interpolation, layout) if suits_multigrid else None,
     )

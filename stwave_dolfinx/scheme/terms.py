@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import ufl
 from numpy.typing import NDArray
 
@@ -9,7 +10,6 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.spatial.dofs import cell_dofs
 from stwave_dolfinx.spatial.forms import NAMES, Form, LinearTerm
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.layout import Layout
@@ -33,7 +33,7 @@ class TermForms:
             name: LinearTerm([Form(compiler, name, form)], transfer)
             for name, (form, transfer) in statement.terms().items()
         }
-        self.layer = statement.box and Layer(self._own, layout, statement.box)
+        self.layer = statement.box and Layer(self._own, layout, statement.box, statement.meshes())
         if self.layer:
             self.layer.require_no_period(statement.constraints)
         self.materials = Materials(compiler, layout)
@@ -79,13 +79,17 @@ class TermForms:
     def _region(self, touched: NDArray) -> NDArray:
         """With the dofs that are joined to them, and whole cells, as a checkpoint stores those."""
         layout = self.layout
-        if not layout.prolongation:
+        if not (layout.prolongation or layout.spaces[1:]):
             return touched
-        is_added, on_cells = (
-            layout.with_ghosts(layout.joined(touched) & ~touched),
-            cell_dofs(layout.space),
+        # For the missing side of an interface, DOLFINx's pattern has stray dofs.
+        is_own, is_added = (
+            layout.with_ghosts(x) != 0 for x in (touched, layout.joined(touched) & ~touched)
         )
-        return touched | layout.marked(on_cells[(is_added[on_cells] != 0).any(axis=1)])
+        chosen = [
+            dofs[is_own[dofs].all(axis=1) | is_added[dofs].any(axis=1)].ravel()
+            for dofs in map(layout.cell_dofs, layout.spaces)
+        ]
+        return layout.marked(np.concatenate(chosen))
 
     def of_energy(self, at_rest: bool = False) -> tuple[Matrix, Matrix]:
         """M and A without the layer. A is the instantaneous one, or has H(0) if `at_rest`."""
@@ -102,14 +106,15 @@ class TermForms:
     def inside(self, form: Form) -> list[Form]:
         """The parts of a form outside the layer. They are kept, so it must be the problem's own."""
         if self.layer and form not in self._inside:
-            self._inside[form] = list(map(form.part, self.layer.regions.inside(form.symbolic)))
+            self._inside[form] = list(map(form.part, self.layer.inside(form.symbolic)))
         return self._inside.get(form, [form])
 
     @cached_property
     def gram(self) -> list[Form]:
         """The L² product, without the layer."""
-        u, w = ufl.TrialFunction(self.layout.space), ufl.TestFunction(self.layout.space)
-        return self.inside(Form(self.compiler, "the L² product", ufl.inner(u, w) * ufl.dx))
+        pairs = zip(self.layout.arguments(1), self.layout.arguments(0), strict=True)
+        form = sum(ufl.inner(u, w) * ufl.dx(u.ufl_function_space().mesh) for u, w in pairs)
+        return self.inside(Form(self.compiler, "the L² product", form))
 
 
 def added(total: Matrix | None, factor: float, matrix: Matrix) -> Matrix:

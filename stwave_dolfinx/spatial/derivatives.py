@@ -63,13 +63,13 @@ class Derivative:
     ) -> None:
         self._control, self._layout = control, layout
         self.operands = [
-            compiler.test_operand if len(form.arguments()) == 1 else fem.Function(compiler.space)
+            compiler.test_operand if len(form.arguments()) == 1 else fem.Function(layout.space)
             for _ in form.arguments()
         ]
         substitutes = dict(zip(form.arguments(), self.operands, strict=True))
         functional = ufl.replace(with_own_quadrature(form), substitutes)
         if isinstance(control, fem.Constant):
-            self._direction = fem.Constant(compiler.space.mesh, empty_gradient(control))
+            self._direction = fem.Constant(compiler.mesh, empty_gradient(control))
             derivative = along(compiler, functional, control, self._direction)
         else:
             test = ufl.TestFunction(control.function_space)

@@ -2,12 +2,33 @@
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
     """The number of dofs that this rank owns."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """The same with its ghosts."""
+    return owned_size(space) + space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs
+
+
+def global_size(space: fem.FunctionSpace) -> int:
+    """The number of dofs on all ranks."""
+    return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+
+
+def owned_cells(mesh: Mesh) -> int:
+    """The number of cells that this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def is_real(space: fem.FunctionSpace) -> bool:
+    """Whether each component has one dof for the whole mesh."""
+    return getattr(space.ufl_element(), "is_real", False)
 
 
 def unrolled(blocks: NDArray, size: int) -> NDArray:
@@ -29,8 +50,9 @@ def members(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
 
 
 def components(member: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces of a blocked space. Any other is its own only component."""
-    return [member.sub(index) for index in range(member.num_sub_spaces)] or [member]
+    """The subspaces of a blocked space. Any other is its own only component, as is a real one."""
+    count = 0 if is_real(member) else member.num_sub_spaces
+    return [member.sub(index) for index in range(count)] or [member]
 
 
 def scalar_subspaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:

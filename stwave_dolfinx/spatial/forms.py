@@ -6,7 +6,7 @@ from typing import NamedTuple
 import ufl
 from dolfinx import fem
 
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiler import Compiler, Piece
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.spatial.derivatives import Derivative
@@ -28,9 +28,13 @@ class Form:
         self._derivatives: dict[Control, Derivative] = {}
 
     @cached_property
-    def compiled(self) -> fem.Form:
-        """DOLFINx's form."""
-        return self._compiler.form(self.name, self.symbolic)
+    def compiled(self) -> list[Piece]:
+        """DOLFINx's forms."""
+        return self._compiler.pieces(self.name, self.symbolic)
+
+    def local_value(self) -> complex:
+        """This rank's contribution to a scalar form."""
+        return sum(fem.assemble_scalar(piece.compiled) for piece in self.compiled)
 
     def derivative(self, control: Control, layout: Layout) -> Derivative | None:
         """None if the form does not hold the control."""

@@ -9,11 +9,9 @@ from dolfinx import default_scalar_type, fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.compat import interpolation_points
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.spatial.dofs import cell_dofs, members
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.dofs import cell_dofs, local_size, members
 
 
 class Interpolant:
@@ -22,23 +20,23 @@ class Interpolant:
     Args:
         name: What messages call the value.
         value: An array, a UFL expression, or a callable of x, and of t if `timed`.
-        cells: The cells on which to interpolate.
+        cells: The cells on which to interpolate. By default, all.
     """
 
     def __init__(
         self,
         compiler: Compiler,
-        layout: Layout,
         name: str,
         value: Any,
         space: fem.FunctionSpace,
-        cells: NDArray[np.int32],
+        cells: NDArray[np.int32] | None = None,
         *,
-        timed: bool,
+        timed: bool = False,
     ) -> None:
+        cells = np.arange(len(space.dofmap.list), dtype=np.int32) if cells is None else cells
         self._name, self._value, self._cells, self._timed = name, value, cells, timed
         self._clock = compiler.clock
-        self._size = layout.local_size
+        self._size = local_size(space)
         self._shape = tuple(space.value_shape)
         self._is_copy = isinstance(value, fem.Function) and value.function_space == space
         self._fields = []
@@ -54,7 +52,7 @@ class Interpolant:
                 part = value if field is space else _components(value, components, own.value_shape)
                 # DOLFINx cannot evaluate a part that has simplified to a literal, with no mesh.
                 part += fem.Constant(space.mesh, np.zeros(part.ufl_shape, default_scalar_type))
-                expression = compiler.expression(name, part, interpolation_points(own))
+                expression = compiler.expression(name, part, own)
             dofs = cell_dofs(field, cells), cell_dofs(own, cells)
             self._fields.append((fem.Function(own), expression, components, *dofs))
 

@@ -4,53 +4,76 @@ A state vector is a plain array of owned dofs, because each Function costs an MP
 It is zero on the dofs that constraints make dependent; `values` fills those in.
 """
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import lasting_communicator, on_all_ranks, reduce
+from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx.problem.blocks import Functions, Space, each, is_blocked, packed, require_on
+from stwave_dolfinx.problem.compiler import Piece
+from stwave_dolfinx.problem.constraint import Equations, global_dofs
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.constraints.prolongation import Prolongation
+from stwave_dolfinx.spatial.numbering import Numbering
 
 
-class Layout:
-    """The state vectors of a space. A *local* array also has the ghosts. Making one is collective.
+class Layout(Numbering):
+    """The state vectors of a space. Making one is collective.
 
-    Attributes:
-        size, local_size: The entries of a state vector and of a local array, on this rank.
-        cells: The number of cells that this rank owns.
+    Args:
+        held: The spaces and this rank's dofs of the Dirichlet conditions, which stay independent.
     """
 
-    def __init__(self, space: fem.FunctionSpace, prolongation: Prolongation | None = None) -> None:
-        self.prolongation = prolongation
-        self.dependent = prolongation.dependent if prolongation else np.empty(0, int)
-        self.space, self.comm = space, lasting_communicator(space.mesh.comm)
-        index_map, self.block_size = space.dofmap.index_map, space.dofmap.index_map_bs
-        self.size, self.global_size = (
-            dofs.owned_size(space),
-            index_map.size_global * self.block_size,
-        )
-        self.local_size = self.size + index_map.num_ghosts * self.block_size
-        self.cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-
-    def check(self, name: str, function: fem.Function) -> None:
-        """Raise unless the Function is on this space and of PETSc's scalar type."""
-        if arguments.instance(name, function, fem.Function).function_space != self.space:
-            raise ValueError(
-                f"{name} must be a Function on the problem's own FunctionSpace object."
+    def __init__(
+        self,
+        space: Space,
+        constraints: dict[str, Equations] | None = None,
+        held: Sequence[tuple[fem.FunctionSpace, NDArray]] = (),
+    ) -> None:
+        super().__init__(space)
+        self.prolongation, self.dependent = None, np.empty(0, int)
+        if constraints:
+            prescribed = [
+                self.global_dofs(self.block_of(s), global_dofs(s, own)) for s, own in held
+            ]
+            rows = {name: self._renumbered(equations) for name, equations in constraints.items()}
+            self.prolongation = Prolongation(
+                self.comm, self.size, rows, np.concatenate([np.empty(0, int), *prescribed])
             )
-        if function.dtype != SCALAR:
+            self.dependent = self.prolongation.dependent
+
+    def _renumbered(self, equations: Equations) -> Equations:
+        if len(self.spaces) == 1:
+            return equations
+        own = np.array([dof for row in equations.rows for dof, _ in row.terms], int)
+        numbers = iter(self.global_dofs(self.block_of(equations.space), own).tolist())
+        rows = [
+            row._replace(terms=[(next(numbers), x) for _, x in row.terms]) for row in equations.rows
+        ]
+        return equations._replace(rows=rows)
+
+    def check(self, name: str, functions: Functions) -> None:
+        """Raise unless they are on this space and of PETSc's scalar type."""
+        require_on(name, functions, self.space)
+        if any(function.dtype != SCALAR for function in each(functions)):
             raise TypeError(f"{name} must be of type {SCALAR}.")
 
-    def vector(self, local: NDArray) -> NDArray:
-        """The state vector of a Function's array, as a copy."""
-        vector = local[: self.size].copy()
+    def gathered(self, arrays: Iterable[NDArray]) -> NDArray:
+        """The owned dofs, from the array of a Function on each block, as a copy."""
+        pairs = zip(arrays, self.owned, strict=True)
+        return np.concatenate([array[: own.stop - own.start] for array, own in pairs])
+
+    def vector(self, values: NDArray) -> NDArray:
+        """The state vector of all owned dofs, as a copy."""
+        vector = values.copy()
         vector[self.dependent] = 0
         return vector
 
@@ -71,27 +94,42 @@ class Layout:
         """These owned dofs, and those that constraints join to them. Collective."""
         return self.prolongation.joined(chosen) if self.prolongation else chosen
 
-    def fill(self, function: fem.Function, vector: NDArray) -> fem.Function:
-        """Give a Function of our own these values. Collective."""
-        function.x.array[: self.size] = self.values(vector)
-        function.x.scatter_forward()
-        return function
+    def fill(self, functions: Any, vector: NDArray) -> Any:
+        """Give these values to a Function of our own on each block. Collective."""
+        values = self.values(vector)
+        for function, own in zip(each(functions), self.owned, strict=True):
+            function.x.array[: own.stop - own.start] = values[own]
+            function.x.scatter_forward()
+        return functions
 
-    def function(
-        self, vector: NDArray, out: fem.Function | None = None, name: str = "u"
-    ) -> fem.Function:
-        """The values in the user's `out`, or in a new Function. Collective."""
+    def function(self, vector: NDArray, out: Functions | None = None, name: str = "u") -> Any:
+        """The values in the user's `out`, or in new Functions. Collective."""
         if out is None:
-            return self.fill(fem.Function(self.space, name=name), vector)
+            return self.fill(self.new_functions(name), vector)
         with on_all_ranks(self.comm):
             self.check("out", out)
-        return self.fill(out, vector)
+        return self.fill(packed(self.space, each(out)), vector)
 
-    def local(self, *forms: fem.Form) -> NDArray:
+    def new_functions(self, name: str = "u") -> Any:
+        """A Function, or a tuple of them. Collective."""
+        names = [f"{name}_{k}" if is_blocked(self.space) else name for k in range(len(self.spaces))]
+        pairs = zip(self.spaces, names, strict=True)
+        return packed(self.space, [fem.Function(space, name=own) for space, own in pairs])
+
+    def arguments(self, number: int) -> list[ufl.Argument]:
+        """The test function of each block for 0, and its trial function for 1."""
+        parts = range(len(self.spaces)) if is_blocked(self.space) else [None]
+        return [ufl.Argument(s, number, part) for s, part in zip(self.spaces, parts, strict=True)]
+
+    def local(self, pieces: Iterable[Piece]) -> NDArray:
         """This rank's contribution to a sum of linear forms."""
         local = np.zeros(self.local_size, SCALAR)
-        for form in forms:
-            fem.assemble_vector(local, form)
+        for (block,), _, compiled in pieces:
+            if len(self.spaces) == 1:
+                fem.assemble_vector(local, compiled)
+                continue
+            places = self._places[block]
+            local[places] += fem.assemble_vector(np.zeros(len(places), SCALAR), compiled)
         return local
 
     def summed(self, local: NDArray) -> NDArray:
@@ -109,9 +147,19 @@ class Layout:
 
     def around(self, subspace: fem.FunctionSpace, on_cells: NDArray) -> NDArray:
         """For each dof of a subspace, the sum of a real number over its cells. Collective."""
-        numbers = dofs.cell_dofs(subspace, slice(self.cells))
-        weights = np.repeat(on_cells[: self.cells], numbers.shape[1])
+        numbers = self.cell_dofs(subspace, slice(dofs.owned_cells(subspace.mesh)))
+        weights = np.repeat(on_cells[: len(numbers)], numbers.shape[1])
         return self.summed(np.bincount(numbers.ravel(), weights, self.local_size)).real
+
+    @property
+    def members(self) -> list[fem.FunctionSpace]:
+        """The spaces that are not mixed, of all blocks."""
+        return [member for space in self.spaces for member in dofs.members(space)]
+
+    def components(self, member: fem.FunctionSpace) -> NDArray[np.bool_]:
+        """One row for each component of a member, with its owned dofs. Collective."""
+        numbers, count = self.cell_dofs(member), member.ufl_element().block_size
+        return np.array([self.marked(numbers[:, k::count]) for k in range(count)])
 
     def fields(self, mass: Matrix) -> NDArray[np.bool_]:
         """One row for each set of dofs with the same units. Collective.
@@ -120,10 +168,12 @@ class Layout:
         they form a vector or tensor in space and have about the same mass.
         """
         fields = []
-        for member in dofs.members(self.space):
-            masks = np.array([self.marked(part.dofmap.list) for part in dofs.components(member)])
+        for member in self.members:
+            masks = self.components(member)
             masses = reduce(self.comm, masks @ abs(mass.diagonal))
-            is_spatial = set(member.value_shape) <= {member.mesh.geometry.dim}
+            is_spatial = set(member.value_shape) <= {member.mesh.geometry.dim} and not dofs.is_real(
+                member
+            )
             # The off-diagonal entries of a symmetric tensor count twice.
             is_one = is_spatial and masses.max() <= 3 * masses.min()
             fields += [masks.any(axis=0)] if is_one else list(masks)
@@ -132,16 +182,7 @@ class Layout:
     @cached_property
     def positions(self) -> NDArray:
         """For each dof, the least of its cells' midpoints in each coordinate. Collective."""
-        mesh, blocks, size = self.space.mesh, self.space.dofmap.list, self.space.dofmap.bs
-        nodes = mesh.geometry.x[geometry_dofmap(mesh).T, : mesh.geometry.dim]
-        # Those of the bounding boxes, so that the simplices of one grid cell stay together.
-        midpoints = (nodes.min(axis=0) + nodes.max(axis=0)) / 2
-        lowest = np.full((mesh.geometry.dim, self.local_size // size), np.inf)
-        for axis, coordinate in zip(lowest, midpoints.T, strict=True):
-            np.minimum.at(axis, blocks.ravel(), np.repeat(coordinate, blocks.shape[1]))
-        positions, ghosts = np.repeat(lowest.T, size, axis=0), np.arange(self.size, self.local_size)
-        np.minimum.at(positions, *dofs.send_to_owners(self.space, ghosts, positions[ghosts]))
-        positions = positions[: self.size]
+        positions = np.vstack([_positions(space) for space in self.spaces])
         return self.prolongation.least(positions) if self.prolongation else positions
 
     def _exchanged(self, values: NDArray, insertion: int, direction: int) -> NDArray:
@@ -155,7 +196,24 @@ class Layout:
     @cached_property
     def _ghosted(self) -> tuple[PETSc.Vec, NDArray]:
         """Unlike DOLFINx's vectors, this one needs no communicator of its own."""
-        ghosts = dofs.unrolled(self.space.dofmap.index_map.ghosts, self.block_size)
+        own = [dofs.unrolled(s.dofmap.index_map.ghosts, s.dofmap.index_map_bs) for s in self.spaces]
+        ghosts = np.concatenate([self.global_dofs(*pair) for pair in enumerate(own)])
         array, sizes = np.zeros(self.local_size, SCALAR), (self.size, self.global_size)
         ghosts = ghosts.astype(PETSc.IntType)
         return PETSc.Vec().createGhostWithArray(ghosts, array, sizes, comm=self.comm), array
+
+
+def _positions(space: fem.FunctionSpace) -> NDArray:
+    mesh, blocks, size = space.mesh, space.dofmap.list, space.dofmap.bs
+    nodes = mesh.geometry.x[geometry_dofmap(mesh).T, : mesh.geometry.dim]
+    # Those of the bounding boxes, so that the simplices of one grid cell stay together.
+    midpoints = (nodes.min(axis=0) + nodes.max(axis=0)) / 2
+    owned, local = dofs.owned_size(space), dofs.local_size(space)
+    lowest = np.full((mesh.geometry.dim, local // size), np.inf)
+    for axis, coordinate in zip(lowest, midpoints.T, strict=True):
+        np.minimum.at(axis, blocks.ravel(), np.repeat(coordinate, blocks.shape[1]))
+    positions = np.repeat(lowest.T, size, axis=0)
+    np.minimum.at(
+        positions, *dofs.send_to_owners(space, np.arange(owned, local), positions[owned:])
+    )
+    return positions[:owned]

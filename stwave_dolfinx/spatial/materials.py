@@ -1,7 +1,5 @@
 """Where the mass vanishes, and whether every region has been given a material."""
 
-from functools import cached_property
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,6 +8,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx.problem.blocks import block_of
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.expressions import terminals
 from stwave_dolfinx.spatial import dofs
@@ -28,24 +27,29 @@ class Materials:
 
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
         self._compiler, self._statement, self._layout = compiler, compiler.statement, layout
-        self._cellwise: dict[tuple[str, str], tuple[fem.Function, fem.Form, NDArray]] = {}
+        self._cellwise: dict[tuple[str, str, int], tuple[fem.Function, fem.Form, NDArray]] = {}
+
+    @property
+    def _parts(self) -> list[fem.FunctionSpace]:
+        return [part for space in self._layout.spaces for part in dofs.scalar_subspaces(space)]
 
     def massless_dofs(self, mass: Matrix) -> NDArray[np.bool_]:
         """The owned dofs whose row or column of M is zero. A negative mass raises."""
         layout, massless = self._layout, mass.empty_rows() | mass.empty_columns()
         diagonal = layout.with_ghosts(mass.diagonal).real
-        for subspace in dofs.scalar_subspaces(layout.space):
-            on_cells = diagonal[subspace.dofmap.list]
+        for subspace in self._parts:
+            on_cells = diagonal[numbers := layout.cell_dofs(subspace)]
             threshold = _ROUNDED_ZERO * abs(on_cells).max(axis=1, keepdims=True)
             is_tiny = (on_cells != 0) & (abs(on_cells) < threshold)
             if any_rank(layout.comm, is_tiny.any()):
-                tiny = layout.marked(subspace.dofmap.list[is_tiny])
+                tiny = layout.marked(numbers[is_tiny])
                 massless |= tiny & ~self._fits_its_cells(mass, subspace)
             is_negative = (on_cells < -threshold).any(axis=1)
-            if self._may_vary:
+            if self._may_vary(subspace):
                 # A layer one cell thick may have no dof of its own, and so hide from the diagonal.
-                is_negative[: layout.cells] |= self._on_cells("mass", subspace).real < 0
-            self._refuse("mass is negative {}.", is_negative)
+                on_own = self._on_cells("mass", subspace).real
+                is_negative[: len(on_own)] |= on_own < 0
+            self._refuse("mass is negative {}.", is_negative, subspace)
         if not any_rank(layout.comm, not massless.all()):
             raise ValueError("mass is zero throughout. Were its coefficients given their values?")
         return massless
@@ -53,7 +57,7 @@ class Materials:
     def _fits_its_cells(self, mass: Matrix, subspace: fem.FunctionSpace) -> NDArray[np.bool_]:
         """Which masses are no rounding of their cells', as in a light medium beside a heavy one."""
         fits = np.zeros(self._layout.size, bool)
-        for kind in ("cell", "exterior_facet") if self._is_on_mesh("mass") else ():
+        for kind in ("cell", "exterior_facet") if self._is_on_mesh("mass", subspace) else ():
             own = self._layout.around(subspace, abs(self._on_cells("mass", subspace, kind)))
             fits |= (own > 0) & (abs(mass.diagonal) > _ROUNDED_ZERO * own)
         return fits
@@ -64,29 +68,34 @@ class Materials:
         empty = np.all([matrix.empty_rows() for matrix in matrices], axis=0)
         if any_rank(layout.comm, empty.any()):
             is_void = layout.with_ghosts(empty & free) != 0
-            for subspace in dofs.scalar_subspaces(layout.space):
-                on_cells = is_void[subspace.dofmap.list]
+            for subspace in self._parts:
+                on_cells = is_void[layout.cell_dofs(subspace)]
                 # A field that is in no form at all is left to the solver, which calls it singular.
                 if any_rank(layout.comm, not on_cells.all()):
-                    self._refuse(_NO_MATERIAL, on_cells.any(axis=1))
-        elif self._may_vary and not (statement.convolutions or statement.needs_iteration):
+                    self._refuse(_NO_MATERIAL, on_cells.any(axis=1), subspace)
+        elif not (statement.convolutions or statement.needs_iteration or layout.spaces[1:]):
             # The layer again: all its dofs have a material from their other cells.
-            thin = np.ones(layout.cells, bool)
+            (space,) = layout.spaces
+            thin = np.full(dofs.owned_cells(space.mesh), self._may_vary(space))
             for name in statement.matrices:
                 if any_rank(layout.comm, thin.any()):
-                    thin &= self._is_on_mesh(name) and self._on_cells(name, layout.space) == 0
-            self._refuse(_NO_MATERIAL, thin)
+                    thin &= self._is_on_mesh(name, space) and self._on_cells(name, space) == 0
+            self._refuse(_NO_MATERIAL, thin, space)
 
-    def _is_on_mesh(self, name: str) -> bool:
-        domain = self._layout.space.mesh.ufl_domain()
-        return all(i.ufl_domain() == domain for i in self._statement.matrices[name].integrals())
+    def _own_form(self, name: str, subspace: fem.FunctionSpace) -> ufl.Form:
+        """The block of a form that joins the subspace's own with itself."""
+        block, form = self._layout.block_of(subspace), self._statement.matrices[name]
+        return ufl.Form([i for i in form.integrals() if block_of(i) == (block, block)])
 
-    @cached_property
-    def _may_vary(self) -> bool:
+    def _is_on_mesh(self, name: str, subspace: fem.FunctionSpace) -> bool:
+        integrals = self._own_form(name, subspace).integrals()
+        return all(i.ufl_domain() == subspace.ufl_domain() for i in integrals)
+
+    def _may_vary(self, subspace: fem.FunctionSpace) -> bool:
         """Whether the mass is an integral over the space's cells that may differ between them."""
-        form = self._statement.matrices["mass"]
+        form = self._own_form("mass", subspace)
         integrals, fields = form.integrals_by_type("cell"), fem.Function | ufl.SpatialCoordinate
-        if not integrals or not self._is_on_mesh("mass"):
+        if not integrals or not self._is_on_mesh("mass", subspace):
             return False
         return any(i.subdomain_id() != "everywhere" for i in integrals) or any(
             isinstance(leaf, fields) for leaf in terminals(form)
@@ -94,27 +103,28 @@ class Materials:
 
     def _on_cells(self, name: str, subspace: fem.FunctionSpace, kind: str = "cell") -> NDArray:
         """A form's integrals of a kind on each owned cell, for a random function of a subspace."""
-        form, layout = self._statement.matrices[name], self._layout
+        form, block = self._own_form(name, subspace), self._layout.block_of(subspace)
+        owned = dofs.owned_cells(subspace.mesh)
         if not form.integrals_by_type(kind):
-            return np.zeros(layout.cells)
-        if (name, kind) not in self._cellwise:
-            probe = fem.Function(layout.space)
-            constants = fem.functionspace(layout.space.mesh, ("DG", 0))
+            return np.zeros(owned)
+        if (key := (name, kind, block)) not in self._cellwise:
+            probe = fem.Function(self._layout.spaces[block])
+            constants = fem.functionspace(subspace.mesh, ("DG", 0))
             cellwise = ufl.conj(ufl.TestFunction(constants))
             squared = ufl.replace(form, dict.fromkeys(form.arguments(), probe))
             parts = [
                 i.reconstruct(i.integrand() * cellwise) for i in squared.integrals_by_type(kind)
             ]
             compiled = self._compiler.form(name, ufl.Form(parts))
-            self._cellwise[name, kind] = probe, compiled, constants.dofmap.list[:, 0]
-        (probe, compiled, places), members = self._cellwise[name, kind], dofs.cell_dofs(subspace)
+            self._cellwise[key] = probe, compiled, constants.dofmap.list[:, 0]
+        (probe, compiled, places), members = self._cellwise[key], dofs.cell_dofs(subspace)
         probe.x.array[:] = 0
-        probe.x.array[members] = np.random.default_rng(0).uniform(1, 2, layout.local_size)[members]
-        return fem.assemble_vector(np.zeros(len(places), SCALAR), compiled)[places[: layout.cells]]
+        probe.x.array[members] = np.random.default_rng(0).uniform(1, 2, len(probe.x.array))[members]
+        return fem.assemble_vector(np.zeros(len(places), SCALAR), compiled)[places[:owned]]
 
-    def _refuse(self, message: str, cells: NDArray[np.bool_]) -> None:
+    def _refuse(self, message: str, cells: NDArray[np.bool_], space: fem.FunctionSpace) -> None:
         """Raise if any rank marks a cell."""
-        mesh = self._layout.space.mesh
+        mesh = space.mesh
         with on_all_ranks(mesh.comm):
             for nodes in geometry_dofmap(mesh)[np.flatnonzero(cells)[:1]]:
                 centre = mesh.geometry.x[nodes, : mesh.geometry.dim].mean(axis=0)

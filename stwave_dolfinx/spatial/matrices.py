@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.matrix import Matrix, rows_of
+from stwave_dolfinx.problem.compiler import Piece
+from stwave_dolfinx.spatial.dofs import global_size, owned_size
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.layout import Layout
 
@@ -36,25 +39,48 @@ class Assembler:
     def rows(self, forms: Sequence[Form], finite: bool = True) -> tuple[sparse.csr_array, NDArray]:
         """This rank's rows of a sum of forms, and which of its dofs lie in their cells."""
         layout = self._layout
-        size, shape = layout.block_size, (layout.size, layout.global_size)
-        rows, touched = sparse.csr_array(shape), np.zeros(shape[0], bool)
-        for form in forms:
-            matrix = self._assembled(form)
-            touched |= np.repeat(np.diff(matrix.indptr[: shape[0] // size + 1]) > 0, size)
-            part = _owned_rows(matrix, size, shape)
-            rows = part if len(forms) == 1 else rows + part
+        rows = sparse.csr_array((layout.size, layout.global_size))
+        touched, pieces = np.zeros(layout.size, bool), [p for form in forms for p in form.compiled]
+        for piece in pieces:
+            part = layout.global_rows(self._rows(piece), *piece.block)
+            touched |= np.diff(part.indptr) > 0
+            if piece.block[0] != piece.block[1]:
+                touched[layout.owned_among(part.indices)] = True
+            part.eliminate_zeros()
+            rows = part if len(pieces) == 1 else rows + part
         if finite and any_rank(layout.comm, not np.isfinite(rows.data).all()):
-            raise ValueError(f"{form.name} is not finite. Look for NaN or inf in its coefficients.")
+            raise ValueError(
+                f"{forms[0].name} is not finite. Look for NaN or inf in its coefficients."
+            )
         if layout.prolongation:
             rows = layout.prolongation.matrix(rows)
         return rows, touched
 
-    def _assembled(self, form: Form) -> la.MatrixCSR:
+    def _rows(self, piece: Piece) -> sparse.csr_array:
+        """In the numbering of its blocks, with the zeros of its pattern."""
+        test, trial = (self._layout.spaces[block] for block in piece.block)
+        shape, size = (owned_size(test), global_size(trial)), test.dofmap.index_map_bs
+        if size == trial.dofmap.index_map_bs:
+            return _owned_rows(self._assembled(piece), size, shape)
+        # Only PETSc's assembler takes a block between a vector and a scalar.
+        matrix = petsc.assemble_matrix(piece.compiled)
+        matrix.assemble()
+        rows = rows_of(matrix)
+        matrix.destroy()
+        return rows
+
+    def _assembled(self, piece: Piece) -> la.MatrixCSR:
         # DOLFINx's own matrix assembles faster than PETSc's, and needs no communicator of ours.
-        compiled = form.compiled
+        compiled = piece.compiled
         regions = {
-            (i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), i.ufl_domain())
-            for i in form.symbolic.integrals()
+            (
+                i.integral_type(),
+                i.subdomain_id(),
+                id(i.subdomain_data()),
+                i.ufl_domain(),
+                piece.block,
+            )
+            for i in piece.symbolic.integrals()
         }
         # The compiler drops integrals that vanish, which would leave a region out of the pattern.
         if len(regions) > 1 or not compiled.integral_types:
@@ -78,5 +104,4 @@ def _owned_rows(matrix: la.MatrixCSR, size: int, shape: tuple[int, int]) -> spar
         rows = sparse.csr_array((values, columns, offsets), shape)
     else:
         rows = sparse.bsr_array((values.reshape(-1, size, size), columns, offsets), shape).tocsr()
-    rows.eliminate_zeros()
     return rows

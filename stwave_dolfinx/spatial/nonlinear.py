@@ -1,16 +1,17 @@
 """The nonlinear and the time-dependent terms, and their Jacobians, as compiled forms."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import Matrix, rows_of
+from stwave_dolfinx.problem.blocks import each, pieces_of
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
@@ -45,31 +46,30 @@ class NonlinearTerms:
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
         statement, self._clock, self.layout = compiler.statement, compiler.clock, layout
         self.time_points, self.rtol = statement.nonlinear.time_points, statement.nonlinear.rtol
-        self._own = own = {name: fem.Function(compiler.space) for name in "uv"}
-        test, trial = ufl.TestFunction(compiler.space), ufl.TrialFunction(compiler.space)
-        symbols = dict(zip(statement.nonlinear.symbols, own.values(), strict=False))
+        self._own = own = {name: each(layout.new_functions(name)) for name in "uv"}
+        tests, trials = layout.arguments(0), layout.arguments(1)
+        symbols = dict(zip(statement.nonlinear.symbols, own["u"] + own["v"], strict=False))
         terms: dict[str, list[ufl.Form]] = {"m": [], "f": []}
         jacobians: dict[str, list[ufl.Form]] = {a + b: [] for a in "mf" for b in "uv"}
         energies = []
 
         # With one quadrature for a potential and its force, the energy is conserved.
         for name, given in statement.nonlinear.forms.items():
-            form = ufl.replace(with_own_quadrature(given), symbols)
-            term = "m" if name == "momentum" else "f"
+            whole = ufl.replace(with_own_quadrature(given), symbols)
+            term, forms = "m" if name == "momentum" else "f", pieces_of(whole)
             if name == "potential":
-                energies.append(form)
-                form = expand_derivatives(ufl.derivative(form, own["u"], test))
-            terms[term].append(form)
-            for variable, function in own.items():
-                if contains(form, function):
-                    slope = expand_derivatives(ufl.derivative(form, function, trial))
-                    jacobians[term + variable] += [] if slope.empty() else [slope]
+                energies.append(whole)
+                forms = [slope for form in forms for slope in _slopes(form, own["u"], tests)]
+            terms[term] += forms
+            for form, variable in product(forms, own):
+                jacobians[term + variable] += _slopes(form, own[variable], trials)
         for name, given in statement.varying.items():
             form, variable = with_own_quadrature(given), "u" if name == "stiffness" else "v"
             jacobians["f" + variable].append(form)
-            terms["f"].append(ufl.replace(form, {form.arguments()[1]: own[variable]}))
+            applied = ufl.replace(form, dict(zip(trials, own[variable], strict=True)))
+            terms["f"].append(applied)
             if name == "stiffness":
-                energies.append(0.5 * ufl.replace(form, dict.fromkeys(form.arguments(), own["u"])))
+                energies.append(0.5 * ufl.replace(applied, dict(zip(tests, own["u"], strict=True))))
 
         name = "the derivative of the nonlinear terms"
         self.jacobians = {
@@ -78,7 +78,7 @@ class NonlinearTerms:
         }
         self.energies = [Form(compiler, "potential", form) for form in energies]
         self._compiled = {
-            term: [compiler.form("nonlinear", form) for form in forms if not form.empty()]
+            term: [piece for form in forms for piece in compiler.pieces("nonlinear", form)]
             for term, forms in terms.items()
         }
         self.has_momentum, self.has_force = bool(terms["m"]), bool(terms["f"])
@@ -94,7 +94,7 @@ class NonlinearTerms:
 
     def assemble(self, term: str) -> NDArray:
         """The owned entries of "m" or "f"."""
-        return self.layout.load(self.layout.local(*self._compiled[term]))
+        return self.layout.load(self.layout.local(self._compiled[term]))
 
     def at(self, points: list[Point], wanted: str = "mf") -> tuple[NDArray, NDArray]:
         """m and f, with one row for each point. One that is not wanted is left zero."""
@@ -132,3 +132,10 @@ class NonlinearTerms:
                 own = rows_of(matrices[name].petsc) if name in matrices else 0
                 result[name] = assembler.wrap(rows + own)
         return result
+
+
+def _slopes(form: ufl.Form, functions: tuple, directions: list[ufl.Argument]) -> list[ufl.Form]:
+    """The derivatives by the Function of each block that do not vanish."""
+    pairs = [pair for pair in zip(functions, directions, strict=True) if contains(form, pair[0])]
+    slopes = [expand_derivatives(ufl.derivative(form, *pair)) for pair in pairs]
+    return [slope for slope in slopes if not slope.empty()]

@@ -153,7 +153,12 @@ def basis_on_cells(
     """Of a space that is not mixed, on cells of any rank. The axes are point, dof and component."""
     element = part.ufl_element()
     if element.sub_elements:
-        scalar = basis_on_cells(part.sub(0), nodes, permutations, reference)
+        is_one = dofs.is_real(part)
+        scalar = (
+            np.ones((len(nodes), 1, 1))
+            if is_one
+            else basis_on_cells(part.sub(0), nodes, permutations, reference)
+        )
         return np.kron(scalar, block_components(element))
     jacobian = _jacobian(part.mesh, nodes, reference)
     geometry = (

@@ -35,7 +35,7 @@ def linear_interpolation(layout: Layout) -> tuple[sparse.csr_array, int]:
 
     Collective.
     """
-    space = layout.space
+    (space,) = layout.spaces
     element = space.ufl_element().basix_element
     topology = space.mesh.topology
     size = space.dofmap.bs

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.spatial.dofs import cell_dofs
 from stwave_dolfinx.spatial.layout import Layout
 
 
@@ -39,6 +38,7 @@ class SymmetryTest:
             return True
         sizes, terms = abs(plain) + abs(transposed), np.zeros(layout.size)
         for rows in self._fields:
-            on_cells = layout.with_ghosts(rows * sizes)[cell_dofs(layout.space)].max(axis=1)
-            terms += rows * layout.around(layout.space, on_cells)
+            local = layout.with_ghosts(rows * sizes)
+            for space in layout.spaces:
+                terms += rows * layout.around(space, local[layout.cell_dofs(space)].max(axis=1))
         return not any_rank(layout.comm, (abs(plain - transposed) > rounding_of(terms)).any())

@@ -103,7 +103,7 @@ def test_cut_off_and_damaged_files_are_refused(folder):
         (data + b"\0", "damaged"),
         (data[:-record] + bytes(record), "checksum"),
         (data[:-record] + older[-record:], "checksum"),
-        (data[:8] + struct.pack("<I", 3) + data[12:], "format version 3"),
+        (data[:8] + struct.pack("<I", 4) + data[12:], "format version 4"),
         (b"Some other kind of file", "not a checkpoint"),
     ]
     for content, reason in cases:

@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.compat import create_cell_permutations
-from stwave_dolfinx.spatial.dofs import scalar_subspaces
+from stwave_dolfinx.spatial.dofs import cell_dofs, is_real, scalar_subspaces
 
 
 def _parts(space: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, slice]]:
@@ -40,7 +40,7 @@ def cell_values(function: fem.Function) -> NDArray:
     function.x.scatter_forward()
     return np.hstack(
         [
-            _transform(part, function.x.array[part.dofmap.list], inverse=False)
+            _transform(part, function.x.array[cell_dofs(part)], inverse=False)
             for part in scalar_subspaces(function.function_space)
         ]
     )
@@ -51,7 +51,7 @@ def set_cell_values(function: fem.Function, values: NDArray, cells: Any = slice(
     values = values.astype(function.x.array.dtype, copy=False)
     for part, columns in _parts(function.function_space):
         own = _transform(part, values[:, columns], inverse=True)
-        function.x.array[part.dofmap.list[cells]] = own[cells]
+        function.x.array[cell_dofs(part, cells)] = own[cells]
 
 
 def renumber(space: fem.FunctionSpace, records: NDArray, rows: NDArray, vertices: NDArray) -> None:
@@ -61,9 +61,9 @@ def renumber(space: fem.FunctionSpace, records: NDArray, rows: NDArray, vertices
     geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
     records["x"][rows] = _renumbering(geometry, vertices, manifold) @ records["x"][rows]
     for part, columns in _parts(space):
-        matrix = _renumbering(part.element.basix_element, vertices, manifold)
-        for name in {"u", "v", "memory"}.intersection(records.dtype.names or ()):
-            records[name][rows, ..., columns] = records[name][rows, ..., columns] @ matrix.T
+        if not is_real(part):
+            matrix = _renumbering(part.element.basix_element, vertices, manifold)
+            records["values"][rows, :, columns] = records["values"][rows, :, columns] @ matrix.T
 
 
 def _renumbering(

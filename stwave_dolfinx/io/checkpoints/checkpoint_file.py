@@ -1,4 +1,4 @@
-"""The bytes of a checkpoint: a header and a record per cell, as in `docs/checkpoints.md`.
+"""The bytes of a checkpoint: a header and sections of records, as in `docs/checkpoints.md`.
 
 Each rank opens the file itself. MPI-IO may take a colon in the path for a file system's prefix.
 """
@@ -20,27 +20,48 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, group_bounds, on_all_ranks
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"\x89stwave\n"
 _PREFIX = struct.Struct("<8sIII")  # magic, version, length of the header, its checksum
 _SCALARS = {"real": "<f8", "complex": "<c16"}
 
 
-def record_type(header: dict[str, Any]) -> np.dtype:
-    """The layout of one cell's record."""
-    values = _SCALARS[header["scalar"]], (sum(part["dofs"] for part in header["components"]),)
-    nodes = "<f8", (header["nodes"], header["gdim"])
-    return np.dtype([("x", *nodes), ("u", *values), ("v", *values), ("crc", "<u4")])
+def record_type(header: dict[str, Any], section: dict[str, Any]) -> np.dtype:
+    """The layout of a section's records: one for each cell of a field, or one for an array."""
+    scalar = _SCALARS[section["scalar"]]
+    if "space" not in section:
+        return np.dtype([("values", scalar, tuple(section["shape"])), ("crc", "<u4")])
+    space = header["spaces"][section["space"]]
+    shape = section["rows"], sum(part["dofs"] for part in space["components"])
+    nodes = space["nodes"], space["gdim"]
+    return np.dtype([("x", "<f8", nodes), ("values", scalar, shape), ("crc", "<u4")])
 
 
 def sections(header: dict[str, Any]) -> list[tuple[np.dtype, int]]:
-    """The layout and number of the records of u and v, and of each term of the history."""
-    plain = record_type(header)
-    found = [(plain, header["cells"])]
-    for term in header.get("history", ()):
-        memory = "memory", plain["u"].base, (len(term["denominator"]), *plain["u"].shape)
-        found.append((np.dtype([("x", plain["x"]), memory, ("crc", "<u4")]), term["cells"]))
-    return found
+    """The layout and the number of the records of each."""
+    return [(record_type(header, part), part.get("cells", 1)) for part in header["sections"]]
+
+
+def _oldest(header: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    """The first version that can hold the state, so that earlier releases open it."""
+    if header["blocked"] or header["observers"]:
+        return VERSION, header
+    (space,), (state, *others) = header["spaces"], header["sections"]
+    old = space | {"t": header["t"], "scalar": state["scalar"]}
+    history = [
+        {"denominator": term["denominator"], "rate": term["rate"], "cells": section["cells"]}
+        for term, section in zip(header["history"], others, strict=True)
+    ]
+    return (2, old | {"history": history}) if history else (1, old)
+
+
+def _migrated(old: dict[str, Any]) -> dict[str, Any]:
+    """A header of version 1 or 2 as one of version 3. Their records are the same bytes."""
+    history = [term | {"sections": [k]} for k, term in enumerate(old.get("history", ()), start=1)]
+    sizes = [(2, old["cells"])] + [(len(term["denominator"]), term["cells"]) for term in history]
+    found = [{"space": 0, "scalar": old["scalar"], "rows": n, "cells": cells} for n, cells in sizes]
+    state = {"t": old["t"], "blocked": False, "members": [0], "history": history}
+    return state | {"spaces": [old], "sections": found, "observers": []}
 
 
 def _checksums(records: NDArray, seed: int) -> NDArray[np.uint32]:
@@ -50,8 +71,8 @@ def _checksums(records: NDArray, seed: int) -> NDArray[np.uint32]:
 
 def write(path: Path, comm: MPI.Intracomm, header: dict[str, Any], parts: list[NDArray]) -> None:
     """Write each rank's part of each section to a new file, which replaces `path`. Collective."""
-    text = json.dumps(header).encode()
-    version = VERSION if "history" in header else 1  # which earlier releases can read
+    version, written = _oldest(header)
+    text = json.dumps(written).encode()
     start = _PREFIX.pack(_MAGIC, version, len(text), zlib.crc32(text)) + text
     offsets, end = [], len(start)
     for records, (_, count) in zip(parts, sections(header), strict=True):
@@ -102,7 +123,7 @@ class Checkpoint:
     checksum: int
     offset: int
 
-    def records(self, comm: MPI.Intracomm, section: int = 0) -> NDArray:
+    def records(self, comm: MPI.Intracomm, section: int) -> NDArray:
         """The local part of a section, which is divided evenly among the ranks. Collective."""
         *earlier, (layout, count) = sections(self.header)[: section + 1]
         first, last = group_bounds(count, comm.size)[comm.rank :][:2].tolist()
@@ -140,9 +161,9 @@ def inspect(path: Path) -> Checkpoint:
     if zlib.crc32(text) != checksum:
         raise ValueError(f"{path} is damaged: the checksum of its header is wrong.")
     try:
-        header = json.loads(text)
+        header = json.loads(text) if version == VERSION else _migrated(json.loads(text))
         expected = offset + _size(sections(header))
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, AttributeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its header is not valid ({error!r}).") from error
     if size != expected:
         fault = "cut off" if size < expected else "damaged"

@@ -15,6 +15,7 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.frame_times import FrameTimes
 from stwave_dolfinx.io.plot import drawing
 from stwave_dolfinx.io.plot.raster import Raster
+from stwave_dolfinx.problem.blocks import member_index, spaces_of
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.temporal.instants import require_within
@@ -30,6 +31,7 @@ def animate(
     component: int | None = None,
     plane: tuple[str, float] | None = None,
     limit: float | None = None,
+    space: fem.FunctionSpace | None = None,
 ) -> None:
     """Write a GIF with a frame at each of `times`, all on one scale. Collective.
 
@@ -40,6 +42,7 @@ def animate(
         component: As in `snapshot`.
         plane: As in `snapshot`.
         limit: The end of the scale. By default it is the largest magnitude in any frame.
+        space: For blocked forms, the member.
 
     Raises:
         ValueError: An argument is bad, or no slab covers any of the times.
@@ -60,7 +63,8 @@ def animate(
     first = next(remaining, None)
     if first is None:
         raise ValueError("slabs is empty. The iterator from march can be used only once.")
-    V = arguments.instance("each of slabs", first, Slab).function_space
+    whole = arguments.instance("each of slabs", first, Slab).function_space
+    V = spaces_of(whole)[member_index("space=", space, whole)]
     comm = V.mesh.comm
     with on_all_ranks(comm):
         if comm.rank == 0:

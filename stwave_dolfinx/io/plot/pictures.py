@@ -10,6 +10,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx.io.plot import drawing
 from stwave_dolfinx.io.plot.raster import AXES, Raster
+from stwave_dolfinx.problem.blocks import each, member_index, spaces_of
 from stwave_dolfinx.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -19,9 +20,15 @@ _MAX_CURVES = 10  # Matplotlib's colours repeat after this many curves
 
 
 def spacetime(
-    solution: Solution, *, ax: "Axes | None" = None, component: int | None = None
+    solution: Solution,
+    *,
+    ax: "Axes | None" = None,
+    component: int | None = None,
+    space: fem.FunctionSpace | None = None,
 ) -> "Axes":
-    """Draw a 1D solution over (x, t). `component` is as in `snapshot`. Collective.
+    """Draw a 1D solution over (x, t). Collective.
+
+    `component` is as in `snapshot`. For blocked forms, `space` is the member.
 
     Returns:
         The Matplotlib axes.
@@ -32,18 +39,19 @@ def spacetime(
     Example:
         >>> stw.plot.spacetime(stw.solve(problem, time)).figure.savefig("string.png")
     """
-    V = arguments.instance("solution", solution, Solution).function_space
+    whole = arguments.instance("solution", solution, Solution).function_space
+    V = spaces_of(whole)[block := member_index("space=", space, whole)]
     if V.mesh.topology.dim != 1:
         raise ValueError(
             f"spacetime needs a 1D mesh, not a {V.mesh.topology.dim}D one. Use snapshot or animate."
         )
     with on_all_ranks(V.mesh.comm):
         drawing.check_axes(ax)
-    raster, u = Raster(V, component), fem.Function(V)
+    raster, u = Raster(V, component), solution(solution.time.vertices[0])
     start, end = solution.time.vertices[[0, -1]]
     rows = int(np.clip(4 * len(solution.time.nodes), 400, 2000))
     times = start + (end - start) * (np.arange(rows) + 0.5) / rows
-    pixels = np.array([raster.sample(solution(t, out=u)) for t in times])
+    pixels = np.array([raster.sample(each(solution(t, out=u))[block]) for t in times])
 
     ax = drawing.axes_or_new(ax)
     left, right = raster.extent
@@ -55,7 +63,7 @@ def spacetime(
         **drawing.colours(drawing.peak(pixels), signed=raster.signed),
     )
     ax.set(xlabel=AXES[raster.axes[0]], ylabel="t")
-    drawing.add_colour_bar(ax, image, raster.label("u", u))
+    drawing.add_colour_bar(ax, image, raster.label("u", each(u)[block]))
     return ax
 
 

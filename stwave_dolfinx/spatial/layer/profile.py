@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks, reduce, require_same
 from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.problem.pml import Box
 
 # Each value of σ is one more matrix, so a thick layer has its slices grouped.
@@ -29,66 +30,85 @@ class Side(NamedTuple):
     thickness: float
 
 
-class Profile:
-    """The stretching S_k = 1 + σ_k / (∂t + α). Making one is collective.
+class Cells(NamedTuple):
+    """The profile on one mesh, with a row for each cell of this rank, ghosts included.
 
     Attributes:
-        sigmas: One row for each cell of this rank, ghosts included.
-        offsets: Likewise. In a cell, ∫ σ dx from the box on is offset + σ x.
-        levels: The values of σ on any rank, from zero on.
-        sides: Those of the box that have a layer.
-        widths: The smallest extent of each cell along an axis.
+        offsets: In a cell, ∫ σ dx from the box on is offset + σ x.
     """
 
-    def __init__(self, mesh: Mesh, box: Box) -> None:
-        comm, dim = mesh.comm, mesh.geometry.dim
+    sigmas: NDArray
+    offsets: NDArray
+    is_inside: NDArray
+
+
+class Profile:
+    """The stretching S_k = 1 + σ_k / (∂t + α), on some meshes. Making one is collective.
+
+    Attributes:
+        cells: For each mesh.
+        levels: The values of σ on any rank, from zero on.
+        sides: Those of the box that have a layer.
+        widths: The smallest extent along an axis of each cell in the layer that is not flat.
+    """
+
+    def __init__(self, meshes: list[Mesh], box: Box) -> None:
+        comm, dim = meshes[0].comm, meshes[0].geometry.dim
+        self.dim = dim
         require_same(comm, "pml", box.numbers())
-        if dim != mesh.topology.dim:
+        if all(dim != mesh.topology.dim for mesh in meshes):
             raise ValueError("pml needs a mesh that fills its space, not a surface or a curve.")
         if len(box.lower) not in (dim, 3):
             raise ValueError(f"the corners of pml must have {dim} coordinates, as the mesh has.")
         if (box.radial_axis or 0) >= dim:
             raise ValueError(f"radial_axis of pml must be below {dim}, the mesh's dimension.")
-        nodes = mesh.geometry.x[geometry_dofmap(mesh), :dim]
-        low, high = nodes.min(axis=1), nodes.max(axis=1)
-        self.sigmas, self.levels, self.widths = np.zeros(low.shape), [0.0], (high - low).min(axis=1)
-        self.offsets, self.sides = np.zeros(low.shape), list[Side]()
+        nodes = [mesh.geometry.x[geometry_dofmap(mesh), :dim] for mesh in meshes]
+        low, high = (np.vstack([end(own, axis=1) for own in nodes]) for end in (np.min, np.max))
+        longest = (high - low).max(axis=1, keepdims=True)
+        is_flat = high - low <= rounding_of(longest + abs(high))
+        margins = _ON_PLANE * np.where(is_flat, longest, high - low)
+        sigmas_of, self.levels = np.zeros(low.shape), [0.0]
+        offsets_of, self.sides = np.zeros(low.shape), list[Side]()
         for axis in range(dim):
             for sign, bound in ((-1, box.lower[axis]), (1, box.upper[axis])):
                 depths = np.sort(sign * (np.array([low[:, axis], high[:, axis]]) - bound), axis=0)
                 if np.isinf(bound) and sign * bound > 0:
                     continue
-                margin = _ON_PLANE * (high - low)[:, axis]
+                margin = margins[:, axis]
                 outside = depths[1] > margin
                 with on_all_ranks(comm):
                     if (straddles := outside & (depths[0] < -margin)).any():
-                        raise _straddling(nodes[straddles.argmax()], axis, bound)
-                if any_rank(comm, outside.any()):
-                    planes = _planes(comm, depths[0, outside] + margin[outside], depths[1, outside])
-                    slices = np.searchsorted(planes, depths[:, outside].mean(axis=0))
+                        raise _straddling(np.array([low, high])[:, straddles.argmax()], axis, bound)
+                if any_rank(comm, (thick := outside & ~is_flat[:, axis]).any()):
+                    planes = _planes(comm, depths[0, thick] + margin[thick], depths[1, thick])
+                    slices = np.searchsorted(planes[:-1], depths[:, outside].mean(axis=0))
                     sigmas = self._graded(planes, box)
-                    self.sigmas[outside, axis] = sigmas[slices]
+                    sigmas_of[outside, axis] = sigmas[slices]
                     integrals = sign * np.cumsum(sigmas * np.diff(planes, prepend=0))
                     offsets = integrals - sigmas * (bound + sign * planes)
-                    self.offsets[outside, axis] = offsets[slices]
+                    offsets_of[outside, axis] = offsets[slices]
                     self.sides.append(Side(axis, sign, bound, planes[-1]))
         if any(s.axis == box.radial_axis and s.sign * s.bound <= 0 for s in self.sides):
             raise ValueError(
                 "pml has a layer towards the axis, where the stretched radius would vanish and the "
                 "waves would grow. Let the box reach the inner end of the mesh."
             )
-        self.is_inside = ~self.sigmas.any(axis=1)
+        is_inside = ~sigmas_of.any(axis=1)
+        self.widths = (high - low)[~is_inside & ~is_flat.any(axis=1)].min(axis=1)
+        bounds = np.cumsum([len(own) for own in nodes])[:-1]
+        parts = (np.split(array, bounds) for array in (sigmas_of, offsets_of, is_inside))
+        self.cells = [Cells(*arrays) for arrays in zip(*parts, strict=True)]
         if not self.sides:
             raise ValueError(
                 "no cell lies outside the box of pml. The box is the region of interest: extend "
                 "the mesh beyond it by about three cells, or make the box smaller."
             )
-        if not any_rank(comm, self.is_inside.any()):
+        if not any_rank(comm, is_inside.any()):
             raise ValueError(
                 "no cell lies inside the box of pml. Check lower, upper and their units."
             )
         ends = reduce(
-            comm, [x[self.is_inside].max(axis=0, initial=-np.inf) for x in (-low, high)], MPI.MAX
+            comm, [x[is_inside].max(axis=0, initial=-np.inf) for x in (-low, high)], MPI.MAX
         )
         # α keeps elastic layers stable and thin ones accurate, but slower waves pass undamped.
         thickness = max(side.thickness for side in self.sides)

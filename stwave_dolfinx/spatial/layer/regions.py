@@ -10,40 +10,52 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx.problem.blocks import block_of
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
-from stwave_dolfinx.spatial.layer.profile import Profile, Side
+from stwave_dolfinx.problem.submeshes import connect_facets, entities_of, facets_of
+from stwave_dolfinx.spatial.cells import cell_map, left_inverse
+from stwave_dolfinx.spatial.layer.profile import Cells, Side
 
 # A facet whose unit normal has less than this along the stretched axes runs straight outwards.
 _PARALLEL = 1e-6
 
 
 class Regions:
-    """All methods are collective.
+    """Those of one mesh. All methods are collective.
+
+    Args:
+        is_whole: If not, a part of its boundary may be an interface, also inside the layer.
 
     Attributes:
         outer_facets: Those of the boundary that face the way in which their cell is stretched.
     """
 
-    def __init__(self, mesh: meshes.Mesh, profile: Profile) -> None:
-        self._mesh, self._profile, dim = mesh, profile, mesh.topology.dim
+    def __init__(
+        self, mesh: meshes.Mesh, profile: Cells, sides: list[Side], is_whole: bool
+    ) -> None:
+        self._mesh, self.profile, dim = mesh, profile, mesh.topology.dim
+        connect_facets(mesh)
         self._dims = {"cell": dim, "exterior_facet": dim - 1, "interior_facet": dim - 1}
         self._dims |= {"vertex": 0, "ridge": dim - 2}
         stretched = self._cells_of(dim - 1, lambda cells: profile.sigmas[cells] > 0)
         points, normals = self._planes()
         across = np.linalg.norm(normals * stretched, axis=1)
         boundary = meshes.exterior_facet_indices(mesh.topology)
-        for side in profile.sides:
-            is_near = abs(points[:, side.axis] - side.bound) < _PARALLEL * side.thickness
-            self._require_joined(side, is_near & (abs(normals[:, side.axis]) > 1 - _PARALLEL))
-        self.outer_facets = boundary[across[boundary] ** 2 > 0.5]
+        is_at_end = np.full(len(across), is_whole)
+        for side in sides:
+            depths = side.sign * (points[:, side.axis] - side.bound) / side.thickness
+            faces_it = abs(normals[:, side.axis]) > 1 - _PARALLEL
+            is_at_end |= faces_it & (depths > 1 - _PARALLEL)
+            if is_whole:
+                self._require_joined(side, faces_it & (abs(depths) < _PARALLEL))
+        self.outer_facets = boundary[((across**2 > 0.5) & is_at_end)[boundary]]
+        self._runs_outwards = self._holds_stretched_axes()
         self._is_parallel, self._is_outer = across < _PARALLEL, np.zeros(len(across), bool)
         self._is_outer[self.outer_facets] = True
 
-    def inside(self, form: ufl.Form) -> list[ufl.Form]:
-        """The parts of a form inside the box."""
-        outside = ~self._profile.is_inside
-        parts = (self._over(i, ~self._touching(i, outside)) for i in integrals_of(form))
-        return [part for part in parts if part is not None]
+    def inside(self, integral: ufl.Integral) -> ufl.Form | None:
+        """The part of an integral inside the box."""
+        return self._over(integral, ~self._touching(integral, ~self.profile.is_inside))
 
     def in_cells(self, integral: ufl.Integral, cells: NDArray) -> ufl.Form | None:
         """An integral on the chosen cells or on their facets that can be stretched."""
@@ -52,14 +64,14 @@ class Regions:
 
     def unstretched(self, integral: ufl.Integral) -> ufl.Form | None:
         """The part of an integral that lies in the layer, but cannot be stretched."""
-        chosen = self._touching(integral, ~self._profile.is_inside) & ~self._can_stretch(integral)
+        chosen = self._touching(integral, ~self.profile.is_inside) & ~self._can_stretch(integral)
         if integral.integral_type() == "exterior_facet":
             chosen &= ~self._is_outer
         return self._over(integral, chosen)
 
     def _require_joined(self, side: Side, is_on_side: NDArray) -> None:
         """Raise if all facets between the box and the layer on one side are boundary facets."""
-        topology, is_stretched = self._mesh.topology, self._profile.sigmas > 0
+        topology, is_stretched = self._mesh.topology, self.profile.sigmas > 0
         is_behind = is_stretched[:, side.axis] & (is_stretched.sum(axis=1) == 1)
         is_owned = np.arange(len(is_behind)) < topology.index_map(topology.dim).size_local
         facets, owned = (
@@ -77,7 +89,24 @@ class Regions:
 
     def _can_stretch(self, integral: ufl.Integral) -> NDArray | np.bool_:
         kind = integral.integral_type()
-        return self._is_parallel if kind.endswith("facet") else np.bool_(kind == "cell")
+        if kind == "cell":
+            return self._runs_outwards
+        return (
+            self._is_parallel & self._touching(integral, self._runs_outwards)
+            if kind.endswith("facet")
+            else np.False_
+        )
+
+    def _holds_stretched_axes(self) -> NDArray:
+        """Whether each cell does. One of a surface, such as a membrane's, may not."""
+        mesh, sigmas = self._mesh, self.profile.sigmas
+        if mesh.topology.dim == mesh.geometry.dim:
+            return np.ones(len(sigmas), bool)
+        nodes = mesh.geometry.x[geometry_dofmap(mesh), : mesh.geometry.dim]
+        middle = basix.geometry(mesh.basix_cell()).mean(axis=0)
+        jacobians = cell_map(mesh, nodes, np.tile(middle, (len(nodes), 1)))[1]
+        within = np.einsum("cxk,ckx->cx", jacobians, left_inverse(jacobians))
+        return ((within > 1 - _PARALLEL**2) | (sigmas == 0)).all(axis=1)
 
     def _touching(self, integral: ufl.Integral, cells: NDArray) -> NDArray:
         return self._cells_of(self._dims[integral.integral_type()], lambda own: cells[own])
@@ -99,14 +128,26 @@ class Regions:
         x = np.zeros((corners.max(initial=0) + 1, 3))
         x[corners] = self._mesh.geometry.x[geometry_dofmap(self._mesh)[:, :count].ravel()]
         first, *others = (x[links.array[links.offsets[:-1] + k]] for k in range(dim))
-        tangents = [point - first for point in others] + list(np.eye(3)[dim:])
-        normals = np.broadcast_to(np.cross(*tangents), first.shape)[:, :dim]
+        # The way from the middle of a cell to its facet, less its part along the facet.
+        cells = topology.connectivity(dim - 1, dim)
+        normals = first - x[corners.reshape(-1, count)[cells.array[cells.offsets[:-1]]]].mean(
+            axis=1
+        )
+        if others and len(first):
+            tangents = np.linalg.qr(np.stack([point - first for point in others], axis=2))[0]
+            normals -= np.einsum("fxk,fyk,fy->fx", tangents, tangents, normals)
+        normals = normals[:, : self._mesh.geometry.dim]
         return first, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
     def _over(self, integral: ufl.Integral, chosen: NDArray) -> ufl.Form | None:
         """The integral over the chosen ones of its entities, or None if no rank has any."""
         kind, label = integral.integral_type(), integral.subdomain_id()
         entities = np.flatnonzero(chosen).astype(np.int32)
+        if label != "everywhere" and not isinstance(integral.subdomain_data(), meshes.MeshTags):
+            rows = entities_of(integral)
+            rows = rows[chosen[rows[:, 0] if kind == "cell" else facets_of(self._mesh, rows)]]
+            part = integral.reconstruct(subdomain_id=1, subdomain_data=[(1, rows.ravel())])
+            return ufl.Form([part]) if any_rank(self._mesh.comm, rows.size) else None
         if label != "everywhere":
             tags = integral.subdomain_data()
             entities = np.intersect1d(entities, tags.indices[np.isin(tags.values, label)])
@@ -120,10 +161,11 @@ class Regions:
 
 
 def integrals_of(form: ufl.Form) -> list[ufl.Integral]:
-    """One integral for each measure, with the quadrature that it has in the whole form."""
+    """One integral for each measure and block, with the quadrature of the whole form."""
     groups: dict[tuple, ufl.Integral] = {}
     for part in with_own_quadrature(form).integrals():
-        key = part.integral_type(), part.subdomain_id(), repr(sorted(part.metadata().items()))
+        measure = part.integral_type(), part.subdomain_id(), repr(sorted(part.metadata().items()))
+        key = *measure, part.ufl_domain(), block_of(part)
         groups[key] = (
             part.reconstruct(groups[key].integrand() + part.integrand()) if key in groups else part
         )

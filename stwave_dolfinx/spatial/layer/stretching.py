@@ -31,14 +31,11 @@ _ALGEBRAIC: tuple[type, ...] = (
 _ALGEBRAIC += (classes.Conj, classes.Real, classes.Restricted)
 
 
-def monomials(
-    integrand: ufl.core.expr.Expr, elements: list[Any], dim: int, radius: Any
-) -> Polynomial:
+def monomials(integrand: ufl.core.expr.Expr, dim: int, radius: Any) -> Polynomial:
     """The factor of each product of the z_k and of y, where the radius r, if any, is r + y.
 
     NotImplementedError if there is none.
     """
-    components = [powers for element in elements for powers in _component_powers(element, dim)]
     constant, stretch, divisor = ((0,) * dim + last for last in ((0, 0), (1, 0), (0, 1)))
     known: dict[Any, Polynomial] = {}
 
@@ -58,7 +55,7 @@ def monomials(
 
     def combine(node: Any) -> Polynomial:
         if isinstance(node, classes.Argument | classes.Indexed):
-            return {(*_powers_of(node, components, dim), 0, 0): node}
+            return {(*_powers_of(node, dim), 0, 0): node}
         if isinstance(node, classes.Power) and not ufl.algorithms.extract_arguments(node):
             base, exponent = node.ufl_operands
             if set(visit(base)) == {constant} or not isinstance(exponent, classes.RealValue):
@@ -111,7 +108,7 @@ def _collected(terms: list[tuple[Powers, Any]]) -> Polynomial:
     return total
 
 
-def _powers_of(node: Any, components: list[NDArray], dim: int) -> Powers:
+def _powers_of(node: Any, dim: int) -> Powers:
     """For one component of a derivative of u or w."""
     indices: list[int] = []
     if isinstance(node, classes.Indexed):
@@ -123,13 +120,17 @@ def _powers_of(node: Any, components: list[NDArray], dim: int) -> Powers:
         node = node.ufl_operands[0]
     if not isinstance(node, classes.Argument):
         raise NotImplementedError(f"it applies {type(node).__name__} to u or w")
+    components = list(_component_powers(node.ufl_element(), dim))
     component = np.ravel_multi_index(indices, node.ufl_shape) if indices else 0
     return tuple((powers + components[component]).tolist())
 
 
 def _component_powers(element: Any, dim: int) -> Iterator[NDArray]:
     """How each component of an element's values is stretched: as the map of its basis says."""
-    if element.map_type == basix.MapType.identity:
+    if element.is_mixed:
+        for member in element.sub_elements:
+            yield from _component_powers(member, dim)
+    elif element.map_type == basix.MapType.identity:
         size = dim**2 if element.is_symmetric else math.prod(element.reference_value_shape)
         yield from np.zeros((size, dim), int)
     elif element.map_type == basix.MapType.covariantPiola:

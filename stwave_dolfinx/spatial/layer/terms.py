@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.rounding import rounding_of
+from stwave_dolfinx.problem.blocks import mesh_of
 from stwave_dolfinx.problem.constraint import Equations
 from stwave_dolfinx.problem.pml import Box
 from stwave_dolfinx.spatial import dofs
@@ -44,13 +45,17 @@ class Layer:
         outer_dofs, deep_dofs: The owned dofs on the outer side, and those that no inner cell has.
     """
 
-    def __init__(self, terms: dict[str, LinearTerm], layout: Layout, box: Box) -> None:
-        self._space, self.box, self._x = layout.space, box, ufl.SpatialCoordinate(layout.space.mesh)
-        space, self._mass = layout.space, terms["mass"].forms[0]
-        self.profile = Profile(space.mesh, box)
-        self.regions = Regions(space.mesh, self.profile)
+    def __init__(
+        self, terms: dict[str, LinearTerm], layout: Layout, box: Box, meshes: list[Mesh]
+    ) -> None:
+        self._layout, self.box, self._mass = layout, box, terms["mass"].forms[0]
+        self.profile = profile = Profile(meshes, box)
+        self._regions = {
+            mesh.ufl_domain(): Regions(mesh, cells, profile.sides, is_whole=len(meshes) == 1)
+            for mesh, cells in zip(meshes, profile.cells, strict=True)
+        }
         self.terms: dict[str, LinearTerm] = {}
-        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+        self._spaces: dict[tuple, fem.FunctionSpace] = {}
         self.must_vanish: dict[str, list[tuple[Form, str]]] = {}
         for name, ((form,), transfer) in terms.items():
             try:
@@ -58,19 +63,26 @@ class Layer:
             except NotImplementedError as error:
                 raise ValueError(
                     f"pml cannot stretch {name}: {error}. Write the form with grad, div and curl "
-                    "on the mesh of the space, or absorb the waves with a damping form instead."
+                    "of the fields, or absorb the waves with a damping form instead."
                 ) from None
         if box.sponge:
             self.terms["sponge"] = sponge = LinearTerm(list(self._sponge()), Transfer((0, 1)))
             for form in sponge.forms:
                 self._add("sponge", form, sponge.transfer)
 
-        facets = self.regions.outer_facets
-        outer = fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, facets)
-        self.outer_dofs = layout.joined(layout.marked(dofs.unrolled(outer, space.dofmap.bs)))
-        self.deep_dofs = ~layout.joined(
-            layout.marked(dofs.cell_dofs(space, self.profile.is_inside))
-        )
+        outer, inner = [], []
+        for space in layout.spaces:
+            regions, dim = self._regions[space.ufl_domain()], space.mesh.topology.dim
+            found = fem.locate_dofs_topological(space, dim - 1, regions.outer_facets)
+            outer.append(layout.local_dofs(space, dofs.unrolled(found, space.dofmap.bs)))
+            inner.append(layout.cell_dofs(space, regions.profile.is_inside).ravel())
+        self.outer_dofs = layout.joined(layout.marked(np.concatenate(outer)))
+        self.deep_dofs = ~layout.joined(layout.marked(np.concatenate(inner)))
+
+    def inside(self, form: ufl.Form) -> list[ufl.Form]:
+        """The parts of a form inside the box. Collective."""
+        parts = (self._regions[i.ufl_domain()].inside(i) for i in integrals_of(form))
+        return [part for part in parts if part is not None]
 
     def require_no_period(self, constraints: dict[str, Equations]) -> None:
         """Raise if a periodic side lies in the layer's way."""
@@ -83,18 +95,20 @@ class Layer:
 
     def resolved_wavenumber(self) -> float:
         """About the wavenumber of a single basis function in the layer. Collective."""
-        widths = self.profile.widths[~self.profile.is_inside]
-        total, count = reduce(self._space.mesh.comm, [(widths**-2).sum(), len(widths)])
-        degree = max(self._space.ufl_element().embedded_superdegree, 1)
+        widths = self.profile.widths
+        total, count = reduce(self._layout.comm, [(widths**-2).sum(), len(widths)])
+        degree = max(
+            1, *(space.ufl_element().embedded_superdegree for space in self._layout.spaces)
+        )
         return 1.5 * degree**1.5 * float(total / count) ** 0.5
 
     @cached_property
     def undeclared_radius(self) -> int | None:
         """A stretched axis other than the radial one, whose coordinate is a factor of the mass."""
-        integrands = [i.integrand() for i in self._mass.symbolic.integrals_by_type("cell")]
+        integrals = self._mass.symbolic.integrals_by_type("cell")
         for axis in sorted({side.axis for side in self.profile.sides} - {self.box.radial_axis}):
             with suppress(ValueError, ZeroDivisionError):  # it divides by the coordinate
-                on_axis = [ufl.replace(integrand, {self._x[axis]: 0}) for integrand in integrands]
+                on_axis = [ufl.replace(i.integrand(), {_x(i)[axis]: 0}) for i in integrals]
                 if on_axis and all(isinstance(part, ufl.classes.Zero) for part in on_axis):
                     return axis
         return None
@@ -110,45 +124,41 @@ class Layer:
         if (depths > 1e-6).any() and not (unless_on_outer_side and depths.max() > 1 - 1e-6):
             index = (depths > 1e-6).argmax()
             warn(
-                f"{name} {index} at {tuple(points[index, : len(self._x)].tolist())} lies in the "
-                "layer of pml, where the values have no physical meaning. Move it into the box, or "
-                "make the box larger."
+                f"{name} {index} at {tuple(points[index, : self.profile.dim].tolist())} lies in "
+                "the layer of pml, where the values have no physical meaning. Move it into the "
+                "box, or make the box larger."
             )
 
     def _on_cells(self, values: NDArray, integral: ufl.Integral) -> Any:
         """A row of numbers for each cell, as a vector in that integral."""
-        if (shape := values.shape[1:]) not in self._spaces:
-            self._spaces[shape] = fem.functionspace(self._space.mesh, ("DG", 0, shape))
-        function = fem.Function(self._spaces[shape])
-        function.x.array[dofs.cell_dofs(self._spaces[shape])] = values
+        if (key := (integral.ufl_domain(), values.shape[1:])) not in self._spaces:
+            self._spaces[key] = fem.functionspace(mesh_of(integral), ("DG", 0, values.shape[1:]))
+        function = fem.Function(self._spaces[key])
+        function.x.array[dofs.cell_dofs(self._spaces[key])] = values
         return function("+") if integral.integral_type() == "interior_facet" else function
 
     def _sponge(self) -> Iterator[Form]:
-        rates = self.box.sponge * self.profile.sigmas.sum(axis=1, keepdims=True)
         for integral in integrals_of(self._mass.symbolic):
+            regions = self._regions[integral.ufl_domain()]
+            rates = self.box.sponge * regions.profile.sigmas.sum(axis=1, keepdims=True)
             damped = integral.reconstruct(self._on_cells(rates, integral)[0] * integral.integrand())
-            if (found := self.regions.in_cells(damped, ~self.profile.is_inside)) is not None:
+            if (found := regions.in_cells(damped, ~regions.profile.is_inside)) is not None:
                 yield self._mass.part(found)
 
     def _add(self, name: str, form: Form, transfer: Transfer) -> None:
-        for integral in form.symbolic.integrals():
-            if integral.ufl_domain() != self._space.mesh.ufl_domain():
-                raise NotImplementedError("it has an integral over another mesh")
-            if not isinstance(integral.subdomain_data(), MeshTags | None):
-                raise NotImplementedError("its subdomain_data are no MeshTags")
         axis, has_radius = self.box.radial_axis, []
-        radius = None if axis is None else self._x[axis]
-        elements = [member.ufl_element() for member in dofs.members(self._space)]
         for integral in integrals_of(form.symbolic):
-            refused = {_NOT_PARALLEL: self.regions.unstretched(integral)}
-            if self.regions.in_cells(integral, ~self.profile.is_inside) is not None:
-                parts = monomials(integral.integrand(), elements, len(self._x), radius)
+            regions = self._regions[integral.ufl_domain()]
+            radius = None if axis is None else _x(integral)[axis]
+            refused = {_NOT_PARALLEL: regions.unstretched(integral)}
+            if regions.in_cells(integral, ~regions.profile.is_inside) is not None:
+                parts = monomials(integral.integrand(), self.profile.dim, radius)
                 has_radius.append(any(any(powers[-2:]) for powers in parts))
                 if divided := [
                     part for powers, part in parts.items() if powers[-1] and not powers[-2]
                 ]:
-                    is_radial = self.profile.sigmas[:, axis] > 0
-                    refused[_DIVIDES] = self.regions.in_cells(
+                    is_radial = regions.profile.sigmas[:, axis] > 0
+                    refused[_DIVIDES] = regions.in_cells(
                         integral.reconstruct(sum(divided)), is_radial
                     )
                 for (sigma, order), part in self._stretched(integral, parts):
@@ -174,25 +184,31 @@ class Layer:
         self, integral: ufl.Integral, parts: Polynomial
     ) -> Iterator[tuple[tuple[float, int], ufl.Form]]:
         """For each partial fraction 1 / (τ + σ)^j, the form that it multiplies."""
-        profile, axis = self.profile, self.box.radial_axis or 0
+        regions, axis = self._regions[integral.ufl_domain()], self.box.radial_axis or 0
+        profile = regions.profile
         parts = {powers: part for powers, part in parts.items() if not all(powers[-2:])}
         if any(powers[-2] for powers in parts):
             line = np.column_stack([profile.offsets[:, axis], profile.sigmas[:, axis]])
             offset, slope = self._on_cells(line, integral)
             parts = {
-                p: (offset + slope * self._x[axis]) ** p[-2] * part for p, part in parts.items()
+                p: (offset + slope * _x(integral)[axis]) ** p[-2] * part
+                for p, part in parts.items()
             }
-        regions, region_of = np.unique(profile.sigmas, axis=0, return_inverse=True)
+        kinds, kind_of = np.unique(profile.sigmas, axis=0, return_inverse=True)
         fractions = [
             [partial_fractions(p, sigmas) if sigmas[axis] or not p[-2] else {} for p in parts]
-            for sigmas in regions
+            for sigmas in kinds
         ]
         keys = {key for row in fractions for entry in row for key in entry}
-        for key in sorted(set().union(*self._space.mesh.comm.allgather(keys))):
+        for key in sorted(set().union(*self._layout.comm.allgather(keys))):
             table = [[entry.get(key, 0) for entry in row] for row in fractions]
-            values = np.reshape(table, (-1, len(parts)))[region_of.ravel()]
+            values = np.reshape(table, (-1, len(parts)))[kind_of.ravel()]
             factors = self._on_cells(values, integral)
             integrand = sum(factors[k] * part for k, part in enumerate(parts.values()))
-            found = self.regions.in_cells(integral.reconstruct(integrand), values.any(axis=1))
+            found = regions.in_cells(integral.reconstruct(integrand), values.any(axis=1))
             if found is not None:
                 yield key, found
+
+
+def _x(integral: ufl.Integral) -> ufl.SpatialCoordinate:
+    return ufl.SpatialCoordinate(integral.ufl_domain())

@@ -1,0 +1,151 @@
+"""The members of a `ufl.MixedFunctionSpace`, and the blocks of forms on it.
+
+A problem on one space has one block.
+"""
+
+from collections.abc import Iterable
+from itertools import combinations
+from typing import Any, TypeAlias
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from stwave_dolfinx._core.compat import TAKES_BLOCKED_FORMS, unwrapped
+from stwave_dolfinx.problem.expressions import terminals
+
+Space: TypeAlias = fem.FunctionSpace | ufl.MixedFunctionSpace
+Functions: TypeAlias = fem.Function | tuple[fem.Function, ...]
+
+
+def is_blocked(space: Space) -> bool:
+    """Whether values come and go as tuples."""
+    return isinstance(space, ufl.MixedFunctionSpace)
+
+
+def spaces_of(space: Space) -> tuple[fem.FunctionSpace, ...]:
+    """The space of each block."""
+    return tuple(space.ufl_sub_spaces()) if isinstance(space, ufl.MixedFunctionSpace) else (space,)
+
+
+def each(items: Any) -> tuple:
+    """One item for each block."""
+    return tuple(items) if isinstance(items, tuple | list) else (items,)
+
+
+def packed(space: Space, items: Iterable) -> Any:
+    """The inverse: a tuple if the space is blocked, and else the only item."""
+    return tuple(items) if is_blocked(space) else next(iter(items))
+
+
+def space_of(functions: Functions) -> Space:
+    """That of a Function, or of a tuple of them."""
+    spaces = [function.function_space for function in each(functions)]
+    return spaces[0] if isinstance(functions, fem.Function) else ufl.MixedFunctionSpace(*spaces)
+
+
+def checked_functions(name: str, given: Any) -> Functions:
+    """A Function, or a tuple with one for each member."""
+    if not (each(given) and all(isinstance(item, fem.Function) for item in each(given))):
+        raise TypeError(
+            f"{name} must be a Function, or for blocked forms a tuple of them, "
+            f"not {type(given).__name__}."
+        )
+    return given if isinstance(given, fem.Function) else tuple(given)
+
+
+def require_on(name: str, functions: Any, space: Space) -> None:
+    """Raise unless there is one Function on the space, or a tuple with one on each member."""
+    found = space_of(checked_functions(name, functions))
+    if is_blocked(found) != is_blocked(space) or spaces_of(found) != spaces_of(space):
+        raise ValueError(
+            f"{name} must be a tuple with one Function on each member of the MixedFunctionSpace."
+            if is_blocked(space)
+            else f"{name} must be a Function on the problem's own FunctionSpace object."
+        )
+
+
+def member_index(name: str, member: Any, space: Space) -> int:
+    """The block of a member. With None, there must be no members to choose from."""
+    if member is None and not is_blocked(space):
+        return 0
+    if not (isinstance(member, fem.FunctionSpace) and member in spaces_of(space)):
+        raise ValueError(
+            f"{name} must be one member of the MixedFunctionSpace, since the forms are blocked."
+            if is_blocked(space)
+            else f"{name} is another function space than that of the problem."
+        )
+    return spaces_of(space).index(member)
+
+
+def block_containing(subspace: fem.FunctionSpace, space: Space) -> int | None:
+    """The block that has a space or a view of it."""
+    holds = [unwrapped(own).contains(unwrapped(subspace)) for own in spaces_of(space)]
+    return holds.index(True) if any(holds) else None
+
+
+def arguments_of(item: Any) -> list[ufl.Argument]:
+    """The test and trial functions of a form or an expression, in that order."""
+    found = [leaf for leaf in terminals(item) if isinstance(leaf, ufl.Argument)]
+    return sorted(found, key=lambda argument: argument.number())
+
+
+def block_of(integral: ufl.Integral) -> tuple[int, ...]:
+    """That of the test function and of the trial function, after `separated`."""
+    return tuple({a.number(): a.part() or 0 for a in arguments_of(integral.integrand())}.values())
+
+
+def mesh_of(integral: ufl.Integral) -> Mesh:
+    """The mesh that it is over."""
+    return Mesh(integral.ufl_domain().ufl_cargo(), integral.ufl_domain())
+
+
+def on_mesh(expression: Any, domain: ufl.Mesh) -> Any:
+    """With the coordinates of this mesh in place of those of its parent or its submeshes."""
+    x = ufl.SpatialCoordinate(domain)
+    leaves = [leaf for leaf in terminals(expression) if isinstance(leaf, ufl.SpatialCoordinate)]
+    others = {leaf: x for leaf in leaves if leaf != x}
+    return ufl.replace(expression, others) if others else expression
+
+
+def separated(form: ufl.Form) -> list[ufl.Form]:
+    """The blocks of a form that are not empty."""
+    found = arguments_of(form)
+    if all(argument.part() is None for argument in found):
+        return [form]
+    if not TAKES_BLOCKED_FORMS:
+        raise TypeError(
+            "forms on a MixedFunctionSpace need DOLFINx 0.10 or newer. With this release, use a "
+            "space on a basix.ufl.mixed_element."
+        )
+    if any(argument.part() is None for argument in found):
+        raise ValueError("a form mixes the arguments of a MixedFunctionSpace with plain ones.")
+    integrals = [i.reconstruct(on_mesh(i.integrand(), i.ufl_domain())) for i in form.integrals()]
+    rows = ufl.extract_blocks(ufl.Form(integrals))
+    return [block for row in rows for block in each(row) if block is not None]
+
+
+def pieces_of(form: ufl.Form) -> list[ufl.Form]:
+    """What DOLFINx can compile: the integrals of one block over one mesh."""
+    groups: dict[tuple, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        groups.setdefault((block_of(integral), integral.ufl_domain()), []).append(integral)
+    return [form] if len(groups) == 1 else [ufl.Form(group) for group in groups.values()]
+
+
+def space_of_forms(mass: ufl.Form, others: Iterable[Any]) -> Space:
+    """That of the mass. Its members, if it has some, may occur in any of the forms."""
+    if (first := arguments_of(mass)[0]).part() is None:
+        return first.ufl_function_space()
+    found = [a for form in (*others, mass) for a in arguments_of(form) if a.part() is not None]
+    members = {argument.part(): argument.ufl_function_space() for argument in found}
+    for part in sorted(set(range(max(members))) - set(members)):
+        raise ValueError(f"member {part} of the MixedFunctionSpace is in no form.")
+    spaces = [members[part] for part in sorted(members)]
+    for (i, a), (j, b) in combinations(enumerate(spaces), 2):
+        if a == b:
+            raise ValueError(
+                f"members {i} and {j} of the MixedFunctionSpace are the same space, so a condition "
+                "or a receiver could not tell them apart. Use V.clone() for one of them."
+            )
+    return ufl.MixedFunctionSpace(*spaces)

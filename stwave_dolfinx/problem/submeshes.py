@@ -1,0 +1,118 @@
+"""Whether the fields of a blocked form exist where it is integrated. DOLFINx does not check it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.compat import unwrapped
+from stwave_dolfinx.problem.blocks import mesh_of
+from stwave_dolfinx.problem.constraint import shown
+
+# The numbers that DOLFINx takes for each entity: a cell, and the number of a facet in it.
+COLUMNS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
+_ORDER = (
+    "With MeshTags, dS takes its '+' and '-' sides in no fixed order. Give it subdomain_data="
+    "[(tag, entities)], with the numbers (cell, local facet, cell, local facet) of each facet, the "
+    "'+' side first. The parent mesh needs GhostMode.shared_facet, and submeshes their ghosts."
+)
+
+
+def require_inside(name: str, form: ufl.Form, entity_maps: Any, symbols: Sequence[Any]) -> None:
+    """Raise if a test function, a trial function or a symbol is read off its mesh. Collective.
+
+    A coefficient may end before an integral does, and is then zero. But not on one side of a facet.
+    """
+    for integral in form.integrals():
+        mesh, kind = mesh_of(integral), integral.integral_type()
+        if kind not in COLUMNS:
+            continue
+        connect_facets(mesh)
+        with on_all_ranks(mesh.comm):
+            for leaf, side in _fields(integral.integrand()):
+                own = leaf.ufl_function_space().mesh
+                if own.ufl_domain() == integral.ufl_domain():
+                    continue
+                relation, is_parent = _entity_map(name, mesh, own, entity_maps)
+                is_unknown = isinstance(leaf, ufl.Argument) or any(leaf is s for s in symbols)
+                if not (is_parent and (is_unknown or side)):
+                    continue
+                rows = entities_of(integral)[:, 2 * (side == "-") :]
+                is_on_facets = relation.dim < mesh.topology.dim and kind != "cell"
+                entities = facets_of(mesh, rows) if is_on_facets else rows[:, 0].copy()
+                for row in rows[relation.sub_topology_to_topology(entities, True) < 0][:1]:
+                    raise _outside(name, leaf, side, mesh, row[:1].copy())
+
+
+def connect_facets(mesh: Mesh) -> None:
+    """Prepare `entities_of` and `facets_of`. Collective."""
+    dim = mesh.topology.dim
+    for pair in (dim - 1, dim), (dim, dim - 1), (dim, dim):
+        mesh.topology.create_connectivity(*pair)
+
+
+def entities_of(integral: ufl.Integral) -> NDArray[np.int32]:
+    """Those that this rank integrates over, with a row of `COLUMNS` for each."""
+    mesh, kind, given = mesh_of(integral), integral.integral_type(), integral.subdomain_data()
+    label, topology = integral.subdomain_id(), mesh.topology
+    if label != "everywhere" and not isinstance(given, MeshTags):
+        chosen = [np.ravel(entities) for tag, entities in given if np.isin(tag, label)]
+        return np.concatenate([[], *chosen]).astype(np.int32).reshape(-1, COLUMNS[kind])
+    entities = np.arange(topology.index_map(topology.dim - (kind != "cell")).size_local)
+    if label != "everywhere":
+        entities = np.intersect1d(entities, given.indices[np.isin(given.values, label)])
+    if kind == "exterior_facet":
+        entities = np.intersect1d(entities, exterior_facet_indices(topology))
+    rows = fem.compute_integration_domains(
+        fem.IntegralType[kind], topology, entities.astype(np.int32)
+    )
+    return np.reshape(rows, (-1, COLUMNS[kind])).astype(np.int32)
+
+
+def facets_of(mesh: Mesh, rows: NDArray) -> NDArray[np.int32]:
+    """The facet of each row that starts with a cell and a number in it."""
+    links = mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1)
+    return links.array[links.offsets[rows[:, 0]] + rows[:, 1]]
+
+
+def _fields(integrand: Any) -> Iterator[tuple[Any, str]]:
+    """Each argument and Function, with each side that it is restricted to."""
+    pending, seen = [(integrand, "")], set()
+    while pending:
+        node, side = pending.pop()
+        if (id(node), side) in seen:
+            continue
+        seen.add((id(node), side))
+        if isinstance(node, ufl.Argument | fem.Function):
+            yield node, side
+        side = node.side() if isinstance(node, ufl.classes.Restricted) else side
+        pending += [(operand, side) for operand in node.ufl_operands]
+
+
+def _entity_map(name: str, mesh: Mesh, other: Mesh, entity_maps: Any) -> tuple[Any, bool]:
+    """The one between two meshes, and whether the first is the parent."""
+    own, others = unwrapped(mesh.topology), unwrapped(other.topology)
+    for relation in entity_maps or ():
+        parent, child = unwrapped(relation.topology), unwrapped(relation.sub_topology)
+        if (parent is own and child is others) or (parent is others and child is own):
+            return relation, parent is own
+    raise ValueError(
+        f"{name} has an integral over one mesh of a field on another, but entity_maps has no map "
+        "between the two. Pass those that create_submesh returns, and couple two submeshes by an "
+        "integral over their parent."
+    )
+
+
+def _outside(name: str, leaf: Any, side: str, mesh: Mesh, cell: NDArray) -> ValueError:
+    field = (
+        f"member {leaf.part()}" if isinstance(leaf, ufl.Argument) else f"the Function {leaf.name!r}"
+    )
+    place = shown(compute_midpoints(mesh, mesh.topology.dim, cell)[0, : mesh.geometry.dim])
+    remedy = _ORDER if side else "Integrate over its submesh, or only over the tags that it covers."
+    where = f" on the '{side}' side" if side else ""
+    return ValueError(f"{name} reads {field}{where} near {place}, outside its submesh. {remedy}")
