@@ -21,6 +21,7 @@ from ufl import dx, grad, inner, pi, sin
 
 import stwave_dolfinx as stw
 from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenLayers
+from benchmarks.coupled import seabed
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
 from stwave_dolfinx._core.matrix import petsc_matrix
 from stwave_dolfinx.drivers.growth import GrowthCheck
@@ -133,6 +134,19 @@ def constrained(dimension: int, cells: int, iterative: bool) -> dict:
         )
 
     return {name: _timed(partial(run, name), 3)[0] for name in sides}
+
+
+def marine_shot(padded: bool) -> dict:
+    """Water on an elastic bed, on two submeshes or on one padded mixed element."""
+    stw.march(seabed(4, padded)[0], stw.TimeSpace([0, 1], 1))  # compiles
+    before = _peak()
+
+    def work() -> list:
+        problem, sample = seabed(64, padded)
+        return sample(stw.solve(problem, stw.TimeSpace.uniform(1.0, 40, 4))).tolist()
+
+    seconds, trace = _timed(work)
+    return {"seconds": seconds, "memory": _peak() - before, "trace": trace}
 
 
 def march_memory(slabs: int) -> dict:

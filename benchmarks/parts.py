@@ -170,6 +170,17 @@ def constraints() -> Iterator[Row]:
         )
 
 
+def blocked() -> Iterator[Row]:
+    ours, padded = (measure("marine_shot", flag) for flag in (0, 1))
+    for name, key in ("Time", "seconds"), ("Peak memory", "memory"):
+        yield (
+            f"{name} on submeshes, over that on the padded element",
+            times(ours[key] / padded[key]),
+        )
+    gaps = (abs(a - b) for a, b in zip(ours["trace"], padded["trace"], strict=True))
+    yield "Difference of the traces", f"{max(gaps) / max(map(abs, padded['trace'])):.0e}"
+
+
 def nonlinear() -> Iterator[Row]:
     for is_beam, name in enumerate(("Westervelt", "CSM3")):
         runs = measure("nonlinear", is_beam)
@@ -183,5 +194,5 @@ def nonlinear() -> Iterator[Row]:
 
 PARTS: dict[str, Callable[[], Figures]] = {"realistic": realistic, "smooth": smooth} | {
     part.__name__: lambda part=part: Figures([*part()], [])
-    for part in (devito, paper, ranks, size, media, constraints, nonlinear, extras)
+    for part in (devito, paper, ranks, size, media, constraints, blocked, nonlinear, extras)
 }
