@@ -12,6 +12,7 @@ import pytest
 from demo_runner import DEMOS, run
 from frame_readers import read_vtx
 from problems import gap
+from submeshes import blocked_only
 
 Image = pytest.importorskip("PIL.Image")
 pytest.importorskip("matplotlib")
@@ -154,3 +155,9 @@ def test_bands(folder):
     found = run(folder, "bands", "--steps", "1")
     assert found["error"] < 5e-4
     assert found["gap"] == pytest.approx((0.32240, 0.44252), rel=5e-4)
+
+
+@blocked_only
+@pytest.mark.ranks
+def test_impedance(folder):
+    assert run(folder, "impedance")["error"] < 1e-4
