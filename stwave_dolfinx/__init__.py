@@ -22,6 +22,7 @@ from stwave_dolfinx.drivers.gradient import gradient
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
 from stwave_dolfinx.drivers.solvers import DirectSolver, IterativeSolver
+from stwave_dolfinx.drivers.static import static
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.io import plot
 from stwave_dolfinx.io.checkpoints.states import load_state, save_state
@@ -30,6 +31,7 @@ from stwave_dolfinx.io.writer import Writer
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.expressions import time_derivative
+from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.problem.misfit import TraceMisfit
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
@@ -42,6 +44,7 @@ from stwave_dolfinx.spatial.constraints.periodic import Periodic
 from stwave_dolfinx.spatial.constraints.tied import Tied
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.power_law import power_law
+from stwave_dolfinx.temporal.records import sampled
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 __all__ = [
@@ -50,6 +53,7 @@ __all__ = [
     "Convolution",
     "DirectSolver",
     "Dirichlet",
+    "Incident",
     "IterativeSolver",
     "KroneckerSolver",
     "Nonlinear",
@@ -76,7 +80,9 @@ __all__ = [
     "power_law",
     "read_mesh",
     "ricker",
+    "sampled",
     "save_state",
     "solve",
+    "static",
     "time_derivative",
 ]

@@ -11,7 +11,6 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.problem.blocks import is_blocked
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
@@ -20,6 +19,7 @@ from stwave_dolfinx.scheme.data import Data, Start, read_data
 from stwave_dolfinx.scheme.nonlinear.stepper import NonlinearStepper
 from stwave_dolfinx.scheme.operators import Operators, assemble_operators
 from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper
+from stwave_dolfinx.temporal.polynomials import gauss_of_degree
 from stwave_dolfinx.temporal.schedule import Workload
 
 
@@ -40,7 +40,6 @@ class Backend:
         """A problem, with the coefficients as they are now."""
         PETSc.garbage_cleanup(problem.layout.comm)
         with timed(info, "assembly"), fair_threads():
-            load = Load(problem.loads, quadrature_degree)
             if (operators := self._kept_for(problem)) is None:
                 self._kept, statement = None, problem.statement
                 operators = assemble_operators(problem, start.point, self.solvers, info)
@@ -50,7 +49,8 @@ class Backend:
                         operators,
                         snapshot_of(statement, statement.bilinear_forms()),
                     )
-            return operators, read_data(problem, operators, start, load)
+            rule = None if quadrature_degree is None else gauss_of_degree(quadrature_degree)
+            return operators, read_data(problem, operators, start, rule)
 
     def stepper(self, operators: Operators, data: Data, workload: Workload, info: Info) -> Stepper:
         """One that takes any steps."""

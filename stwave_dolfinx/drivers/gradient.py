@@ -34,6 +34,7 @@ from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.shell import warn_of_shell
 from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.spatial.derivatives import empty_gradient, summed_gradient
 from stwave_dolfinx.spatial.layout import Layout
@@ -107,6 +108,10 @@ def gradient(
         if layer := operators.forms.layer:
             points = as_points("points", internal(misfit).points, compiled.statement.mesh)
             layer.warn_of_points("the misfit's point", points)
+        for wave in data.incident:
+            warn_of_shell(
+                "the misfit's point", samples.evaluator, wave.name, wave.shell, slice(None)
+            )
         linear = solvers.for_slabs(operators.operator, fixed.workload, info)
         stepper: Stepper = LinearStepper(operators, data, linear, info)
         correction = None
@@ -140,22 +145,22 @@ class _Samples:
         require_same(space.mesh.comm, "the misfit's data", misfit.data.ravel().view(float))
         require_same(space.mesh.comm, "the misfit's mask", misfit.is_counted)
         instants.require_within(misfit.times, time.vertices[0], time.vertices[-1], "time")
-        self._evaluator = PointEvaluator(space, misfit.points, name="the misfit's point")
-        if misfit.data.shape != (shape := (len(misfit.times), *self._evaluator.shape)):
+        self.evaluator = PointEvaluator(space, misfit.points, name="the misfit's point")
+        if misfit.data.shape != (shape := (len(misfit.times), *self.evaluator.shape)):
             raise ValueError(f"data must have the shape {shape}, not {misfit.data.shape}.")
         self._misfit, self._observation, self.value = misfit, Observation(misfit.times), 0.0
 
     def derivatives(self, slab: SlabPolynomial) -> NDArray:
         """Add the slab's samples to the value, and return its derivatives by u₀ and each d_j."""
         samples = self._observation.take(slab)
-        residual = samples.of(self._evaluator.values(self._layout.values(slab.modes())))
+        residual = samples.of(self.evaluator.values(self._layout.values(slab.modes())))
         residual = (residual - self._misfit.data[samples.indices]) * self._misfit.is_counted[
             samples.indices
         ]
         self.value += float(np.vdot(residual, residual).real) / 2
         weights = samples.transposed(residual.conj(), slab.degree)
         return slab.modes_transposed(
-            self._layout.values_transposed(self._evaluator.transposed(weights))
+            self._layout.values_transposed(self.evaluator.transposed(weights))
         )
 
 
@@ -178,6 +183,8 @@ def _slabs_in_reverse(
 
     def marched(state: VertexState, first: int, stop: int) -> Iterator[SlabPolynomial]:
         for slab in march_steps(stepper, state, steps[first:stop]):
+            for wave in data.incident:
+                wave.check(slab.first.t, slab.last.t, slab.degree, slab.last.t == steps[-1].end)
             if finding := growth.see(slab, is_last=slab.last.t == steps[-1].end):
                 warn(finding)
             yield slab
@@ -221,11 +228,17 @@ class _GradientSum:
             ]
             for name, forms in operators.forms.parts().items()
         }
+        self._incident = data.incident
         self._loads = list(filter(None, (term.sensitivity(control) for term in data.load.terms)))
 
     def add(self, adjoint: Adjoint) -> None:
         """Add one slab."""
-        for name, tests, trials in adjoint.pairs:
+        incident = [
+            pair
+            for wave, part in product(self._incident, adjoint.loads)
+            for pair in wave.pairs(*part)
+        ]
+        for name, tests, trials in adjoint.pairs + incident:
             for matrix, factor in self._matrices[name]:
                 matrix.add(factor * tests, trials)
         for load, interval in product(self._loads, adjoint.loads):

@@ -242,6 +242,8 @@ class _Job:
         for slab in with_progress(slabs, self.start, self.end, self._comm, self._progress):
             if isinstance(self._time, TimeSpace):
                 self._warnings.report(slab.last.t)
+            for wave in self._data.incident:
+                wave.check(slab.first.t, slab.last.t, slab.degree, slab.last.t == self.end)
             if growth and (finding := growth.see(slab, is_last=slab.last.t == self.end)):
                 report(finding)
             if is_zero:

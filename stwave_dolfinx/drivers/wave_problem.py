@@ -28,7 +28,7 @@ class WaveProblem(Facade[CompiledProblem]):
         mass: The bilinear form of M.
         stiffness: The bilinear form of A, or None.
         damping: The bilinear form of C.
-        load: A linear form, a `Source`, a `PointSource`, or a list of these.
+        load: A linear form, a `Source`, a `PointSource`, an `Incident`, or a list of these.
         t: The Constant that stands for time in all but the mass and the convolutions. It is a
             symbol: its value is neither read nor changed.
         bcs: `Dirichlet` objects, or `fem.DirichletBC` for constant values. Where two
@@ -93,5 +93,6 @@ class WaveProblem(Facade[CompiledProblem]):
         names = statement.terms() | statement.varying | statement.nonlinear.forms
         return (
             f"WaveProblem({self._internal.layout.global_size} dofs, {', '.join(names)}, "
-            f"loads={len(statement.loads)}, bcs={len(statement.bcs) + len(statement.constraints)})"
+            f"loads={len(statement.loads) + len(statement.incident)}, "
+            f"bcs={len(statement.bcs) + len(statement.constraints)})"
         )

@@ -17,9 +17,15 @@ from stwave_dolfinx.temporal.schedule import Workload
 
 DEFAULT_RTOL = 1e-10
 # By purpose, what an iteration must reach. The projection magnifies all errors.
-_TOLERANCES = {"projection": 0.0, "algebraic": 1e-13, "damping": 1e-13, "mass": 1e-13}
+_TOLERANCES = {
+    "projection": 0.0,
+    "algebraic": 1e-13,
+    "damping": 1e-13,
+    "mass": 1e-13,
+    "static": 1e-13,
+}
 # Where we choose, a block is factorised if that takes fewer seconds. A mass takes few iterations.
-_SECONDS = {"algebraic": 60, "damping": 60, "mass": 2}
+_SECONDS = {"algebraic": 60, "damping": 60, "mass": 2, "static": 600}
 
 
 class LinearSolvers:

@@ -1,6 +1,7 @@
 """The load on a slab, as its moments ∫ F L_k dt against Legendre polynomials."""
 
 import sys
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,25 +11,31 @@ from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.general import GeneralLoad
 from stwave_dolfinx.loads.moving import MovingLoad
 from stwave_dolfinx.loads.separable import SeparableLoad
-from stwave_dolfinx.loads.term import LoadTerm
-from stwave_dolfinx.temporal.polynomials import gauss_of_degree
+from stwave_dolfinx.loads.term import LoadKind, LoadTerm
+from stwave_dolfinx.temporal.signals import Rule
 
-KINDS: tuple[type[LoadTerm], ...] = (SeparableLoad, MovingLoad, GeneralLoad)
+KINDS: tuple[type[LoadKind], ...] = (SeparableLoad, MovingLoad, GeneralLoad)
 
 
 class Load:
     """The sum of all terms, with the coefficients as they are now. All methods are collective.
 
-    Attributes:
+    Args:
         rule: The Gauss rule that the user asked for, if any.
+        further: Terms that are not made from the forms.
+
+    Attributes:
         highest_mode: The highest Legendre mode of a smooth load that the rule finds.
         support, signals, dipoles, fields: Those of all terms together.
     """
 
-    def __init__(self, forms: LoadForms, quadrature_degree: int | None) -> None:
-        self.rule = None if quadrature_degree is None else gauss_of_degree(quadrature_degree)
+    def __init__(
+        self, forms: LoadForms, rule: Rule | None, further: Sequence[LoadTerm] = ()
+    ) -> None:
+        self.rule = rule
         self.highest_mode = sys.maxsize if self.rule is None else len(self.rule[0]) - 1
-        self.terms = [kind(forms, self.rule) for kind in KINDS if kind.occurs(forms)]
+        self.terms: list[LoadTerm] = [kind(forms, rule) for kind in KINDS if kind.occurs(forms)]
+        self.terms += further
         self.signals = list(dict.fromkeys(s for term in self.terms for s in term.signals))
         self.comm, self.dipoles = (
             forms.layout.comm,
@@ -50,3 +57,12 @@ class Load:
         for term, places in zip(self.terms, self._places, strict=True):
             total[:, places] += term.moments(start, end, degree)
         return total
+
+
+def load_at(forms: LoadForms, t: float) -> NDArray:
+    """F at a time, on all owned dofs. Collective."""
+    load, values = Load(forms, (np.zeros(1), np.ones(1))), np.zeros(forms.layout.size, SCALAR)
+    end = t + max(abs(t), 1)  # the rule's only node is the start
+    if (moments := load.moments(t, end, 0)) is not None:
+        values[load.support] = moments[0] / (end - t)
+    return values

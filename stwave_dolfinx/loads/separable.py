@@ -9,6 +9,7 @@ from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.loads.channels import Channels
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.sampling import SampledField
@@ -33,13 +34,15 @@ class SeparableLoad:
         self.forms, self.rule, layout = forms, rule, forms.layout
         self.fields: list[SampledField] = []
         with on_all_ranks(layout.comm):
-            self.signals = _integrators(forms)
-            points = [as_points("point", np.array([s.point]), s.space.mesh) for s in forms.points]
+            self._columns = _integrators(forms)
+            singles = [single for source in forms.points for single in source.singles()]
+            points = [as_points("point", np.array([s.point]), s.space.mesh) for s in singles]
+        self.signals = [s.mixture if isinstance(s, Channels) else s for s in self._columns]
         pairs = zip(self.signals[len(forms.factors) :], forms.points, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
         rows = [sparse.csr_array(forms.vector(term)[None]) for term in range(len(forms.factors))]
         if points:
-            rows.append(point_vectors(layout, np.vstack(points), forms.points)[0])
+            rows.append(point_vectors(layout, np.vstack(points), singles)[0])
         vectors = sparse.csr_array(sparse.vstack(rows, format="csr"))
         if any_rank(layout.comm, not np.isfinite(vectors.data).all()):
             raise ValueError("load is not finite at any time. Look at its coefficients.")
@@ -54,7 +57,7 @@ class SeparableLoad:
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         comm = self.forms.layout.comm
-        return signal_moments(comm, self.signals, start, end, degree, self.rule) @ self.vectors
+        return signal_moments(comm, self._columns, start, end, degree, self.rule) @ self.vectors
 
     def sensitivity(self, control: Control) -> "_Sensitivity | None":
         items = [form.symbolic for forms in self.forms.weighted for form in forms]
@@ -62,7 +65,7 @@ class SeparableLoad:
         return _Sensitivity(self, control) if any(contains(i, control) for i in items) else None
 
 
-def _integrators(forms: LoadForms) -> list[Integrator]:
+def _integrators(forms: LoadForms) -> list[Integrator | Channels]:
     """One for each term. An array of sources often has a single signal, which is then shared."""
     named = [(factor, "the signal of a Source") for factor in forms.factors]
     named += [(source.signal, f"the signal of {source}") for source in forms.points]
@@ -72,7 +75,11 @@ def _integrators(forms: LoadForms) -> list[Integrator]:
         else user_integrator(signal, name)
         for signal, name in named[::-1]
     }
-    return [unique[id(signal)] for signal, _ in named]
+    sizes = [None] * len(forms.factors) + [source.size for source in forms.points]
+    return [
+        Channels(signal, name, size) if size else unique[id(signal)]
+        for (signal, name), size in zip(named, sizes, strict=True)
+    ]
 
 
 class _Sensitivity:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.loads.channels import Channels
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.problem.callables import UserSignal
@@ -41,17 +42,21 @@ class LoadTerm(Protocol):
     dipoles: list[Integrator]
     fields: list[SampledField]
 
-    def __init__(self, forms: LoadForms, rule: Rule | None) -> None: ...
-
-    @staticmethod
-    def occurs(forms: LoadForms) -> bool:
-        """Whether the problem has a load of this kind."""
-
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         """∫ F L_k dt over a slab for k = 0 … degree, on the support."""
 
     def sensitivity(self, control: Control) -> Sensitivity | None:
         """None if the term does not depend on the control."""
+
+
+class LoadKind(LoadTerm, Protocol):
+    """A term that is made from the forms of the load alone."""
+
+    def __init__(self, forms: LoadForms, rule: Rule | None) -> None: ...
+
+    @staticmethod
+    def occurs(forms: LoadForms) -> bool:
+        """Whether the problem has a load of this kind."""
 
 
 def user_integrator(signal: Signal, name: str) -> Integrator:
@@ -61,13 +66,13 @@ def user_integrator(signal: Signal, name: str) -> Integrator:
 
 def signal_moments(
     comm: MPI.Comm,
-    signals: Sequence[Integrator],
+    signals: Sequence[Integrator | Channels],
     start: float,
     end: float,
     degree: int,
     rule: Rule | None,
 ) -> NDArray:
-    """∫ g L_k dt over a slab, with one column per signal g. Collective."""
+    """∫ g L_k dt over a slab, with one column per signal g or channel. Collective."""
     with on_all_ranks(comm):
         moments = {s: s.moments(start, end, degree, rule) for s in dict.fromkeys(signals)}
     return np.column_stack([moments[signal] for signal in signals])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.temporal.records import pieces_of
 from stwave_dolfinx.temporal.signals import Signal
 
 _NAMES_OF_TIME = ("t", "time")
@@ -32,7 +33,8 @@ class UserSignal:
     """A signal that takes arrays of times, also if the user wrote it for a single time."""
 
     def __init__(self, signal: Signal, name: str) -> None:
-        self.breakpoints = getattr(signal, "breakpoints", ())
+        knots = pieces[0] if (pieces := pieces_of(signal)) else ()
+        self.breakpoints = getattr(signal, "breakpoints", knots)
         self._signal: Callable = signal
         self._name, self._takes_arrays = name, True
 

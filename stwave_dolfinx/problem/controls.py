@@ -31,6 +31,9 @@ def check_control(name: str, control: Any, statement: Statement) -> None:
     ]
     if any(contains(value, control) or unwrapped(value) is unwrapped(control) for value in values):
         raise ValueError(f"{name} enters a Dirichlet value, for which there is no gradient.")
+    for place, field in statement.incident_fields():
+        if contains(field, control):
+            raise ValueError(f"{name} enters the field of {place}, for which there is no gradient.")
     for value in initial:
         is_plain = value is control and getattr(value, "function_space", None) in statement.spaces
         if contains(value, control) and not is_plain:

@@ -76,7 +76,8 @@ class Dirichlet(Facade[PrescribedValue]):
         return f"Dirichlet({value!s:.60} on {dofs.size} dofs of this rank)"
 
 
-def _indices(name: str, values: Any, count: int, remedy: str = "") -> NDArray[np.int32]:
+def checked_indices(name: str, values: Any, count: int, remedy: str = "") -> NDArray[np.int32]:
+    """This rank's indices of some kind, each once."""
     array = np.asarray(arguments.unmasked(name, values))
     if array.size and (array.dtype.kind not in "iu" or array.ndim != 1):
         raise TypeError(
@@ -109,7 +110,9 @@ def checked_facets(space: fem.FunctionSpace, facets: Any, remedy: str = "") -> N
     index_map = topology.index_map(topology.dim - 1)
     remedy = f" For a tag pass facet_tags.find(tag).{remedy}"
     with on_all_ranks(space.mesh.comm):
-        chosen = _indices("facets", facets, index_map.size_local + index_map.num_ghosts, remedy)
+        chosen = checked_indices(
+            "facets", facets, index_map.size_local + index_map.num_ghosts, remedy
+        )
     if any_rank(space.mesh.comm, chosen.size):
         warn_of_false_facets(space, facets, chosen)
     return chosen
@@ -121,9 +124,9 @@ def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
     with on_all_ranks(space.mesh.comm):
         # For a pair of spaces DOLFINx returns two arrays, with unrolled blocks. Ours is the first.
         if np.ndim(dofs) == 2 and len(dofs) == 2:
-            blocks = np.unique(_indices("dofs", dofs[0], count) // dofmap.bs)
+            blocks = np.unique(checked_indices("dofs", dofs[0], count) // dofmap.bs)
         else:
-            blocks = _indices("dofs", dofs, count // dofmap.bs)
+            blocks = checked_indices("dofs", dofs, count // dofmap.bs)
         if not np.isin(blocks, dofmap.list).all():
             raise ValueError("dofs holds indices that do not belong to the subspace V.")
     return blocks

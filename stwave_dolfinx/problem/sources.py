@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.checks import checked_form, scalars
+from stwave_dolfinx.temporal.records import pieces_of
 from stwave_dolfinx.temporal.signals import Signal
 
 Path = Callable[[NDArray], ArrayLike]
@@ -45,9 +46,38 @@ class PointSignal(NamedTuple):
         given = enumerate([self.direction, self.moment])
         return [(order, weight) for order, weight in given if weight is not None]
 
+    @property
+    def size(self) -> int | None:
+        """The number of points, if they are rows."""
+        return (
+            len(self.point) if isinstance(self.point, np.ndarray) and self.point.ndim == 2 else None
+        )
+
+    def singles(self) -> list["PointSignal"]:
+        """One for each point. `direction` and `moment` may have a row for each."""
+        if self.size is None or callable(self.point):
+            return [self]
+        rank = len(self.space.value_shape)
+        weights = [
+            x
+            if x is not None and x.ndim > rank + order and len(x) == self.size
+            else [x] * self.size
+            for order, x in enumerate([self.direction, self.moment])
+        ]
+        return [
+            PointSignal(p, self.signal, d, m, self.space)
+            for p, d, m in zip(self.point, *weights, strict=True)
+        ]
+
     def __str__(self) -> str:
-        place = self.point if callable(self.point) else tuple(self.point.tolist())
-        return f"PointSource({place}, {self.signal!r})"
+        place: Any = self.point
+        if not callable(place):
+            place = f"{self.size} points" if self.size else tuple(place.tolist())
+        return f"PointSource({place}, {_short(self.signal)})"
+
+
+def _short(signal: Signal) -> str:
+    return f"a {type(signal).__name__}" if pieces_of(signal) else repr(signal)
 
 
 class Source(Facade[FormSignal]):
@@ -64,7 +94,7 @@ class Source(Facade[FormSignal]):
     Example:
         A measured signal, spread over the domain:
 
-        >>> source = stw.Source(inner(1, w) * dx, lambda t: np.interp(t, [0, 0.1, 0.3], [0, 1, 0]))
+        >>> source = stw.Source(inner(1, w) * dx, stw.sampled([0, 0.1, 0.3], [0, 1, 0], degree=1))
     """
 
     def __init__(self, form: ufl.Form, signal: Signal) -> None:
@@ -80,8 +110,9 @@ class PointSource(Facade[PointSignal]):
 
     Args:
         point: Its coordinates, as many as the mesh has or three. The same on all ranks. For a point
-            that moves, a callable from an array of times to an array (times, coordinates).
-        signal: As for `Source`.
+            that moves, a callable from an array of times to an array (times, coordinates). For n
+            points at rest, an array (n, coordinates). `direction` and `moment` may have n rows too.
+        signal: As for `Source`. For n points it gives (times, n), or (times,) for all.
         direction: Of the space's value shape. On a scalar space it is 1, unless `moment` is given.
         moment: A dipole or a moment tensor, of the shape of grad(w). On a facet or a vertex the
             gradient is the mean of the cells that meet there.
@@ -106,8 +137,10 @@ class PointSource(Facade[PointSignal]):
     ) -> None:
         if isinstance(point, ufl.core.expr.Expr) or not callable(point):
             point = np.atleast_1d(arguments.real_array("point", cast(ArrayLike, point)))
-            if point.ndim != 1:
-                raise ValueError(f"point must be one point, not of shape {point.shape}.")
+            if point.ndim > 2 or not point.size:
+                raise ValueError(
+                    f"point must be one point or rows of points, not of shape {point.shape}."
+                )
         if direction is not None or moment is None:
             direction = scalars("direction", 1.0 if direction is None else direction)
         if moment is not None:

@@ -34,6 +34,7 @@ from stwave_dolfinx.problem.constraint import (
 from stwave_dolfinx.problem.convolution import Convolution, FormTransfer
 from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
 from stwave_dolfinx.problem.expressions import check_time_constant, contains
+from stwave_dolfinx.problem.incident import Incident, IncidentField
 from stwave_dolfinx.problem.nonlinear import Nonlinear, NonlinearForms
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
@@ -76,7 +77,7 @@ class Statement:
         self.mesh = max((space.mesh for space in self.spaces), key=lambda mesh: mesh.topology.dim)
         self._has_submeshes = entity_maps is not None or is_blocked(self.space)
         self.varying: dict[str, ufl.Form] = {}
-        self.nonlinear = NonlinearForms()
+        self.nonlinear, self.incident = NonlinearForms(), dict[str, IncidentField]()
         with on_all_ranks(self.mesh.comm):
             for space in self.spaces:
                 checks.check_precision(space)
@@ -216,7 +217,7 @@ class Statement:
                     "u and v of Nonlinear must be Functions on the space of the forms. For blocked "
                     "forms, each is a tuple with one Function for each member."
                 )
-        for name, item in [*self.named_forms(), *self.boundary_values()]:
+        for name, item in [*self.named_forms(), *self.boundary_values(), *self.incident_fields()]:
             if any(contains(item, symbol) for symbol in nonlinear.symbols):
                 raise ValueError(
                     f"{name} holds u or v of Nonlinear, which have no values. Give that term as "
@@ -228,18 +229,23 @@ class Statement:
 
     def _checked_loads(self, load: Any) -> list[ufl.Form | FormSignal | PointSignal]:
         loads: list[ufl.Form | FormSignal | PointSignal] = []
-        for item in _listed(load):
+        for index, item in enumerate(_listed(load)):
+            if isinstance(item, Incident):
+                name = f"the Incident at load[{index}]"
+                self.incident[name] = self._checked_incident(name, internal(item))
+                continue
             if isinstance(item, Source | PointSource):
                 item = internal(cast(Facade, item))
             if isinstance(item, PointSignal):
                 space = self.spaces[member_index(f"space= of {item}", item.space, self.space)]
                 item = item._replace(space=space)
-                for order, weight in item.weights():
+                for order, weight in item.singles()[0].weights():
                     shape = (*space.value_shape, *[space.mesh.geometry.dim] * order)
                     if weight.shape != shape:
                         name, owner = ("moment", "gradient") if order else ("direction", "space")
+                        rows = f"or {(item.size, *shape)}, " if item.size else ""
                         raise ValueError(
-                            f"the {name} of {item} must have the {owner}'s shape {shape}, "
+                            f"the {name} of {item} must have the {owner}'s shape {shape}, {rows}"
                             f"not {weight.shape}."
                         )
                 loads.append(item)
@@ -257,6 +263,19 @@ class Statement:
             self._check_form("load", form)
             loads.append(item if isinstance(item, FormSignal) else form)
         return loads
+
+    def _checked_incident(self, name: str, wave: IncidentField) -> IncidentField:
+        self._require_subspace(name, wave.space)
+        field = self._on_member(f"the field of {name}", wave.field, wave.space)
+        if isinstance(field, ufl.core.expr.Expr) and not contains(field, self.t):
+            raise ValueError(
+                f"the field of {name} does not hold the time. Pass that to WaveProblem as t=."
+            )
+        return wave._replace(field=field)
+
+    def incident_fields(self) -> list[tuple[str, Any]]:
+        """That of each `Incident`, with its name."""
+        return [(name, wave.field) for name, wave in self.incident.items()]
 
     def _require_subspace(self, name: str, space: fem.FunctionSpace) -> None:
         if block_containing(space, self.space) is None:

@@ -56,7 +56,7 @@ class KinkCheck:
             warn(
                 f"the acceleration is meaningless from t = {start:.6g}: a Dirichlet value has "
                 "kinks there, as a record has that is joined by straight lines. Use "
-                "scipy.interpolate.CubicSpline, or another value with a continuous velocity."
+                "sampled(times, values), or another value with a continuous velocity."
             )
 
     def _rates(self, start: float, end: float, degree: int) -> tuple[NDArray, NDArray]:

@@ -1,6 +1,7 @@
 """Traces at fixed points."""
 
 from collections.abc import Callable
+from weakref import WeakSet
 
 import numpy as np
 from dolfinx import fem
@@ -15,7 +16,6 @@ from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial.expressions import PointExpression
-from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 
 
@@ -62,7 +62,7 @@ class Receivers:
         # By the order of the gradient.
         self._evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
         self._points = as_points("points", points, V.mesh)
-        self._layer: Layer | None = None
+        self._problems: WeakSet = WeakSet()  # of which we have warned
         self._traces = np.full((len(times), *source.shape), np.nan, SCALAR)
 
     @property
@@ -75,14 +75,18 @@ class Receivers:
         polynomial, run = internal(arguments.instance("slab", slab, Slab))
         if self._space not in run.layout.spaces:
             raise ValueError("the slab is on another space than the V of the Receivers.")
-        if run.forms.layer and run.forms.layer is not self._layer:
-            self._layer = run.forms.layer
-            self._layer.warn_of_points("receiver", self._points)
+        block = run.block("V", self._space)
+        if run.problem not in self._problems:
+            self._problems.add(run.problem)
+            if run.forms.layer:
+                run.forms.layer.warn_of_points("receiver", self._points)
+            for evaluator in list(self._evaluators.values())[:1]:
+                run.warn_of_shells("receiver", evaluator, block)
         samples = self._observation.on(polynomial)
         if not samples.indices.size:
             return
         with fair_threads():
-            modes = run.modes(polynomial, self._quantity, run.block("V", self._space))
+            modes = run.modes(polynomial, self._quantity, block)
             field = {k: samples.of(points.values(modes)) for k, points in self._evaluators.items()}
             if self._expression:
                 with run.coefficients.restored():

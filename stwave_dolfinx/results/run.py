@@ -18,8 +18,10 @@ from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.memory import History, StoredTerm
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.shell import warn_of_shell
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
 from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.points import PointEvaluator
 from stwave_dolfinx.temporal.polynomials import differentiation
 
 QUANTITIES = ("value", "velocity", "acceleration")
@@ -38,6 +40,7 @@ class Run:
         self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
         self.callables = Callables(problem.statement, data)
         self._velocity = VelocityRecovery(operators, data.start, LinearSolvers(), Info())
+        self._shells = {wave.name: wave.shell for wave in data.incident}
         span = data.start.point.t, end
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
         self._nonlinear, self._memory = operators.nonlinear, operators.memory.blank()
@@ -49,6 +52,11 @@ class Run:
         """The Legendre coefficients of one of the `QUANTITIES`, as rows of a block's owned dofs."""
         modes = self.layout.values(self._state_modes(slab, quantity))
         return modes if block is None else modes[:, self.layout.owned[block]]
+
+    def warn_of_shells(self, point: str, evaluator: PointEvaluator, block: int) -> None:
+        """Warn of points at which an `Incident` leaves no physical value."""
+        for name, shell in self._shells.items():
+            warn_of_shell(point, evaluator, name, shell, self.layout.owned[block])
 
     def block(self, name: str, member: Any) -> int:
         """That of a space which the user has named."""

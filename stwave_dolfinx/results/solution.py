@@ -140,6 +140,7 @@ class Solution(Facade[NDArray]):
             evaluator = PointEvaluator(space, points, name="receiver")
         if layer:  # whoever samples its outer side means the layer
             layer.warn_of_points("point", as_points("points", points, space.mesh), True)
+        self._run.warn_of_shells("point", evaluator, block)
         observation, values = Observation(times), np.empty((len(times), *evaluator.shape), SCALAR)
         for polynomial, _ in map(internal, self._slabs):
             if (samples := observation.on(polynomial)).indices.size:

@@ -12,10 +12,11 @@ from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.incident import IncidentLoad
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.instants import EPSILON
-from stwave_dolfinx.temporal.signals import Integrator
+from stwave_dolfinx.temporal.signals import Integrator, Rule
 
 
 class Start(NamedTuple):
@@ -37,6 +38,7 @@ class Data:
     Attributes:
         coefficient_signals: The factors in t alone of the terms m and f.
         coefficients: All those of the problem, as the run has read them.
+        incident: Those terms of the load.
     """
 
     start: Start
@@ -44,6 +46,7 @@ class Data:
     boundary: Boundary
     coefficient_signals: list[Integrator]
     coefficients: Snapshot
+    incident: list[IncidentLoad]
 
     @property
     def sampled(self) -> list[SampledField]:
@@ -51,7 +54,9 @@ class Data:
         return self.load.fields + [self.boundary.values] * self.boundary.depends_on_time
 
 
-def read_data(problem: CompiledProblem, operators: Operators, start: Start, load: Load) -> Data:
+def read_data(
+    problem: CompiledProblem, operators: Operators, start: Start, rule: Rule | None
+) -> Data:
     """With the coefficients as they are now. No matrix is assembled. Collective."""
     statement, t = problem.statement, problem.statement.t
     signals = [
@@ -60,5 +65,11 @@ def read_data(problem: CompiledProblem, operators: Operators, start: Start, load
         for factor in time_factors([part.integrand() for part in form.integrals()], t)
     ]
     boundary = Boundary(operators.comm, problem.conditions, operators.constrained, t)
-    coefficients = snapshot_of(statement, statement.named_forms() + statement.boundary_values())
-    return Data(start, load, boundary, signals, coefficients)
+    coefficients = snapshot_of(
+        statement,
+        statement.named_forms() + statement.boundary_values() + statement.incident_fields(),
+    )
+    incident = [IncidentLoad(*item, operators, start.point) for item in statement.incident.items()]
+    return Data(
+        start, Load(problem.loads, rule, incident), boundary, signals, coefficients, incident
+    )

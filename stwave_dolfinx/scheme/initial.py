@@ -9,7 +9,7 @@ from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.loads.load import Load
+from stwave_dolfinx.loads.load import Load, load_at
 from stwave_dolfinx.problem.blocks import Functions, each
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
@@ -63,9 +63,10 @@ def _warn_of_broken_constraints(layout: Layout, name: str, values: NDArray) -> N
             return
 
 
-def _require_joined_values_to_fit(
+def require_joined_values_to_fit(
     layout: Layout, operators: Operators, data: Data, end: float
 ) -> None:
+    """Raise if Dirichlet values contradict a constraint. Collective."""
     if not (layout.prolongation and layout.prolongation.joins_prescribed):
         return
     start, boundary, fields = data.start.point.t, data.boundary, operators.operator.fields
@@ -92,7 +93,7 @@ def first_state(
         terms = operators.nonlinear.at([Point(data.start.beside(start, after=True), u, v)])
         if any_rank(operators.comm, not np.isfinite(terms).all()):
             raise ValueError(NOT_FINITE)
-    _require_joined_values_to_fit(problem.layout, operators, data, end)
+    require_joined_values_to_fit(problem.layout, operators, data, end)
     u = u.copy()
     values = boundary.at(start)
     gap = largest(operators.comm, (u[boundary.dofs] - values)[boundary.is_stated])
@@ -105,7 +106,9 @@ def first_state(
     if operators.forms.layer:
         # The run's own load keeps count of what it has seen.
         sampled = replace(data, load=Load(problem.loads, None))
-        warn_of_data_in_layer(operators, sampled, end, {} if is_resumed else {"u0": u, "v0": v})
+        steady = None if history is None else load_at(problem.loads, start)
+        initial = {} if is_resumed else {"u0": u, "v0": v}
+        warn_of_data_in_layer(operators, sampled, end, initial, steady)
         require_linear_layer(operators, start, end)
         warn_of_wrong_layer(operators)
         if not is_resumed:  # a signal that is cut off in its middle would seem to have a step

@@ -28,22 +28,35 @@ _SPEED_FACTOR = 10
 
 
 def warn_of_data_in_layer(
-    operators: Operators, data: Data, end: float, initial: dict[str, NDArray]
+    operators: Operators,
+    data: Data,
+    end: float,
+    initial: dict[str, NDArray],
+    steady: NDArray | None,
 ) -> None:
-    """Sample the data over the run, and look at the dofs that only the layer has. Collective."""
+    """Sample the data over the run, and look at the dofs that only the layer has. Collective.
+
+    Args:
+        steady: The load at the start, if the layer has a history. Only changes from then on count.
+    """
     assert operators.forms.layer is not None
     sizes = {name: abs(values) for name, values in initial.items()}
     sizes["load"], sizes["bcs"] = np.zeros((2, len(operators.massless.dofs)))
     load, start = data.load, data.start.point.t
     for first, last in pairwise(np.linspace(start, end, 9)):
         if (moments := load.moments(first, last, 4)) is not None:
-            sizes["load"][load.support] += abs(moments).sum(axis=0)
+            held = 0 if steady is None else (last - first) * steady[load.support]
+            moments[0] -= held
+            sizes["load"][load.support] += (
+                abs(moments).sum(axis=0) - _NEGLIGIBLE * abs(held)
+            ).clip(0)
     sizes["load"] *= operators.free
     # The user's own values on the outer side are meant.
     is_deep = operators.forms.layer.deep_dofs & ~operators.forms.layer.outer_dofs
     if any_rank(operators.comm, is_deep[operators.constrained].any()):
+        held = 0 if steady is None else data.boundary.at(start)
         for t in data.boundary.sample_times(start, end):
-            sizes["bcs"][operators.constrained] += abs(data.boundary.at(t))
+            sizes["bcs"][operators.constrained] += abs(data.boundary.at(t) - held)
     for name, values in sizes.items():
         for field in operators.operator.fields:
             part, whole = (

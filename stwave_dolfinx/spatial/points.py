@@ -57,7 +57,7 @@ class PointEvaluator:
         mean: bool = False,
     ) -> None:
         mesh, dim = space.mesh, space.mesh.geometry.dim
-        self._comm = mesh.comm
+        self.comm = mesh.comm
         require_point_values(f"a field at the {name.removeprefix('the ')}", space.ufl_element())
         with on_all_ranks(mesh.comm):
             padded = as_points("points", points, mesh)
@@ -100,7 +100,7 @@ class PointEvaluator:
     def values(self, owned: NDArray) -> NDArray:
         """The values, on all ranks, of one array of owned dofs or of a stack of them."""
         local = self._compact @ owned[..., self._read].T
-        return reduce(self._comm, local.T).reshape(*owned.shape[:-1], *self.shape)
+        return reduce(self.comm, local.T).reshape(*owned.shape[:-1], *self.shape)
 
     def transposed(self, weights: NDArray) -> NDArray:
         """The weights of a stack of owned dofs, from those of its values."""

@@ -1,0 +1,69 @@
+"""A wave that comes in from afar."""
+
+from typing import Any, NamedTuple
+
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks
+from stwave_dolfinx._core.facade import Facade
+from stwave_dolfinx.problem.callables import takes_time
+from stwave_dolfinx.problem.checks import checked_value
+from stwave_dolfinx.problem.dirichlet import checked_indices
+
+
+class IncidentField(NamedTuple):
+    """The checked arguments of an `Incident`."""
+
+    space: fem.FunctionSpace
+    field: Any
+    cells: NDArray
+
+
+class Incident(Facade[IncidentField]):
+    """A load that sends a known wave into some cells. Collective.
+
+    The solution is the total field on those cells, and the scattered field outside. In the shell,
+    the cells that touch them from outside, it is neither.
+
+    Args:
+        V: The problem's space, or a member of it.
+        field: A solution of the equation near the boundary of the cells: a UFL expression in x and
+            the problem's `t`, or a callable of x and t.
+        cells: This rank's cells, as from `cell_tags.find` or `mesh.locate_entities`.
+
+    Raises:
+        TypeError, ValueError: The field does not fit the space, or there are no cells.
+
+    Example:
+        A pulse enters the right half of a string, and nothing goes left:
+
+        >>> right = mesh.locate_entities(domain, 1, lambda x: x[0] > 0.49)
+        >>> wave = stw.Incident(V, lambda x, t: stw.ricker(2.0, 0.2)(t - x[0]), right)
+        >>> solution = stw.solve(stw.WaveProblem(mass, stiffness, load=wave), time)
+        >>> abs(solution.sample([0.25, 0.625], [0.825])).round(1)
+        array([[0., 1.]])
+    """
+
+    def __init__(self, V: fem.FunctionSpace, field: Any, cells: ArrayLike) -> None:
+        comm = arguments.instance("V", V, fem.FunctionSpace).mesh.comm
+        with on_all_ranks(comm):
+            field = checked_value("the field of Incident", field, V)
+            if not (
+                isinstance(field, ufl.core.expr.Expr) or (callable(field) and takes_time(field))
+            ):
+                raise TypeError(
+                    "the field of Incident must be a UFL expression, or a callable of x and t."
+                )
+            chosen = checked_indices(
+                "cells", cells, len(V.dofmap.list), " For a tag pass cell_tags.find(tag)."
+            )
+        if not any_rank(comm, chosen.size):
+            raise ValueError("Incident selects no cell on any rank.")
+        self._internal = IncidentField(V, field, chosen)
+
+    def __repr__(self) -> str:
+        _, field, cells = self._internal
+        return f"Incident({field!s:.60} on {len(cells)} cells of this rank)"

@@ -1,0 +1,129 @@
+"""The dofs around the cells of an `Incident`, and what may not act on them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx.problem.incident import IncidentField
+from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.spatial.matrices import Assembler
+from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.points import PointEvaluator
+
+
+class Shell(NamedTuple):
+    """Sets of owned dofs of the field's space.
+
+    Attributes:
+        total, scattered: Those of the user's cells, and the others.
+        sampled: Those on which the field is needed.
+        whole: The free ones among them whose equation holds no others.
+        cells: Cells of this rank that have all of `sampled`.
+    """
+
+    total: NDArray[np.bool_]
+    scattered: NDArray[np.bool_]
+    sampled: NDArray[np.bool_]
+    whole: NDArray[np.bool_]
+    cells: NDArray[np.int32]
+
+
+def shell_of(name: str, wave: IncidentField, operators: Operators, t: float) -> Shell:
+    """Raise if a term acts there whose load we cannot form. Collective."""
+    layout, matrices = operators.forms.layout, list(operators.linear.values())
+    on_cells = layout.cell_dofs(wave.space)
+    own = layout.marked(on_cells)
+    total = own & layout.joined(layout.marked(on_cells[wave.cells]))
+    scattered = own & ~total
+    is_total = layout.with_ghosts(total)[on_cells] != 0
+    cells = is_total.any(axis=1) & ~is_total.all(axis=1)
+    # Discontinuous elements are joined by the matrices alone.
+    crossing = _crossing(matrices, total, scattered)
+    if not any_rank(layout.comm, crossing.any()):
+        raise ValueError(
+            f"{name} has no shell, so no wave can enter. Leave some cells outside its own, between "
+            "them and any layer."
+        )
+    for term in operators.memory.terms:
+        if any_rank(layout.comm, _crossing([term.matrix], total, scattered).any()):
+            raise _acting(
+                name,
+                term.name
+                if term.name in operators.forms.compiler.statement.convolutions
+                else "the layer of pml",
+            )
+    if any_rank(
+        layout.comm, (crossing & scattered & _coupled(operators.operator.matrices, ~own)).any()
+    ):
+        raise _acting(name, "a coupling to another field")
+    if operators.nonlinear:
+        _require_linear(name, operators, total, scattered, t)
+
+    sampled = own & layout.joined(layout.marked(on_cells[cells]) | crossing)
+    whole = sampled & operators.free & ~_coupled(matrices, ~sampled & operators.free)
+    if not any_rank(layout.comm, whole.any()):  # elements of degree 1 have no dof inside the shell
+        sampled |= own & _coupled(matrices, crossing & total)
+        whole = sampled & operators.free & ~_coupled(matrices, ~sampled & operators.free)
+    missing = np.setdiff1d(np.flatnonzero(sampled), on_cells[cells])
+    holder = np.zeros(layout.local_size, int)
+    holder[on_cells] = np.arange(len(on_cells))[:, None]
+    cells[holder[missing]] = True
+    return Shell(total, scattered, sampled, whole, np.flatnonzero(cells).astype(np.int32))
+
+
+def _coupled(matrices: list[Matrix], dofs: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The dofs that some entry joins to these."""
+    probe = dofs * np.random.default_rng(matrices[0].comm.rank).uniform(1, 2, len(dofs))
+    return np.any([K.apply(probe, flag) != 0 for K in matrices for flag in (False, True)], axis=0)
+
+
+def _crossing(matrices: list[Matrix], inside: NDArray, outside: NDArray) -> NDArray[np.bool_]:
+    return (inside & _coupled(matrices, outside)) | (outside & _coupled(matrices, inside))
+
+
+def _require_linear(
+    name: str, operators: Operators, total: NDArray, scattered: NDArray, t: float
+) -> None:
+    terms, layout = operators.nonlinear, operators.forms.layout
+    assert terms is not None
+    assembler, rng = Assembler(layout), np.random.default_rng(layout.comm.rank)
+    # Away from zero, so that terms of any order show. A factor in t may vanish at first.
+    u, v = rng.uniform(-1, 1, (2, layout.size)).astype(SCALAR)
+    for time in t + np.array([0, *np.logspace(-12, 12, 9)])[: None if terms.varies else 1]:
+        terms.move_to(Point(time, u, v))
+        rows = terms.jacobian_rows(list(terms.jacobians), assembler)
+        if rows is not None:
+            rows.data[~np.isfinite(rows.data)] = 1
+            if any_rank(layout.comm, _crossing([assembler.wrap(rows)], total, scattered).any()):
+                raise _acting(name, "a nonlinear or time-dependent term")
+
+
+def _acting(name: str, term: str) -> ValueError:
+    return ValueError(
+        f"{term} acts in the shell of {name}, the cells that touch its own from outside. Only a "
+        "constant mass, damping and stiffness may. Choose other cells, or keep that term inside."
+    )
+
+
+def warn_of_shell(
+    point: str, evaluator: PointEvaluator, name: str, shell: Shell, block: slice
+) -> None:
+    """Warn if a point reads dofs of both fields. Collective."""
+    weights = abs(evaluator.matrix) @ np.column_stack(
+        [shell.total[block], shell.scattered[block]]
+    ).astype(float)
+    weights = (
+        reduce(evaluator.comm, weights)
+        .reshape(evaluator.shape[0], math.prod(evaluator.shape[1:]), 2)
+        .sum(axis=1)
+    )
+    for index in np.flatnonzero(weights.min(axis=1) > 1e-6 * weights.max(axis=1))[:1]:
+        warn(
+            f"{point} {index} lies in the shell of {name}, where the values are neither the total "
+            "nor the scattered field. Move it into the cells, or one cell further out."
+        )

@@ -1,0 +1,190 @@
+"""Incident waves: what leaks out, what a body scatters, and what is refused."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from problems import (
+    IS_COMPLEX,
+    WORLD,
+    constant,
+    gap,
+    integral,
+    line,
+    square,
+    symbols,
+    unit_mesh,
+    wave,
+)
+from ufl import curl, div, dx, grad, inner, sym
+
+import stwave_dolfinx as stw
+
+pytestmark = pytest.mark.ranks
+TIME, TIMES = stw.TimeSpace.uniform(2.4, 12, 6), np.linspace(0, 2.4, 25)
+INSIDE, OUTSIDE = [(0.5, 0.45), (0.3, 0.7)], [(0.05, 0.1), (0.95, 0.5)]
+pulse, along = stw.ricker(1.2, 1.0), np.array([0.6, 0.8])
+
+
+def middle(s):
+    return mesh.locate_entities(s.mesh, 2, lambda x: (abs(x[:2] - 0.5) < 0.26).all(axis=0))
+
+
+def plane(polarisation=None, speed=1.0):
+    def field(x, t):
+        values = pulse(t - along @ x[:2] / speed)
+        return values if polarisation is None else np.outer(polarisation, values)
+
+    return field
+
+
+def medium(kind):
+    """With the polarisation of a wave of speed 1."""
+    if kind in ("sound", "linear"):
+        return (square(8, 4) if kind == "sound" else square(32, 1)), None
+    s = symbols(
+        unit_mesh("triangle", 8), ("N1curl", 4) if kind == "light" else ("Lagrange", 4, (2,))
+    )
+    elastic = 2 * inner(sym(grad(s.u)), sym(grad(s.w))) + inner(div(s.u), div(s.w))
+    s.stiffness = (inner(curl(s.u), curl(s.w)) if kind == "light" else elastic) * dx
+    return s, (0.8, -0.6)
+
+
+@pytest.mark.parametrize("kind", ["sound", "linear", "shear", "light"])
+def test_without_a_body_nothing_leaks_and_a_wrong_field_warns(kind):
+    s, polarisation = medium(kind)
+
+    def solve(field):
+        return stw.solve(wave(s, bcs=[], load=stw.Incident(s.V, field, middle(s))), TIME)
+
+    solution, bound = solve(plane(polarisation)), 0.03 if kind == "linear" else 2e-3
+    exact = np.array([plane(polarisation)(np.transpose(INSIDE), t).T for t in TIMES])
+    assert gap(solution.sample(INSIDE, TIMES), exact) < bound
+    assert abs(solution.sample(OUTSIDE, TIMES)).max() < bound
+    for wrong in [plane(polarisation, 1.15)] + [plane((1, 0))] * bool(polarisation):
+        with pytest.warns(stw.WaveWarning, match="does not solve the equation"):
+            solve(wrong)
+
+
+def test_the_other_warnings():
+    s = square(8, 4)
+    with pytest.warns(stw.WaveWarning, match="has already arrived"):
+        early = stw.Incident(s.V, lambda x, t: plane()(x, t + 1), middle(s))
+        stw.solve(wave(s, bcs=[], load=early), TIME)
+    problem = wave(s, bcs=[], load=stw.Incident(s.V, plane(), middle(s)))
+    solution = stw.solve(problem, TIME)
+    with pytest.warns(stw.WaveWarning, match="receiver 1 lies in the shell"):
+        stw.Receivers(s.V, [(0.25, 0.5), (0.2, 0.51)], TIMES).record(solution[0])
+    resumed = stw.solve(problem, TIME, state=solution[6].state)
+    assert gap(resumed.sample(INSIDE, [1.6]), solution.sample(INSIDE, [1.6])) < 1e-10
+
+
+def test_it_is_evaluated_on_the_shell_only():
+    s, seen = square(8, 4), []
+    load = stw.Incident(s.V, lambda x, t: seen.append(x.copy()) or plane()(x, t), middle(s))
+    stw.solve(wave(s, bcs=[], load=load), TIME)
+    distances = abs(np.hstack([np.empty((3, 0)), *seen])[:2] - 0.5).max(axis=0)
+    assert ((distances < 0.376) & (distances > (0.249 if WORLD.size == 1 else 0.124))).all()
+
+
+@pytest.mark.parametrize("metre", [1.0, 1e-7])
+def test_a_periodic_slab_against_fresnel(metre):
+    """Light falls on glass of the index n. The field is a UFL expression."""
+    c, domain = (
+        3e8,
+        mesh.create_rectangle(
+            WORLD, [(0, 0), (0.2 * metre, 4 * metre)], (1, 32), mesh.CellType.quadrilateral
+        ),
+    )
+    s, second = symbols(domain, ("Lagrange", 5)), metre / c
+    index = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    phase = (np.pi * (s.t / constant(domain, second) - 0.5 - s.x[1] / constant(domain, metre))) ** 2
+    cells = mesh.locate_entities(domain, 2, lambda x: (x[1] > 0.99 * metre) & (x[1] < 3.01 * metre))
+    problem = wave(
+        s,
+        mass=inner(index**2 / c**2 * s.u, s.w) * dx,
+        bcs=[stw.Periodic(s.V, (0.2 * metre, 0))],
+        load=stw.Incident(s.V, (1 - 2 * phase) * ufl.exp(-phase), cells),
+        pml=stw.PML((0, 0.5 * metre), (0.2 * metre, 3.5 * metre), c, reflection=1e-5),
+    )
+    times, wavelet = np.linspace(0, 7, 71), stw.ricker(1.0, 0.5)
+    for n in 1.5, 2.0:
+        index.interpolate(lambda x, n=n: np.where(abs(x[1] / metre - 2) < 0.25, n, 1.0))
+        solution = stw.solve(problem, stw.TimeSpace.uniform(7 * second, 28, 7))
+        back, through = solution.sample(
+            metre * np.array([(0.1, 0.75), (0.1, 2.75)]), times * second
+        ).T
+        r = (1 - n) / (1 + n)
+        echoes = [
+            r ** (2 * k)
+            * (1 - r**2)
+            * wavelet(times - k * n - 2.75 - np.array([[n], [(n - 1) / 2]]))
+            for k in range(8)
+        ]
+        later, transmitted = np.sum(echoes, axis=0)
+        assert gap(back, r * (wavelet(times - 2.75) - later)) < 1e-3
+        assert gap(through, transmitted) < 1e-3
+
+
+def test_a_clamped_body_under_a_free_surface():
+    """The background holds its own reflections. A clamped point sends back the negative."""
+    s, wavelet = line(40, 4), stw.ricker(4.0, 0.3)
+    cells = mesh.locate_entities(s.mesh, 1, lambda x: x[0] > 0.299)
+    wall = mesh.locate_entities(s.mesh, 0, lambda x: np.isclose(x[0], 0.6))
+    load = stw.Incident(s.V, lambda x, t: wavelet(t - x[0]) + wavelet(t - 2 + x[0]), cells)
+    time, times = stw.TimeSpace.uniform(1.4, 20, 6), np.linspace(0, 1.4, 57)
+    solution = stw.solve(wave(s, bcs=[stw.Dirichlet(s.V, 0, wall)], load=load), time)
+    assert (
+        gap(solution.sample([0.45], times)[:, 0], wavelet(times - 0.45) - wavelet(times - 0.75))
+        < 1e-3
+    )
+
+
+def test_error_control_and_the_gradient():
+    s = square(8, 2)
+    density = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    density.interpolate(lambda x: 1 + (abs(x[:2] - 0.5) < 0.125).all(axis=0))
+    lossy = stw.Convolution(inner((density - 1) * s.u, s.w) * dx, ([4, 0], [1, 2]))
+    slowness = constant(s.mesh, 1.0)
+    problem = wave(
+        s,
+        mass=inner(slowness * density * s.u, s.w) * dx,
+        bcs=[],
+        convolutions=[lossy],
+        load=stw.Incident(s.V, plane(), middle(s)),
+    )
+    fine, coarse = (stw.solve(problem, stw.TimeSpace.uniform(2.4, 24, p)) for p in (7, 2))
+    right = fine.sample(INSIDE, TIMES)
+    assert (
+        gap(stw.solve(problem, stw.AdaptiveTime(2.4, 5, rtol=1e-4)).sample(INSIDE, TIMES), right)
+        < 1e-3
+    )
+    times = np.random.default_rng(0).uniform(0, 2.4, 200)
+    squares = [integral(abs(coarse(t) - fine(t)) ** 2 * dx) for t in times]
+    assert stw.error_estimate(coarse) == pytest.approx(np.sqrt(2.4 * np.mean(squares)), rel=0.2)
+    misfit, values = stw.TraceMisfit(OUTSIDE, TIMES, np.zeros((25, 2))), []
+    (slope,) = stw.gradient(problem, TIME, misfit, [slowness])[1]
+    for slowness.value in 1 + 1e-5, 1 - 1e-5:
+        values.append(stw.gradient(problem, TIME, misfit, [])[0])
+    assert slope.real == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-6)
+
+
+def test_what_cannot_act_in_the_shell():
+    s = square(8, 2)
+    load = stw.Incident(s.V, plane(), middle(s))
+    cases = {
+        r"convolutions\[0\] acts": {"convolutions": [stw.Convolution(s.mass, ([1], [1, 2]))]},
+        "layer of pml acts": {"pml": stw.PML((0.25, 0), (1, 1), 1.0)},
+        "time-dependent term acts": {"damping": s.t * s.mass},
+        "has no shell": {"load": stw.Incident(s.V, plane(), np.arange(len(s.V.dofmap.list)))},
+        "does not hold the time": {"load": stw.Incident(s.V, s.x[0], middle(s))},
+    }
+    if not IS_COMPLEX:
+        u = fem.Function(s.V)
+        cases["nonlinear or"] = {"nonlinear": stw.Nonlinear(u, potential=u**4 * dx)}
+        body = dx(1, subdomain_data=mesh.meshtags(s.mesh, 2, middle(s), 1))
+        hard = wave(s, bcs=[], load=load, nonlinear=stw.Nonlinear(u, potential=u**4 * body))
+        assert 0.01 < abs(stw.solve(hard, TIME).sample(OUTSIDE, TIMES)).max() < 1
+    for message, changes in cases.items():
+        with pytest.raises(ValueError, match=message):
+            stw.solve(wave(s, **{"bcs": [], "load": load} | changes), TIME)
