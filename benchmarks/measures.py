@@ -233,6 +233,27 @@ def ball(cells: int, slabs: int, tolerance: int) -> dict:
     return {"seconds": seconds, "size": case.space.dofmap.index_map.size_global, "peak": _peak()}
 
 
+def many_points() -> dict:
+    """D with its one source, and with 256 points that each have a record of 2,000 samples."""
+    case, time = CoarseLayers(64), stw.TimeSpace.uniform(CoarseLayers.end, 28, 8)
+    one, times, V = case.problem, np.linspace(0, case.end, 2000), case.space
+    records = case.signal(times[:, None] - np.linspace(0, 0.5, 256))
+    slowness = case.slowness_squared()
+
+    def many() -> None:
+        case.problem = _wave(
+            V, slowness, load=stw.PointSource(_line(256), stw.sampled(times, records))
+        )
+        case.traces(time)
+
+    def single() -> None:
+        case.problem = one
+        case.traces(time)
+
+    runs = [[_timed(work)[0] for work in (single, many)] for _ in range(4)]
+    return dict(zip(("one", "many"), np.min(runs, axis=0).tolist(), strict=True))
+
+
 def open_shot() -> dict:
     """D as it is, and with a layer and three relaxations."""
     cases = {"plain": CoarseLayers(64), "open": OpenLayers(64)}

@@ -145,6 +145,11 @@ def extras() -> Iterator[Row]:
     ):
         yield f"{name}, in solves", times(costs[key] / costs["forward"])
     yield "The check of growth, of a 2D run", f"{measure('growth_check')['fraction']:.1%}"
+    runs = measure("many_points")
+    yield (
+        "D with 256 points of 2,000 samples each, in runs with one source",
+        times(runs["many"] / runs["one"]),
+    )
     burst = measure("burst")
     seconds, degree, slabs = burst["uniform"]
     note = f" ({burst['slabs']} slabs against {slabs} of degree {degree})"
