@@ -8,12 +8,12 @@
 
 # # Light on a metal wire
 #
-# A short pulse of light meets a wire of Drude metal in open space. The electric field obeys
+# A plane pulse of light meets a wire of Drude metal in open space. The electric field obeys
 #
-# $$ \varepsilon(\partial_t)\, E_{tt} + \nabla \times \nabla \times E = s(t)\, \nabla \times G,
-#    \qquad \varepsilon(\sigma) = 1 + \frac{\omega_p^2}{\sigma (\sigma + \gamma)}, $$
+# $$ \varepsilon(\partial_t)\, E_{tt} + \nabla \times \nabla \times E = 0,
+#    \qquad \varepsilon(\sigma) = 1 + \frac{\omega_p^2}{\sigma (\sigma + \gamma)}. $$
 #
-# where $G$ is a small bump. This demo shows how to state a dispersive material. Lengths are in µm,
+# This demo shows how to send in a wave, and how to state a dispersive material. Lengths are in µm,
 # and the speed of light is 1.
 
 # +
@@ -26,7 +26,7 @@ import gmsh
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy.special import iv, ivp, kv, kvp
 from ufl import curl, inner
 
@@ -69,23 +69,24 @@ dx = ufl.Measure("dx", data.mesh, subdomain_data=data.cell_tags, metadata={"quad
 # ## The problem
 #
 # The metal adds $\sigma^2 (\varepsilon - 1) = \omega_p^2 \sigma / (\sigma + \gamma)$ times the mass
-# of its cells.
+# of its cells. The wave comes in on a disc of cells. There we get the total field, and further out
+# only the scattered one.
 
 # +
-plasma, gamma, width, source, end = 10.0, 0.6, 0.08, -0.7, 6.0
+plasma, gamma, end = 10.0, 0.6, 6.0
 V = fem.functionspace(data.mesh, ("N1curl", 4))
-E, w, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
-G = ufl.exp(-((x[0] - source) ** 2 + x[1] ** 2) / width**2) / (np.pi * width**2)
-pulse = stw.ricker(1.0, delay=1.4)
+E, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+pulse = stw.ricker(1.0, delay=2.0)
+disc = mesh.locate_entities(data.mesh, 2, lambda x: np.hypot(x[0], x[1]) < 0.75)
 metal = stw.Convolution(inner(E, w) * dx(data.names["wire"]), ([plasma**2, 0], [1, gamma]))
 problem = stw.WaveProblem(
     mass=inner(E, w) * dx,
     stiffness=inner(curl(E), curl(w)) * dx,
     convolutions=[metal],
-    pml=stw.PML((-1, -1), (1, 1), speed=1.0),
-    load=stw.Source(inner(G, curl(w)) * dx, pulse),
+    pml=stw.PML((-1, -1), (1, 1), speed=1.0, reflection=1e-5),
+    load=stw.Incident(V, lambda x, t: (0, pulse(t - x[0])), disc),
 )
-solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=24, degree=6))
+solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=24, degree=7))
 # -
 
 # ## Against Mie's series
@@ -94,16 +95,15 @@ solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=24, degree=6))
 # $\sigma$. We compare $E_y$ in the shadow of the wire.
 
 # +
-receiver, long = 0.7, np.arange(1024) / 32
+receiver, long = 0.5, np.arange(1024) / 32
 sigma = (0.4 + 2j * np.pi * np.fft.rfftfreq(len(long), long[1]))[:160]
 m, n = np.sqrt(1 + plasma**2 / (sigma * (sigma + gamma))), np.arange(25)[:, None]
 z = sigma * radius
 q = ivp(n, m * z) / (m * iv(n, m * z))
-modes = kv(n, -sigma * source) * (ivp(n, z) - q * iv(n, z)) / (kvp(n, z) - q * kv(n, z))
-incident = kv(1, sigma * (receiver - source))
+modes = (ivp(n, z) - q * iv(n, z)) / (kvp(n, z) - q * kv(n, z))
+incident = np.exp(-sigma * receiver)
 scattered = ((2 - (n == 0)) * (-1) ** n * modes * kvp(n, sigma * receiver)).sum(axis=0)
 spectrum = np.fft.rfft(pulse(long) * np.exp(-0.4 * long))[:160]
-spectrum *= sigma * np.exp((sigma * width) ** 2 / 4) / (2 * np.pi)
 times = long[long <= end]
 without, exact = (
     np.fft.irfft(spectrum * field, len(long))[: len(times)] * np.exp(0.4 * times)
@@ -113,12 +113,12 @@ trace = solution.sample([(receiver, 0)], times)[:, 0, 1].real
 error = abs(trace - exact).max() / abs(exact).max()
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-stw.plot.snapshot(solution(2.6), ax=left, component=1)
+stw.plot.snapshot(solution(2.4), ax=left, component=1)
 left.add_patch(plt.Circle((0, 0), radius, fill=False, linewidth=0.7))
 left.add_patch(plt.Rectangle((-1, -1), 2, 2, fill=False, linewidth=0.7, linestyle="--"))
-left.plot([source, receiver], [0, 0], "k.")
+left.plot(receiver, 0, "k.")
 left.set(
-    title="$E_y$ at t = 2.6; the layer is outside the dashes", xlabel="x (µm)", ylabel="y (µm)"
+    title="$E_y$ at t = 2.4; the layer is outside the dashes", xlabel="x (µm)", ylabel="y (µm)"
 )
 right.plot(times, without, color="0.7", label="without the wire")
 right.plot(times, trace, label="computed")

@@ -37,7 +37,7 @@ def draw_overview(demos: dict[str, dict]) -> None:
     panels = [
         ("An earthquake", quake["velocity"], 1, (-4, 20, -20, 0)),
         ("Focused ultrasound", sound["solution"].state.u, None, (0, 0.0135, 0, 0.0104)),
-        ("Light on a metal wire", light["solution"](2.6), 1, (-1, 1, -0.85, 0.85)),
+        ("Light on a metal wire", light["solution"](2.4), 1, (-1, 1, -0.85, 0.85)),
     ]
     for ax, (title, field, component, limits) in zip(axes, panels, strict=False):
         image = stw.plot.snapshot(field, ax=ax, component=component).images[0]

@@ -161,3 +161,8 @@ def test_bands(folder):
 @pytest.mark.ranks
 def test_impedance(folder):
     assert run(folder, "impedance")["error"] < 1e-4
+
+
+@pytest.mark.accuracy
+def test_photoacoustic(folder):
+    assert run(folder, "photoacoustic")["error"] < 0.04
