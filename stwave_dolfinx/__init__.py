@@ -36,7 +36,11 @@ from stwave_dolfinx.problem.misfit import TraceMisfit
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.sources import PointSource, Source, ricker
-from stwave_dolfinx.results.receivers import Receivers
+from stwave_dolfinx.results.observers.envelope import Envelope
+from stwave_dolfinx.results.observers.integrals import Integrals
+from stwave_dolfinx.results.observers.reactions import Reactions
+from stwave_dolfinx.results.observers.receivers import Receivers
+from stwave_dolfinx.results.observers.spectrum import Spectrum
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.results.state import State
@@ -53,17 +57,21 @@ __all__ = [
     "Convolution",
     "DirectSolver",
     "Dirichlet",
+    "Envelope",
     "Incident",
+    "Integrals",
     "IterativeSolver",
     "KroneckerSolver",
     "Nonlinear",
     "Periodic",
     "PointSource",
+    "Reactions",
     "Receivers",
     "Slab",
     "Solution",
     "SolverError",
     "Source",
+    "Spectrum",
     "State",
     "Tied",
     "TimeSpace",

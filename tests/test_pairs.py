@@ -258,6 +258,21 @@ def test_checkpoints(case, folder):
     assert worst_gap(rest.sample(case.points, TIMES[6:]), case.traces[6:]) < 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:point .* lies in the layer")
+def test_observers(case):
+    spectrum, envelope = stw.Spectrum(case.V, [0.7]), stw.Envelope(case.V, TIMES)
+    for slab in case.solution:
+        spectrum.record(slab)
+        envelope.record(slab)
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    times = (case.time.vertices[:-1, None] + (nodes + 1) / 16).ravel()
+    factors = np.tile(weights / 16, 8) * np.exp(-1.4j * np.pi * times)
+    expected = np.tensordot(factors, case.solution.sample(case.points, times), 1)
+    assert worst_gap(spectrum.sample(case.points), expected[None]) < 1e-9
+    squares = np.mean([abs(case.solution(t).x.array) ** 2 for t in TIMES], axis=0)
+    assert envelope.rms.x.array**2 == pytest.approx(squares, rel=1e-9, abs=1e-20)
+
+
 def test_error_control(case):
     fine = stw.solve(case.problem, case.time.refined(2)).sample(case.points, TIMES)
     adaptive = stw.solve(

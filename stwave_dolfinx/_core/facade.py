@@ -14,3 +14,10 @@ class Facade(Generic[T]):
 def internal(facade: Facade[T]) -> T:
     """The object behind a public one."""
     return facade._internal  # noqa: SLF001  The only way in, so that public classes stay small.
+
+
+def wrapped(kind: type[Facade[T]], checked: T) -> Facade[T]:
+    """The inverse: a public object around data that have been checked."""
+    facade = object.__new__(kind)
+    vars(facade)["_internal"] = checked
+    return facade

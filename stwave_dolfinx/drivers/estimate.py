@@ -1,39 +1,62 @@
-"""The error in time, as the distance from the solution of a higher degree on the same slabs."""
+"""The error, as the distance from the solution of a higher degree on the same slabs."""
 
 import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
+import numpy as np
+import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.changes import differ
-from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.errors import WaveWarning, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
+from stwave_dolfinx.drivers.finer import finer_problem
 from stwave_dolfinx.drivers.kronecker import slab_backend
 from stwave_dolfinx.drivers.resolution import estimating_degree
 from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
-from stwave_dolfinx.results.norms import L2Norm
+from stwave_dolfinx.problem.blocks import each, packed
+from stwave_dolfinx.results.norms import L2Norm, outside_layer
+from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.solution import Solution
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.data import Start
+from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.scheme.stepper import march_steps
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.next_degree import refusal
+from stwave_dolfinx.temporal.polynomials import inverse_norms
 from stwave_dolfinx.temporal.schedule import FixedSteps
 
+# The mean over a slab of the squared norm of the difference.
+Distance = Callable[[SlabPolynomial, SlabPolynomial], float]
 
-def error_estimate(solution: Solution, *, solver: Solver | None = None) -> float:
-    """The L² error over space and time that the slabs cause, without that of the mesh. Collective.
+
+def error_estimate(
+    solution: Solution, *, solver: Solver | None = None, space: bool = False
+) -> float:
+    """The L² error over space and time that the slabs cause, and if asked the mesh too. Collective.
 
     It includes the error that accumulates over the slabs, and costs one march of a higher degree.
 
     Args:
         solution: As `solve` returned it.
         solver: As for `solve`.
+        space: True adds the error of the mesh, by a march that is also one degree higher in space.
 
     Returns:
         The absolute error, as one number for all fields.
 
     Raises:
-        ValueError: A Function or Constant of the problem has changed since the solve.
+        ValueError: A Function or Constant of the problem has changed since the solve, or with
+            `space`, a part of it cannot be carried to the next degree.
         SolverError: The second march failed.
 
     Example:
@@ -49,18 +72,72 @@ def error_estimate(solution: Solution, *, solver: Solver | None = None) -> float
     for name, *sums in zip(run.callables.names, checksums, now, strict=True):
         if differ(run.layout.comm, sums[:1], sums[1:]):
             warn(f"{name} has changed since the solve, and the estimate includes that. {remedy}")
+    slabs, first = [internal(slab)[0] for slab in solution], internal(solution[0])[0].first
+    problem, start = _finer(run) if space else (run.problem, run.start)
     # The user's rule for the load is part of the error, so this run does without it.
-    operators, data = backend.discretise(run.problem, run.start, info)
+    operators, data = backend.discretise(problem, start, info)
+    if space:
+        with _without_warnings():
+            first = first_state(problem, operators, data, time.vertices[-1], run.is_resumed)
     # With dissipation, both runs would lose the same modes, and the distance would not show it.
     steps = FixedSteps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
-    stepper, norm = backend.stepper(operators, data, steps.workload, info), L2Norm(operators)
-    slabs = [internal(slab)[0] for slab in solution]
+    stepper = backend.stepper(operators, data, steps.workload, info)
+    distance = _across_spaces(run, problem.layout) if space else _on_one_space(L2Norm(operators))
     # The solve's own tolerances are part of the error too.
     tight = (step._replace(rtol=DEFAULT_RTOL) for step in steps.after(time.vertices[0]))
-    pairs = zip(slabs, march_steps(stepper, slabs[0].first, tight), strict=True)
-    square = sum(low.length * norm.mean_squares(difference(high, low)).sum() for low, high in pairs)
+    pairs = zip(slabs, march_steps(stepper, first, tight), strict=True)
+    square = sum(low.length * distance(high, low) for low, high in pairs)
     backend.solvers.finish()
     return math.sqrt(square)
+
+
+def _finer(run: Run) -> tuple[CompiledProblem, Start]:
+    layout, (t, *levels) = run.layout, run.start.point
+    initial = {name: packed(layout.space, v) for name, v in run.problem.statement.initial.items()}
+    if run.is_resumed and run.has_memory:
+        raise refusal("the state of a resumed run with a convolution or a layer")
+    if run.is_resumed:
+        initial = dict(zip(initial, map(layout.function, levels), strict=True))
+    with _without_warnings():
+        problem = internal(finer_problem(run.problem, initial))
+        return problem, run.start._replace(point=initial_point(problem, t))
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """The solve has given them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", WaveWarning)
+        yield
+
+
+def _on_one_space(norm: L2Norm) -> Distance:
+    return lambda high, low: norm.mean_squares(difference(high, low)).sum()
+
+
+def _across_spaces(run: Run, finer: Layout) -> Distance:
+    """Without the layer and the shells."""
+    lows, highs, forms = run.layout.new_functions(), finer.new_functions(), []
+    for low, high in zip(each(lows), each(highs), strict=True):
+        space = low.function_space
+        weight = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
+        weight.x.array[:] = 1
+        for name, wave in run.problem.statement.incident.items():
+            if run.layout.spaces[run.layout.block_of(wave.space)] == space:
+                weight.x.array[weight.function_space.dofmap.list[run.shells[name].mixed]] = 0
+        forms += outside_layer(run, weight * ufl.inner(high - low, high - low) * ufl.dx(space.mesh))
+
+    def distance(high: SlabPolynomial, low: SlabPolynomial) -> float:
+        total, coarse = 0.0, np.pad(low.modes(), ((0, high.degree - low.degree), (0, 0)))
+        for first, second, weight in zip(
+            high.modes(), coarse, inverse_norms(high.degree), strict=True
+        ):
+            finer.fill(highs, first)
+            run.layout.fill(lows, second)
+            total += sum(form.local_value() for form in forms).real / weight
+        return float(reduce(finer.comm, total))
+
+    return distance
 
 
 def difference(high: SlabPolynomial, low: SlabPolynomial) -> NDArray:

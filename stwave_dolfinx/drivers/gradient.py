@@ -25,6 +25,7 @@ from stwave_dolfinx.problem.blocks import is_blocked
 from stwave_dolfinx.problem.controls import Control, check_control
 from stwave_dolfinx.problem.misfit import TraceMisfit, Traces
 from stwave_dolfinx.results.observation import Observation
+from stwave_dolfinx.results.run import PointWarnings
 from stwave_dolfinx.results.storage import require_room_for_slabs, slab_bytes
 from stwave_dolfinx.scheme.adjoint import Adjoint, step_back
 from stwave_dolfinx.scheme.compiled import CompiledProblem
@@ -34,7 +35,6 @@ from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.shell import warn_of_shell
 from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.spatial.derivatives import empty_gradient, summed_gradient
 from stwave_dolfinx.spatial.layout import Layout
@@ -105,13 +105,11 @@ def gradient(
         operators, data = backend.discretise(
             compiled, Start(point, time.degree, abs(time.vertices).max()), info
         )
-        if layer := operators.forms.layer:
-            points = as_points("points", internal(misfit).points, compiled.statement.mesh)
-            layer.warn_of_points("the misfit's point", points)
-        for wave in data.incident:
-            warn_of_shell(
-                "the misfit's point", samples.evaluator, wave.name, wave.shell, slice(None)
-            )
+        points = as_points("points", internal(misfit).points, compiled.statement.mesh)
+        shells = {wave.name: wave.shell for wave in data.incident}
+        PointWarnings(operators.forms.layer, shells, slice(None))(
+            "the misfit's point", points, samples.evaluator
+        )
         linear = solvers.for_slabs(operators.operator, fixed.workload, info)
         stepper: Stepper = LinearStepper(operators, data, linear, info)
         correction = None

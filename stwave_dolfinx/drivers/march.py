@@ -222,7 +222,7 @@ class _Job:
             self._operators, self._data = parts = self.backend.discretise(
                 problem, start, self.info, self._quadrature_degree
             )
-            self._run = Run(problem, *parts, self.end)
+            self._run = Run(problem, *parts, _interval(self._time, None), state is not None)
             history = internal(state) if state else None
             return first_state(problem, *parts, self.end, state is not None, history)
 

@@ -11,7 +11,7 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.drivers.kronecker import slab_backend
 from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
-from stwave_dolfinx.loads.load import load_at
+from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.equilibrium import Equilibrium
@@ -51,7 +51,7 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
         start = Start(Point(t, guess, 0 * guess), 1, abs(t))
         operators, data = backend.discretise(compiled, start, Info())
         require_joined_values_to_fit(layout, operators, data, t)
-        load = load_at(compiled.loads, t)
+        load = LoadValues(compiled.loads)(t)
         try:
             vector = Equilibrium(operators, t, backend.solvers).solve(
                 guess, load, data.boundary.at(t)

@@ -15,14 +15,14 @@ from stwave_dolfinx._core.collective import any_rank, on_all_ranks, reduce
 from stwave_dolfinx._core.errors import logger, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.io.formats import frame_index
-from stwave_dolfinx.io.formats.fields import element_for, split
+from stwave_dolfinx.io.formats.fields import split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.frame_times import FrameTimes
 from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
-from stwave_dolfinx.spatial.expressions import Applied, applied
+from stwave_dolfinx.spatial.expressions import Applied, applied, element_for
 
 _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}
 

@@ -1,19 +1,12 @@
 """Sharing the integrals of a load out among forms, so that few are compiled and none is long."""
 
 from collections import Counter
-from functools import cache
-from typing import Any
 
-import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, meshtags
-from ufl import classes
+from dolfinx.mesh import Mesh
 
-from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
-from stwave_dolfinx.problem.blocks import mesh_of
 from stwave_dolfinx.problem.checks import tags_conflict
-from stwave_dolfinx.problem.quadrature import MOST_INTEGRALS, with_own_degrees
+from stwave_dolfinx.problem.quadrature import MOST_INTEGRALS, generic, with_own_degrees
 
 # Fewer are not worth a call of the compiler.
 _LEAST_ALIKE = 4
@@ -28,7 +21,7 @@ def grouped(mesh: Mesh, integrals: list[ufl.Integral]) -> list[tuple[ufl.Form, l
     forms, rest = [], list(range(len(integrals)))
     if len(integrals) > MOST_INTEGRALS:
         integrals = with_own_degrees(integrals)
-        single = [ufl.Form([_generic(mesh, integral)]) for integral in integrals]
+        single = [ufl.Form([generic(mesh, integral)]) for integral in integrals]
         counts = Counter(form.signature() for form in single)
         # A signature depends on how many Constants a rank has made.
         is_alike = mesh.comm.bcast([counts[form.signature()] >= _LEAST_ALIKE for form in single])
@@ -48,27 +41,3 @@ def grouped(mesh: Mesh, integrals: list[ufl.Integral]) -> list[tuple[ufl.Form, l
 def _share(a: ufl.Integral, b: ufl.Integral) -> bool:
     """DOLFINx takes one mesh per form, and one set of tags per kind of integral."""
     return a.ufl_domain() == b.ufl_domain() and not tags_conflict(a, b)
-
-
-def _generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
-    """The same integral with Constants for its numbers, and with the tag 1 on its subdomain."""
-
-    @cache
-    def generic(node: Any) -> Any:
-        if isinstance(node, classes.ScalarValue):
-            constant = fem.Constant(mesh, np.array(node.value(), SCALAR))
-            is_real = IS_COMPLEX and isinstance(node, classes.RealValue)
-            return ufl.real(constant) if is_real else constant  # which may be compared
-        if isinstance(node, classes.Terminal):
-            return node
-        kept = 1 if isinstance(node, classes.Power) else None
-        kept = 0 if isinstance(node, classes.BesselFunction) else kept
-        operands = [x if i == kept else generic(x) for i, x in enumerate(node.ufl_operands)]
-        return node._ufl_expr_reconstruct_(*operands)
-
-    integral = integral.reconstruct(generic(integral.integrand()))
-    tags, label = integral.subdomain_data(), integral.subdomain_id()
-    if label == "everywhere" or not isinstance(tags, MeshTags):
-        return integral
-    own = meshtags(mesh_of(integral), tags.dim, tags.indices[np.isin(tags.values, label)], 1)
-    return integral.reconstruct(subdomain_id=1, subdomain_data=own)

@@ -59,10 +59,14 @@ class Load:
         return total
 
 
-def load_at(forms: LoadForms, t: float) -> NDArray:
-    """F at a time, on all owned dofs. Collective."""
-    load, values = Load(forms, (np.zeros(1), np.ones(1))), np.zeros(forms.layout.size, SCALAR)
-    end = t + max(abs(t), 1)  # the rule's only node is the start
-    if (moments := load.moments(t, end, 0)) is not None:
-        values[load.support] = moments[0] / (end - t)
-    return values
+class LoadValues:
+    """F at single times, on all owned dofs. Making one and calling it are collective."""
+
+    def __init__(self, forms: LoadForms) -> None:
+        self._load, self._size = Load(forms, (np.zeros(1), np.ones(1))), forms.layout.size
+
+    def __call__(self, t: float) -> NDArray:
+        values, end = np.zeros(self._size, SCALAR), t + max(abs(t), 1)  # the only node is the start
+        if (moments := self._load.moments(t, end, 0)) is not None:
+            values[self._load.support] = moments[0] / (end - t)
+        return values

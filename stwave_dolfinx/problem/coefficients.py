@@ -12,9 +12,11 @@ from stwave_dolfinx.problem.expressions import coefficients
 from stwave_dolfinx.problem.statement import Statement
 
 
-def snapshot_of(statement: Statement, items: Iterable[tuple[str, Any]]) -> Snapshot:
+def snapshot_of(
+    statement: Statement, items: Iterable[tuple[str, Any]], ignored: Iterable = ()
+) -> Snapshot:
     """The meshes, Functions and Constants of some named parts of a problem, as they are now."""
-    symbols = statement.t, *statement.nonlinear.symbols
+    symbols = statement.t, *statement.nonlinear.symbols, *ignored
     arrays = {id(s.ufl_domain()): ("the mesh", s.mesh.geometry.x) for s in statement.spaces}
     for place, item in items:
         if isinstance(item, fem.DirichletBC):

@@ -1,6 +1,6 @@
 """What all constraints between dofs come down to: linear equations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +22,17 @@ class Equation(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """Those of one constraint, the same on all ranks. `shift` is that of a periodic one."""
+    """Those of one constraint, the same on all ranks.
+
+    Attributes:
+        shift: That of a periodic one.
+        remake: Makes the same constraint on another space, if that can be done.
+    """
 
     space: fem.FunctionSpace
     rows: list[Equation]
     shift: NDArray | None = None
+    remake: Callable | None = None
 
 
 class Constraint(Facade[Equations]):

@@ -24,6 +24,7 @@ class PrescribedValue(NamedTuple):
     value: Any
     dofs: NDArray
     takes_time: bool
+    facets: NDArray | None = None
 
 
 class Dirichlet(Facade[PrescribedValue]):
@@ -61,10 +62,14 @@ class Dirichlet(Facade[PrescribedValue]):
             is_timed = is_function and takes_time(value)
             if facets is not None and dofs is not None:
                 raise ValueError("Dirichlet takes facets or dofs, not both.")
-        blocks = _dofs_on(V, facets) if dofs is None else _given_dofs(V, dofs)
+        chosen = _facets(V, facets) if dofs is None else None
+        dim = V.mesh.topology.dim - 1
+        blocks = (
+            _given_dofs(V, dofs) if chosen is None else fem.locate_dofs_topological(V, dim, chosen)
+        )
         size = V.dofmap.bs
         unrolled = (size * blocks[:, None] + np.arange(size)).ravel()
-        self._internal = PrescribedValue(V, value, unrolled, is_timed)
+        self._internal = PrescribedValue(V, value, unrolled, is_timed, chosen)
         if not any_rank(comm, blocks.size):
             raise ValueError(
                 "Dirichlet selects no dof on any rank. Check the facets or dofs. A closed surface "
@@ -72,7 +77,7 @@ class Dirichlet(Facade[PrescribedValue]):
             )
 
     def __repr__(self) -> str:
-        _, value, dofs, _ = self._internal
+        _, value, dofs, *_ = self._internal
         return f"Dirichlet({value!s:.60} on {dofs.size} dofs of this rank)"
 
 
@@ -92,15 +97,12 @@ def checked_indices(name: str, values: Any, count: int, remedy: str = "") -> NDA
     return np.unique(array).astype(np.int32)
 
 
-def _dofs_on(space: fem.FunctionSpace, facets: ArrayLike | None) -> NDArray[np.int32]:
+def _facets(space: fem.FunctionSpace, facets: ArrayLike | None) -> NDArray[np.int32]:
+    if facets is not None:
+        return checked_facets(space, facets, " Pass dofs as dofs=.")
     topology = space.mesh.topology
-    dim = topology.dim - 1
-    topology.create_connectivity(dim, topology.dim)
-    if facets is None:
-        return fem.locate_dofs_topological(space, dim, exterior_facet_indices(topology))
-    return fem.locate_dofs_topological(
-        space, dim, checked_facets(space, facets, " Pass dofs as dofs=.")
-    )
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return exterior_facet_indices(topology)
 
 
 def checked_facets(space: fem.FunctionSpace, facets: Any, remedy: str = "") -> NDArray[np.int32]:

@@ -1,14 +1,18 @@
 """Keeping the quadrature of a form in the forms that are derived from it."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+from ufl import classes
 from ufl.algorithms import compute_form_data
 
-from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.problem.blocks import block_of
+from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx.problem.blocks import block_of, mesh_of
 from stwave_dolfinx.problem.checks import naming_faults
 
 # UFL sums the integrals over one measure, and then recurses once for each.
@@ -52,3 +56,30 @@ def _estimated_degree(form: ufl.Form) -> int:
     integrals = [integral for part in data.integral_data for integral in part.integrals]
     estimates = [np.max(i.metadata()["estimated_polynomial_degree"]) for i in integrals]
     return int(max(estimates, default=0))
+
+
+def generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
+    """The same integral with Constants for its numbers, and with the tag 1 on its subdomain.
+
+    Its degree must be written out, or it would be estimated anew.
+    """
+
+    @cache
+    def replaced(node: Any) -> Any:
+        if isinstance(node, classes.ScalarValue):
+            constant = fem.Constant(mesh, np.array(node.value(), SCALAR))
+            is_real = IS_COMPLEX and isinstance(node, classes.RealValue)
+            return ufl.real(constant) if is_real else constant  # which may be compared
+        if isinstance(node, classes.Terminal):
+            return node
+        kept = 1 if isinstance(node, classes.Power) else None
+        kept = 0 if isinstance(node, classes.BesselFunction) else kept
+        operands = [x if i == kept else replaced(x) for i, x in enumerate(node.ufl_operands)]
+        return node._ufl_expr_reconstruct_(*operands)
+
+    integral = integral.reconstruct(replaced(integral.integrand()))
+    tags, label = integral.subdomain_data(), integral.subdomain_id()
+    if label == "everywhere" or not isinstance(tags, MeshTags):
+        return integral
+    own = meshtags(mesh_of(integral), tags.dim, tags.indices[np.isin(tags.values, label)], 1)
+    return integral.reconstruct(subdomain_id=1, subdomain_data=own)

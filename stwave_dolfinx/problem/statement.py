@@ -99,7 +99,7 @@ class Statement:
                     self.bcs[name] = self._checked_bc(name, bc)
             self.initial = {name: self._checked_initial(name, v) for name, v in initial.items()}
             self.nonlinear = self._checked_nonlinear(nonlinear)
-        for name, (space, rows, _) in foreign.items():
+        for name, (space, rows, *_) in foreign.items():
             everyone = self.mesh.comm.allgather(rows)
             self.constraints[name] = Equations(space, [row for part in everyone for row in part])
         symbols, forms = self.nonlinear.symbols, self.nonlinear.forms

@@ -1,6 +1,8 @@
 """Norms over the space-time cylinder."""
 
+from bisect import bisect
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.matrices import Assembler
+from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree, inverse_norms
 
 
@@ -35,50 +38,100 @@ def errors(
     """The distance of the slabs from a UFL expression in x and t, for each block. Collective."""
     layout, compiler = run.layout, run.problem.compiler
     values, velocities = layout.new_functions(), layout.new_functions()
-    blocks = compiler.statement.for_each_block("exact", exact), each(values), each(velocities)
-    forms = [_squares(run, *parts, quadrature_degree) for parts in zip(*blocks, strict=True)]
+    forms = []
+    for given, u, v in zip(
+        compiler.statement.for_each_block("exact", exact),
+        each(values),
+        each(velocities),
+        strict=True,
+    ):
+        field = _checked_exact(run, given, u.function_space)
+        rate = time_derivative(field, compiler.clock if compiler.t is None else compiler.t)
+        forms.append(_squares(run, u - field, v - rate, [u], quadrature_degree))
     in_time = 2 * slabs[0].degree + 7 if quadrature_degree is None else quadrature_degree
-    nodes, weights = gauss_of_degree(in_time)
+    times = [slabs[0].first.t, *(slab.last.t for slab in slabs)]
+    return _integrated(run, forms, np.array(times), in_time, [(layout, slabs, values, velocities)])
+
+
+def distances(
+    run: Run,
+    slabs: Sequence[SlabPolynomial],
+    other: Run,
+    others: Sequence[SlabPolynomial],
+    quadrature_degree: int | None,
+) -> Any:
+    """The same from the slabs of another run, on the same meshes. Collective."""
+    kinds = [
+        [(s.ufl_domain(), tuple(s.value_shape)) for s in r.layout.spaces] for r in (run, other)
+    ]
+    if kinds[0] != kinds[1]:
+        raise ValueError("exact must be a Solution with the same fields on the same mesh object.")
+    own, theirs = (np.array([s[0].first.t, *(slab.last.t for slab in s)]) for s in (slabs, others))
+    instants.require_within(own[[0, -1]], theirs[0], theirs[-1], "the Solution exact")
+    sides = [
+        (r.layout, s, r.layout.new_functions(), r.layout.new_functions())
+        for r, s in ((run, slabs), (other, others))
+    ]
+    blocks = zip(*(each(functions) for side in sides for functions in side[2:]), strict=True)
+    forms = [_squares(run, u - p, v - q, [u, p], quadrature_degree) for u, v, p, q in blocks]
+    in_time = (
+        2 * max(slabs[0].degree, others[0].degree)
+        if quadrature_degree is None
+        else quadrature_degree
+    )
+    return _integrated(run, forms, np.union1d(own, theirs.clip(own[0], own[-1])), in_time, sides)
+
+
+def _integrated(run: Run, forms: list, vertices: NDArray, degree: int, sides: list[tuple]) -> Any:
+    """The `Errors` of each block. Each side has a layout, slabs, and Functions for u and ∂u/∂t."""
     squares = np.zeros((len(forms), 2))
-    for slab in slabs:
-        length = slab.last.t - slab.first.t
-        levels = zip(nodes, weights, slab.value(nodes), slab.derivative(nodes), strict=True)
-        for tau, weight, u, v in levels:
-            layout.fill(values, u)
-            layout.fill(velocities, v)
-            compiler.clock.value = slab.first.t + length * tau
+    ends = [[slab.last.t for slab in side[1][:-1]] for side in sides]
+    for start, end in pairwise(vertices):
+        for node, weight in zip(*gauss_of_degree(degree), strict=True):
+            run.problem.compiler.clock.value = start + (end - start) * node
+            for (layout, slabs, values, velocities), own in zip(sides, ends, strict=True):
+                slab = slabs[bisect(own, (start + end) / 2)]
+                first, last = slab.local_time([start, end])
+                layout.fill(values, slab.value(tau := first + (last - first) * node))
+                layout.fill(velocities, slab.derivative(tau))
             parts = [[sum(map(Form.local_value, square)) for square in pair] for pair in forms]
-            squares += length * weight * np.real(parts)
-    norms = np.sqrt(reduce(layout.comm, squares))
+            squares += (end - start) * weight * np.real(parts)
+    norms = np.sqrt(reduce(run.layout.comm, squares))
     if not np.isfinite(norms).all():
         raise ValueError("exact is not finite everywhere in the cylinder.")
-    return packed(layout.space, [Errors(*pair) for pair in norms.tolist()])
+    return packed(run.layout.space, [Errors(*pair) for pair in norms.tolist()])
+
+
+def _checked_exact(run: Run, exact: Any, space: fem.FunctionSpace) -> Any:
+    exact = run.problem.statement.checked_value("exact", exact, space)
+    constants = [c for c in coefficients(exact) if isinstance(c, fem.Constant) and c is not exact]
+    if run.t is None and any(constant.ufl_shape == () for constant in constants):
+        raise ValueError("errors needs to know what stands for time: give the WaveProblem its t.")
+    if isinstance(exact, np.ndarray):
+        return fem.Constant(space.mesh, exact.copy())
+    if not isinstance(exact, ufl.core.expr.Expr):
+        raise TypeError("exact must be a UFL expression in x and t, not a callable.")
+    return exact
 
 
 def _squares(
-    run: Run, exact: Any, value: fem.Function, velocity: fem.Function, degree: int | None
+    run: Run, error: Any, rate: Any, fields: list[fem.Function], degree: int | None
 ) -> list[list[Form]]:
     """The forms of the two squared errors at one time, on one block."""
-    space, compiler, layer = value.function_space, run.problem.compiler, run.forms.layer
-    require_point_values("errors", space.ufl_element())
-    exact = compiler.statement.checked_value("exact", exact, space)
-    constants = [c for c in coefficients(exact) if isinstance(c, fem.Constant) and c is not exact]
-    if compiler.t is None and any(constant.ufl_shape == () for constant in constants):
-        raise ValueError("errors needs to know what stands for time: give the WaveProblem its t.")
-    if isinstance(exact, np.ndarray):
-        exact = fem.Constant(space.mesh, exact.copy())
-    if not isinstance(exact, ufl.core.expr.Expr):
-        raise TypeError("exact must be a UFL expression in x and t, not a callable.")
+    mesh, elements = fields[0].function_space.mesh, [field.ufl_element() for field in fields]
+    for element in elements:
+        require_point_values("errors", element)
     if degree is None:
-        degree = 2 * space.ufl_element().embedded_superdegree + 4
-    dx = ufl.dx(space.mesh, degree=arguments.quadrature_degree(degree, space.mesh.topology.dim))
-    error = value - exact
-    rate = velocity - time_derivative(exact, compiler.clock if compiler.t is None else compiler.t)
+        degree = 2 * max(element.embedded_superdegree for element in elements) + 4
+    dx = ufl.dx(mesh, degree=arguments.quadrature_degree(degree, mesh.topology.dim))
     slope = ufl.inner(rate, rate) + ufl.inner(ufl.grad(error), ufl.grad(error))
-    return [
-        [Form(compiler, "exact", part) for part in (layer.inside(form) if layer else [form])]
-        for form in (ufl.inner(error, error) * dx, slope * dx)
-    ]
+    return [outside_layer(run, form) for form in (ufl.inner(error, error) * dx, slope * dx)]
+
+
+def outside_layer(run: Run, form: ufl.Form) -> list[Form]:
+    """The parts of a form of errors that count. Collective."""
+    parts = run.forms.layer.inside(form) if run.forms.layer else [form]
+    return [Form(run.problem.compiler, "exact", part) for part in parts]
 
 
 class L2Norm:

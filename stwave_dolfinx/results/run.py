@@ -1,7 +1,7 @@
 """What the slabs of one run share."""
 
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +18,9 @@ from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.memory import History, StoredTerm
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.shell import warn_of_shell
+from stwave_dolfinx.scheme.shell import Shell, warn_of_shell
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
+from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.spatial.points import PointEvaluator
 from stwave_dolfinx.temporal.polynomials import differentiation
@@ -27,42 +28,71 @@ from stwave_dolfinx.temporal.polynomials import differentiation
 QUANTITIES = ("value", "velocity", "acceleration")
 
 
+class PointWarnings(NamedTuple):
+    """Warns of points at which the values have no physical meaning. Collective."""
+
+    layer: Layer | None
+    shells: dict[str, Shell]
+    block: slice
+
+    def __call__(
+        self,
+        name: str,
+        points: NDArray,
+        evaluator: PointEvaluator,
+        unless_on_outer_side: bool = False,
+    ) -> None:
+        if self.layer:
+            self.layer.warn_of_points(name, points, unless_on_outer_side)
+        for wave, shell in self.shells.items():
+            warn_of_shell(name, evaluator, wave, shell, self.block)
+
+
 class Run:
     """Computes results on demand, with the coefficients that the run had. All is collective.
 
     Stored slabs keep it alive. So it holds no load vector, and no matrix but those of the energy.
+
+    Attributes:
+        origin: The first time of the `TimeSpace`, which is before the start of a resumed run.
     """
 
     def __init__(
-        self, problem: CompiledProblem, operators: Operators, data: Data, end: float
+        self,
+        problem: CompiledProblem,
+        operators: Operators,
+        data: Data,
+        span: tuple[float, float],
+        is_resumed: bool,
     ) -> None:
+        self.origin, self.is_resumed = span[0], is_resumed
         self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
         self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
         self.callables = Callables(problem.statement, data)
         self._velocity = VelocityRecovery(operators, data.start, LinearSolvers(), Info())
-        self._shells = {wave.name: wave.shell for wave in data.incident}
-        span = data.start.point.t, end
+        self.shells = {wave.name: wave.shell for wave in data.incident}
+        span = data.start.point.t, span[1]
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
         self._nonlinear, self._memory = operators.nonlinear, operators.memory.blank()
         # With a memory or a layer, those of the energy are other ones, which few runs need.
-        self._is_plain = not (self._memory or self.forms.layer)
-        self._matrices = (operators.mass, operators.stiffness) if self._is_plain else None
+        self.has_memory = bool(self._memory or self.forms.layer)
+        self._matrices = (operators.mass, operators.stiffness) if not self.has_memory else None
 
     def modes(self, slab: SlabPolynomial, quantity: str, block: int | None = None) -> NDArray:
         """The Legendre coefficients of one of the `QUANTITIES`, as rows of a block's owned dofs."""
-        modes = self.layout.values(self._state_modes(slab, quantity))
+        modes = self.layout.values(self.state_modes(slab, quantity))
         return modes if block is None else modes[:, self.layout.owned[block]]
 
-    def warn_of_shells(self, point: str, evaluator: PointEvaluator, block: int) -> None:
-        """Warn of points at which an `Incident` leaves no physical value."""
-        for name, shell in self._shells.items():
-            warn_of_shell(point, evaluator, name, shell, self.layout.owned[block])
+    def point_warnings(self, block: int) -> "PointWarnings":
+        """For the points of a block."""
+        return PointWarnings(self.forms.layer, self.shells, self.layout.owned[block])
 
     def block(self, name: str, member: Any) -> int:
         """That of a space which the user has named."""
         return member_index(name, member, self.layout.space)
 
-    def _state_modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
+    def state_modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
+        """The same as state vectors."""
         if quantity == "value":
             return slab.modes()
         with self.coefficients.restored() if self._nonlinear else nullcontext():
@@ -108,4 +138,4 @@ class Run:
     def release(self) -> None:
         """Free what was made on demand, and can be made again."""
         self._velocity.release()
-        self._matrices = self._matrices if self._is_plain else None
+        self._matrices = self._matrices if not self.has_memory else None

@@ -115,38 +115,56 @@ class Solution(Facade[NDArray]):
         """The errors `.l2` and `.h1_seminorm` over the cylinder.
 
         Args:
-            exact: A UFL expression in x and the problem's `t`. For blocked forms, both this and the
-                result are tuples.
+            exact: A UFL expression in x and the problem's `t`, or another `Solution` on the same
+                mesh. For blocked forms, the expressions and the result are tuples.
             quadrature_degree: One degree for x and t. By default each suits its polynomials.
         """
         polynomials = [internal(slab)[0] for slab in self._slabs]
         with fair_threads(), self._run.coefficients.restored():
-            return norms.errors(self._run, polynomials, exact, quadrature_degree)
+            if not isinstance(exact, Solution):
+                return norms.errors(self._run, polynomials, exact, quadrature_degree)
+            other = internal(exact[0])[1], [internal(slab)[0] for slab in exact]
+            return norms.distances(self._run, polynomials, *other, quadrature_degree)
 
     def sample(
-        self, points: ArrayLike, times: ArrayLike, *, space: fem.FunctionSpace | None = None
+        self,
+        points: ArrayLike,
+        times: ArrayLike,
+        *,
+        space: fem.FunctionSpace | None = None,
+        outside: complex | None = None,
     ) -> NDArray:
         """u as an array `(times, points, *value_shape)`, the same on all ranks.
 
         Args:
             points, times: Where and when.
             space: For blocked forms, the member.
+            outside: The value for points outside the mesh, such as NaN, in place of an error.
         """
         times = self._inside(arguments.time_array("times", times))
-        block, layer = self._run.block("space=", space), self._run.forms.layer
+        if outside is not None and (
+            np.ndim(outside) or not np.can_cast(np.asarray(outside).dtype, SCALAR, "same_kind")
+        ):
+            raise TypeError(f"outside must be a number of PETSc's kind, not {outside!r}.")
+        block = self._run.block("space=", space)
         space = self._run.layout.spaces[block]
         require_same(space.mesh.comm, "times", times)
         with self._run.coefficients.restored():  # the mesh is one of them
-            evaluator = PointEvaluator(space, points, name="receiver")
-        if layer:  # whoever samples its outer side means the layer
-            layer.warn_of_points("point", as_points("points", points, space.mesh), True)
-        self._run.warn_of_shells("point", evaluator, block)
+            evaluator = PointEvaluator(
+                space, points, name="receiver", allow_outside=outside is not None
+            )
+        # Whoever samples the outer side of a layer, or beyond it, means the layer.
+        self._run.point_warnings(block)(
+            "point", as_points("points", points, space.mesh), evaluator, True
+        )
         observation, values = Observation(times), np.empty((len(times), *evaluator.shape), SCALAR)
         for polynomial, _ in map(internal, self._slabs):
             if (samples := observation.on(polynomial)).indices.size:
                 values[samples.indices] = samples.of(
                     evaluator.values(self._run.modes(polynomial, "value", block))
                 )
+        if outside is not None:
+            values[:, ~evaluator.found] = outside
         return values
 
     def _inside(self, times: NDArray) -> NDArray:

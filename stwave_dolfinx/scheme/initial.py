@@ -9,7 +9,7 @@ from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.loads.load import Load, load_at
+from stwave_dolfinx.loads.load import Load, LoadValues
 from stwave_dolfinx.problem.blocks import Functions, each
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
@@ -106,7 +106,7 @@ def first_state(
     if operators.forms.layer:
         # The run's own load keeps count of what it has seen.
         sampled = replace(data, load=Load(problem.loads, None))
-        steady = None if history is None else load_at(problem.loads, start)
+        steady = None if history is None else LoadValues(problem.loads)(start)
         initial = {} if is_resumed else {"u0": u, "v0": v}
         warn_of_data_in_layer(operators, sampled, end, initial, steady)
         require_linear_layer(operators, start, end)

@@ -24,6 +24,7 @@ class Shell(NamedTuple):
         sampled: Those on which the field is needed.
         whole: The free ones among them whose equation holds no others.
         cells: Cells of this rank that have all of `sampled`.
+        mixed: Which cells of this rank have dofs of both fields.
     """
 
     total: NDArray[np.bool_]
@@ -31,6 +32,7 @@ class Shell(NamedTuple):
     sampled: NDArray[np.bool_]
     whole: NDArray[np.bool_]
     cells: NDArray[np.int32]
+    mixed: NDArray[np.bool_]
 
 
 def shell_of(name: str, wave: IncidentField, operators: Operators, t: float) -> Shell:
@@ -41,7 +43,8 @@ def shell_of(name: str, wave: IncidentField, operators: Operators, t: float) -> 
     total = own & layout.joined(layout.marked(on_cells[wave.cells]))
     scattered = own & ~total
     is_total = layout.with_ghosts(total)[on_cells] != 0
-    cells = is_total.any(axis=1) & ~is_total.all(axis=1)
+    mixed = is_total.any(axis=1) & ~is_total.all(axis=1)
+    cells = mixed.copy()
     # Discontinuous elements are joined by the matrices alone.
     crossing = _crossing(matrices, total, scattered)
     if not any_rank(layout.comm, crossing.any()):
@@ -73,7 +76,7 @@ def shell_of(name: str, wave: IncidentField, operators: Operators, t: float) -> 
     holder = np.zeros(layout.local_size, int)
     holder[on_cells] = np.arange(len(on_cells))[:, None]
     cells[holder[missing]] = True
-    return Shell(total, scattered, sampled, whole, np.flatnonzero(cells).astype(np.int32))
+    return Shell(total, scattered, sampled, whole, np.flatnonzero(cells).astype(np.int32), mixed)
 
 
 def _coupled(matrices: list[Matrix], dofs: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -33,6 +33,12 @@ def along(compiler: Compiler, item: Any, target: Any, direction: Any) -> Any:
     return strip_variables(expand_derivatives(ufl.diff(moved, step)))
 
 
+def conjugated_slope(form: ufl.Form, function: fem.Function, test: ufl.Argument) -> ufl.Form:
+    """The derivative along the conjugate of a test function. UFL takes no gradient of that."""
+    slope = expand_derivatives(ufl.derivative(form, function, test))
+    return ufl.replace(slope, {test: ufl.conj(test)}) if IS_COMPLEX and not slope.empty() else slope
+
+
 def empty_gradient(control: Control) -> NDArray:
     """Zeros for this rank's contribution to a gradient."""
     is_field = isinstance(control, fem.Function)
@@ -73,7 +79,7 @@ class Derivative:
             derivative = along(compiler, functional, control, self._direction)
         else:
             test = ufl.TestFunction(control.function_space)
-            derivative = expand_derivatives(ufl.derivative(functional, control, ufl.conj(test)))
+            derivative = conjugated_slope(functional, control, test)
         label = f"the derivative of {name}, in which a Function must not be conjugated"
         self.form = None if derivative.empty() else compiler.form(label, derivative)
 

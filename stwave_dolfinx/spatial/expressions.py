@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -100,6 +101,19 @@ def inputs_of(expression: ufl.core.expr.Expr) -> tuple[Any, dict[Any, tuple[Any,
             seen.add(node)
             pending += node.ufl_operands
     return lowered, inputs
+
+
+def element_for(value: ufl.core.expr.Expr, space: fem.FunctionSpace) -> ufl.AbstractFiniteElement:
+    """A Lagrange element of the space's degree for an expression, with jumps if it may have any."""
+
+    def is_continuous(leaf: Any, order: int) -> bool:
+        if isinstance(leaf, fem.Function):
+            return order == 0 and leaf.ufl_element() in ufl.H1
+        return isinstance(leaf, fem.Constant | ufl.SpatialCoordinate)
+
+    jumps = not all(is_continuous(*entry) for entry in inputs_of(value)[1].values())
+    degree = space.ufl_element().embedded_superdegree
+    return basix.ufl.element("Lagrange", space.mesh.basix_cell(), degree, discontinuous=jumps)
 
 
 class PointExpression:

@@ -101,9 +101,11 @@ class Incoming:
                     f"{self._path} is from another mesh: its cells are joined in another way."
                 )
 
-    def field(self, section: int, space: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
+    def field(
+        self, section: int, space: fem.FunctionSpace, whole: bool = False
+    ) -> tuple[NDArray, NDArray]:
         """Which owned dofs it has, and its rows on those."""
-        values, found = self._records(section, space, whole=False)
+        values, found = self._records(section, space, whole)
         work, local, rows = fem.Function(space), np.unique(dofs.cell_dofs(space, found)), []
         for level in np.moveaxis(values, 1, 0):
             set_cell_values(work, level, found)

@@ -1,6 +1,7 @@
 """Saving a State, and loading it on any number of ranks."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,17 +13,21 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, store
 from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
 from stwave_dolfinx.problem.blocks import Space, each, is_blocked, packed, space_of, spaces_of
+from stwave_dolfinx.results.observers.record import Observer
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.memory import History, StoredTerm
 from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.spatial.layout import Layout
 
 
-def save_state(path: str | os.PathLike[str], state: State) -> None:
-    """Write `state` to one file. Collective.
+def save_state(
+    path: str | os.PathLike[str], state: State, observers: Sequence[Observer] = ()
+) -> None:
+    """Write `state` to one file, with what the `observers` have recorded. Collective.
 
     A file that is already at `path` stays whole until the new one is complete and on disk.
 
@@ -37,6 +42,8 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
     space = space_of(arguments.instance("state", state, State).u)
     comm, us, vs = spaces_of(space)[0].mesh.comm, each(state.u), each(state.v)
     path, file = _broadcast_path(comm, path), Outgoing(comm)
+    with on_all_ranks(comm):
+        observers = checked_observers(observers)
     for member in spaces_of(space):
         describe(member)  # raises for what the file cannot hold
     owned = (function.x.array[: owned_size(function.function_space)] for function in us + vs)
@@ -54,22 +61,25 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
                 {"denominator": term.denominator.tolist(), "rate": term.rate, "sections": sections}
             )
     contents = {"t": state.t, "blocked": is_blocked(space), "members": members, "history": terms}
-    file.write(path, contents | {"observers": []})
+    file.write(path, contents | {"observers": [store(file, item) for item in observers]})
 
 
-def load_state(path: str | os.PathLike[str], V: Space) -> State:
+def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Observer] = ()) -> State:
     """Read the state that `save_state` wrote into new Functions on `V`. Collective.
 
     `V` must have the same element, on a mesh with the same cells. The number of ranks and the
     numbering of cells and vertices may differ. For blocked forms, it is the
     `ufl.MixedFunctionSpace`.
 
+    Any `observers` get back what they had recorded. They must be made as those that were saved.
+
     Returns:
         The `State`, with any history.
 
     Raises:
         OSError: The file is missing or cannot be read.
-        ValueError: The file is cut off or damaged, or is from another mesh or space.
+        ValueError: The file is cut off or damaged, or is from another mesh or space, or the
+            observers do not fit it.
 
     Example:
         >>> stw.save_state("wave.chk", stw.solve(problem, time).state)
@@ -80,6 +90,8 @@ def load_state(path: str | os.PathLike[str], V: Space) -> State:
     for member in spaces:
         describe(member)
     comm = spaces[0].mesh.comm
+    with on_all_ranks(comm):
+        observers = checked_observers(observers)
     file = Incoming(path := _broadcast_path(comm, path), comm)
     header = file.header
     if (header["blocked"], len(header["members"])) != (is_blocked(V), len(spaces)):
@@ -96,6 +108,7 @@ def load_state(path: str | os.PathLike[str], V: Space) -> State:
         masks, rows = zip(*map(file.field, entry["sections"], spaces), strict=True)
         denominator = np.array(entry["denominator"])
         terms.append(StoredTerm(denominator, entry["rate"], np.hstack(masks), np.hstack(rows)))
+    restore(file, path, observers)
     us, vs = zip(*pairs, strict=True)
     history = History(terms, Layout(V).gathered(u.x.array for u in us)) if terms else None
     return with_history(State(header["t"], packed(V, us), packed(V, vs)), history)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import basix
 import basix.ufl
@@ -11,7 +10,6 @@ import ufl
 from dolfinx import fem
 
 from stwave_dolfinx._core.compat import interpolation_points
-from stwave_dolfinx.spatial.expressions import inputs_of
 
 
 @dataclass(frozen=True)
@@ -44,19 +42,6 @@ def split(name: str, value: ufl.core.expr.Expr, element: ufl.AbstractFiniteEleme
     else:
         return [Part(name, value[0] if shape == (1,) else value, element)]
     return [part for i, piece in enumerate(pieces) for part in split(f"{name}_{i}", *piece)]
-
-
-def element_for(value: ufl.core.expr.Expr, space: fem.FunctionSpace) -> ufl.AbstractFiniteElement:
-    """A Lagrange element of the space's degree for an expression, with jumps if it may have any."""
-
-    def is_continuous(leaf: Any, order: int) -> bool:
-        if isinstance(leaf, fem.Function):
-            return order == 0 and leaf.ufl_element() in ufl.H1
-        return isinstance(leaf, fem.Constant | ufl.SpatialCoordinate)
-
-    jumps = not all(is_continuous(*entry) for entry in inputs_of(value)[1].values())
-    degree = space.ufl_element().embedded_superdegree
-    return basix.ufl.element("Lagrange", space.mesh.basix_cell(), degree, discontinuous=jumps)
 
 
 class Field:

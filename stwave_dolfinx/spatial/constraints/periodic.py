@@ -1,6 +1,7 @@
 """Periodic sides, and Bloch waves."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,12 @@ class Periodic(Constraint):
                     sources = of_parts[other][pairs.sources[pair], used].tolist()
                     terms += zip(sources, (-factors[other] * weights[used]).tolist(), strict=True)
                 rows.append(Equation(terms, pairs.places[pair]))
-        self._internal = Equations(V, rows, vector)
+        self._internal = Equations(
+            V, rows, vector, partial(Periodic, shift=vector, phase=np.array(phase))
+        )
 
     def __repr__(self) -> str:
-        _, rows, shift = self._internal
+        _, rows, shift, _ = self._internal
         assert shift is not None
         return f"Periodic(shift={shown(shift)} on {len(rows)} dofs)"
 

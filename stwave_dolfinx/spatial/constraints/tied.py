@@ -1,5 +1,7 @@
 """Facets on which a field has one unknown value."""
 
+from functools import partial
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -58,7 +60,7 @@ class Tied(Constraint):
             rows += [
                 Equation([(dof, 1), (master, -1)], place) for dof in tied.tolist() if dof != master
             ]
-        self._internal = Equations(V, rows)
+        self._internal = Equations(V, rows, remake=partial(Tied, facets=chosen))
 
     def __repr__(self) -> str:
         return f"Tied({len(self._internal.rows)} dofs follow others)"

@@ -8,22 +8,21 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx._core.facade import internal
+from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.results.observation import Observation
+from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial.expressions import PointExpression
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 
 
-class Receivers:
+class Receivers(Observer):
     """Records a march at points and times of the user's choice. Collective.
 
     Args:
-        V: The problem's space.
+        V: The problem's space, or a member of it.
         points: One row per point, the same on all ranks.
         times: In any order and at any rate, the same on all ranks.
         quantity: "value", "velocity" or "acceleration".
@@ -54,9 +53,8 @@ class Receivers:
         self._space = arguments.instance("V", V, fem.FunctionSpace)
         with on_all_ranks(V.mesh.comm):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
-            times = arguments.time_array("times", times)
-        require_same(V.mesh.comm, "times", times)
-        self._observation = Observation(times)
+        self._observation = observation_of(V.mesh.comm, times)
+        times = self._observation.times
         self._expression = None if expression is None else PointExpression(V, points, expression)
         source = self._expression or PointEvaluator(V, points, name="receiver")
         # By the order of the gradient.
@@ -64,6 +62,9 @@ class Receivers:
         self._points = as_points("points", points, V.mesh)
         self._problems: WeakSet = WeakSet()  # of which we have warned
         self._traces = np.full((len(times), *source.shape), np.nan, SCALAR)
+        settings = {"quantity": quantity, "times": times, "points": self._points}
+        settings["expression"] = "none" if expression is None else "given"
+        self._internal = Record(settings, {"traces": self._traces})
 
     @property
     def traces(self) -> NDArray:
@@ -72,16 +73,11 @@ class Receivers:
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
-        polynomial, run = internal(arguments.instance("slab", slab, Slab))
-        if self._space not in run.layout.spaces:
-            raise ValueError("the slab is on another space than the V of the Receivers.")
-        block = run.block("V", self._space)
+        polynomial, run, block = opened(slab, self._space, "Receivers")
         if run.problem not in self._problems:
             self._problems.add(run.problem)
-            if run.forms.layer:
-                run.forms.layer.warn_of_points("receiver", self._points)
             for evaluator in list(self._evaluators.values())[:1]:
-                run.warn_of_shells("receiver", evaluator, block)
+                run.point_warnings(block)("receiver", self._points, evaluator)
         samples = self._observation.on(polynomial)
         if not samples.indices.size:
             return

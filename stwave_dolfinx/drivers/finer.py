@@ -1,0 +1,110 @@
+"""The same problem on spaces one degree higher."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from stwave_dolfinx._core.facade import wrapped
+from stwave_dolfinx.drivers.wave_problem import WaveProblem
+from stwave_dolfinx.problem.blocks import each, is_blocked
+from stwave_dolfinx.problem.convolution import Convolution
+from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue, dofs_of, space_of_bc
+from stwave_dolfinx.problem.incident import Incident
+from stwave_dolfinx.problem.nonlinear import Nonlinear
+from stwave_dolfinx.problem.pml import PML
+from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.next_degree import carried_dofs, next_element, refusal, same_part
+
+
+def finer_problem(problem: CompiledProblem, initial: dict[str, Any]) -> WaveProblem:
+    """With these u0 and v0. Raises for what cannot be carried over. Collective."""
+    statement, finer = problem.statement, _Finer(problem)
+    matrices = {name: finer.form(name, form) for name, form in statement.matrices.items()}
+    for name, form in statement.varying.items():
+        matrices[name] = matrices.get(name, 0) + finer.form(name, form)
+    loads = [finer.load(load) for load in statement.loads]
+    loads += [
+        wrapped(Incident, w._replace(space=finer.space(w.space)))
+        for w in statement.incident.values()
+    ]
+    bcs = [wrapped(Dirichlet, finer.condition(bc)) for bc in statement.bcs.values()]
+    for name, equations in statement.constraints.items():
+        if equations.remake is None:
+            raise refusal(f"{name}, a MultiPointConstraint,")
+        bcs.append(equations.remake(finer.space(equations.space)))
+    forms = {name: finer.form(name, form) for name, form in statement.nonlinear.forms.items()}
+    arguments: dict[str, Any] = {
+        "stiffness": None,
+        "convolutions": [
+            wrapped(Convolution, term._replace(form=finer.form(name, term.form)))
+            for name, term in statement.convolutions.items()
+        ],
+        "pml": statement.box and wrapped(PML, statement.box),
+        "nonlinear": wrapped(
+            Nonlinear, statement.nonlinear._replace(unknowns=finer.unknowns, forms=forms)
+        )
+        if forms
+        else None,
+    }
+    arguments |= matrices | initial | problem.compiler.options
+    return WaveProblem(load=loads, t=statement.t, bcs=bcs, **arguments)
+
+
+class _Finer:
+    def __init__(self, problem: CompiledProblem) -> None:
+        self._old = old = problem.layout
+        spaces = [fem.functionspace(s.mesh, next_element(s.ufl_element())) for s in old.spaces]
+        self._new = new = Layout(
+            ufl.MixedFunctionSpace(*spaces) if is_blocked(old.space) else spaces[0]
+        )
+        nonlinear = problem.statement.nonlinear
+        self.unknowns = tuple(new.new_functions() for _ in nonlinear.unknowns)
+        before = [*old.arguments(0), *old.arguments(1), *nonlinear.symbols]
+        after = [
+            *new.arguments(0),
+            *new.arguments(1),
+            *(f for own in self.unknowns for f in each(own)),
+        ]
+        self._substitutes = dict(zip(before, after, strict=True))
+
+    def space(self, subspace: fem.FunctionSpace) -> fem.FunctionSpace:
+        return same_part(subspace, self._new.spaces[self._old.block_of(subspace)])
+
+    def form(self, name: str, form: ufl.Form) -> ufl.Form:
+        """A rule that the user fixed gets one more point on each axis."""
+        integrals = []
+        for integral in ufl.replace(form, self._substitutes).integrals():
+            metadata = dict(integral.metadata())
+            if metadata.get("quadrature_rule") in ("vertex", "custom"):
+                raise refusal(f"the {metadata['quadrature_rule']} quadrature of {name}")
+            if metadata.get("quadrature_degree", -1) >= 0:
+                if any(
+                    f.ufl_element().has_custom_quadrature
+                    for f in ufl.Form([integral]).coefficients()
+                ):
+                    raise refusal(f"the Function of {name} on a quadrature element")
+                metadata["quadrature_degree"] += 2
+            integrals.append(integral.reconstruct(metadata=metadata))
+        return ufl.Form(integrals)
+
+    def load(self, load: ufl.Form | FormSignal | PointSignal) -> Any:
+        if isinstance(load, PointSignal):
+            return wrapped(PointSource, load._replace(space=self.space(load.space)))
+        if isinstance(load, FormSignal):
+            return wrapped(Source, load._replace(form=self.form("load", load.form)))
+        return self.form("load", load)
+
+    def condition(self, bc: PrescribedValue | fem.DirichletBC) -> PrescribedValue:
+        root = space_of_bc(bc, self._old.space)
+        if not isinstance(bc, PrescribedValue):
+            bc.set((values := fem.Function(root)).x.array)
+            bc = PrescribedValue(root, values, dofs_of(bc), takes_time=False)
+        space = self.space(bc.space)
+        if bc.facets is None:
+            return bc._replace(space=space, dofs=carried_dofs(root, self.space(root), bc.dofs))
+        blocks = fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, bc.facets)
+        return bc._replace(space=space, dofs=dofs.unrolled(blocks, space.dofmap.bs))

@@ -1,0 +1,74 @@
+"""Which times an observer has summed, so that none counts twice and no hole goes unseen."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import norm
+from stwave_dolfinx.results.run import Run
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.temporal.instants import overshoot
+
+
+class Coverage:
+    """Keeps its state in an observer's arrays.
+
+    Those are the disjoint `intervals`, the `origin` of the time axis, and the `size` of u at the
+    end of the last interval.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.arrays: dict[str, NDArray] = {
+            "intervals": np.empty((0, 2)),
+            "origin": np.array([np.inf]),
+            "size": np.zeros(1),
+        }
+
+    @property
+    def end(self) -> float:
+        """The latest time that was recorded."""
+        return float(self.arrays["intervals"].max(initial=-np.inf))
+
+    def add(self, slab: SlabPolynomial, run: Run) -> list[tuple[float, float]]:
+        """The parts of a slab that are new. Collective."""
+        start, end, arrays = slab.first.t, slab.last.t, self.arrays
+        parts = self.missing(start, end)
+        if end >= self.end:
+            size = norm(run.layout.comm, run.layout.values(slab.last.u))
+            if not (parts or run.is_resumed or np.isclose(size, arrays["size"][0], 1e-8, 0)):
+                raise ValueError(
+                    f"the {self._name} already holds another run, and takes no time twice. Make a "
+                    "new one for each run."
+                )
+            arrays["size"] = np.array([size])
+        arrays["origin"] = np.minimum(arrays["origin"], run.origin)
+        merged: list[list[float]] = []
+        for first, last in sorted([*arrays["intervals"].tolist(), [start, end]]):
+            if merged and first <= merged[-1][1] + overshoot(start, end):
+                merged[-1][1] = max(merged[-1][1], last)
+            else:
+                merged.append([first, last])
+        arrays["intervals"] = np.array(merged)
+        return parts
+
+    def missing(self, start: float, end: float) -> list[tuple[float, float]]:
+        """The parts of an interval that were not recorded."""
+        edges = np.clip([start, *self.arrays["intervals"].flat, end], start, end).tolist()
+        return [(a, b) for a, b in list(pairwise(edges))[::2] if b - a > overshoot(start, end)]
+
+    def require(self, start: float | None = None, end: float | None = None) -> None:
+        """Raise unless an interval is filled. By default it is the run, as far as it was taken."""
+        if not self.arrays["intervals"].size:
+            raise ValueError(f"the {self._name} has recorded nothing. Give it each slab by record.")
+        first = float(self.arrays["origin"][0]) if start is None else start
+        for gap in self.missing(first, self.end if end is None else end):
+            raise self.hole(*gap)
+
+    def hole(self, start: float, end: float) -> ValueError:
+        """The error for one."""
+        return ValueError(
+            f"the {self._name} lacks the times from {start:.9g} to {end:.9g}. Record every slab "
+            "there. To resume a run, give its observers to save_state and load_state."
+        )

@@ -1,0 +1,162 @@
+"""The extremes and the means of a field over some times."""
+
+from collections.abc import Callable
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.compat import interpolation_points
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx.problem.checks import require_point_values
+from stwave_dolfinx.results.observers.coverage import Coverage
+from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
+from stwave_dolfinx.results.run import QUANTITIES
+from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spatial.expressions import Applied, applied, element_for
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.temporal.polynomials import legendre
+
+_CHUNK = 2**16  # values that are formed at once, for the caches
+
+
+class Envelope(Observer):
+    """Records the largest, least, mean and root mean square value of each component. Collective.
+
+    Complex values count by their modulus. The results are new Functions: on `V` for a Lagrange
+    field, and else on a Lagrange space of its degree.
+
+    Args:
+        V: The problem's space, or a member of it.
+        times: The samples, the same on all ranks. Those after an early stop are left out.
+        quantity, expression: As for `Receivers`.
+
+    Raises:
+        TypeError, ValueError: An argument is bad. Or, when it is read, the record has a hole.
+
+    Example:
+        >>> envelope = stw.Envelope(V, np.linspace(0, 1, 11))
+        >>> for slab in stw.march(problem, time):
+        ...     envelope.record(slab)
+        >>> float(envelope.max.x.array.real.max().round(4))
+        1.0
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        times: ArrayLike,
+        *,
+        quantity: str = "value",
+        expression: Callable | None = None,
+    ) -> None:
+        self._space = space = arguments.instance("V", V, fem.FunctionSpace)
+        with on_all_ranks(V.mesh.comm):
+            self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
+            require_point_values("Envelope", V.ufl_element())
+        self._observation, self._interpolated = observation_of(V.mesh.comm, times), None
+        if expression or not all(m.element.interpolation_ident for m in dofs.members(V)):
+            self._interpolated = _Interpolated(V, expression)
+            space = self._interpolated.target.function_space
+        self._layout, self._coverage = Layout(space), Coverage("Envelope")
+        # The largest and least values, the sum, and the sum of the squares.
+        self._rows = np.zeros((4, self._layout.size))
+        self._coverage.arrays["taken"] = np.zeros(len(self._observation.times))
+        settings = {"quantity": quantity, "times": self._observation.times}
+        settings["expression"] = "none" if expression is None else "given"
+        self._internal = Record(settings, self._coverage.arrays, space, self._rows)
+
+    def record(self, slab: Slab) -> None:
+        """Take those of the times that lie in the slab, and are new."""
+        polynomial, run, block = opened(slab, self._space, "Envelope")
+        self._coverage.add(polynomial, run)
+        samples, taken = self._observation.on(polynomial), self._coverage.arrays["taken"]
+        if not (is_new := taken[samples.indices] == 0).any():
+            return
+        if not taken.any():
+            self._rows[0], self._rows[1] = -np.inf, np.inf
+        modes = run.modes(polynomial, self._quantity, block)
+        basis = legendre(samples.tau[is_new], len(modes) - 1)
+        if self._interpolated:
+            with run.coefficients.restored():
+                for row, t in zip(basis, samples.times[is_new], strict=True):
+                    _add(self._rows, self._interpolated.values(row @ modes, run.t, t)[None])
+        else:
+            with fair_threads():
+                for first in range(0, modes.shape[1], width := max(_CHUNK // len(basis), 256)):
+                    part = slice(first, first + width)
+                    _add(self._rows[:, part], basis @ modes[:, part])
+        taken[samples.indices] = 1
+
+    @property
+    def max(self) -> fem.Function:
+        """The largest value."""
+        self._count()
+        return self._layout.function(self._rows[0], name="max")
+
+    @property
+    def min(self) -> fem.Function:
+        """The least value."""
+        self._count()
+        return self._layout.function(self._rows[1], name="min")
+
+    @property
+    def mean(self) -> fem.Function:
+        """The mean of the samples."""
+        return self._layout.function(self._rows[2] / self._count(), name="mean")
+
+    @property
+    def rms(self) -> fem.Function:
+        """The root of the mean of their squares."""
+        return self._layout.function(np.sqrt(self._rows[3] / self._count()), name="rms")
+
+    def _count(self) -> int:
+        times, is_taken = self._observation.times, self._coverage.arrays["taken"] != 0
+        if not is_taken.any():
+            raise ValueError(
+                "the Envelope has recorded none of its times. Give it each slab by record."
+            )
+        if (missed := times[~is_taken & (times < self._coverage.end)]).size:
+            raise self._coverage.hole(missed.min(), missed.max())
+        return int(is_taken.sum())
+
+    def __repr__(self) -> str:
+        return f"Envelope({self._quantity} at {len(self._observation.times)} times)"
+
+
+class _Interpolated:
+    """An expression of a field, on a Lagrange space. Collective."""
+
+    def __init__(self, space: fem.FunctionSpace, expression: Callable | None) -> None:
+        self._source, self._layout = fem.Function(space), Layout(space)
+        self._applied = (
+            applied(expression, self._source) if expression else Applied(self._source, {})
+        )
+        value = self._applied.value
+        element = element_for(value, space)
+        element = (
+            basix.ufl.blocked_element(element, value.ufl_shape) if value.ufl_shape else element
+        )
+        self.target = fem.Function(own := fem.functionspace(space.mesh, element))
+        self._compiled = fem.Expression(
+            value, interpolation_points(own), comm=space.mesh.comm, dtype=SCALAR
+        )
+
+    def values(self, owned: NDArray, t: fem.Constant | None, time: float) -> NDArray:
+        self._layout.fill(self._source, owned)
+        self._applied.update(t, time)
+        self.target.interpolate(self._compiled)
+        return self.target.x.array[: dofs.owned_size(self.target.function_space)]
+
+
+def _add(rows: NDArray, values: NDArray) -> None:
+    values = abs(values) if IS_COMPLEX else values
+    np.maximum(rows[0], values.max(axis=0), out=rows[0])
+    np.minimum(rows[1], values.min(axis=0), out=rows[1])
+    rows[2] += values.sum(axis=0)
+    rows[3] += np.einsum("tn,tn->n", values, values)

@@ -1,0 +1,134 @@
+"""The force of a support: what the equation misses on its dofs."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.facade import internal
+from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx.loads.load import LoadValues
+from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
+from stwave_dolfinx.results.observation import Samples
+from stwave_dolfinx.results.observers.record import Observer, Record, observation_of
+from stwave_dolfinx.results.run import Run
+from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.spatial.interpolation import Interpolant
+from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.temporal.polynomials import differentiation, gauss, legendre, to_legendre
+from stwave_dolfinx.temporal.transfer import slab_response
+
+_QUANTITIES = {"stiffness": "value", "damping": "velocity", "mass": "acceleration"}
+
+
+class Reactions(Observer):
+    """Records the total force that the dofs of a `Dirichlet` exert on the body. Collective.
+
+    Every term of the equation counts. On an electrode it is the charge.
+
+    Args:
+        bc: One of the problem's `bcs`.
+        times: In any order and at any rate, the same on all ranks.
+
+    Raises:
+        TypeError, ValueError: `bc` is no `Dirichlet` of the problem.
+
+    Example:
+        >>> supports = stw.Reactions(bcs[0], [0.0, 1.0])
+        >>> for slab in stw.march(problem, time):
+        ...     supports.record(slab)
+        >>> (supports.traces.real / np.pi).round(3)
+        array([-2.,  2.])
+    """
+
+    def __init__(self, bc: Dirichlet, times: ArrayLike) -> None:
+        self._bc = internal(arguments.instance("bc", bc, Dirichlet))
+        self._observation = observation_of(self._bc.space.mesh.comm, times)
+        shape = len(self._observation.times), *self._bc.space.value_shape
+        self._traces = np.full(shape, np.nan, SCALAR)
+        self._work: _VirtualWork | None = None
+        self._internal = Record({"times": self._observation.times}, {"traces": self._traces})
+
+    @property
+    def traces(self) -> NDArray:
+        """The array `(times, *value_shape)`, the same on all ranks. NaN until recorded."""
+        return self._traces
+
+    def record(self, slab: Slab) -> None:
+        """Fill in the times that lie in the slab."""
+        polynomial, run = internal(arguments.instance("slab", slab, Slab))
+        with run.coefficients.restored():
+            if self._work is None or self._work.run is not run:
+                self._work = _VirtualWork(run, self._bc)
+            if (samples := self._observation.on(polynomial)).indices.size:
+                values = reduce(run.layout.comm, self._work.on(polynomial, samples))
+                self._traces[samples.indices] = values.reshape(-1, *self._traces.shape[1:])
+
+    def __repr__(self) -> str:
+        return f"Reactions(at {len(self._traces)} times)"
+
+
+class _VirtualWork:
+    """That of each term of a run, if the support moves by one in each component. Collective."""
+
+    def __init__(self, run: Run, bc: PrescribedValue) -> None:
+        self.run, problem, layout = run, run.problem, run.layout
+        pairs = zip(problem.statement.bcs.values(), problem.conditions, strict=True)
+        found = [c for own, c in pairs if isinstance(own, PrescribedValue) and own.dofs is bc.dofs]
+        if not found:
+            raise ValueError(
+                "the Dirichlet of the Reactions is not among the bcs of the slab's problem."
+            )
+        for name, shell in run.shells.items():
+            if any_rank(layout.comm, shell.sampled[found[0].dofs].any()):
+                raise ValueError(
+                    f"Reactions takes no Dirichlet that reaches into the shell of {name}."
+                )
+        shape = tuple(bc.space.value_shape)
+        self._moves = np.zeros((layout.size, math.prod(shape)), SCALAR)
+        for move, unit in zip(self._moves.T, np.eye(math.prod(shape), dtype=SCALAR), strict=True):
+            move[found[0].dofs] = Interpolant(problem.compiler, "1", unit.reshape(shape), bc.space)(
+                0.0
+            )[found[0].own]
+
+        def weights(matrix: Matrix) -> NDArray:
+            return np.column_stack([matrix.apply(move, transposed=True) for move in self._moves.T])
+
+        matrices, remembering = run.forms.assemble()
+        self._weights = {_QUANTITIES[name]: weights(matrix) for name, matrix in matrices.items()}
+        self._memory = [(weights(K)[touched], H, touched) for _, K, H, touched in remembering]
+        self._load = LoadValues(problem.loads)
+
+    def on(self, slab: SlabPolynomial, samples: Samples) -> NDArray:
+        """This rank's part, with one row for each sample."""
+        modes = {name: self.run.state_modes(slab, name) for name in _QUANTITIES.values()}
+        total = -np.array([self._load(t) @ self._moves for t in samples.times])
+        for name, weights in self._weights.items():
+            total += samples.of(modes[name] @ weights)
+        for (weights, transfer, touched), past in zip(self._memory, slab.first.memory, strict=True):
+            inputs = np.vstack([past, slab.stage_derivatives[:, touched]]) @ weights
+            stages = slab_response(transfer, slab.tableau, slab.length).output @ inputs
+            total += slab.tableau.lagrange(samples.tau) @ stages
+        if terms := self.run.problem.nonlinear:
+
+            def at(tau: NDArray, wanted: str) -> NDArray:
+                u, v = (legendre(tau, len(modes[k]) - 1) @ modes[k] for k in ("value", "velocity"))
+                times = slab.first.t + (slab.last.t - slab.first.t) * tau
+                return (
+                    terms.at(list(map(Point, times, u, v)), wanted)["mf".index(wanted)]
+                    @ self._moves
+                )
+
+            total += at(samples.tau, "f")
+            if terms.has_momentum:
+                count = 2 * slab.degree + 2
+                total += (
+                    samples.of(
+                        differentiation(count - 1) @ to_legendre(count) @ at(gauss(count)[0], "m")
+                    )
+                    / slab.length
+                )
+        return total

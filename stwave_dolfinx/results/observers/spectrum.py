@@ -1,0 +1,140 @@
+"""The Fourier transform of a field, exact for the polynomials of the slabs."""
+
+import operator
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import spherical_jn
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks, require_same
+from stwave_dolfinx._core.machine import fair_threads, require_memory
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.results.observers.coverage import Coverage
+from stwave_dolfinx.results.observers.record import Observer, Record, opened
+from stwave_dolfinx.results.run import QUANTITIES, PointWarnings
+from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.points import PointEvaluator, as_points
+from stwave_dolfinx.temporal.polynomials import gauss, legendre, to_legendre
+
+# Modes that are gathered before they are added, and dofs that are added at once, for the caches.
+_PENDING, _CHUNK = 64, 2048
+
+
+class Spectrum(Observer):
+    """Records ∫ u exp(−2πi f t) dt on all dofs, for some frequencies f. Collective.
+
+    `spectrum[i]` is two new Functions (real, imag), such that the transform at the frequency i is
+    real + 1j * imag.
+
+    Args:
+        V: The problem's space, or a member of it.
+        frequencies: In cycles per unit of time, the same on all ranks.
+        quantity: "value", "velocity" or "acceleration".
+        window: The start and the end of the integral. By default it covers what was recorded.
+
+    Raises:
+        TypeError, ValueError: An argument is bad. Or, when it is read, the record has a hole, or
+            does not fill the window.
+
+    Example:
+        >>> spectrum = stw.Spectrum(V, [0.5])
+        >>> for slab in stw.march(problem, time):
+        ...     spectrum.record(slab)
+        >>> spectrum.sample([0.5]).real.round(4)
+        array([[0.5]])
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        frequencies: ArrayLike,
+        *,
+        quantity: str = "value",
+        window: tuple[float, float] | None = None,
+    ) -> None:
+        self._layout = layout = Layout(arguments.instance("V", V, fem.FunctionSpace))
+        with on_all_ranks(layout.comm):
+            self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
+            self._frequencies = np.atleast_1d(arguments.real_array("frequencies", frequencies))
+            if self._frequencies.ndim != 1 or not self._frequencies.size:
+                raise ValueError("frequencies must be a flat sequence, and not empty.")
+            self._window = arguments.time_array("window", () if window is None else window)
+            if window is not None and not (len(self._window) == 2 and np.diff(self._window) > 0):
+                raise ValueError(f"window must be (start, end) with start < end, not {window}.")
+        require_same(layout.comm, "frequencies and window", np.r_[self._frequencies, self._window])
+        shape = 2 * len(self._frequencies), layout.size
+        what, remedy = f"A Spectrum of {len(self._frequencies):,} frequencies", "Take fewer."
+        require_memory(layout.comm, shape[0] * shape[1] * SCALAR.itemsize, what, remedy)
+        # The integrals against the cosine, and then against minus the sine.
+        self._rows, self._coverage = np.zeros(shape, SCALAR), Coverage("Spectrum")
+        self._pending = pending = list[tuple[NDArray, NDArray]]()
+        self._warnings: PointWarnings | None = None
+        settings = {"quantity": quantity, "frequencies": self._frequencies, "window": self._window}
+        settle = partial(_add, self._rows, pending)
+        self._internal = Record(settings, self._coverage.arrays, V, self._rows, settle)
+
+    def record(self, slab: Slab) -> None:
+        """Add the slab, or what is new of it."""
+        polynomial, run, block = opened(slab, self._layout.space, "Spectrum")
+        self._warnings = run.point_warnings(block)
+        for part in self._coverage.add(polynomial, run):
+            start, end = np.clip(part, *self._window) if self._window.size else part
+            if start < end:
+                modes = run.modes(polynomial, self._quantity, block)
+                self._pending.append((self._weights(polynomial, start, end, len(modes)), modes))
+        if sum(len(modes) for _, modes in self._pending) >= _PENDING:
+            self._internal.settle()
+
+    def __len__(self) -> int:
+        return len(self._frequencies)
+
+    def __getitem__(self, index: int) -> tuple[fem.Function, fem.Function]:
+        cosine, sine = self._whole()[:, operator.index(index)]
+        values = cosine + 1j * sine
+        return self._layout.function(values.real, name="real"), self._layout.function(
+            values.imag, name="imag"
+        )
+
+    def sample(self, points: ArrayLike) -> NDArray:
+        """The transform as a complex array `(frequencies, points, *value_shape)`."""
+        rows, evaluator = self._whole(), PointEvaluator(self._layout.space, points)
+        if self._warnings:
+            self._warnings("point", as_points("points", points, self._layout.space.mesh), evaluator)
+        cosine, sine = map(evaluator.values, rows)
+        return cosine + 1j * sine
+
+    def _whole(self) -> NDArray:
+        self._coverage.require(*self._window)
+        self._internal.settle()
+        return self._rows.reshape(2, len(self), -1 if self._rows.size else 0)
+
+    def _weights(self, slab: SlabPolynomial, start: float, end: float, count: int) -> NDArray:
+        """From the slab's modes to the rows, for a part of it."""
+        omega, k = 2 * np.pi * self._frequencies[:, None], np.arange(count)
+        bessel = np.sign(omega) ** k * spherical_jn(k, abs(omega) * (end - start) / 2)
+        weights = (end - start) * np.exp(-0.5j * omega * (start + end)) * (-1j) ** k * bessel
+        if (start, end) != (slab.first.t, slab.last.t):
+            first, last = slab.local_time([start, end])
+            weights = (
+                weights
+                @ to_legendre(count)
+                @ legendre(first + (last - first) * gauss(count)[0], count - 1)
+            )
+        return np.vstack([weights.real, weights.imag])
+
+    def __repr__(self) -> str:
+        return f"Spectrum({self._quantity} at {len(self)} frequencies)"
+
+
+@fair_threads()
+def _add(rows: NDArray, pending: list[tuple[NDArray, NDArray]]) -> None:
+    if pending:
+        weights, modes = np.hstack([w for w, _ in pending]), np.vstack([m for _, m in pending])
+        for first in range(0, rows.shape[1], _CHUNK):
+            rows[:, first : first + _CHUNK] += weights @ modes[:, first : first + _CHUNK]
+        pending.clear()

@@ -1,0 +1,286 @@
+"""Spectra, envelopes, integrals and reactions, against exact ones and across checkpoints."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from problems import (
+    IS_COMPLEX,
+    WORLD,
+    constant,
+    distance,
+    gap,
+    integral,
+    line,
+    symbols,
+    unit_mesh,
+    wave,
+)
+from submeshes import blocked_only, problem_of, seabed, shot
+from ufl import dx, grad, inner
+
+import stwave_dolfinx as stw
+
+pytestmark = pytest.mark.ranks
+TIME, TIMES = stw.TimeSpace.uniform(2.0, 10, 6), np.linspace(0, 2, 41)
+
+
+def standing(comm=WORLD):
+    """sin πx cos πt."""
+    s = line(16, 4, comm)
+    s.left = stw.Dirichlet(s.V, 0, mesh.locate_entities_boundary(s.mesh, 0, lambda x: x[0] < 0.5))
+    s.problem = wave(s, bcs=[stw.Dirichlet(s.V), s.left], u0=lambda x: np.sin(np.pi * x[0]))
+    return s
+
+
+def recorded(slabs, *observers):
+    for slab in slabs:
+        for observer in observers:
+            observer.record(slab)
+    return observers
+
+
+@pytest.mark.parametrize("window", [None, (0.33, 1.27)])
+@pytest.mark.parametrize(
+    ("quantity", "order"), [("value", 0), ("velocity", 1), ("acceleration", 2)]
+)
+def test_a_spectrum_at_any_frequency(quantity, order, window):
+    s, frequencies = standing(), np.array([0, 0.3, -0.7, 123.4])
+    slabs = list(stw.solve(s.problem, TIME))
+    (spectrum,) = recorded(
+        slabs[::-1] + slabs[2:5], stw.Spectrum(s.V, frequencies, quantity=quantity, window=window)
+    )
+    start, end = window or (0, 2)
+    rates = 1j * np.pi * (np.array([[1], [-1]]) - 2 * frequencies)
+    parts = (
+        (np.exp(rates * end) - np.exp(rates * start))
+        / rates
+        * np.array([[1j * np.pi], [-1j * np.pi]]) ** order
+    )
+    assert gap(spectrum.sample([0.5])[:, 0], parts.mean(axis=0)) < 1e-6
+    real, imag = spectrum[1]
+    assert integral(real * dx) + 1j * integral(imag * dx) == pytest.approx(
+        parts[:, 1].sum() / np.pi
+    )
+
+
+def test_holes_and_other_runs_are_never_passed_off():
+    s = standing()
+    solution = stw.solve(s.problem, TIME)
+    slabs, resumed = list(solution), stw.solve(s.problem, TIME, state=solution[3].state)
+    for part, message in (
+        ([], "recorded no"),
+        (slabs[:3] + slabs[4:], "from 0.6"),
+        (resumed, "from 0 to"),
+    ):
+        spectrum, envelope = recorded(part, stw.Spectrum(s.V, [1]), stw.Envelope(s.V, TIMES))
+        for read in lambda: spectrum[0], lambda: envelope.rms:  # noqa: B023
+            with pytest.raises(ValueError, match=message):
+                read()
+    early, window = recorded(
+        slabs[:5], stw.Spectrum(s.V, [0.5]), stw.Spectrum(s.V, [1], window=(0, 1.5))
+    )
+    assert early.sample([0.5]) == pytest.approx(0.5)
+    with pytest.raises(ValueError, match=r"from 1 to 1\.5"):
+        window.sample([0.5])
+    recorded(stw.march(s.problem, TIME), early)
+    with pytest.raises(ValueError, match="another run"):
+        recorded(stw.march(wave(s, v0=1.0), TIME), early)
+
+
+def test_envelopes():
+    s = standing()
+    slabs, x = list(stw.solve(s.problem, TIME)), s.V.tabulate_dof_coordinates()[:, 0]
+    plain, slope = recorded(
+        slabs + slabs[:2],
+        stw.Envelope(s.V, TIMES),
+        stw.Envelope(s.V, TIMES, quantity="velocity", expression=grad),
+    )
+    values = np.outer(np.cos(np.pi * TIMES), np.sin(np.pi * x))
+    values = abs(values) if IS_COMPLEX else values
+    for name, exact in {
+        "max": values.max(0),
+        "min": values.min(0),
+        "mean": values.mean(0),
+        "rms": (values**2).mean(0) ** 0.5,
+    }.items():
+        assert getattr(plain, name).x.array == pytest.approx(exact, abs=1e-6)
+    assert integral(slope.max[0] * dx) == pytest.approx(2 * np.pi, rel=1e-4)
+
+
+def test_the_envelope_of_an_edge_element():
+    s = symbols(unit_mesh("triangle", 3), ("N1curl", 2))
+    (envelope,) = recorded(
+        stw.march(wave(s, stiffness=None, bcs=[], v0=s.x), TIME), stw.Envelope(s.V, TIMES)
+    )
+    assert integral(inner(envelope.max - 2 * s.x, envelope.max - 2 * s.x) * dx) < 1e-24
+
+
+def test_integrals_of_each_kind(monkeypatch):
+    s = standing()
+    weight, calls, assemble = constant(s.mesh, 1.0), [], fem.assemble_scalar
+    cos, sin = np.cos(np.pi * TIMES), np.sin(np.pi * TIMES)
+    linear = stw.Integrals(
+        s.V, lambda u, v: [weight * u * dx, (2 * v + u.dx(0)) * s.x[0] * dx], TIMES
+    )
+    others = stw.Integrals(
+        s.V,
+        lambda u, v: [(inner(v, v) + inner(grad(u), grad(u))) * dx, s.t * u * dx, (u + 1) * dx],
+        TIMES,
+    )
+    solution = stw.solve(s.problem, TIME)
+    monkeypatch.setattr(fem, "assemble_scalar", lambda form: calls.append(1) or assemble(form))
+    for weight.value in 1, 3:
+        recorded(solution, linear)
+        assert (
+            gap(linear.traces.T, [weight.value * 2 / np.pi * cos, -2 * sin - 2 / np.pi * cos])
+            < 1e-6
+        )
+    assert not calls
+    recorded(solution, others)
+    assert (
+        gap(others.traces.T, [np.pi**2 / 2 + 0 * cos, 2 / np.pi * TIMES * cos, 1 + 2 / np.pi * cos])
+        < 1e-6
+    )
+
+
+@blocked_only
+def test_observers_of_blocked_forms():
+    s = seabed()
+    base = stw.Dirichlet(s.V, 0, mesh.locate_entities_boundary(s.V.mesh, 1, lambda x: x[1] < 1e-9))
+    solution = stw.solve(problem_of(s, bcs=[base], load=shot(s, lambda t: np.sin(t) ** 4)), TIME)
+    push, momentum, support, spectrum = recorded(
+        solution,
+        stw.Integrals(s.W, lambda u, v: u[1]("-") * s.dS, TIMES),
+        stw.Integrals(s.V, lambda u, v: 2 * v[1] * s.solid, TIMES),
+        stw.Reactions(base, TIMES),
+        stw.Spectrum(s.Q, [0.0]),
+    )
+    impulse = stw.sampled(TIMES, support.traces[:, 1] - push.traces).antiderivative()(TIMES)
+    assert gap(impulse, momentum.traces) < 2e-3
+    mean = stw.sampled(TIMES, solution.sample([(0.2, 0.6)], TIMES, space=s.Q)).integrate(0, 2)
+    assert spectrum.sample([(0.2, 0.6)])[0] == pytest.approx(mean, rel=1e-4)
+
+
+def test_the_reaction_counts_every_term():
+    """The rod moves as a whole, u = t³, against forces that keep it straight."""
+    s = line(3, 2)
+    u, v, everywhere = fem.Function(s.V), fem.Function(s.V), np.unique(s.V.dofmap.list)
+    held = stw.Dirichlet(s.V, s.t**3, dofs=everywhere)
+    terms = (
+        {}
+        if IS_COMPLEX
+        else {"nonlinear": stw.Nonlinear(u, v, force=u * v * s.w * dx, momentum=s.t * v * s.w * dx)}
+    )
+    rod = wave(
+        s,
+        damping=2 * s.mass,
+        stiffness=s.stiffness + 3 * s.mass,
+        convolutions=[stw.Convolution(s.mass, ([1], [1, 0]))],
+        load=[
+            inner(ufl.cos(s.t * s.x[0]) * s.t, s.w) * dx(degree=8),
+            stw.PointSource([0.4], np.exp),
+        ],
+        bcs=[held],
+        **terms,
+    )
+    (reaction,) = recorded(stw.march(rod, TIME), stw.Reactions(held, t := TIMES))
+    exact = (
+        6 * t
+        + 6 * t**2
+        + 3 * t**3
+        + t**4 / 4
+        - np.sin(t)
+        - np.exp(t)
+        + (3 * t**5 + 9 * t**2) * bool(terms)
+    )
+    assert gap(reaction.traces, exact) < 1e-9
+
+
+def test_the_reaction_of_a_string():
+    s = standing()
+    (reaction,) = recorded(stw.march(s.problem, TIME), stw.Reactions(s.left, TIMES))
+    assert gap(reaction.traces, -np.pi * np.cos(np.pi * TIMES)) < 1e-6
+    with pytest.raises(ValueError, match="not among the bcs"):
+        recorded(stw.march(wave(s, v0=1.0), TIME), reaction)
+
+
+def test_all_observers_resume_on_other_ranks(folder):
+    def observers(s, frequency=0.5):
+        return (
+            stw.Receivers(s.V, [0.3], TIMES),
+            stw.Spectrum(s.V, [frequency, 2.0]),
+            stw.Envelope(s.V, TIMES, expression=grad),
+            stw.Integrals(s.V, lambda u, v: v * dx, TIMES),
+            stw.Reactions(s.left, TIMES),
+        )
+
+    s, alone, path = standing(), standing(MPI.COMM_SELF), folder / "state"
+    slabs = list(stw.solve(s.problem, TIME))[:4]
+    stw.save_state(path, slabs[-1].state, recorded(slabs, *observers(s)))
+    for wrong, message in (
+        (observers(alone)[:2], "holds the observers"),
+        (observers(alone, 0.6), "frequencies"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            stw.load_state(path, alone.V, wrong)
+        assert np.isnan(wrong[0].traces).all()
+    assert stw.load_state(path, alone.V).t == slabs[-1].end
+    state = stw.load_state(path, alone.V, resumed := observers(alone))
+    recorded(stw.march(alone.problem, TIME, state=state), *resumed)
+    whole = recorded(stw.march(alone.problem, TIME), *observers(alone))
+    for index in 0, 3, 4:
+        assert gap(resumed[index].traces, whole[index].traces) < 1e-9
+    assert gap(resumed[1].sample([0.2, 0.7]), whole[1].sample([0.2, 0.7])) < 1e-11
+    assert (
+        max(
+            distance(*(getattr(o[2], name) for o in (resumed, whole)))
+            for name in ("max", "min", "mean", "rms")
+        )
+        < 1e-10
+    )
+
+
+def test_nafems_deep_beam_under_a_step_load():
+    """Its test 5T. The two components are the deflection and the rotation."""
+    s = symbols(mesh.create_interval(WORLD, 10, [0, 10]), ("Lagrange", 3, (2,)))
+    modulus, rho, area, inertia = 2e11, 8000, 4, 4 / 3
+    shear = 10 * 1.3 / (12 + 11 * 0.3) * modulus / 2.6 * area
+    mass = rho * (area * inner(s.u[0], s.w[0]) + inertia * inner(s.u[1], s.w[1])) * dx
+    stiffness = modulus * inertia * inner(s.u[1].dx(0), s.w[1].dx(0)) * dx
+    stiffness += shear * inner(s.u[0].dx(0) - s.u[1], s.w[0].dx(0) - s.w[1]) * dx
+    supports = [
+        stw.Dirichlet(
+            s.V.sub(0),
+            0,
+            mesh.locate_entities_boundary(s.mesh, 0, lambda x, a=a: abs(x[0] - a) < 1),
+        )
+        for a in (0, 10)
+    ]
+    beam = stw.WaveProblem(
+        mass,
+        stiffness,
+        damping=5.36 * mass + 7.46e-5 * stiffness,
+        load=inner(1e6, s.w[0]) * dx,
+        bcs=supports,
+    )
+    times = np.linspace(0, 0.03, 1501)
+    middle, stress = recorded(
+        stw.march(beam, stw.TimeSpace.uniform(0.03, 30, 4)),
+        stw.Receivers(s.V, [5.0], times),
+        stw.Envelope(s.V, times, expression=lambda u: abs(modulus * u[1].dx(0))),
+    )
+    deflection = middle.traces[:, 0, 0].real
+    assert (deflection.max(), times[deflection.argmax()]) == pytest.approx(
+        (1.043e-3, 0.0117), rel=2e-3
+    )
+    assert WORLD.allreduce(stress.max.x.array.real.max(initial=0), MPI.MAX) == pytest.approx(
+        18.76e6, rel=0.02
+    )
+    settled = recorded(
+        stw.march(beam, stw.TimeSpace.uniform(3, 100, 3, rho_inf=0)),
+        *(stw.Reactions(bc, [3]) for bc in supports),
+    )
+    assert [reaction.traces[0] for reaction in settled] == pytest.approx([-5e6] * 2, rel=1e-6)
