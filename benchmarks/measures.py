@@ -8,6 +8,7 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -252,6 +253,63 @@ def many_points() -> dict:
 
     runs = [[_timed(work)[0] for work in (single, many)] for _ in range(4)]
     return dict(zip(("one", "many"), np.min(runs, axis=0).tolist(), strict=True))
+
+
+def observed() -> dict:
+    """D as it is, and with 20 frequencies and an envelope over its 501 times."""
+    case, time = CoarseLayers(64), stw.TimeSpace.uniform(CoarseLayers.end, 28, 8)
+
+    def watched() -> None:
+        spectrum, envelope = (
+            stw.Spectrum(case.space, np.arange(1, 41, 2)),
+            stw.Envelope(case.space, case.times),
+        )
+        observers = stw.Receivers(case.space, case.points, case.times), spectrum, envelope
+        for slab in stw.march(case.problem, time):
+            for observer in observers:
+                observer.record(slab)
+        _ = spectrum[0], envelope.rms
+
+    runs = [[_timed(work)[0] for work in (partial(case.traces, time), watched)] for _ in range(3)]
+    return dict(zip(("plain", "watched"), np.min(runs, axis=0).tolist(), strict=True))
+
+
+def tones() -> dict:
+    """The error of a tone after ten wavelengths, by the dofs on each."""
+    figures = {}
+    for (kind, degree), dofs in product(
+        (("Sound", 2), ("Sound", 4), ("Rayleigh", 4)), (4, 6, 8, 12, 16)
+    ):
+        count, k = 2 * dofs // degree, 2 * pi
+        corners, cells = [(0, 0), (2, 6)], (count, 3 * count)
+        domain = mesh.create_rectangle(COMM, corners, cells, mesh.CellType.quadrilateral)
+        V = fem.functionspace(domain, ("Lagrange", degree, (2,) if kind == "Rayleigh" else None))
+        u, w, t = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+        (x, y), stiffness, speed = ufl.SpatialCoordinate(domain), inner(grad(u), grad(w)), 1.0
+        exact = sin(k * (x - t))
+        if kind == "Rayleigh":  # on a solid with λ = μ = ρ = 1
+            stiffness = 2 * inner(ufl.sym(grad(u)), ufl.sym(grad(w))) + inner(
+                ufl.div(u), ufl.div(w)
+            )
+            speed = (2 - 2 / 3**0.5) ** 0.5
+            a, b, phase = (1 - speed**2 / 3) ** 0.5, (1 - speed**2) ** 0.5, k * (x - speed * t)
+            shear = 2 * a / (1 + b**2) * ufl.exp(-k * b * y) * sin(phase)
+            exact = grad(ufl.exp(-k * a * y) * ufl.cos(phase)) + ufl.perp(grad(shear))
+        problem = stw.WaveProblem(
+            inner(u, w) * dx,
+            stiffness * dx,
+            t=t,
+            bcs=[stw.Periodic(V, (2, 0))],
+            u0=exact,
+            v0=stw.time_derivative(exact, t),
+        )
+        time = stw.TimeSpace.uniform(10 / speed, 20, 8)
+        state = stw.solve(problem, time)[-2].state
+        last = stw.solve(problem, time, state=state)
+        figures.setdefault(f"{kind}, degree {degree}", []).append(
+            last.errors(exact).l2 / last.errors(0).l2
+        )
+    return figures
 
 
 def open_shot() -> dict:

@@ -150,6 +150,11 @@ def extras() -> Iterator[Row]:
         "D with 256 points of 2,000 samples each, in runs with one source",
         times(runs["many"] / runs["one"]),
     )
+    runs = measure("observed")
+    yield (
+        "D with 20 frequencies and an envelope, in plain runs",
+        times(runs["watched"] / runs["plain"]),
+    )
     burst = measure("burst")
     seconds, degree, slabs = burst["uniform"]
     note = f" ({burst['slabs']} slabs against {slabs} of degree {degree})"
@@ -186,6 +191,14 @@ def blocked() -> Iterator[Row]:
     yield "Difference of the traces", f"{max(gaps) / max(map(abs, padded['trace'])):.0e}"
 
 
+def tones() -> Iterator[Row]:
+    for name, errors in measure("tones").items():
+        yield (
+            f"{name}, at 4, 6, 8, 12 and 16 dofs",
+            ", ".join(f"{100 * e:.2g}%" if e < 0.995 else "over 100%" for e in errors),
+        )
+
+
 def nonlinear() -> Iterator[Row]:
     for is_beam, name in enumerate(("Westervelt", "CSM3")):
         runs = measure("nonlinear", is_beam)
@@ -199,5 +212,5 @@ def nonlinear() -> Iterator[Row]:
 
 PARTS: dict[str, Callable[[], Figures]] = {"realistic": realistic, "smooth": smooth} | {
     part.__name__: lambda part=part: Figures([*part()], [])
-    for part in (devito, paper, ranks, size, media, constraints, blocked, nonlinear, extras)
+    for part in (devito, paper, ranks, size, media, constraints, blocked, tones, nonlinear, extras)
 }

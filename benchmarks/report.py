@@ -54,7 +54,7 @@ def _line(run: Result) -> list[str]:
 def publish(name: str, text: str) -> None:
     """Replace the marked block, wherever it stands."""
     marks = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in (ROOT / "README.md", ROOT / "docs/performance.md"):
+    for page in (ROOT / "README.md", ROOT / "docs/performance.md", ROOT / "docs/tutorial.md"):
         page.write_text(marks.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))
 
 
