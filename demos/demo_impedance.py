@@ -91,7 +91,8 @@ mass -= inner(u("+"), q("-")) * interface
 stiffness = inner(c * u.dx(0) + e * phi.dx(0), w.dx(0)) * ufl.dx(plate)
 stiffness += inner(e * u.dx(0) - eps * phi.dx(0), psi.dx(0)) * ufl.dx(plate)
 stiffness += inner(p.dx(0) / rho_w, q.dx(0)) * ufl.dx(water) + inner(p("-"), w("+")) * interface
-charge = stw.ricker(0.7e6, delay=2.5e-6)
+peak, delay = 0.7e6, 2.5e-6
+charge = stw.ricker(peak, delay)
 problem = stw.WaveProblem(
     mass,
     stiffness,
@@ -109,11 +110,12 @@ problem = stw.WaveProblem(
 
 # +
 end, frequencies = 160e-6, np.linspace(0.2e6, 1.5e6, 131)
-omega, times = 2 * np.pi * frequencies, np.linspace(0, end, 3201)
-solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=320, degree=8))
-transform = np.exp(-1j * np.outer(omega, times))
-voltage = transform @ solution.sample([d], times, space=Phi)[:, 0]
-impedance = voltage / (1j * omega * (transform @ charge(times)))
+voltage = stw.Spectrum(Phi, frequencies)
+for slab in stw.march(problem, stw.TimeSpace.uniform(end, slabs=320, degree=8)):
+    voltage.record(slab)
+omega, ratios = 2 * np.pi * frequencies, frequencies / peak
+of_charge = 2 * ratios**2 * np.exp(-(ratios**2) - 1j * omega * delay) / (np.sqrt(np.pi) * peak)
+impedance = voltage.sample([d])[:, 0] / (1j * omega * of_charge)
 
 stiffened = c + e**2 / eps
 theta, z = omega * d * np.sqrt(rho / stiffened), rho_w * c_w / np.sqrt(rho * stiffened)

@@ -149,21 +149,22 @@ problem = stw.WaveProblem(
 periods = int(args.frequency * args.end)
 times = np.linspace(0.0, args.end, 24 * periods + 1)
 microphone = stw.Receivers(V, [args.microphone], times)
+frequencies = args.frequency * np.linspace(0.2, 2, 400)  # the band that the click covers
+transform = stw.Spectrum(V, frequencies)
 for slab in stw.march(problem, stw.TimeSpace.uniform(args.end, slabs=4 * periods, degree=4)):
     microphone.record(slab)
+    transform.record(slab)
 response = microphone.traces[:, 0].real
 # -
 
 # ## The spectrum
 #
-# Dividing by the spectrum of the click leaves that of the room, in the band that the click covers.
+# Dividing by the spectrum of the click leaves that of the room.
 
 # +
-padded = 32 * len(times)
-frequencies = np.fft.rfftfreq(padded, times[1])
-band = (frequencies > 0.2 * args.frequency) & (frequencies < 2 * args.frequency)
-frequencies = frequencies[band]
-spectrum = abs(np.fft.rfft(response, padded)[band] / np.fft.rfft(click(times), padded)[band])
+ratios = frequencies / args.frequency
+of_click = 2 * ratios**2 * np.exp(-(ratios**2)) / (np.sqrt(np.pi) * args.frequency)
+spectrum = abs(transform.sample([args.microphone])[:, 0]) / of_click
 peaks = find_peaks(20 * np.log10(spectrum), prominence=3)[0][:3]
 # -
 

@@ -73,11 +73,11 @@ dx = ufl.Measure("dx", data.mesh, subdomain_data=data.cell_tags, metadata={"quad
 # only the scattered one.
 
 # +
-plasma, gamma, end = 10.0, 0.6, 6.0
+plasma, gamma, end = 10.0, 0.6, 14.0
 V = fem.functionspace(data.mesh, ("N1curl", 4))
 E, w = ufl.TrialFunction(V), ufl.TestFunction(V)
 pulse = stw.ricker(1.0, delay=2.0)
-disc = mesh.locate_entities(data.mesh, 2, lambda x: np.hypot(x[0], x[1]) < 0.75)
+disc = mesh.locate_entities(data.mesh, 2, lambda x: np.hypot(x[0], x[1]) < 0.62)
 metal = stw.Convolution(inner(E, w) * dx(data.names["wire"]), ([plasma**2, 0], [1, gamma]))
 problem = stw.WaveProblem(
     mass=inner(E, w) * dx,
@@ -86,25 +86,63 @@ problem = stw.WaveProblem(
     pml=stw.PML((-1, -1), (1, 1), speed=1.0, reflection=1e-5),
     load=stw.Incident(V, lambda x, t: (0, pulse(t - x[0])), disc),
 )
-solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=24, degree=7))
+solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=56, degree=7))
+# -
+
+# ## The cross-section
+#
+# That is the scattered power over the intensity of the wave. We take the flux through circles in
+# the scattered field, and average it over their radii.
+
+# +
+frequencies = np.linspace(0.3, 1.8, 31)
+fields = stw.Spectrum(V, frequencies)
+for slab in solution:
+    fields.record(slab)
+x = ufl.SpatialCoordinate(data.mesh)
+r = ufl.real(ufl.sqrt(inner(x, x)))
+weight = ufl.conditional(
+    ufl.real(abs(r - 0.88)) < 0.12, ufl.cos(np.pi * (r - 0.88) / 0.24) ** 2 / 0.12, 0
+)
+around = ufl.as_vector([-x[1], x[0]]) / r
+powers = []
+for (real, imag), f in zip(fields, frequencies, strict=True):
+    flux = ufl.dot(imag, around) * curl(real) - ufl.dot(real, around) * curl(imag)
+    powers.append(
+        comm.allreduce(fem.assemble_scalar(fem.form(weight * flux * dx))).real / (2 * np.pi * f)
+    )
+section = powers / (2 * frequencies**2 * np.exp(-(frequencies**2)) / np.sqrt(np.pi)) ** 2
 # -
 
 # ## Against Mie's series
 #
 # $\varepsilon E$ is the curl of a potential, which is a series of Bessel functions for each
-# $\sigma$. We compare $E_y$ in the shadow of the wire.
+# $\sigma$. We compare the cross-section, and $E_y$ in the shadow of the wire.
 
 # +
+n = np.arange(25)[:, None]
+
+
+def mie(sigma):
+    m, z = np.sqrt(1 + plasma**2 / (sigma * (sigma + gamma))), sigma * radius
+    q = ivp(n, m * z) / (m * iv(n, m * z))
+    return (ivp(n, z) - q * iv(n, z)) / (kvp(n, z) - q * kv(n, z))
+
+
+series = (
+    np.pi
+    / (2 * frequencies)
+    * ((2 - (n == 0)) * abs(mie(2j * np.pi * frequencies)) ** 2).sum(axis=0)
+)
+section_error = abs(section / series - 1).max()
+
 receiver, long = 0.5, np.arange(1024) / 32
 sigma = (0.4 + 2j * np.pi * np.fft.rfftfreq(len(long), long[1]))[:160]
-m, n = np.sqrt(1 + plasma**2 / (sigma * (sigma + gamma))), np.arange(25)[:, None]
-z = sigma * radius
-q = ivp(n, m * z) / (m * iv(n, m * z))
-modes = (ivp(n, z) - q * iv(n, z)) / (kvp(n, z) - q * kv(n, z))
+modes = mie(sigma)
 incident = np.exp(-sigma * receiver)
 scattered = ((2 - (n == 0)) * (-1) ** n * modes * kvp(n, sigma * receiver)).sum(axis=0)
 spectrum = np.fft.rfft(pulse(long) * np.exp(-0.4 * long))[:160]
-times = long[long <= end]
+times = long[long <= 6]
 without, exact = (
     np.fft.irfft(spectrum * field, len(long))[: len(times)] * np.exp(0.4 * times)
     for field in (incident, incident + scattered)
@@ -112,22 +150,25 @@ without, exact = (
 trace = solution.sample([(receiver, 0)], times)[:, 0, 1].real
 error = abs(trace - exact).max() / abs(exact).max()
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+figure, (left, right, last) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 stw.plot.snapshot(solution(2.4), ax=left, component=1)
 left.add_patch(plt.Circle((0, 0), radius, fill=False, linewidth=0.7))
 left.add_patch(plt.Rectangle((-1, -1), 2, 2, fill=False, linewidth=0.7, linestyle="--"))
 left.plot(receiver, 0, "k.")
-left.set(
-    title="$E_y$ at t = 2.4; the layer is outside the dashes", xlabel="x (µm)", ylabel="y (µm)"
-)
+left.set(title="$E_y$: total inside, scattered outside", xlabel="x (µm)", ylabel="y (µm)")
 right.plot(times, without, color="0.7", label="without the wire")
 right.plot(times, trace, label="computed")
 right.plot(times[::2], exact[::2], "k.", markersize=3, label="Mie's series")
 right.set(title="$E_y$ behind the wire", xlabel="t (µm / c)")
-right.legend()
+right.legend(loc="upper right", fontsize="small")
+last.plot(frequencies, section, label="computed")
+last.plot(frequencies, series, "k.", markersize=4, label="Mie's series")
+last.set(title="Scattering cross-section", xlabel="frequency (c / µm)", ylabel="width (µm)")
+last.legend()
 if comm.rank == 0:
     figure.savefig(args.output / "scattering.png")
     print(f"The trace differs from Mie's series by {error:.1e} of its peak")
+    print(f"The cross-section differs from it by {section_error:.1e} at most")
     print(f"Wrote scattering.png to {args.output}")
 plt.close(figure)
 # -

@@ -34,9 +34,6 @@ from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
 
-sys.path.append(str(Path(__file__).parent))
-from seismic_checkpoints import Checkpoints
-
 parser = argparse.ArgumentParser(description="A seismic shot in layered ground.")
 parser.add_argument("--output", type=Path, default="output", metavar="DIR", help="for the results")
 parser.add_argument("--frequency", type=float, default=10.0, help="of the shot, in Hz (default 10)")
@@ -99,24 +96,41 @@ offsets = np.linspace(-1.196, 1.196, 300)
 times = np.linspace(0.0, end, int(40 * args.frequency * end))
 frame_times = np.linspace(0.0, end, 41)
 geophones, final = stw.Receivers(V, [(x, 0.0) for x in offsets], times), fem.Function(V)
-checkpoints = Checkpoints(args.output, V, geophones, enabled=args.checkpoint)  # see --help
-state = checkpoints.state  # None, unless a run is resumed
+checkpoint, traces_file, state = (
+    args.output / "seismic.state",
+    args.output / "seismic_traces.npy",
+    None,
+)
+if args.checkpoint and comm.bcast(checkpoint.exists()):
+    try:
+        state = stw.load_state(checkpoint, V, [geophones])
+    except ValueError as error:  # an older checkpoint has the traces in a file beside it
+        is_older = "holds the observers []" in str(error)
+        if not is_older or np.load(traces_file).shape != geophones.traces.shape:
+            sys.exit(f"Is the checkpoint from a run with another --frequency? {error}")
+        state = stw.load_state(checkpoint, V)
+        geophones.traces[:] = np.load(traces_file)
+    if comm.rank == 0:
+        print(f"Resuming from t = {state.t:.3f} s")
+elif comm.rank == 0:
+    checkpoint.unlink(missing_ok=True)  # it would not fit this run's frames
 
 
 def slabs():
     mode = "w" if state is None else "a"
     with stw.Writer(args.output / "seismic.bp", V, frame_times, mode=mode) as writer:
-        for slab in stw.march(problem, time, state=state):
+        for count, slab in enumerate(stw.march(problem, time, state=state), start=1):
             geophones.record(slab)
             writer.write(slab)
-            checkpoints.update(slab, end)
+            if args.checkpoint and count % 10 == 0 and slab.end < end:
+                stw.save_state(checkpoint, slab.state, [geophones])
             yield slab
     slab(end, out=final)
 
 
 start, movie = (0.0, "seismic.gif") if state is None else (state.t, "seismic_resumed.gif")
 stw.plot.animate(slabs(), args.output / movie, frame_times[frame_times >= start], limit=0.02)
-traces = checkpoints.save_traces()
+traces = geophones.traces.real
 # -
 
 # ## Against theory
@@ -172,6 +186,7 @@ below.set_aspect("auto")
 below.hlines(-interfaces, -1.5, 1.5, colors="black", linewidths=0.5)
 below.set(title=f"Displacement at t = {end:.2f} s", xlabel="x (km)", ylabel="height (km)")
 if comm.rank == 0:
+    np.save(traces_file, traces)
     figure.savefig(args.output / "seismic.png")
     print(f"Wrote seismic.png, {movie}, seismic.bp and seismic_traces.npy to {args.output}")
 plt.close(figure)

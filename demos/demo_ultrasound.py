@@ -91,8 +91,12 @@ periods = int(frequency * (lead + box[0] / c)) + 7
 solution = stw.solve(problem, stw.TimeSpace.uniform(periods / frequency, 2 * periods, degree=8))
 
 depths, phases = np.linspace(0, box[0], 241), np.arange(64) / 64
-on_axis = solution.sample([(x, 0) for x in depths], (periods - 1 + phases) / frequency)
-harmonics = abs(np.fft.rfft(on_axis, axis=0)[1:4]) / 32
+at_focus = solution.sample([(args.focus, 0)], (periods - 1 + phases) / frequency)
+last_period = np.array([periods - 1, periods]) / frequency
+tones = stw.Spectrum(V, frequency * np.arange(1, 4), window=last_period)
+for slab in solution:
+    tones.record(slab)
+harmonics = 2 * frequency * abs(tones.sample([(x, 0) for x in depths]))
 # -
 
 # ## Against the angular spectrum method
@@ -128,7 +132,7 @@ axes["b"].set(
     title="On the axis; dots: angular spectrum", xlabel="x (mm)", ylabel="amplitude (MPa)"
 )
 axes["b"].legend()
-axes["c"].plot(1e6 * phases / frequency, 1e-6 * on_axis[:, np.searchsorted(depths, args.focus)])
+axes["c"].plot(1e6 * phases / frequency, 1e-6 * at_focus)
 axes["c"].set(title="One period at the focus", xlabel="t (µs)", ylabel="pressure (MPa)")
 axes["c"].grid(alpha=0.3)
 if comm.rank == 0:

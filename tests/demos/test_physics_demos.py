@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from itertools import islice
 
 from mpi4py import MPI
 
@@ -13,6 +14,8 @@ from demo_runner import DEMOS, run
 from frame_readers import read_vtx
 from problems import gap
 from submeshes import blocked_only
+
+import stwave_dolfinx as stw
 
 Image = pytest.importorskip("PIL.Image")
 pytest.importorskip("matplotlib")
@@ -128,7 +131,8 @@ def test_fluid_solid(folder):
 @pytest.mark.serial
 def test_scattering(folder):
     pytest.importorskip("gmsh")
-    assert run(folder, "scattering")["error"] < 2e-4
+    demo = run(folder, "scattering")
+    assert demo["error"] < 2e-4 and demo["section_error"] < 1e-2
 
 
 @pytest.mark.serial
@@ -166,3 +170,20 @@ def test_impedance(folder):
 @pytest.mark.accuracy
 def test_photoacoustic(folder):
     assert run(folder, "photoacoustic")["error"] < 0.04
+
+
+def test_grating(folder):
+    assert run(folder, "grating")["error"] < 1e-3
+
+
+@pytest.mark.serial
+def test_seismic_resumes_from_a_state_with_its_traces_beside_it(folder, shot):
+    slab = next(islice(stw.march(shot["problem"], shot["time"]), 25, None))
+    stw.save_state(folder / "seismic.state", slab.state)
+    np.save(
+        folder / "seismic_traces.npy",
+        np.where(shot["times"][:, None] <= slab.end, shot["traces"], np.nan),
+    )
+    assert (
+        gap(run(folder, "seismic", "--checkpoint", *SMALL_SHOT)["traces"], shot["traces"]) < 1e-10
+    )
