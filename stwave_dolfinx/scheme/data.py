@@ -69,7 +69,10 @@ def read_data(
         statement,
         statement.named_forms() + statement.boundary_values() + statement.incident_fields(),
     )
-    incident = [IncidentLoad(*item, operators, start.point) for item in statement.incident.items()]
+    incident = [
+        IncidentLoad(*item, problem.compiler, operators, start.point)
+        for item in statement.incident.items()
+    ]
     return Data(
         start, Load(problem.loads, rule, incident), boundary, signals, coefficients, incident
     )

@@ -9,6 +9,7 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
+from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.incident import IncidentField
 from stwave_dolfinx.scheme.operators import Operators
@@ -35,9 +36,11 @@ _PAST_PEAK = 0.1
 class IncidentLoad:
     """The `LoadTerm` of one `Incident`. It also checks the field. All is collective."""
 
-    def __init__(self, name: str, wave: IncidentField, operators: Operators, start: Point) -> None:
+    def __init__(
+        self, name: str, wave: IncidentField, compiler: Compiler, operators: Operators, start: Point
+    ) -> None:
         self.name, self.shell = name, shell_of(name, wave, operators, start.t)
-        layout, compiler = operators.forms.layout, operators.forms.compiler
+        layout = operators.forms.layout
         support = np.flatnonzero(self.shell.sampled)
         self.support: NDArray | slice = support
         self._comm, self._size, self._total = layout.comm, layout.size, self.shell.total[support]

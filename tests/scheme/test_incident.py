@@ -16,6 +16,7 @@ from problems import (
     unit_mesh,
     wave,
 )
+from submeshes import blocked_only, problem_of, seabed
 from ufl import curl, div, dx, grad, inner, sym
 
 import stwave_dolfinx as stw
@@ -188,3 +189,35 @@ def test_what_cannot_act_in_the_shell():
     for message, changes in cases.items():
         with pytest.raises(ValueError, match=message):
             stw.solve(wave(s, **{"bcs": [], "load": load} | changes), TIME)
+
+
+def test_a_kept_solver_of_a_problem_without_time():
+    s = line(16, 4)
+    cells = mesh.locate_entities(s.mesh, 1, lambda x: x[0] > 0.24)
+    field = ufl.exp(-20 * (s.t - 0.6 - s.x[0]) ** 2)
+    with stw.DirectSolver() as solver:
+        stw.solve(wave(s, bcs=[], t=None, v0=1.0), TIME, solver=solver)
+        solution = stw.solve(
+            wave(s, bcs=[], load=stw.Incident(s.V, field, cells)), TIME, solver=solver
+        )
+    assert solution.info.factorisations == 0
+    assert solution.sample([0.4], [1.0]) == pytest.approx(1, abs=1e-3)
+
+
+@blocked_only
+def test_a_member_that_is_coupled_to_another():
+    """Sound comes down onto the bed. The shell must not touch the interface."""
+    s, wavelet = seabed(cells=36), stw.ricker(4.0, 0.6)
+    ring = [stw.Periodic(space, (1, 0)) for space in (s.V, s.Q)]
+
+    def solve(where):
+        cells = mesh.locate_entities(s.Q.mesh, 2, where)
+        load = stw.Incident(s.Q, lambda x, t: wavelet(t + x[1] - 0.5), cells)
+        return stw.solve(problem_of(s, bcs=ring, load=load), stw.TimeSpace.uniform(1.0, 12, 6))
+
+    times, impedance = np.linspace(0, 1.0, 21), 6**0.5
+    back = solve(lambda x: x[1] < 0.6).sample([(0.3, 0.7)], times, space=s.Q)[:, 0]
+    # Until the echo from the bottom returns.
+    assert gap(back, (impedance - 1) / (impedance + 1) * wavelet(times - 0.2)) < 0.1
+    with pytest.raises(ValueError, match="a coupling to another field acts"):
+        solve(lambda x: x[0] < 0.5)
