@@ -88,6 +88,10 @@ def test_holes_and_other_runs_are_never_passed_off():
     recorded(stw.march(s.problem, TIME), early)
     with pytest.raises(ValueError, match="another run"):
         recorded(stw.march(wave(s, v0=1.0), TIME), early)
+    (whole,) = recorded(slabs, stw.Spectrum(s.V, [1]))
+    whole.record(next(stw.march(wave(s, v0=1.0), TIME)))
+    with pytest.raises(ValueError, match="another run"):
+        whole.sample([0.5])
 
 
 def test_envelopes():

@@ -1,6 +1,7 @@
 """Which times an observer has summed, so that none counts twice and no hole goes unseen."""
 
 from itertools import pairwise
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,8 @@ class Coverage:
     """
 
     def __init__(self, name: str) -> None:
-        self._name = name
+        self._name, self._is_in_doubt = name, False
+        self._runs: WeakSet[Run] = WeakSet()  # that have added something
         self.arrays: dict[str, NDArray] = {
             "intervals": np.empty((0, 2)),
             "origin": np.array([np.inf]),
@@ -35,14 +37,14 @@ class Coverage:
         """The parts of a slab that are new. Collective."""
         start, end, arrays = slab.first.t, slab.last.t, self.arrays
         parts = self.missing(start, end)
+        # A run from the start may be this one again, which shows only at the end of the record.
+        self._is_in_doubt |= parts != [(start, end)] and not (run.is_resumed or run in self._runs)
         if end >= self.end:
             size = norm(run.layout.comm, run.layout.values(slab.last.u))
-            if not (parts or run.is_resumed or np.isclose(size, arrays["size"][0], 1e-8, 0)):
-                raise ValueError(
-                    f"the {self._name} already holds another run, and takes no time twice. Make a "
-                    "new one for each run."
-                )
+            self._is_in_doubt &= not np.isclose(size, arrays["size"][0], 1e-8, 0)
+            self.require_one_run()
             arrays["size"] = np.array([size])
+            self._runs.add(run)
         arrays["origin"] = np.minimum(arrays["origin"], run.origin)
         merged: list[list[float]] = []
         for first, last in sorted([*arrays["intervals"].tolist(), [start, end]]):
@@ -53,6 +55,14 @@ class Coverage:
         arrays["intervals"] = np.array(merged)
         return parts
 
+    def require_one_run(self) -> None:
+        """Raise if slabs were passed over that may differ from those in the record."""
+        if self._is_in_doubt:
+            raise ValueError(
+                f"the {self._name} already holds another run, and takes no time twice. Make a new "
+                "one for each run."
+            )
+
     def missing(self, start: float, end: float) -> list[tuple[float, float]]:
         """The parts of an interval that were not recorded."""
         edges = np.clip([start, *self.arrays["intervals"].flat, end], start, end).tolist()
@@ -60,6 +70,7 @@ class Coverage:
 
     def require(self, start: float | None = None, end: float | None = None) -> None:
         """Raise unless an interval is filled. By default it is the run, as far as it was taken."""
+        self.require_one_run()
         if not self.arrays["intervals"].size:
             raise ValueError(f"the {self._name} has recorded nothing. Give it each slab by record.")
         first = float(self.arrays["origin"][0]) if start is None else start

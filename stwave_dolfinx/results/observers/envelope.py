@@ -117,6 +117,7 @@ class Envelope(Observer):
 
     def _count(self) -> int:
         times, is_taken = self._observation.times, self._coverage.arrays["taken"] != 0
+        self._coverage.require_one_run()
         if not is_taken.any():
             raise ValueError(
                 "the Envelope has recorded none of its times. Give it each slab by record."
