@@ -66,7 +66,7 @@ spectrum, most = stw.Spectrum(V, frequencies), 0.0
 for slab in stw.march(problem, stw.TimeSpace.uniform(end=200.0, slabs=250, degree=6)):
     spectrum.record(slab)
     most = max(most, energy := slab.energy())
-    if energy < 1e-5 * most:
+    if energy < 2e-6 * most:
         break
 
 ratios = frequencies / peak
