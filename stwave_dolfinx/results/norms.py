@@ -14,7 +14,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.problem.blocks import each, packed
-from stwave_dolfinx.problem.checks import require_point_values
+from stwave_dolfinx.problem.checks import checked_value, require_point_values
 from stwave_dolfinx.problem.expressions import coefficients, time_derivative
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.operators import Operators
@@ -103,10 +103,14 @@ def _integrated(run: Run, forms: list, vertices: NDArray, degree: int, sides: li
 
 
 def _checked_exact(run: Run, exact: Any, space: fem.FunctionSpace) -> Any:
-    exact = run.problem.statement.checked_value("exact", exact, space)
-    constants = [c for c in coefficients(exact) if isinstance(c, fem.Constant) and c is not exact]
+    constants = [
+        c
+        for c in coefficients(checked_value("exact", exact, space))
+        if isinstance(c, fem.Constant) and c is not exact
+    ]
     if run.t is None and any(constant.ufl_shape == () for constant in constants):
         raise ValueError("errors needs to know what stands for time: give the WaveProblem its t.")
+    exact = run.problem.statement.checked_value("exact", exact, space)
     if isinstance(exact, np.ndarray):
         return fem.Constant(space.mesh, exact.copy())
     if not isinstance(exact, ufl.core.expr.Expr):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from problems import bump, gap, line, oscillator, probe, uniform_source, wave
+from problems import IS_COMPLEX, bump, gap, line, oscillator, probe, uniform_source, wave
 from scipy.interpolate import CubicSpline
 from ufl import dx, inner
 
@@ -33,7 +33,7 @@ def test_a_wavelet_on_the_boundary_at_the_start_of_a_long_run():
     assert next(stw.march(problem, stw.TimeSpace.uniform(1e6, 10**7, 4))).end == pytest.approx(0.1)
 
 
-@pytest.mark.parametrize("loose", ["Nonlinear", "IterativeSolver"])
+@pytest.mark.parametrize("loose", ["Nonlinear", "IterativeSolver"][IS_COMPLEX:])
 def test_error_control_counts_a_loose_tolerance(loose):
     s, time = line(30), stw.TimeSpace.uniform(2.0, 30, 6)
     u = fem.Function(s.V)

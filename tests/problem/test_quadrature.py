@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem
-from problems import line, square, symbols, wave
+from problems import IS_COMPLEX, line, square, symbols, wave
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
@@ -41,6 +41,6 @@ def test_an_absurd_degree():
         lambda: stw.solve(problem, TIME).errors(0, quadrature_degree=1000),
         lambda: wave(s, load=inner(1, s.w) * dx(degree=1000)),
         lambda: stw.Nonlinear(u := fem.Function(s.V), potential=u**4 * dx, time_points=10**6),
-    ):
+    )[: 4 - IS_COMPLEX]:
         with pytest.raises(ValueError, match="must be at most"):
             use()

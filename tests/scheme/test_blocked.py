@@ -137,7 +137,7 @@ def test_results_come_member_by_member(folder):
     assert gap(receivers.traces, solution.sample([(0.5, 1)], times, space=s.Q)) < 1e-12
     stw.plot.animate(solution, folder / "u.gif", times, space=s.V)
     WORLD.barrier()
-    nodes, values = list(read_xdmf(folder / "p.xdmf"))[-1][1]["u"]
+    nodes, values = list(read_xdmf(folder / "p.xdmf"))[-1][1]["u_real" if IS_COMPLEX else "u"]
     assert gap(values.ravel(), solution.sample(nodes, [1.0], space=s.Q)[0]) < 1e-10
 
 
