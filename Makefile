@@ -4,9 +4,8 @@ RUN := .venv/bin/python
 # pytest ends a test that hangs; this also ends a run whose ranks hang outside of one.
 LIMIT := $(if $(shell command -v timeout),timeout -k 10 900)
 PYTEST := -m pytest -q -p no:cacheprovider
-CORE := tests/problem tests/loads tests/linalg/test_options_and_failures.py \
-	tests/linalg/test_interleaved.py tests/test_pairs.py \
-	tests/results tests/scheme tests/drivers/test_agreement.py tests/drivers/test_gradient.py tests/test_main.py
+# What differs most in a complex build. `make validate` runs all tests there.
+COMPLEX := -k "complex or taylor or (test_pairs and (grating or voltage-1)) or test_observers"
 KERNELS := analysis.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") $(foreach k,1 2 4,"sweeps.c -DLANES=$k")
 
 .PHONY: install demo docs gallery test lint test-serial test-mpi test-complex test-package test-docker \
@@ -43,8 +42,8 @@ gallery: install
 	$(RUN) scripts/gallery.py
 
 test: install
-	$(MAKE) -j 2 .venv-complex/installed lint docs
-	$(MAKE) test-package test-serial test-mpi test-complex
+	$(MAKE) -j 2 .venv-complex/installed lint docs test-package
+	$(MAKE) test-serial test-mpi test-complex
 
 test-serial test-mpi test-complex bench: export OMP_NUM_THREADS := 1
 test-serial test-mpi test-complex bench: export OPENBLAS_NUM_THREADS := 1
@@ -65,9 +64,8 @@ test-mpi: install
 
 test-complex: .venv-complex/installed
 	@if [ -x .venv-complex/bin/python ]; then set -x; \
-	    $(LIMIT) .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" $(CORE) && \
-	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(PYTEST) $(CORE) \
-	        -k "complex or ranks or taylor"; \
+	    $(LIMIT) .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" $(COMPLEX) && \
+	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(PYTEST) -k complex; \
 	else echo "Skipped: the complex wheel needs Linux on x86-64, glibc 2.34 and Python 3.12."; fi
 
 test-package: install
@@ -85,9 +83,13 @@ test-sanitiser: install
 	    LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 	    $(RUN) $(PYTEST) tests/linalg/test_dissection.py tests/linalg/test_interleaved.py
 
-validate: install
+validate: install .venv-complex/installed
 	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py
 	mpiexec -n 2 $(RUN) $(PYTEST) --full-size tests/drivers/test_resources.py -k leak
+	[ ! -x .venv-complex/bin/python ] || .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" \
+	    tests/problem tests/loads tests/linalg/test_interleaved.py tests/linalg/test_options_and_failures.py \
+	    tests/results tests/scheme tests/drivers/test_agreement.py tests/drivers/test_gradient.py \
+	    tests/drivers/test_static.py tests/drivers/test_error_in_space.py tests/test_main.py tests/test_pairs.py
 
 bench: install
 	$(RUN) -m benchmarks $(BENCH_FLAGS)
