@@ -9,10 +9,12 @@ import ufl
 from coupled import bar, problem
 from dolfinx import fem, io, mesh
 from problems import WORLD, constant, rich, square, wave, written
+from submeshes import problem_of, seabed
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.compat import TAKES_BLOCKED_FORMS
 
 pytestmark = [pytest.mark.two_ranks, pytest.mark.filterwarnings("ignore::UserWarning")]
 TIME = stw.TimeSpace.uniform(0.2, 2, 3)
@@ -40,6 +42,26 @@ def solves():
     for kind in (stw.DirectSolver, stw.IterativeSolver, stw.KroneckerSolver):
         stw.solve(charged, TIME, solver=kind(petsc_options={"ksp_error_if_not_converged": False}))
     return stw.solve(layered, TIME)
+
+
+def studies():
+    s = square(5)
+    base = stw.Dirichlet(s.V, 0, mesh.locate_entities_boundary(s.mesh, 1, lambda x: x[1] == 0))
+    cells = mesh.locate_entities(s.mesh, 2, lambda x: x[1] > 0.59)
+    load = stw.Incident(s.V, lambda x, t: np.sin(t - x[1]), cells)
+    lit = wave(s, bcs=[base, stw.Periodic(s.V, (1, 0))], load=load)
+    observers = (
+        stw.Spectrum(s.V, [1]),
+        stw.Envelope(s.V, [0.1]),
+        stw.Integrals(s.V, lambda u, v: u * dx, [0.1]),
+    )
+    for observer in (*observers, stw.Reactions(base, [0.1])):
+        observer.record(stw.solve(lit, TIME, state=stw.static(lit))[0])
+    if TAKES_BLOCKED_FORMS:
+        bed = seabed()
+        top = mesh.locate_entities_boundary(bed.mesh, 1, lambda x: x[1] == 1)
+        surface = ufl.ds(1, domain=bed.mesh, subdomain_data=mesh.meshtags(bed.mesh, 1, top, 1))
+        problem_of(bed, damping=inner(bed.p, bed.q) * surface)
 
 
 def outputs(solution, folder):
@@ -88,7 +110,9 @@ def test_the_blocks_run_on_one_rank_after_the_other(first, folder, monkeypatch):
         for name, module in sys.modules.items()
         if name.startswith("stwave_dolfinx.") and hasattr(module, "on_all_ranks")
     } - {on_all_ranks.__module__}
+    users -= set() if TAKES_BLOCKED_FORMS else {"stwave_dolfinx.problem.submeshes"}
     for name in users:
         monkeypatch.setattr(sys.modules[name], "on_all_ranks", in_turn(name))
     outputs(solves(), folder)
+    studies()
     assert set().union(*WORLD.allgather(callers)) == users
