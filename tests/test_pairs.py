@@ -8,7 +8,7 @@ import ufl
 from coupled import bar, field_gaps, gel, piston, problem
 from dolfinx import fem, mesh
 from frame_readers import read_xdmf
-from problems import IS_COMPLEX, constant, gap, rich, square, wave
+from problems import IS_COMPLEX, constant, gap, line, rich, square, wave
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
@@ -126,6 +126,20 @@ def stiffening_ring():
     return s, wave(s, stiffness=stiffness, bcs=[stw.Periodic(s.V, (0, 1), phase=-1)], load=load)
 
 
+def lit_body():
+    """An incident wave and an array of records, around a lossy body."""
+    s = line(20, 3)
+    body, times = fem.Function(fem.functionspace(s.mesh, ("DG", 0))), np.linspace(0, 1, 30)
+    body.interpolate(lambda x: x[0] > 0.5)
+    cells = mesh.locate_entities(s.mesh, 1, lambda x: x[0] > 0.29)
+    loads = [
+        stw.Incident(s.V, lambda x, t: np.maximum(t + 0.24 - x[0], 0) ** 6, cells),
+        stw.PointSource([[0.1], [0.7]], stw.sampled(times, np.outer(times**4, [1, -2]))),
+    ]
+    terms = relaxing(s, inner(9 * body * s.u, s.w) * dx)
+    return s, wave(s, bcs=[], load=loads, convolutions=terms)
+
+
 NONLINEAR = [stiffening_ring, stiffening_voltage] + [nonlinear_open_domain] * (not IS_COMPLEX)
 KINDS = [
     *NONLINEAR,
@@ -139,6 +153,7 @@ KINDS = [
     relaxing_pressure,
     grating,
     periodic_pressure,
+    lit_body,
 ]
 
 DAMPED = [moving_dipole, pressure, relaxing_voltage, NONLINEAR[-1]]
@@ -181,7 +196,7 @@ def test_solvers(case, solver):
 
 
 @pytest.mark.parametrize("quantity", ["value", "velocity", "acceleration"])
-@pytest.mark.filterwarnings("ignore:receiver .* lies in the layer")
+@pytest.mark.filterwarnings("ignore:receiver .* lies in the (layer|shell)")
 def test_receivers(case, quantity):
     """Against DOLFINx's own evaluation of the Functions, at the midpoints of cells."""
     receivers = stw.Receivers(case.V, midpoints(case), TIMES, quantity=quantity)
@@ -233,6 +248,7 @@ def test_results_stay_and_a_kept_solver_follows_a_change(case):
 
 
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:point .* lies in the shell")
 def test_frames(case, folder):
     with stw.Writer(folder / "u.xdmf", case.V, TIMES) as writer:
         for slab in case.solution:

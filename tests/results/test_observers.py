@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from coupled import bar, problem
 from dolfinx import fem, mesh
 from problems import (
     IS_COMPLEX,
@@ -288,3 +289,14 @@ def test_nafems_deep_beam_under_a_step_load():
         *(stw.Reactions(bc, [3]) for bc in supports),
     )
     assert [reaction.traces[0] for reaction in settled] == pytest.approx([-5e6] * 2, rel=1e-6)
+
+
+def test_the_charge_of_an_electrode():
+    """A clamped bar between two electrodes is a capacitor, in SI units."""
+    s = bar(rho=7500.0, c=117e9, e=23.3, eps=1.3e-8, length=2e-3)
+    second, clamp = 1e-6, stw.Dirichlet(s.V.sub(0))
+    electrode = stw.Dirichlet(s.V.sub(1), lambda x, t: 100 * np.sin(t / second), s.tip)
+    driven = problem(s, bcs=[*s.bcs, clamp, electrode])
+    slabs = stw.march(driven, stw.TimeSpace.uniform(2 * second, 10, 6))
+    (charge,) = recorded(slabs, stw.Reactions(electrode, TIMES * second))
+    assert gap(charge.traces, -1.3e-8 * 100 / 2e-3 * np.sin(TIMES)) < 1e-8
