@@ -9,7 +9,7 @@ COMPLEX := -k "complex or taylor or (test_pairs and (grating or voltage-1)) or t
 KERNELS := analysis.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") $(foreach k,1 2 4,"sweeps.c -DLANES=$k")
 
 .PHONY: install demo docs gallery test lint test-serial test-mpi test-complex test-package test-docker \
-	test-paraview test-sanitiser validate bench
+	test-slow test-paraview test-sanitiser validate bench
 
 install: .venv/installed
 
@@ -45,26 +45,30 @@ test: install
 	$(MAKE) -j 2 .venv-complex/installed lint docs test-package
 	$(MAKE) test-serial test-mpi test-complex
 
-test-serial test-mpi test-complex bench: export OMP_NUM_THREADS := 1
-test-serial test-mpi test-complex bench: export OPENBLAS_NUM_THREADS := 1
+test-serial test-slow test-mpi test-complex bench: export OMP_NUM_THREADS := 1
+test-serial test-slow test-mpi test-complex bench: export OPENBLAS_NUM_THREADS := 1
 # Open MPI starts neither more ranks than cores nor any as root unless it is told to.
-test-serial test-mpi: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
-test-serial test-mpi: export OMPI_MCA_rmaps_base_oversubscribe := 1
-test-serial test-mpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
-test-serial test-mpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+test-serial test-slow test-mpi: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+test-serial test-slow test-mpi: export OMPI_MCA_rmaps_base_oversubscribe := 1
+test-serial test-slow test-mpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
+test-serial test-slow test-mpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
 test-serial: install
 	$(LIMIT) $(RUN) $(PYTEST) --doctest-modules stwave_dolfinx
-	$(LIMIT) $(RUN) $(PYTEST) -n 2
+	$(LIMIT) $(RUN) $(PYTEST) -n 2 -m "not slow"
+
+test-slow: install
+	$(RUN) $(PYTEST) -n 2 -m slow
+	mpiexec -n 2 $(RUN) $(PYTEST) -m "slow and ranks"
 
 test-mpi: install
-	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "(ranks or two_ranks) and not accuracy"
+	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "(ranks or two_ranks) and not (accuracy or slow)"
 	$(LIMIT) env mpiexec -n 3 $(RUN) $(PYTEST) tests/core tests/drivers/test_agreement.py \
 	    tests/linalg/test_interleaved.py -k ranks
 
 test-complex: .venv-complex/installed
 	@if [ -x .venv-complex/bin/python ]; then set -x; \
-	    $(LIMIT) .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" $(COMPLEX) && \
+	    $(LIMIT) .venv-complex/bin/python $(PYTEST) -n 2 -m "not (accuracy or slow)" $(COMPLEX) && \
 	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(PYTEST) -k complex; \
 	else echo "Skipped: the complex wheel needs Linux on x86-64, glibc 2.34 and Python 3.12."; fi
 
@@ -83,7 +87,7 @@ test-sanitiser: install
 	    LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 	    $(RUN) $(PYTEST) tests/linalg/test_dissection.py tests/linalg/test_interleaved.py
 
-validate: install .venv-complex/installed
+validate: test-slow .venv-complex/installed
 	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py
 	mpiexec -n 2 $(RUN) $(PYTEST) --full-size tests/drivers/test_resources.py -k leak
 	[ ! -x .venv-complex/bin/python ] || .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" \

@@ -166,6 +166,7 @@ def specfem_trace(name):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_specfems_viscoelastic_case():
     corners, rho, delay = [(-350, -350), (840, 840)], 2000, 1.5 / 18
     s = plane_strain(
@@ -240,6 +241,7 @@ def test_the_sine_gordon_breather():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_turek_and_hrons_csm3(full_size):
     # Shrunk, the run is the first two swings.
     domain = mesh.create_rectangle(
@@ -294,6 +296,7 @@ def test_bathe_and_nohs_springs():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_specfems_moment_tensor():
     corners, rho, delay = [(-500, -500), (1000, 1000)], 2200, 0.15
     s = plane_strain(

@@ -41,6 +41,7 @@ def test_adaptive(folder):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_inversion(folder):
     demo = run(folder, "inversion", "--cells", "8", "--iterations", "5")
     assert demo["result"].fun < 0.15 and demo["model_error"] < 0.6

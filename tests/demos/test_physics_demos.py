@@ -30,6 +30,7 @@ def shot(tmp_path_factory):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_seismic(shot):
     assert shot["direct_error"] < 0.02
     # The coefficient is that of short waves, and these are over half as long as the layer is deep.
@@ -39,6 +40,7 @@ def test_seismic(shot):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_seismic_resumes_after_a_kill(folder, shot):
     adios2 = pytest.importorskip("adios2")
 
@@ -69,6 +71,7 @@ def test_seismic_resumes_after_a_kill(folder, shot):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_room(folder):
     pytest.importorskip("gmsh")
     box = run(folder, "room", *SMALL_ROOM)
@@ -94,6 +97,7 @@ def test_room_names_the_walls_it_has(folder, capsys):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_beam(folder):
     demo = run(folder, "beam", "--cells", "20")
     assert demo["computed"] == pytest.approx([8.228, 16.456], rel=0.01)
@@ -109,6 +113,7 @@ def test_beam(folder):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_maxwell(folder):
     demo = run(folder, "maxwell", "--cells", "3")
     assert demo["computed"] == pytest.approx([0.8004, 0.9718, 1.0417], rel=3e-3)
@@ -116,6 +121,7 @@ def test_maxwell(folder):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_lshape(folder):
     demo = run(folder, "lshape", "--cells", "16")
     assert demo["errors"]["graded"].max() < 1e-3 < 0.1 * demo["errors"]["uniform"].max()
@@ -123,12 +129,14 @@ def test_lshape(folder):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_fluid_solid(folder):
     demo = run(folder, "fluid_solid")
     assert demo["speed"] == pytest.approx(demo["theory"], rel=0.02)
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_scattering(folder):
     pytest.importorskip("gmsh")
     demo = run(folder, "scattering")
@@ -136,6 +144,7 @@ def test_scattering(folder):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_ultrasound(folder):
     demo = run(folder, "ultrasound", "--focus", "0.004")
     assert (demo["errors"] < [0.01, 0.05, 0.1]).all()
@@ -143,12 +152,14 @@ def test_ultrasound(folder):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_swinging_beam(folder):
     demo = run(folder, "swinging_beam", "--end", "1")
     assert demo["amplitude"] == pytest.approx(0.06516, rel=0.02) and demo["drift"] < 1e-8
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_earthquake(folder):
     speeds = run(folder, "earthquake")["computed"]
     assert speeds == pytest.approx({"P": 6.0, "S": 3.5, "Rayleigh": 3.213}, rel=0.01)
@@ -163,11 +174,13 @@ def test_bands(folder):
 
 @blocked_only
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_impedance(folder):
     assert run(folder, "impedance")["error"] < 1e-4
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_photoacoustic(folder):
     assert run(folder, "photoacoustic")["error"] < 0.04
 
@@ -177,6 +190,7 @@ def test_grating(folder):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_seismic_resumes_from_a_state_with_its_traces_beside_it(folder, shot):
     slab = next(islice(stw.march(shot["problem"], shot["time"]), 25, None))
     stw.save_state(folder / "seismic.state", slab.state)

@@ -83,6 +83,7 @@ def test_the_layer_and_the_shell_are_left_out():
 
 
 @blocked_only
+@pytest.mark.slow
 def test_blocked_forms_are_like_the_padded_element():
     estimates = []
     for s in seabed(), seabed(padded=True):

@@ -96,6 +96,7 @@ def bar(penalty, power):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_a_stiff_penalty_that_gains_energy():
     with pytest.warns(stw.WaveWarning, match="the run grows.*contact"):
         list(stw.march(bar(1e4, 2), stw.AdaptiveTime(4.0, 3, rtol=1e-3)))

@@ -84,6 +84,7 @@ def test_the_data_of_the_given_time():
 
 @pytest.mark.skipif(IS_COMPLEX, reason="needs a real PETSc build")
 @pytest.mark.parametrize("force", [2.0, 1e6])
+@pytest.mark.accuracy
 def test_a_stiffening_rod(force):
     s = line()
     u, ends = fem.Function(s.V), mesh.locate_entities_boundary(s.mesh, 0, lambda x: x[0] < 0.5)

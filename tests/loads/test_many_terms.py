@@ -27,6 +27,7 @@ def signatures(monkeypatch):
     return found
 
 
+@pytest.mark.accuracy
 def test_a_thousand_tags(signatures):
     s = line(1000, 1)
     cells = np.arange(s.mesh.topology.index_map(1).size_local, dtype=np.int32)

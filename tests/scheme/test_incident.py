@@ -52,6 +52,7 @@ def medium(kind):
 
 
 @pytest.mark.parametrize("kind", ["sound", "linear", "shear", "light"])
+@pytest.mark.accuracy
 def test_without_a_body_nothing_leaks_and_a_wrong_field_warns(kind):
     s, polarisation = medium(kind)
 
@@ -141,6 +142,7 @@ def test_a_clamped_body_under_a_free_surface():
     )
 
 
+@pytest.mark.accuracy
 def test_error_control_and_the_gradient():
     s = square(8, 2)
     density = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))

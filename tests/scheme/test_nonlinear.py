@@ -215,6 +215,7 @@ def test_a_slab_without_a_solution():
 @real_only
 @pytest.mark.serial
 @pytest.mark.parametrize("driver", [stw.solve, stw.march])
+@pytest.mark.slow
 def test_a_blow_up_ends_in_an_error(driver):
     with pytest.raises(stw.SolverError, match=r"t = (0\.99|1\.00|1\b).*residual.*blows up"):
         list(driver(blowing_up(), stw.AdaptiveTime(2.0, 5, rtol=1e-3)))

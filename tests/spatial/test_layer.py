@@ -136,6 +136,7 @@ def test_traces_are_those_of_an_unbounded_domain(medium, options, bound):
 
 
 @SLOW
+@pytest.mark.slow
 def test_sound_in_3d_against_the_exact_wave():
     # One octant: where the mesh ends at the box, its free sides are mirrors.
     s = symbols(
@@ -165,6 +166,7 @@ def test_the_iterative_solver_stays_in_its_kernels(made):
 
 @SLOW
 @pytest.mark.parametrize("medium", [sound, solid, light])
+@pytest.mark.slow
 def test_no_growth_over_500_periods(medium):
     forms, direction, speed = medium(grid(3, 3))
     source = stw.PointSource((0.43, 0.61), stw.ricker(1.0, 2.0), direction)
