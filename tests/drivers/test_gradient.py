@@ -184,3 +184,19 @@ def test_controls_that_cannot_be_handled_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             stw.gradient(wave(s, u0=f), TIME, bad, [f])
+
+
+def test_a_control_under_a_derivative():
+    """The misfit is quadratic in it, so the gradient times the control is twice the value."""
+    s = line()
+    control = fem.Function(s.V)
+    control.interpolate(lambda x: x[0] ** 2)
+    pushed, misfit = (
+        wave(s, load=inner(control.dx(0), s.w) * dx),
+        stw.TraceMisfit([0.4], [0.7], [[0]]),
+    )
+    value, (slope,) = stw.gradient(pushed, stw.TimeSpace.uniform(1.0, 2, 3), misfit, [control])
+    owned = s.V.dofmap.index_map.size_local
+    assert s.mesh.comm.allreduce(slope.x.array[:owned] @ control.x.array[:owned]) == pytest.approx(
+        2 * value
+    )
