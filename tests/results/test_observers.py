@@ -300,3 +300,20 @@ def test_the_charge_of_an_electrode():
     slabs = stw.march(driven, stw.TimeSpace.uniform(2 * second, 10, 6))
     (charge,) = recorded(slabs, stw.Reactions(electrode, TIMES * second))
     assert gap(charge.traces, -1.3e-8 * 100 / 2e-3 * np.sin(TIMES)) < 1e-8
+
+
+def test_a_rank_without_cells(folder):
+    """One cell, so all other ranks have none."""
+    s = line(1, 8)
+    held = stw.Dirichlet(s.V, 0, mesh.locate_entities_boundary(s.mesh, 0, lambda x: x[0] < 0.5))
+    string = wave(s, bcs=[held, stw.Periodic(s.V, 1)], load=inner(8, s.w) * dx)
+    solution = stw.solve(string, TIME, state=stw.static(string))
+    observers = stw.Spectrum(s.V, [0]), stw.Envelope(s.V, TIMES), stw.Reactions(held, TIMES)
+    spectrum, envelope, reaction = recorded(solution, *observers)
+    (mean,) = recorded(solution, stw.Integrals(s.V, lambda u, v: u * dx, TIMES))
+    stw.save_state(folder / "state", solution.state, observers)
+    stw.load_state(folder / "state", s.V, observers)
+    assert spectrum.sample([0.5]) == pytest.approx(2)
+    assert integral(envelope.rms * dx) == pytest.approx(2 / 3)
+    assert gap(reaction.traces, -8) < 1e-9 and gap(mean.traces, 2 / 3) < 1e-9
+    assert stw.error_estimate(solution, space=True) < 1e-10

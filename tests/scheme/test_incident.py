@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from coupled import gel
 from dolfinx import fem, mesh
 from problems import (
     IS_COMPLEX,
@@ -223,3 +224,32 @@ def test_a_member_that_is_coupled_to_another():
     assert gap(back, (impedance - 1) / (impedance + 1) * wavelet(times - 0.2)) < 0.1
     with pytest.raises(ValueError, match="a coupling to another field acts"):
         solve(lambda x: x[0] < 0.5)
+
+
+@pytest.mark.accuracy
+@pytest.mark.parametrize("background", ["free surface", "two layers", "incompressible"])
+def test_a_shell_that_crosses_the_background(background):
+    """A shear wave runs upwards, in a solid whose top is at y = 1."""
+    s, _ = medium("shear")
+    reflection, height = {"free surface": (1, 1), "two layers": (-1 / 5, 0.5)}.get(
+        background, (0, 1)
+    )
+    density = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    density.interpolate(lambda x: np.where(x[1] > height, 2.25, 1))
+    s.mass = inner(density * s.u, s.w) * dx
+    if background == "incompressible":
+        s = gel(16)
+
+    def field(x, t):
+        below = pulse(t - x[1]) + reflection * pulse(t - 2 * height + x[1])
+        above = (1 + reflection) * pulse(t - height - 1.5 * (x[1] - height))
+        return [np.where(x[1] > height, above, below), 0, 0][: s.V.value_shape[0]]
+
+    top = 1 if background == "free surface" else 0.75
+    cells = mesh.locate_entities(
+        s.mesh, 2, lambda x: (abs(x[0] - 0.5) < 0.26) & (x[1] > 0.24) & (x[1] < top + 0.01)
+    )
+    solution = stw.solve(wave(s, bcs=[], load=stw.Incident(s.V, field, cells)), TIME)
+    exact = [field(np.transpose(INSIDE), t)[0] for t in TIMES]
+    assert gap(solution.sample(INSIDE, TIMES)[..., 0], exact) < 1e-2
+    assert abs(solution.sample(OUTSIDE, TIMES)[..., :2]).max() < 1e-2
