@@ -82,6 +82,15 @@ def test_the_other_warnings():
     assert gap(resumed.sample(INSIDE, [1.6]), solution.sample(INSIDE, [1.6])) < 1e-10
 
 
+def test_the_estimate_sees_a_field_that_has_changed():
+    s, height = line(16, 4), [1.0]
+    cells = mesh.locate_entities(s.mesh, 1, lambda x: x[0] > 0.24)
+    load = stw.Incident(s.V, lambda x, t: height[0] * pulse(t - x[0]), cells)
+    solution, height[0] = stw.solve(wave(s, bcs=[], load=load), TIME), 2.0
+    with pytest.warns(stw.WaveWarning, match="the field of the Incident.* has changed"):
+        stw.error_estimate(solution)
+
+
 def test_it_is_evaluated_on_the_shell_only():
     s, seen = square(8, 4), []
     load = stw.Incident(s.V, lambda x, t: seen.append(x.copy()) or plane()(x, t), middle(s))
