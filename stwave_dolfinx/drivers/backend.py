@@ -11,7 +11,7 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.problem.blocks import is_blocked
+from stwave_dolfinx.problem.blocks import are_same
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.consistent import consistent
@@ -89,8 +89,7 @@ def _have_equal_terms(first: CompiledProblem, second: CompiledProblem) -> bool:
     forms = zip(old.bilinear_forms(), new.bilinear_forms(), strict=False)
     with suppress(ValueError):  # from options or metadata that hold arrays
         return (
-            is_blocked(old.space) == is_blocked(new.space)
-            and old.spaces == new.spaces
+            are_same(old.space, new.space)
             and first.compiler.options == second.compiler.options
             and np.array_equal(
                 old.box.numbers() if old.box else [], new.box.numbers() if new.box else []

@@ -28,6 +28,11 @@ def spaces_of(space: Space) -> tuple[fem.FunctionSpace, ...]:
     return tuple(space.ufl_sub_spaces()) if isinstance(space, ufl.MixedFunctionSpace) else (space,)
 
 
+def are_same(first: Space, second: Space) -> bool:
+    """Whether they are one space, or have the same members."""
+    return is_blocked(first) == is_blocked(second) and spaces_of(first) == spaces_of(second)
+
+
 def each(items: Any) -> tuple:
     """One item for each block."""
     return tuple(items) if isinstance(items, tuple | list) else (items,)
@@ -56,8 +61,7 @@ def checked_functions(name: str, given: Any) -> Functions:
 
 def require_on(name: str, functions: Any, space: Space) -> None:
     """Raise unless there is one Function on the space, or a tuple with one on each member."""
-    found = space_of(checked_functions(name, functions))
-    if is_blocked(found) != is_blocked(space) or spaces_of(found) != spaces_of(space):
+    if not are_same(space_of(checked_functions(name, functions)), space):
         raise ValueError(
             f"{name} must be a tuple with one Function on each member of the MixedFunctionSpace."
             if is_blocked(space)

@@ -15,6 +15,7 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.problem import checks
 from stwave_dolfinx.problem.blocks import (
+    are_same,
     arguments_of,
     block_containing,
     is_blocked,
@@ -211,8 +212,7 @@ class Statement:
             return NonlinearForms()
         nonlinear = internal(arguments.instance("nonlinear", given, Nonlinear))
         for functions in nonlinear.unknowns:
-            found = space_of(functions)
-            if spaces_of(found) != self.spaces or is_blocked(found) != is_blocked(self.space):
+            if not are_same(space_of(functions), self.space):
                 raise ValueError(
                     "u and v of Nonlinear must be Functions on the space of the forms. For blocked "
                     "forms, each is a tuple with one Function for each member."

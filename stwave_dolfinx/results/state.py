@@ -5,7 +5,12 @@ from typing import Any
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.problem.blocks import checked_functions, is_blocked, space_of, spaces_of
+from stwave_dolfinx.problem.blocks import (
+    are_same,
+    checked_functions,
+    space_of,
+    spaces_of,
+)
 from stwave_dolfinx.scheme.memory import History
 from stwave_dolfinx.spatial.dofs import global_size
 
@@ -37,8 +42,7 @@ class State(Facade[History | None]):
         object.__setattr__(self, "_internal", None)
         for name in "uv":
             object.__setattr__(self, name, checked_functions(name, getattr(self, name)))
-        u, v = space_of(self.u), space_of(self.v)
-        if is_blocked(u) != is_blocked(v) or spaces_of(u) != spaces_of(v):
+        if not are_same(space_of(self.u), space_of(self.v)):
             raise ValueError("u and v of a State must be Functions on the same space.")
 
     def __repr__(self) -> str:
