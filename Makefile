@@ -6,7 +6,7 @@ LIMIT := $(if $(shell command -v timeout),timeout -k 10 900)
 PYTEST := -m pytest -q -p no:cacheprovider
 # What differs most in a complex build. `make validate` runs all tests there.
 COMPLEX := -k "complex or taylor or (test_pairs and (grating or voltage-1)) or test_observers"
-KERNELS := analysis.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") $(foreach k,1 2 4,"sweeps.c -DLANES=$k")
+KERNELS := analysis.c batch.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") $(foreach k,1 2 4,"sweeps.c -DLANES=$k")
 
 .PHONY: install demo docs gallery test lint test-serial test-mpi test-complex test-package test-docker \
 	test-slow test-paraview test-sanitiser validate bench

@@ -137,6 +137,18 @@ class Matrix:
         self.petsc.getDiagonal(self._left)
         return self._left.array_r.copy()
 
+    @property
+    def transpose(self) -> "Matrix":
+        """Kᵀ, which is made once."""
+        return self if self.is_symmetric else self._transpose
+
+    @cached_property
+    def _transpose(self) -> "Matrix":
+        transposed = self.petsc.transpose(PETSc.Mat())
+        rows = rows_of(transposed)
+        transposed.destroy()
+        return Matrix(rows, self.comm, len(self.row_sums))
+
     def equals(self, other: "Matrix") -> bool:
         """Whether two matrices on one communicator have the very same entries."""
         if other is self:

@@ -1,12 +1,14 @@
 """Anderson's acceleration of the iteration x ← x + correct(x), with a test for each field."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, SolverError
 from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.linalg.operator import Operator
 
@@ -17,6 +19,8 @@ _STALLED, _FAILED = 2, 8
 _DIVERGED = 1e4
 # A correction may be taken for rounding if it is below this fraction of all fields together.
 _LARGEST_NOISE = 1e-6
+_MOST_LINEAR = 40  # iterations with one preconditioner
+SMOOTH_FORMS = "Keep roots and norms away from zero, as in sqrt(inner(v, v) + 1e-20)."
 
 
 class FieldTest:
@@ -114,6 +118,35 @@ def anderson(
             return Outcome(new if since <= _STALLED else plain)
         previous, x = (step, plain), new
     return best
+
+
+def solve_linear(
+    product: Callable[[NDArray, bool], NDArray],
+    rhs: NDArray,
+    transposed: bool,
+    preconditioners: Iterable[Callable[[NDArray, bool], NDArray]],
+    test: FieldTest,
+    t: float,
+) -> NDArray:
+    """The x with product(x, transposed) = rhs. Each preconditioner goes on from the last one."""
+    if any_rank(test.comm, not np.isfinite(rhs).all()):
+        raise SolverError(f"The derivative is not finite at t = {t:.9g}. {SMOOTH_FORMS}")
+    x = np.zeros_like(rhs)
+    for solve in preconditioners:
+
+        def correct(x: NDArray, solve: Callable = solve) -> NDArray:
+            missing = rhs - product(x, transposed) if any_rank(test.comm, x.any()) else rhs
+            is_lost = any_rank(test.comm, not np.isfinite(missing).all())
+            return np.full_like(x, np.nan) if is_lost else solve(missing, transposed)
+
+        with suppress(Singular, IterationFailed), np.errstate(all="ignore"):
+            x, errors = anderson(correct, x, test, _MOST_LINEAR)
+            if errors is None:
+                return x
+    raise NotConverged(
+        f"The linearised equations could not be solved at t = {t:.9g}. Use shorter slabs. "
+        + SMOOTH_FORMS
+    )
 
 
 def _products(test: FieldTest, slopes: list[NDArray], vectors: list[NDArray]) -> NDArray:

@@ -29,9 +29,11 @@ class BlockSolver:
         self._block, self._solver = block, solver
 
     @fair_threads()
-    def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
+    def solve(self, rhs: NDArray, transposed: bool = False, shots: int = 1) -> NDArray:
         """The solution on the block's dofs, and zero on the others."""
-        return self._solver.solve(self._block, _TABLEAU, _STEP, rhs[None], transposed)[0]
+        return self._solver.solve(self._block, _TABLEAU, _STEP, rhs[None], transposed, shots=shots)[
+            0
+        ]
 
     def is_regular(self) -> bool:
         """Whether a known solution is found. An iteration finds any of a singular matrix's."""

@@ -46,9 +46,10 @@ def choose_solvers(operator: Operator, workload: Workload) -> list[str]:
 
 def _gain_by_iterating(operator: Operator, workload: Workload) -> float:
     """The direct solver's time over the iterative one's; zero if iterating is no option."""
-    (degree, slabs, lengths, duration), cost = workload, costs.estimate(operator)
+    (degree, slabs, lengths, duration, shots), cost = workload, costs.estimate(operator)
     systems, ranks = costs.system_count(operator, degree), operator.comm.size
-    direct = systems * (lengths * cost.factorisation_seconds + slabs * cost.direct_seconds)
+    solves = slabs * costs.batches_in_single_solves(shots)
+    direct = systems * (lengths * cost.factorisation_seconds + solves * cost.direct_seconds)
     if direct < _SHORT_RUN or not suits_kernels(operator):
         return 0.0
     modulus = duration / slabs * mean_modulus(np.linalg.eigvals(gauss_tableau(degree).a).tolist())
@@ -57,4 +58,4 @@ def _gain_by_iterating(operator: Operator, workload: Workload) -> float:
     # Ranks beyond one for each system help the direct solver little.
     groups = min(ranks, systems) if degree <= MAX_DIAGONAL_DEGREE else 1
     direct /= (groups * ranks) ** 0.5
-    return direct / (slabs * costs.iterative_seconds(operator, degree, modulus) / ranks)
+    return direct / (shots * slabs * costs.iterative_seconds(operator, degree, modulus) / ranks)

@@ -7,13 +7,15 @@ from mpi4py import MPI
 import numpy as np
 
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx.linalg.kernels.lanes import MOST_LANES
+from stwave_dolfinx.linalg.kernels.lanes import MOST_LANES, MOST_SHOTS
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE
 
 # One core's rates. Only their ratio matters, except when a run is too short to matter.
 _FLOPS_PER_SECOND = 4e10
 _BYTES_PER_SECOND = 1e10
+# A direct solve for a batch takes as long as so many for one shot.
+_BATCH_COST = 4.0
 # From this `stiffness_ratio` on, a coarse space saves more than it costs.
 _LONG_SLAB = 50.0
 # Its solves may read this many times the bytes of the rest of an iteration.
@@ -33,6 +35,12 @@ class Costs:
 def system_count(operator: Operator, degree: int) -> int:
     """The shifted systems of a slab. Real matrices need one for each conjugate pair."""
     return (degree + 1) // 2 if operator.is_real else degree
+
+
+def batches_in_single_solves(shots: int) -> float:
+    """What the direct solves of so many shots cost."""
+    batches, rest = divmod(shots, MOST_SHOTS)
+    return _BATCH_COST * batches + min(rest, _BATCH_COST)
 
 
 def estimate(operator: Operator) -> Costs:

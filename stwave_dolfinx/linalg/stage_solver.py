@@ -1,9 +1,11 @@
 """The linear solver of one run."""
 
+import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, SolverError, logger
 from stwave_dolfinx._core.info import Info, timed
+from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.linalg.cache import SystemCache
 from stwave_dolfinx.linalg.failures import add_advice
 from stwave_dolfinx.linalg.operator import Operator
@@ -26,6 +28,17 @@ class StageSolver:
         self._info, self._releases, self._is_named = info, releases, is_named
         self._cache, *self._fallbacks = caches
 
+    @property
+    def name(self) -> str:
+        """That of the method in use."""
+        return self._cache.name
+
+    def prepare(self, operator: Operator, step: Step) -> None:
+        """Set up the system of a step before it is needed."""
+        self.solve(
+            operator, step.tableau, step, np.zeros((step.degree, len(operator.free)), SCALAR)
+        )
+
     def solve(
         self,
         operator: Operator,
@@ -34,6 +47,8 @@ class StageSolver:
         rhs: NDArray,
         transposed: bool = False,
         rtol: float = 0.0,
+        shots: int = 1,
+        overwrite: bool = False,
     ) -> NDArray:
         """See `StageSystem.solve`."""
         if self._is_named:
@@ -43,7 +58,9 @@ class StageSolver:
             before = stages.systems.iterations
             try:
                 with timed(self._info, "solve"):
-                    solution = stages.solve(rhs, transposed, (rtol, step.rtol))
+                    solution = stages.solve(
+                        rhs, transposed, (rtol, step.rtol), shots, overwrite and not self._fallbacks
+                    )
             finally:
                 self._info.iterations += stages.systems.iterations - before
         except SolverError as error:
@@ -54,7 +71,7 @@ class StageSolver:
             self._cache.close()
             self._cache = self._fallbacks.pop(0)
             logger.info("Going on with %s. %s", self._cache.name, error)
-            return self.solve(operator, tableau, step, rhs, transposed, rtol)
+            return self.solve(operator, tableau, step, rhs, transposed, rtol, shots, overwrite)
         if step.is_last_use and self._releases:
             self._cache.release(stages)
         return solution

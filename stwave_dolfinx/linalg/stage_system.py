@@ -1,11 +1,15 @@
 """A slab's whole system, Σ g_k(h a) ⊗ K_k, solved through shifted systems of spatial size."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx.linalg.batch import for_shots, of_all_shots
+from stwave_dolfinx.linalg.combination import Combiner
+from stwave_dolfinx.linalg.direct.method import FactorisedSystems
 from stwave_dolfinx.linalg.method import Method
 from stwave_dolfinx.linalg.refinement import refined_solution
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
@@ -38,13 +42,25 @@ class StageSystem:
         self._magnification = np.linalg.norm(form.basis, 2) * count**0.5
 
     def solve(
-        self, rhs: NDArray, transposed: bool = False, rtol: tuple[float, float] = (0.0, 1.0)
+        self,
+        rhs: NDArray,
+        transposed: bool = False,
+        rtol: tuple[float, float] = (0.0, 1.0),
+        shots: int = 1,
+        overwrite: bool = False,
     ) -> NDArray:
         """The p rows of the solution. Constrained dofs are ignored in `rhs`, and come back zero.
 
         Args:
             rtol: The range into which an iteration's own tolerance is moved.
+            shots: How many the rows hold side by side.
+            overwrite: Whether `rhs` may be.
         """
+        if shots > 1:
+            if isinstance(self.systems, FactorisedSystems):
+                return self._solve_batch(rhs, transposed, shots, overwrite)
+            singles = [self.solve(rhs[:, k::shots], transposed, rtol) for k in range(shots)]
+            return np.stack(singles, axis=-1).reshape(rhs.shape)
         rhs = rhs * self._operator.free
         if not transposed:
             return self._solve(rhs, False, rtol)
@@ -72,21 +88,59 @@ class StageSystem:
         )
 
     def _solve_shifts(self, rhs: NDArray, tolerance: float, transposed: bool) -> NDArray:
-        operator, form, tolerance = self._operator, self._form, tolerance / self._magnification
-        y = form.inverse @ rhs
-        if form.independent:
-            self._solve_blocks(y, range(len(form.blocks)), transposed, tolerance)
-            return form.basis @ y
+        y = self._form.inverse @ rhs
+        solve = partial(self._solve_blocks, tolerance=tolerance / self._magnification)
+        self._substitute(y, solve, transposed, shots=1)
+        return self._form.basis @ y
 
+    def _solve_batch(self, rhs: NDArray, transposed: bool, shots: int, overwrite: bool) -> NDArray:
+        """The arrays are large, so each is read and written as seldom as may be."""
+        inverse, basis, b = self._form.inverse, self._form.basis, self.tableau.b
+        if transposed:
+            inverse, basis = inverse[:, ::-1] / b, b[:, None] * basis[::-1]
+        combine = Combiner(self._operator.comm, self._operator.size * shots)
+        y = combine(inverse, rhs, out=rhs if overwrite else None)
+        y[:, of_all_shots(np.flatnonzero(~self._operator.free), shots)] = 0
+        self._substitute(y, partial(self._solve_batch_blocks, shots=shots), transposed, shots)
+        return combine(basis, y, out=y)
+
+    def _substitute(self, y: NDArray, solve: Callable, transposed: bool, shots: int) -> None:
+        """Solve the block triangular system in place."""
+        operator, form = self._operator, self._form
+        if form.independent:
+            solve(y, range(len(form.blocks)), transposed)
+            return
         for index, block in reversed(list(enumerate(form.blocks))):
-            self._solve_blocks(y, range(index, index + 1), transposed, tolerance)
+            solve(y, range(index, index + 1), transposed)
             for matrix, coupling in zip(operator.matrices, self._couplings, strict=True):
                 if (above := coupling[: block.start, block]).any():
-                    products = matrix.apply_to_each(y[block], transposed)
-                    y[: block.start] -= above @ (products * operator.free)
-        return form.basis @ y
+                    products = for_shots(matrix, shots).apply_to_each(y[block], transposed)
+                    y[: block.start] -= above @ (products * np.repeat(operator.free, shots))
+
+    def _solve_batch_blocks(self, y: NDArray, indices: range, transposed: bool, shots: int) -> None:
+        systems, size = self.systems, len(self._operator.free)
+        assert isinstance(systems, FactorisedSystems)
+
+        def solve_each(sides: dict[int, NDArray]) -> dict[int, NDArray]:
+            parts = {k: np.reshape([z.real, z.imag], (2, size, shots)) for k, z in sides.items()}
+            systems.solve_batch(parts, transposed)
+            return {k: (real + 1j * imaginary).ravel() for k, (real, imaginary) in parts.items()}
+
+        if not self._operator.is_real:
+            self._solve_complex_sides(y, indices, solve_each)
+            return
+        # The rows of a block are the two parts of its system's unknown.
+        for part in (y.real, y.imag) if np.iscomplexobj(y) else (y,):
+            rows = np.ascontiguousarray(part).reshape(len(y), size, shots)
+            sides = {self._shifts_of[i][0]: rows[self._form.blocks[i]] for i in indices}
+            systems.solve_batch(sides, transposed)
+            part[:] = rows.reshape(y.shape)
 
     def _solve_blocks(self, y: NDArray, indices: range, transposed: bool, tolerance: float) -> None:
+        solve = partial(self.systems.solve, transposed=transposed, tolerance=tolerance)
+        self._solve_complex_sides(y, indices, solve)
+
+    def _solve_complex_sides(self, y: NDArray, indices: range, solve: Callable) -> None:
         """Replace the right-hand sides of these diagonal blocks by their solutions."""
         blocks = [(y[self._form.blocks[i]], self._shifts_of[i]) for i in indices]
         sides = {
@@ -94,7 +148,7 @@ class StageSystem:
             for rows, shifts in blocks
             for k, unit in zip(shifts, (1j, -1j), strict=False)
         }
-        solutions = self.systems.solve(sides, transposed, tolerance)
+        solutions = solve(sides)
         for rows, shifts in blocks:
             z = solutions[shifts[0]]
             if len(rows) == 1:

@@ -41,6 +41,7 @@ class Workload(NamedTuple):
     slabs: int
     lengths: int
     duration: float
+    shots: int = 1
 
 
 class FixedSteps:

@@ -25,8 +25,22 @@ class Factorisation(Protocol):
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
         """The solution for this rank's part of one right-hand side."""
 
+    def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
+        """Replace several by their solutions.
+
+        Args:
+            parts: The real and, for a complex matrix, the imaginary part, as arrays (dofs, shots).
+        """
+
     def close(self) -> None:
         """Release the memory."""
+
+
+def solve_columns(solve: Callable, parts: list[NDArray], transposed: bool) -> None:
+    """`solve_batch` by a `solve` that also takes the columns of an array."""
+    solution = solve(parts[0] + 1j * parts[1] if parts[1:] else parts[0], transposed)
+    for part, values in zip(parts, (solution.real, solution.imag), strict=False):
+        part[:] = values
 
 
 class Request(NamedTuple):

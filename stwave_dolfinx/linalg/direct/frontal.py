@@ -17,7 +17,7 @@ from stwave_dolfinx.linalg.direct.factorisation import WORST_ERROR, Request, Tri
 from stwave_dolfinx.linalg.direct.fronts import Fronts, by_planes, with_late_zero_pivots
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, is_small
 from stwave_dolfinx.linalg.failures import out_of_memory
-from stwave_dolfinx.linalg.kernels import build
+from stwave_dolfinx.linalg.kernels import build, lanes
 from stwave_dolfinx.linalg.options import Options
 
 # A factorisation without pivoting is kept if it leaves a relative residual below this.
@@ -116,6 +116,22 @@ class FrontalFactorisation:
         work = np.empty(self._fronts.largest, x.dtype)
         self._kernels.solve(self._structure, self._factor, x, work)
         return (x.real if self._is_real else x)[self._fronts.steps]
+
+    def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
+        """See `Factorisation`."""
+        real, *others = parts
+        needs_scratch = np.iscomplexobj(self._factor) and not others
+        imaginary = np.zeros_like(real) if needs_scratch else parts[-1]
+        work = lanes.zeros(self._fronts.largest, lanes.MOST_SHOTS)
+        self._kernels.solve_batch(
+            self._structure,
+            self._factor,
+            self._fronts.unknowns,
+            real.shape[1],
+            real,
+            imaginary,
+            work,
+        )
 
     def close(self) -> None:
         """Release the memory."""

@@ -1,5 +1,6 @@
 """The analysis of a factorisation: an order by nested dissection, and its dense fronts."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,12 @@ class Fronts:
         taken = np.bincount(parent_fronts, updates)[:count]
         self.stack_size = int(np.cumsum(updates - taken).max())
         self.entries = int((_triangle(self.inner + self.outer) - updates).sum())
+
+    @cached_property
+    def unknowns(self) -> NDArray:
+        """Those of each front in turn, as `solve_batch` of frontal.h takes them."""
+        places = np.repeat(self._row_offsets[:-1], self.inner)
+        return np.pad(np.insert(self.order[self._rows], places, self.order), 64).astype(np.int32)
 
     def structure(self, kernels: Kernels) -> Any:
         """The `Fronts` of frontal.h."""

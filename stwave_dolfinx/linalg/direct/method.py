@@ -120,22 +120,47 @@ class FactorisedSystems:
         """See `ShiftedSystems`."""
         groups, solutions = self._groups, {}
         for turn in sorted({k // groups.count for k in sides}):
-            batch = range(turn * groups.count, (turn + 1) * groups.count)
-            local, counts = groups.gather([sides.get(k) for k in batch], np.dtype(complex))
+            together = range(turn * groups.count, (turn + 1) * groups.count)
+            local, counts = groups.gather([sides.get(k) for k in together], np.dtype(complex))
             error: Exception | None = None
             try:
-                for k in self._by_shift.keys() & sides.keys() & set(batch):
+                for k in self._by_shift.keys() & sides.keys() & set(together):
                     rhs = local.real if self._is_real[k] else local
                     local = self._by_shift[k].solve(rhs, transposed).astype(complex, copy=False)
             except Exception as caught:
                 error = caught
             self._raise_on_all_groups(error)
-            sizes = [self._size * (k in sides) for k in batch]
+            sizes = [self._size * (k in sides) for k in together]
             parts = groups.scatter(local, counts, sizes)
-            for k, part in zip(batch, parts, strict=True):
+            for k, part in zip(together, parts, strict=True):
                 if k in sides:
                     solutions[k] = part.real if self._is_real[k] else part
         return solutions
+
+    def solve_batch(self, sides: dict[int, NDArray], transposed: bool) -> None:
+        """Replace each real array (real or imaginary, dofs, shots) by its solution. Collective."""
+        groups, shots = self._groups, next(iter(sides.values())).shape[2]
+        for turn in sorted({k // groups.count for k in sides}):
+            together = range(turn * groups.count, (turn + 1) * groups.count)
+            # For each of the two parts, what each group gets.
+            given = [
+                [sides[k][i].ravel() if i < len(sides.get(k, ())) else None for k in together]
+                for i in range(2)
+            ]
+            gathered = [groups.gather(parts, np.dtype(float)) for parts in given]
+            error: Exception | None = None
+            try:
+                for k in self._by_shift.keys() & sides.keys() & set(together):
+                    local = [part.reshape(-1, shots) for part, _ in gathered[: len(sides[k])]]
+                    self._by_shift[k].solve_batch(local, transposed)
+            except Exception as caught:
+                error = caught
+            self._raise_on_all_groups(error)
+            for parts, arrived in zip(given, gathered, strict=True):
+                sizes = [0 if part is None else len(part) for part in parts]
+                for part, solution in zip(parts, groups.scatter(*arrived, sizes), strict=True):
+                    if part is not None:
+                        part[:] = solution
 
     def close(self) -> None:
         """Release the factorisations. Collective."""

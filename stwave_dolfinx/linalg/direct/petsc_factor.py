@@ -13,7 +13,7 @@ from scipy import sparse
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR, petsc_matrix
-from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve
+from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve, solve_columns
 from stwave_dolfinx.linalg.direct.groups import GroupOperator
 from stwave_dolfinx.linalg.failures import divergence, out_of_memory, petsc_failures, singular
 from stwave_dolfinx.linalg.options import Options
@@ -50,7 +50,7 @@ class PetscFactorisation:
         self._target.array_w[:], self._source.array_w[:] = scaling
         matrix.diagonalScale(self._target, self._source)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._ksp = PETSc.KSP()
+        self._ksp, self._is_symmetric = PETSc.KSP(), symmetric
         defaults = {
             "ksp_type": "preonly",
             "pc_type": "cholesky" if symmetric else "lu",
@@ -117,16 +117,30 @@ class PetscFactorisation:
             raise singular(f"PETSc's solve failed with {reason}. Check petsc_options.")
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
-        """The solution for this rank's part of one right-hand side."""
+        """The solution for this rank's part of one right-hand side, or of one in each row."""
         solve = self._ksp.solveTranspose if transposed else self._ksp.solve
         left, right = self._scaling.transposed(transposed)
         with on_all_ranks(self._comm):
             rhs = left * rhs
         with petsc_failures():  # in this phase PETSc does raise MUMPS's errors
-            solution = self._apply(solve, rhs)
+            solution = self._apply(solve, rhs) if rhs.ndim == 1 else self._rows(rhs, transposed)
         self._require_success()
         solution *= right
         return solution
+
+    def _rows(self, rhs: NDArray, transposed: bool) -> NDArray:
+        sizes = self._source.getSizes(), (None, len(rhs))
+        source, target = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
+        try:
+            for matrix in source, target:
+                matrix.setUp().assemble()
+            source.getDenseArray()[:] = rhs.T
+            is_plain = not transposed or self._is_symmetric
+            (self._ksp.matSolve if is_plain else self._ksp.matSolveTranspose)(source, target)
+            return target.getDenseArray().T.copy()
+        finally:
+            source.destroy()
+            target.destroy()
 
     def close(self) -> None:
         """Release PETSc's objects."""
@@ -166,11 +180,16 @@ class ShiftedFactorisation:
         )
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
-        """The solution for this rank's part of one right-hand side."""
+        """The solution for this rank's part of one right-hand side, or of one in each column."""
         with on_all_ranks(self._comm):
-            rhs = np.conj(self._phase * rhs).view(float) if self._is_paired else self._phase * rhs
+            rhs = np.ascontiguousarray(self._phase * rhs.T)
+            rhs = rhs.conj().view(float) if self._is_paired else rhs
         solution = self._inner.solve(rhs, transposed)
-        return solution.view(complex) if self._is_paired else solution
+        return (solution.view(complex) if self._is_paired else solution).T
+
+    def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
+        """See `Factorisation`."""
+        solve_columns(self.solve, parts, transposed)
 
     def close(self) -> None:
         """Release PETSc's objects."""

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve
+from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve, solve_columns
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, is_small
 from stwave_dolfinx.linalg.failures import out_of_memory, singular
 from stwave_dolfinx.linalg.options import Options
@@ -48,9 +48,13 @@ class SuperLUFactorisation:
         TrialSolve(MPI.COMM_SELF, len(left), transpose.dot, self._lu.solve).require_success()
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
-        """The solution for one right-hand side."""
+        """The solution for one right-hand side, or for one in each column."""
         left, right = self._scaling.transposed(transposed)
-        return right * self._lu.solve(left * rhs, "N" if transposed else "T")
+        return (right * self._lu.solve((left * rhs.T).T, "N" if transposed else "T").T).T
+
+    def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
+        """See `Factorisation`."""
+        solve_columns(self.solve, parts, transposed)
 
     def close(self) -> None:
         """Release the memory."""

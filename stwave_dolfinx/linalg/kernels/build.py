@@ -84,7 +84,7 @@ def load(comm: MPI.Comm, name: str, **macros: int) -> Kernels | None:
 @cache
 def _module_name(name: str, *definitions: str) -> str:
     """A name that changes with all that the compiled code depends on."""
-    texts = [(SOURCES / name).with_suffix(suffix).read_text() for suffix in (".h", ".c")]
+    texts = [path.read_text() for path in (SOURCES / f"{name}.c", *sorted(SOURCES.glob("*.h")))]
     settings = [os.environ.get(variable) for variable in ("CC", "CFLAGS", "LDFLAGS")]
     key = texts, definitions, FLAGS, settings, processor(), sys.version, cffi.__version__
     return f"{name}_{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"

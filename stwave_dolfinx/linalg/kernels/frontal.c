@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "frontal.h"
+#include "simd.h"
 
 #if COMPLEX
 typedef double complex Scalar;
@@ -30,54 +31,51 @@ typedef void Gemm(char *, char *, Int *, Int *, Int *, Scalar *, Scalar *, Int *
 typedef void Syrk(char *, char *, Int *, Int *, Scalar *, Scalar *, Int *, Scalar *, Scalar *,
                   Int *);
 
-#ifdef __AVX__
-#define WIDTH 4
-#else
-#define WIDTH 2
-#endif
-typedef double Register __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+/* One shot is bound by the memory, and its short columns suit narrow registers. */
+#define NARROW (WIDTH < 4 ? WIDTH : 4)
+typedef double Narrow __attribute__((vector_size(8 * NARROW), aligned(8), may_alias));
 
 enum {
-    PER_REGISTER = sizeof(Register) / sizeof(Scalar),
+    PER_REGISTER = sizeof(Narrow) / sizeof(Scalar),
     AHEAD = 2048 / sizeof(Scalar), /* how many values are fetched before they are needed */
     BLAS_COLUMNS = 4               /* up to so many columns are eliminated without BLAS */
 };
 
 /* With the real and imaginary parts exchanged. */
-static inline Register swapped(Register a) {
-#if WIDTH == 4
-    return (Register){a[1], a[0], a[3], a[2]};
+static inline Narrow swapped(Narrow a) {
+#if NARROW == 4
+    return (Narrow){a[1], a[0], a[3], a[2]};
 #else
-    return (Register){a[1], a[0]};
+    return (Narrow){a[1], a[0]};
 #endif
 }
 
 /* y <- y - a x */
 static inline void subtract(int size, Scalar *y, Scalar a, const Scalar *x) {
-    Register imaginary;
-    for (int k = 0; k < WIDTH; k++) imaginary[k] = k % 2 ? cimag(a) : -cimag(a);
+    Narrow imaginary;
+    for (int k = 0; k < NARROW; k++) imaginary[k] = k % 2 ? cimag(a) : -cimag(a);
     int i = 0;
     for (; i + PER_REGISTER <= size; i += PER_REGISTER) {
-        const Register part = *(const Register *)(x + i);
-        Register rest = *(Register *)(y + i) - creal(a) * part;
+        const Narrow part = *(const Narrow *)(x + i);
+        Narrow rest = *(Narrow *)(y + i) - creal(a) * part;
         __builtin_prefetch(x + i + AHEAD);
         if (COMPLEX) rest -= imaginary * swapped(part);
-        *(Register *)(y + i) = rest;
+        *(Narrow *)(y + i) = rest;
     }
     for (; i < size; i++) y[i] -= times(a, x[i]);
 }
 
 /* The sum runs downwards, as the backward substitution does through the factor. */
 static inline Scalar dot(int size, const Scalar *x, const Scalar *y) {
-    Register straight = {0}, crossed = {0};
+    Narrow straight = {0}, crossed = {0};
     while (size >= PER_REGISTER) {
         size -= PER_REGISTER;
-        const Register a = *(const Register *)(x + size), b = *(const Register *)(y + size);
+        const Narrow a = *(const Narrow *)(x + size), b = *(const Narrow *)(y + size);
         __builtin_prefetch(x + size - AHEAD);
         straight += a * b, crossed += swapped(a) * b;
     }
     double re = 0, im = 0;
-    for (int k = 0; k < WIDTH; k++)
+    for (int k = 0; k < NARROW; k++)
         re += COMPLEX && k % 2 ? -straight[k] : straight[k], im += crossed[k];
     Scalar sum = COMPLEX ? __builtin_complex(re, im) : re;
     while (size--) sum += times(x[size], y[size]);
@@ -187,5 +185,188 @@ void solve(const Fronts *F, const double *factor, double *vector, double *work) 
             y[j] = times(x[own.first + j] - dot(size - j - 1, L + 1, y + j + 1), L[0]);
             x[own.first + j] = y[j];
         }
+    }
+}
+
+/* A batch is bound by the arithmetic. So a tile of rows stays in registers while it takes its
+ * products with many other rows. */
+enum {
+    PARTS = 1 + COMPLEX,
+    SPAN = 2,                  /* registers of shots in a tile */
+    TILE = WIDTH == 8 ? 4 : 2, /* its rows */
+    PANEL = 16,                /* the columns of L that are read side by side */
+    MOST_LEAD = 1024,
+    MARGIN = 64,
+};
+typedef struct {
+    Register parts[PARTS][SHOTS / WIDTH];
+} Row;
+
+/* Column j of a front, to be indexed by the front's rows. */
+INLINE const Scalar *column(const Scalar *L, int64_t size, int64_t j) {
+    return L + j * size - j * (j + 1) / 2;
+}
+
+typedef Register Span[PARTS][SPAN];
+
+INLINE void subtract_product(Span y, const Scalar *a, const Row *x, int v0) {
+    const double *c = (const double *)a;
+    for (int v = 0; v < SPAN; v++) {
+        y[0][v] -= c[0] * x->parts[0][v0 + v];
+#if COMPLEX
+        y[1][v] -= c[0] * x->parts[1][v0 + v];
+        y[0][v] += c[1] * x->parts[1][v0 + v];
+        y[1][v] -= c[1] * x->parts[0][v0 + v];
+#endif
+    }
+}
+
+INLINE void scale(Span y, const Scalar *a) {
+    const double *c = (const double *)a;
+    for (int v = 0; v < SPAN; v++) {
+        const Register real = y[0][v];
+        y[0][v] = c[0] * real;
+#if COMPLEX
+        y[0][v] -= c[1] * y[1][v];
+        y[1][v] = c[0] * y[1][v] + c[1] * real;
+#endif
+    }
+}
+
+INLINE void load(Span target, const Row *row, int v0) {
+    for (int p = 0; p < PARTS; p++)
+        for (int v = 0; v < SPAN; v++) target[p][v] = row->parts[p][v0 + v];
+}
+
+INLINE void store(Row *row, int v0, Span source) {
+    for (int p = 0; p < PARTS; p++)
+        for (int v = 0; v < SPAN; v++) row->parts[p][v0 + v] = source[p][v];
+}
+
+/* The `count` rows from i on take the columns from `first` to `last`. If they are pivots, they come
+ * right after those, and are finished. */
+INLINE void forward_tile(const int count, const Scalar *L, int size, Row *y, int v0, int i,
+                         int first, int last, int are_pivots, const Scalar **ahead) {
+    Span tile[TILE];
+    for (int r = 0; r < count; r++) load(tile[r], y + i + r, v0);
+    const Scalar *entries = column(L, size, first) + i;
+    for (int j = first; j < last; entries += size - ++j) {
+        __builtin_prefetch(*ahead += count + 1, 0, 2);
+        for (int r = 0; r < count; r++) subtract_product(tile[r], entries + r, y + j, v0);
+    }
+#pragma GCC unroll 4
+    for (int k = 0; k < count; k++) {
+        if (are_pivots) scale(tile[k], entries + k);
+        store(y + i + k, v0, tile[k]);
+        for (int r = k + 1; are_pivots && r < count; r++)
+            subtract_product(tile[r], entries + r, y + i + k, v0);
+        entries += size - (i + k + 1);
+    }
+}
+
+/* The `count` pivots from j on take all later rows, and are finished. */
+INLINE void backward_tile(const int count, const Scalar *L, int size, Row *y, int v0, int j,
+                          const Scalar **ahead) {
+    Span tile[TILE];
+    const Scalar *columns[TILE];
+    for (int r = 0; r < count; r++)
+        load(tile[r], y + j + r, v0), columns[r] = column(L, size, j + r);
+    for (int i = size - 1; i >= j + count; i--) {
+        __builtin_prefetch(*ahead -= count + 1, 0, 2);
+        for (int r = 0; r < count; r++) subtract_product(tile[r], columns[r] + i, y + i, v0);
+    }
+#pragma GCC unroll 4
+    for (int k = count - 1; k >= 0; k--) {
+        scale(tile[k], columns[k] + j + k);
+        store(y + j + k, v0, tile[k]);
+        for (int r = 0; r < k; r++) subtract_product(tile[r], columns[r] + j + k, y + j + k, v0);
+    }
+}
+
+/* The entries of L are fetched a little faster than they are used, but not too far ahead. */
+INLINE int64_t lead(int64_t entries) {
+    return entries < 0 ? 0 : entries < MOST_LEAD ? entries : MOST_LEAD;
+}
+
+INLINE void forward_front(const Scalar *L, int inner, int size, Row *y, int shots,
+                          const Scalar **ahead) {
+    for (int first = 0; first < inner; first += PANEL) {
+        const int last = first + PANEL < inner ? first + PANEL : inner;
+        const Scalar *end = column(L, size, last) + last;
+        *ahead = end + lead(*ahead - end);
+        for (int v = 0; v * WIDTH < shots; v += SPAN) {
+            int i = first;
+            for (; i + TILE <= last; i += TILE)
+                forward_tile(TILE, L, size, y, v, i, first, i, 1, ahead);
+            for (; i < last; i++) forward_tile(1, L, size, y, v, i, first, i, 1, ahead);
+            for (; i + TILE <= size; i += TILE)
+                forward_tile(TILE, L, size, y, v, i, first, last, 0, ahead);
+            for (; i < size; i++) forward_tile(1, L, size, y, v, i, first, last, 0, ahead);
+        }
+    }
+}
+
+INLINE void backward_front(const Scalar *L, int inner, int size, Row *y, int shots,
+                           const Scalar **ahead) {
+    for (int j = inner; j > 0;) {
+        const int count = j < TILE ? 1 : TILE;
+        j -= count;
+        const Scalar *start = column(L, size, j) + j;
+        *ahead = start - lead(start - *ahead);
+        for (int v = 0; v * WIDTH < shots; v += SPAN)
+            if (count == TILE)
+                backward_tile(TILE, L, size, y, v, j, ahead);
+            else
+                backward_tile(1, L, size, y, v, j, ahead);
+    }
+}
+
+INLINE void copy_shots(void *target, const void *source, int shots) {
+    if (shots == SHOTS)
+        for (int v = 0; v < SHOTS / WIDTH; v++)
+            ((Register *)target)[v] = ((const Register *)source)[v];
+    else
+        memcpy(target, source, shots * sizeof(double));
+}
+
+/* Also prefetches the unknowns that lie `lead` further on in the list. */
+INLINE void gather(int count, Row *y, double *const *parts, const int32_t *unknowns, int lead,
+                   int64_t shots) {
+    for (int i = 0; i < count; i++)
+        for (int p = 0; p < PARTS; p++) {
+            copy_shots(y[i].parts[p], parts[p] + shots * unknowns[i], shots);
+            for (int k = 0; k < SHOTS; k += 8)
+                __builtin_prefetch(parts[p] + shots * unknowns[i + lead] + k, 1);
+        }
+}
+
+INLINE void scatter(int count, const Row *y, double *const *parts, const int32_t *unknowns,
+                    int64_t shots) {
+    for (int i = 0; i < count; i++)
+        for (int p = 0; p < PARTS; p++)
+            copy_shots(parts[p] + shots * unknowns[i], y[i].parts[p], shots);
+}
+
+void solve_batch(const Fronts *F, const double *factor, const int32_t *unknowns, int32_t shots,
+                 double *real, double *imaginary, double *work) {
+    const Scalar *L = (const Scalar *)factor, *ahead = L;
+    double *const parts[] = {real, imaginary};
+    Row *y = (Row *)work;
+    unknowns += MARGIN;
+    for (int32_t f = 0; f < F->count; f++) {
+        const Front own = front_at(F, f);
+        const int size = own.inner + own.outer;
+        gather(size, y, parts, unknowns, MARGIN, shots);
+        forward_front(L, own.inner, size, y, shots, &ahead);
+        scatter(size, y, parts, unknowns, shots);
+        L = column(L, size, own.inner) + own.inner, unknowns += size;
+    }
+    for (int32_t f = F->count - 1; f >= 0; f--) {
+        const Front own = front_at(F, f);
+        const int size = own.inner + own.outer;
+        L -= column(L, size, own.inner) + own.inner - L, unknowns -= size;
+        gather(size, y, parts, unknowns, -MARGIN, shots);
+        backward_front(L, own.inner, size, y, shots, &ahead);
+        scatter(own.inner, y, parts, unknowns, shots);
     }
 }

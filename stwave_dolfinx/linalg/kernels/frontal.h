@@ -21,3 +21,9 @@ int factorise(const Fronts *F, const double *values, double *factor, double *fro
 /* vector <- A^-1 vector, in the order of the steps. `work` has room for a column of the largest
  * front. */
 void solve(const Fronts *F, const double *factor, double *vector, double *work);
+
+/* The same for at most 16 shots, in the order of the unknowns. Each of the two parts has the shots
+ * of an unknown side by side. `unknowns` lists those of each front in turn, between 64 zeros at
+ * each end. `work` has 32 zeros for each row of the largest front. */
+void solve_batch(const Fronts *F, const double *factor, const int32_t *unknowns, int32_t shots,
+                 double *real, double *imaginary, double *work);

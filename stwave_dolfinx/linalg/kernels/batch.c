@@ -1,0 +1,74 @@
+#include <stdint.h>
+#include <string.h>
+
+#include "batch.h"
+#include "simd.h"
+
+enum { MOST_ARRAYS = 32, CHUNK = 4 /* registers */ };
+
+typedef struct {
+    const int32_t *columns;
+    const double *values;
+    int64_t count;
+} SparseRow;
+
+/* For `span` registers of shots. Several independent sums hide the latency of each. */
+INLINE void multiply_row(const int span, SparseRow row, int64_t shots, const double *x, double *y) {
+    const int ways = span < 4 ? 4 : 2;
+    Register sums[4][4] = {0};
+    int64_t e = 0;
+    for (; e + ways <= row.count; e += ways)
+        for (int k = 0; k < ways; k++)
+            for (int v = 0; v < span; v++)
+                sums[k][v] +=
+                    row.values[e + k] * ((const Register *)(x + shots * row.columns[e + k]))[v];
+    for (; e < row.count; e++)
+        for (int v = 0; v < span; v++)
+            sums[0][v] += row.values[e] * ((const Register *)(x + shots * row.columns[e]))[v];
+    for (int v = 0; v < span; v++)
+        ((Register *)y)[v] = (sums[0][v] + sums[1][v]) + (sums[2][v] + sums[3][v]);
+}
+
+void multiply(int32_t rows, const int64_t *offsets, const int32_t *columns, const double *values,
+              int32_t shots, const double *x, double *y) {
+    for (int64_t i = 0; i < rows; i++, y += shots) {
+        const SparseRow row = {columns + offsets[i], values + offsets[i],
+                               offsets[i + 1] - offsets[i]};
+        int k = 0;
+        for (; k + 4 * WIDTH <= shots; k += 4 * WIDTH) multiply_row(4, row, shots, x + k, y + k);
+        for (; k + 2 * WIDTH <= shots; k += 2 * WIDTH) multiply_row(2, row, shots, x + k, y + k);
+        for (; k + WIDTH <= shots; k += WIDTH) multiply_row(1, row, shots, x + k, y + k);
+        if (k < shots && shots > WIDTH) /* which repeats some shots */
+            multiply_row(1, row, shots, x + shots - WIDTH, y + shots - WIDTH), k = shots;
+        for (; k < shots; k++) {
+            double sum = 0;
+            for (int64_t e = 0; e < row.count; e++)
+                sum += row.values[e] * x[(int64_t)shots * row.columns[e] + k];
+            y[k] = sum;
+        }
+    }
+}
+
+void combine(int64_t size, int32_t result_count, double *const *results, const double *weights,
+             int32_t count, const double *const *arrays) {
+    int64_t first = 0;
+    for (; first + CHUNK * WIDTH <= size; first += CHUNK * WIDTH) {
+        Register x[MOST_ARRAYS][CHUNK];
+        for (int j = 0; j < count; j++)
+            for (int v = 0; v < CHUNK; v++) x[j][v] = ((const Register *)(arrays[j] + first))[v];
+        for (int i = 0; i < result_count; i++) {
+            Register sums[CHUNK] = {0};
+            for (int j = 0; j < count; j++)
+                for (int v = 0; v < CHUNK; v++) sums[v] += weights[i * count + j] * x[j][v];
+            for (int v = 0; v < CHUNK; v++) ((Register *)(results[i] + first))[v] = sums[v];
+        }
+    }
+    for (; first < size; first++) {
+        double x[MOST_ARRAYS];
+        for (int j = 0; j < count; j++) x[j] = arrays[j][first];
+        for (int i = 0; i < result_count; i++) {
+            results[i][first] = 0;
+            for (int j = 0; j < count; j++) results[i][first] += weights[i * count + j] * x[j];
+        }
+    }
+}

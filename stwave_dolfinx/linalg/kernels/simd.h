@@ -1,0 +1,14 @@
+/* The processor's widest register of doubles, and how many shots a kernel takes at once. */
+
+#if defined(__AVX512F__)
+#define WIDTH 8
+#elif defined(__AVX__)
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+typedef double Register __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+
+enum { SHOTS = 16 };
+
+#define INLINE static inline __attribute__((always_inline))
