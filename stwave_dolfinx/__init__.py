@@ -18,11 +18,12 @@ except ModuleNotFoundError as error:
 
 from stwave_dolfinx._core.errors import SolverError, WaveWarning
 from stwave_dolfinx.drivers.estimate import error_estimate
-from stwave_dolfinx.drivers.gradient import gradient
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
 from stwave_dolfinx.drivers.solvers import DirectSolver, IterativeSolver
 from stwave_dolfinx.drivers.static import static
+from stwave_dolfinx.drivers.surveys.gradient import gradient
+from stwave_dolfinx.drivers.surveys.survey import Survey
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.io import plot
 from stwave_dolfinx.io.checkpoints.states import load_state, save_state
@@ -73,6 +74,7 @@ __all__ = [
     "Source",
     "Spectrum",
     "State",
+    "Survey",
     "Tied",
     "TimeSpace",
     "TraceMisfit",

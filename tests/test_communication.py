@@ -35,6 +35,11 @@ def solves():
     )
     misfit = stw.TraceMisfit([(0.5, 0.5)], [0.1], [[0.0]])
     stw.gradient(layered, TIME, misfit, [rho, omega])
+    shots = [stw.PointSource((0.5, y), np.sin) for y in (0.3, 0.6)]
+    survey = stw.Survey(
+        layered, TIME, shots, stw.Integrals(s.V, lambda u, _: u * u * ufl.dx, [0.1])
+    )
+    survey.vjp(survey.jvp([rho], [rho]), [omega])
     stw.error_estimate(stw.solve(layered, TIME))
     stw.solve(rich(s), stw.AdaptiveTime(0.2, 3, rtol=1e-2))
     sensor = bar()

@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its reference is complete."""
 
+import importlib.util
 import inspect
 import re
 from operator import attrgetter
@@ -20,7 +21,8 @@ def python_blocks(page):
 
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, folder, monkeypatch):
-    code = "\n".join(python_blocks(page))
+    has_torch = importlib.util.find_spec("torch")  # which is no dependency
+    code = "\n".join(block for block in python_blocks(page) if has_torch or "torch" not in block)
     for optional in ("gmsh", "matplotlib"):
         if optional in code:
             pytest.importorskip(optional)

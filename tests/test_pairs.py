@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from coupled import bar, field_gaps, gel, piston, problem
+from derivatives import assert_transposes, central_differences
 from dolfinx import fem, mesh
 from frame_readers import read_xdmf
 from problems import IS_COMPLEX, constant, gap, line, rich, square, wave
@@ -300,18 +301,19 @@ def test_error_control(case):
 
 
 @pytest.mark.ranks
-def test_gradient(case):
-    misfit = stw.TraceMisfit(case.points, TIMES, 0 * case.traces)
-    if case.is_nonlinear:
-        with pytest.raises(ValueError, match=r"gradient does not take (nonlinear|a stiffness)"):
-            stw.gradient(case.problem, case.time, misfit, [case.control])
-        return
-    slope = stw.gradient(case.problem, case.time, misfit, [case.control])[1][0]
-    given, values = case.control.value.copy(), []
-    for change in (1e-4, -1e-4):
-        case.control.value[...] = given + change
-        values.append(
-            (abs(stw.solve(case.problem, case.time).sample(case.points, TIMES)) ** 2).sum() / 2
-        )
-    case.control.value[...] = given
-    assert slope.real == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-4)
+def test_surveys(case):
+    """The traces against a solve, their change against differences, and its transpose."""
+    push = np.ones(case.V.value_shape)
+    wavelet = stw.sampled(TIMES, 0.1 * TIMES**4)
+    shots = [None, stw.PointSource(case.points[1], wavelet, push)]
+    receivers = tuple(
+        stw.Receivers(case.V, case.points, TIMES, quantity=quantity)
+        for quantity in ("value", "acceleration")
+    )
+    survey = stw.Survey(case.problem, case.time, shots, receivers)
+    assert worst_gap(survey.forward(keep=True)[0][0], case.traces) < 1e-9
+    changes = np.array(survey.jvp([case.control], [1.0]))
+    assert_transposes(survey, [case.control, wavelet], [1.0, np.cos(TIMES)])
+    differences = np.array(central_differences(survey, case.control, 1.0, 1e-4))
+    for found, expected in zip(np.vstack(changes), np.vstack(differences), strict=True):
+        assert gap(found, expected) < 1e-4

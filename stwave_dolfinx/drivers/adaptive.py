@@ -60,12 +60,9 @@ class ErrorControl:
         self._resolution = instants.resolution(state.t, time.end)
         self._stops = _stops(operators, data, time, state.t)
         # Nothing is known of the slabs yet; these counts are typical.
-        self._stepper = backend.stepper(
-            operators,
-            data,
-            Workload(time.degree + 1, slabs=200, lengths=12, duration=self._duration),
-            info,
-        )
+        workload = Workload(time.degree + 1, slabs=200, lengths=12, duration=self._duration)
+        solver = backend.solvers.for_slabs(operators.operator, workload, info)
+        self._stepper = backend.stepper(operators, data, solver, info)
         self._info, self._norm = info, L2Norm(operators)
         self._sizes = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)
         with timed(info, "load"):

@@ -1,5 +1,6 @@
 """What a solver holds from run to run, and the steppers that it makes."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -11,20 +12,27 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.linalg.stage_solver import StageSolver
 from stwave_dolfinx.problem.blocks import are_same
 from stwave_dolfinx.problem.coefficients import snapshot_of
+from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.consistent import consistent
 from stwave_dolfinx.scheme.data import Data, Start, read_data
 from stwave_dolfinx.scheme.nonlinear.stepper import NonlinearStepper
 from stwave_dolfinx.scheme.operators import Operators, assemble_operators
-from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper, march_steps
+from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree
-from stwave_dolfinx.temporal.schedule import Workload
+from stwave_dolfinx.temporal.schedule import Step
+from stwave_dolfinx.temporal.time_space import TimeSpace
 
 
 class Backend:
     """A user's one keeps its factorisations and its latest linear operators. All is collective."""
+
+    may_grow = False  # whether its scheme has a CFL limit
 
     def __init__(self, solvers: LinearSolvers) -> None:
         self.solvers = solvers
@@ -52,13 +60,25 @@ class Backend:
             rule = None if quadrature_degree is None else gauss_of_degree(quadrature_degree)
             return operators, read_data(problem, operators, start, rule)
 
-    def stepper(self, operators: Operators, data: Data, workload: Workload, info: Info) -> Stepper:
+    def stepper(self, operators: Operators, data: Data, solver: StageSolver, info: Info) -> Stepper:
         """One that takes any steps."""
         kind = NonlinearStepper if operators.nonlinear else LinearStepper
-        stepper = kind(
-            operators, data, self.solvers.for_slabs(operators.operator, workload, info), info
-        )
-        return consistent(stepper, operators, data, self.solvers, info)
+        return consistent(kind(operators, data, solver, info), operators, data, self.solvers, info)
+
+    def check(self, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
+        """Raise if it cannot take this problem or these slabs."""
+
+    def march(
+        self,
+        operators: Operators,
+        data: Data,
+        state: VertexState,
+        steps: Iterable[Step],
+        solver: StageSolver,
+        info: Info,
+    ) -> Iterator[SlabPolynomial]:
+        """The slabs of steps that are known in advance."""
+        return march_steps(self.stepper(operators, data, solver, info), state, steps)
 
     def close(self, collective: bool) -> None:
         """Release all that was kept."""

@@ -81,7 +81,8 @@ def error_estimate(
             first = first_state(problem, operators, data, time.vertices[-1], run.is_resumed)
     # With dissipation, both runs would lose the same modes, and the distance would not show it.
     steps = FixedSteps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
-    stepper = backend.stepper(operators, data, steps.workload, info)
+    linear = backend.solvers.for_slabs(operators.operator, steps.workload, info)
+    stepper = backend.stepper(operators, data, linear, info)
     distance = _across_spaces(run, problem.layout) if space else _on_one_space(L2Norm(operators))
     # The solve's own tolerances are part of the error too.
     tight = (step._replace(rtol=DEFAULT_RTOL) for step in steps.after(time.vertices[0]))
@@ -122,7 +123,7 @@ def _across_spaces(run: Run, finer: Layout) -> Distance:
         space = low.function_space
         weight = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
         weight.x.array[:] = 1
-        for name, wave in run.problem.statement.incident.items():
+        for name, wave in run.problem.statement.loads.incident.items():
             if run.layout.spaces[run.layout.block_of(wave.space)] == space:
                 weight.x.array[weight.function_space.dofmap.list[run.shells[name].mixed]] = 0
         forms += outside_layer(run, weight * ufl.inner(high - low, high - low) * ufl.dx(space.mesh))

@@ -26,10 +26,10 @@ def finer_problem(problem: CompiledProblem, initial: dict[str, Any]) -> WaveProb
     matrices = {name: finer.form(name, form) for name, form in statement.matrices.items()}
     for name, form in statement.varying.items():
         matrices[name] = matrices.get(name, 0) + finer.form(name, form)
-    loads = [finer.load(load) for load in statement.loads]
+    loads = [finer.load(load) for load in statement.loads.items]
     loads += [
         wrapped(Incident, w._replace(space=finer.space(w.space)))
-        for w in statement.incident.values()
+        for w in statement.loads.incident.values()
     ]
     bcs = [wrapped(Dirichlet, finer.condition(bc)) for bc in statement.bcs.values()]
     for name, equations in statement.constraints.items():

@@ -124,14 +124,15 @@ class _Balance:
 
     def finding(self, slab: SlabPolynomial) -> str:
         assert self._start is not None
-        operators, u = self._operators, slab.last.u
+        operators, u = self._operators, np.ascontiguousarray(slab.last.u)
+        momentum = np.ascontiguousarray(slab.last.momentum)
         # Cauchy and Schwarz bound the kinetic energy without a solve, by any velocity.
-        guesses = np.array([slab.derivative(1.0), self._inverse_mass * slab.last.momentum])
+        guesses = np.array([slab.derivative(1.0), self._inverse_mass * momentum])
         guesses *= operators.free & self._inside
         squares = (guesses.conj() * operators.mass.apply_to_each(guesses)).sum(axis=1).real
         local = [
             *squares,
-            *guesses.conj() @ slab.last.momentum,
+            *guesses.conj() @ momentum,
             np.vdot(self._inside * u, self._static_force(u)) / 2,
             self._potential_at(slab.last),
             rounding_of(abs(u) ** 2 @ operators.stiffness.row_sums),

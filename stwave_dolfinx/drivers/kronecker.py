@@ -1,6 +1,6 @@
 """The public side of the paper's global system."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,17 +13,19 @@ from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.linalg.stage_solver import StageSolver
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.scheme.consistent import consistent
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators, assemble_operators
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.space_time import (
     KroneckerStepper,
     assemble,
     check_size,
     temporal_factors,
 )
-from stwave_dolfinx.scheme.stepper import Stepper
+from stwave_dolfinx.scheme.stepper import march_steps
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.time_space import TimeSpace
@@ -110,7 +112,7 @@ class KroneckerBackend(Backend):
 
     def __init__(self, options: Options, stabilised: bool) -> None:
         super().__init__(LinearSolvers())
-        self._options, self.stabilised = options, stabilised
+        self._options, self.may_grow = options, not stabilised
 
     def check(self, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
         """Raise if the matrix has no place for this problem or these slabs."""
@@ -118,13 +120,19 @@ class KroneckerBackend(Backend):
         if not isinstance(time, TimeSpace):
             raise ValueError("KroneckerSolver needs a TimeSpace: it solves all slabs at once.")
 
-    def stepper_for(
-        self, operators: Operators, data: Data, steps: list[Step], info: Info
-    ) -> Stepper:
-        """One that takes these steps, in this order. Collective."""
-        info.solver = "KroneckerSolver"
-        stepper = KroneckerStepper(operators, data, steps, self.stabilised, self._options, info)
-        return consistent(stepper, operators, data, self.solvers, info)
+    def march(
+        self,
+        operators: Operators,
+        data: Data,
+        state: VertexState,
+        steps: Iterable[Step],
+        solver: StageSolver,
+        info: Info,
+    ) -> Iterator[SlabPolynomial]:
+        """See `Backend`."""
+        info.solver, steps = "KroneckerSolver", list(steps)
+        stepper = KroneckerStepper(operators, data, steps, not self.may_grow, self._options, info)
+        return march_steps(consistent(stepper, operators, data, self.solvers, info), state, steps)
 
 
 def slab_backend(solver: Solver | None) -> Backend:

@@ -5,16 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import any_rank, on_all_ranks, require_same
+from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.errors import SolverError, logger, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.drivers.adaptive import ErrorControl
-from stwave_dolfinx.drivers.growth import GrowthCheck
-from stwave_dolfinx.drivers.kronecker import KroneckerBackend
-from stwave_dolfinx.drivers.progress import with_progress
-from stwave_dolfinx.drivers.resolution import ResolutionWarnings
+from stwave_dolfinx.drivers.progress import progress_bar
+from stwave_dolfinx.drivers.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.results.run import Run
@@ -25,17 +23,11 @@ from stwave_dolfinx.results.storage import require_room_for_slabs
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stepper import march_steps
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import FixedSteps
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
-_ALL_ZERO = (
-    "the solution is zero, since the initial values, the load and the Dirichlet values are zero "
-    "wherever they were sampled. Check that the time is passed to WaveProblem as t=, and that the "
-    "load acts on free dofs. A narrow pulse needs shorter slabs, or smaller cells."
-)
 _CHANGED = (
     "in the middle of a march. Write what depends on time in terms of the problem's t, or start a "
     "new march from state=slab.state after the change."
@@ -151,8 +143,7 @@ class _Job:
         self.info = Info()
         with on_all_ranks(self._comm):
             self.backend = backend_of(solver)
-            if isinstance(self.backend, KroneckerBackend):
-                self.backend.check(statement, time)
+            self.backend.check(statement, time)
             statement.check_degree(time.degree)
             if quadrature_degree is not None:
                 arguments.quadrature_degree(quadrature_degree)
@@ -167,21 +158,17 @@ class _Job:
         """Assemble now, and solve the slabs on demand."""
         time, backend, first = self._time, self.backend, self._discretise()
         operators, data = self._operators, self._data
+        self._checks = self._new_checks()
         if isinstance(time, AdaptiveTime):
             return ErrorControl(operators, data, backend, self.info, time, first).march()
         # The lengths come from all slabs, so that a resumed run takes those of an unbroken one.
         steps = FixedSteps(time.vertices, time.degree, time.rho_inf)
-        remaining = steps.after(self.start)
-        self._warnings = ResolutionWarnings(operators, data, time)
-        if isinstance(backend, KroneckerBackend):
-            stepper = backend.stepper_for(operators, data, list(steps.after(self.start)), self.info)
-        else:
-            stepper = backend.stepper(operators, data, steps.workload, self.info)
-        return march_steps(stepper, first, remaining)
+        solver = backend.solvers.for_slabs(operators.operator, steps.workload, self.info)
+        return backend.march(operators, data, first, steps.after(self.start), solver, self.info)
 
     def slabs(self, polynomials: Iterator[SlabPolynomial]) -> Iterator[Slab]:
         """The slabs of a whole run, as users see them."""
-        yield from self._checked(polynomials)
+        yield from self._checked(polynomials, self._checks)
         self.backend.solvers.finish()
 
     def store(self, slabs: list[Slab]) -> None:
@@ -199,9 +186,8 @@ class _Job:
             slabs.clear()
             findings.clear()
             # Nonlinear slabs may gain energy on a coarse pass only.
-            for slab in self._checked(
-                polynomials, findings.append if self._operators.nonlinear else warn
-            ):
+            checks = self._new_checks(findings.append if self._operators.nonlinear else warn)
+            for slab in self._checked(polynomials, checks):
                 if len(slabs) % 64 == 0:
                     require_room_for_slabs(statement, time.degree, min(len(slabs), 64) + 1)
                 slabs.append(slab)
@@ -226,35 +212,21 @@ class _Job:
             history = internal(state) if state else None
             return first_state(problem, *parts, self.end, state is not None, history)
 
-    def _growth_check(self) -> GrowthCheck | None:
-        # Beyond its CFL limit, the unstabilised scheme is meant to grow.
-        if isinstance(self.backend, KroneckerBackend) and not self.backend.stabilised:
-            return None
-        return GrowthCheck(self._operators, self._data)
-
-    def _checked(
-        self, slabs: Iterator[SlabPolynomial], report: Callable[[str], None] = warn
-    ) -> Iterator[Slab]:
-        """Pass the slabs on, and look for changed coefficients and for unresolved data."""
+    def _checked(self, slabs: Iterator[SlabPolynomial], checks: SlabChecks) -> Iterator[Slab]:
+        """Pass the slabs on, and look for changed coefficients."""
         coefficients = self._data.coefficients
         coefficients.require_unchanged(_CHANGED)
-        is_zero, growth = True, self._growth_check()
-        for slab in with_progress(slabs, self.start, self.end, self._comm, self._progress):
-            if isinstance(self._time, TimeSpace):
-                self._warnings.report(slab.last.t)
-            for wave in self._data.incident:
-                wave.check(slab.first.t, slab.last.t, slab.degree, slab.last.t == self.end)
-            if growth and (finding := growth.see(slab, is_last=slab.last.t == self.end)):
-                report(finding)
-            if is_zero:
-                is_zero = not any_rank(
-                    self._comm, slab.first.u.any() or slab.stage_derivatives.any()
-                )
-            if is_zero and slab.last.t == self.end:
-                warn(_ALL_ZERO)
-            yield Slab(slab, self._run)
-            if slab.last.t != self.end:
-                coefficients.require_unchanged(_CHANGED)
+        with progress_bar(self._comm, self._progress) as show:
+            for slab in slabs:
+                t = slab.last.t
+                show((t - self.start) / (self.end - self.start), f"t = {t:.4g} of {self.end:.4g}")
+                checks.see(slab)
+                yield Slab(slab, self._run)
+                if t != self.end:
+                    coefficients.require_unchanged(_CHANGED)
+
+    def _new_checks(self, report: Callable[[str], None] = warn) -> SlabChecks:
+        return SlabChecks(self._operators, self._data, self._time, self.backend.may_grow, report)
 
 
 def _interval(time: TimeSpace | AdaptiveTime, state: State | None) -> tuple[float, float]:

@@ -1,22 +1,20 @@
 """The progress bar."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
 from tqdm import tqdm
 
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-
-_FORMAT = "t = {desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 _DELAY = 2.0  # seconds; a shorter solve needs no bar
 
 
-def with_progress(
-    slabs: Iterator[SlabPolynomial], start: float, end: float, comm: MPI.Comm, progress: bool | None
-) -> Iterator[SlabPolynomial]:
-    """Pass the slabs on, and show the simulated time from rank 0."""
+@contextmanager
+def progress_bar(comm: MPI.Comm, progress: bool | None) -> Iterator[Callable[[float, str], None]]:
+    """A function that shows the fraction that is done, and a text, from rank 0."""
     in_notebook = "ipykernel" in sys.modules
     if progress is None:
         in_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
@@ -24,17 +22,18 @@ def with_progress(
     else:
         shown = progress and comm.rank == 0
     if not shown:
-        yield from slabs
+        yield lambda fraction, text: None
         return
     with tqdm(
         total=1.0,
-        desc=f"{start:.4g} of {end:.4g}",
         bar_format=_FORMAT,
         delay=0 if progress else _DELAY,
         leave=bool(progress),
         file=sys.stdout if in_notebook else sys.stderr,  # notebooks show stderr as an error
     ) as bar:
-        for slab in slabs:
-            bar.set_description_str(f"{slab.last.t:.4g} of {end:.4g}", refresh=False)
-            bar.update(min((slab.last.t - start) / (end - start), 1.0) - bar.n)
-            yield slab
+
+        def show(fraction: float, text: str) -> None:
+            bar.set_description_str(text, refresh=False)
+            bar.update(min(fraction, 1.0) - bar.n)
+
+        yield show

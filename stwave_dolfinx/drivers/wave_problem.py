@@ -93,6 +93,6 @@ class WaveProblem(Facade[CompiledProblem]):
         names = statement.terms() | statement.varying | statement.nonlinear.forms
         return (
             f"WaveProblem({self._internal.layout.global_size} dofs, {', '.join(names)}, "
-            f"loads={len(statement.loads) + len(statement.incident)}, "
+            f"loads={sum(map(len, statement.loads))}, "
             f"bcs={len(statement.bcs) + len(statement.constraints)})"
         )

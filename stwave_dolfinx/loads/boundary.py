@@ -73,6 +73,7 @@ class Boundary:
 
     Args:
         constrained: The owned dofs of the conditions, and further ones, which are zero.
+        shots: How many the vectors hold side by side.
 
     Attributes:
         dofs, is_stated: The constrained dofs that this rank owns, and which have a condition.
@@ -81,14 +82,17 @@ class Boundary:
     """
 
     def __init__(
-        self, comm: MPI.Comm, conditions: list[Condition], constrained: NDArray, t: Any
+        self, comm: MPI.Comm, conditions: list[Condition], constrained: NDArray, t: Any, shots: int
     ) -> None:
         self._comm, self._conditions, self.dofs = comm, conditions, constrained
+        self._single_dofs = constrained // shots
         stated = np.concatenate([np.empty(0, int), *(c.dofs for c in conditions)])
-        self.is_stated = np.isin(self.dofs, stated)
+        self.is_stated = np.isin(self._single_dofs, stated)
         self.depends_on_time = any(condition.depends_on_time for condition in conditions)
-        places = [np.searchsorted(self.dofs, condition.dofs) for condition in conditions]
-        count = len(self.dofs)
+        places = [
+            np.searchsorted(self._single_dofs[::shots], condition.dofs) for condition in conditions
+        ]
+        count = len(self.dofs) // shots
         with on_all_ranks(self._comm):
             constants = [None if c.depends_on_time else c(0.0)[c.own] for c in conditions]
 
@@ -96,7 +100,7 @@ class Boundary:
             values = np.zeros(count, SCALAR)
             for condition, place, fixed in zip(conditions, places, constants, strict=True):
                 values[place] = condition(time)[condition.own] if fixed is None else fixed
-            return values
+            return np.repeat(values, shots)
 
         factors = [as_signal(factor, t) for c in conditions for factor in c.factors]
         self.values = SampledField("a Dirichlet value", self._comm, evaluate, factors)
@@ -108,7 +112,7 @@ class Boundary:
 
     def moving_conditions(self) -> NDArray:
         """For each condition that depends on time, a row that marks its part of `dofs`."""
-        moving = [np.isin(self.dofs, c.dofs) for c in self._conditions if c.depends_on_time]
+        moving = [np.isin(self._single_dofs, c.dofs) for c in self._conditions if c.depends_on_time]
         return np.array(moving, bool).reshape(len(moving), len(self.dofs))
 
     def sample_times(self, start: float, end: float) -> NDArray:

@@ -11,7 +11,7 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.problem.callables import UserSignal
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree, legendre
 from stwave_dolfinx.temporal.records import combined, pieces_of
-from stwave_dolfinx.temporal.signals import Integrator, Rule, Signal
+from stwave_dolfinx.temporal.signals import Integrator, Rule, Signal, on_panels
 
 
 class _Mixture(NamedTuple):
@@ -43,10 +43,8 @@ class Channels:
         """∫ s L_k dt over a slab, with one column for each point."""
         self.mixture.moments(start, end, degree, rule)  # which checks the values
         if rule is None:
-            nodes, weights = gauss_of_degree(degree + self._pieces[1] if self._pieces else 31)
-            edges = self.mixture.edges
-            widths = np.diff(edges)[:, None]
-            rule = (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+            exact = gauss_of_degree(degree + self._pieces[1] if self._pieces else 31)
+            rule = on_panels(self.mixture.edges, exact)
         moments = np.zeros((degree + 1, len(self._weights)), SCALAR)
         for first in range(0, len(rule[0]), 1024):  # in batches, which bounds the memory
             nodes, weights = (array[first : first + 1024] for array in rule)

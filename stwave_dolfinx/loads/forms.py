@@ -13,6 +13,7 @@ from stwave_dolfinx.loads.separation import separate, signature, time_factors
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal
+from stwave_dolfinx.problem.statement import Loads
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.layout import Layout
 
@@ -29,8 +30,8 @@ class LoadForms:
         points, moving: The point sources that stand still, and those that do not.
     """
 
-    def __init__(self, compiler: Compiler, layout: Layout) -> None:
-        self.compiler, self.layout, loads = compiler, layout, compiler.statement.loads
+    def __init__(self, compiler: Compiler, layout: Layout, given: Loads) -> None:
+        self.compiler, self.layout, self.given, loads = compiler, layout, given, given.items
         mesh = compiler.mesh
         points = [load for load in loads if isinstance(load, PointSignal)]
         self.points = [source for source in points if not callable(source.point)]

@@ -1,14 +1,17 @@
 """Loads that do not separate, and are assembled at each quadrature point in time."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.variation import ZERO, Variation
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
+from stwave_dolfinx.loads.term import LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
-from stwave_dolfinx.problem.controls import Control
-from stwave_dolfinx.spatial.derivatives import Derivative, empty_gradient
-from stwave_dolfinx.spatial.forms import derivatives
+from stwave_dolfinx.spatial.form_changes import FormRows, Perturbation
 from stwave_dolfinx.temporal.polynomials import inverse_norms, legendre
 from stwave_dolfinx.temporal.signals import Integrator, Rule
 
@@ -31,6 +34,7 @@ class GeneralLoad:
         self.fields = [SampledField("the load", forms.layout.comm, evaluate, signals)]
         self.signals: list[Integrator] = []
         self.dipoles: list[Integrator] = []
+        self.paths: list[Integrator] = []
         self.support: NDArray | slice = slice(None)
 
     @staticmethod
@@ -44,24 +48,20 @@ class GeneralLoad:
             self.fields[0].observe(modes, start)
         return modes[: degree + 1] * ((end - start) / inverse_norms(degree))[:, None]
 
-    def sensitivity(self, control: Control) -> "_Sensitivity | None":
-        found = derivatives(self.forms.general, control, self.forms.layout)
-        return _Sensitivity(self, found, empty_gradient(control)) if found else None
+    def variation(self, perturbation: Perturbation) -> LoadVariation:
+        def visit(times: NDArray) -> Iterator[None]:
+            for t in times:
+                self.forms.compiler.clock.value = t
+                yield
 
+        def moments(start: float, end: float, degree: int) -> Variation:
+            nodes, weights = self.rule or self.fields[0].rule(start, end, degree)
+            table, change = (end - start) * weights * legendre(nodes, degree).T, ZERO
+            for first in range(0, len(nodes), 32):  # in parts, which bounds the memory
+                part = slice(first, first + 32)
+                at_nodes = partial(visit, start + (end - start) * nodes[part])
+                rows = FormRows(self.forms.general, self.forms.layout, at_nodes)
+                change += table[:, part] @ rows.by_controls(perturbation.controls)
+            return change
 
-class _Sensitivity:
-    def __init__(self, load: GeneralLoad, parts: list[Derivative], zeros: NDArray) -> None:
-        self._load, self._derivatives, self._gradient = load, parts, zeros
-
-    def add(self, start: float, end: float, weights: NDArray) -> None:
-        load, degree = self._load, len(weights) - 1
-        nodes, node_weights = load.rule or load.fields[0].rule(start, end, degree)
-        tests = (end - start) * node_weights[:, None] * legendre(nodes, degree)
-        for tau, test in zip(nodes, tests, strict=True):
-            load.forms.compiler.clock.value = start + (end - start) * tau
-            for derivative in self._derivatives:
-                derivative.set(test @ weights)
-                self._gradient += derivative.local_gradient()
-
-    def local_gradient(self) -> NDArray:
-        return self._gradient
+        return moments

@@ -2,16 +2,22 @@
 
 import sys
 from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core import variation
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.linalg.batch import repeated
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.general import GeneralLoad
 from stwave_dolfinx.loads.moving import MovingLoad
 from stwave_dolfinx.loads.separable import SeparableLoad
-from stwave_dolfinx.loads.term import LoadKind, LoadTerm
+from stwave_dolfinx.loads.term import LoadKind, LoadTerm, LoadVariation
+from stwave_dolfinx.spatial.form_changes import Perturbation
 from stwave_dolfinx.temporal.signals import Rule
 
 KINDS: tuple[type[LoadKind], ...] = (SeparableLoad, MovingLoad, GeneralLoad)
@@ -26,28 +32,37 @@ class Load:
 
     Attributes:
         highest_mode: The highest Legendre mode of a smooth load that the rule finds.
-        support, signals, dipoles, fields: Those of all terms together.
+        support, signals, dipoles, paths, fields: Those of all terms together.
     """
 
     def __init__(
         self, forms: LoadForms, rule: Rule | None, further: Sequence[LoadTerm] = ()
     ) -> None:
-        self.rule = rule
-        self.highest_mode = sys.maxsize if self.rule is None else len(self.rule[0]) - 1
-        self.terms: list[LoadTerm] = [kind(forms, rule) for kind in KINDS if kind.occurs(forms)]
-        self.terms += further
-        self.signals = list(dict.fromkeys(s for term in self.terms for s in term.signals))
-        self.comm, self.dipoles = (
-            forms.layout.comm,
-            {s for term in self.terms for s in term.dipoles},
-        )
-        self.fields = [field for term in self.terms for field in term.fields]
-        touched = np.zeros(forms.layout.size, bool)
-        for term in self.terms:
+        terms = [kind(forms, rule) for kind in KINDS if kind.occurs(forms)]
+        self.highest_mode = sys.maxsize if rule is None else len(rule[0]) - 1
+        self._join([*terms, *further], forms.layout.comm, forms.layout.size)
+
+    def _join(self, terms: list[Any], comm: MPI.Comm, size: int) -> None:
+        self.terms, self.comm = terms, comm
+        self.signals = list(dict.fromkeys(s for term in terms for s in term.signals))
+        self.dipoles = {s for term in terms for s in term.dipoles}
+        self.paths = [path for term in terms for path in term.paths]
+        self.fields = [field for term in terms for field in term.fields]
+        touched = np.zeros(size, bool)
+        for term in terms:
             touched[term.support] = True
-        self.support: NDArray | slice = slice(None) if touched.all() else np.flatnonzero(touched)
-        self._size, numbers = np.count_nonzero(touched), np.cumsum(touched) - 1
-        self._places = [t.support if touched.all() else numbers[t.support] for t in self.terms]
+        dofs = np.flatnonzero(touched)
+        self.support: NDArray | slice = slice(None) if len(dofs) == size else dofs
+        self._size = len(dofs)
+        self._places = [self.places(term.support, size) for term in terms]
+
+    def places(self, dofs: NDArray | slice, size: int) -> NDArray | slice:
+        """Where some of the `size` dofs lie in the support."""
+        if isinstance(self.support, slice):
+            return dofs
+        return np.searchsorted(
+            self.support, np.arange(size)[dofs] if isinstance(dofs, slice) else dofs
+        )
 
     def moments(self, start: float, end: float, degree: int) -> NDArray | None:
         """∫ F L_k dt over a slab for k = 0 … degree, on the support. None without a load."""
@@ -57,6 +72,41 @@ class Load:
         for term, places in zip(self.terms, self._places, strict=True):
             total[:, places] += term.moments(start, end, degree)
         return total
+
+    def variation(self, perturbation: Perturbation) -> LoadVariation:
+        """See `LoadTerm`."""
+        parts = [term.variation(perturbation) for term in self.terms]
+        return lambda *slab: variation.total(part(*slab) for part in parts)
+
+
+class BatchLoad(Load):
+    """The load on the vectors of a batch, from one that all shots share and one of each."""
+
+    def __init__(self, shared: Load, own: list[Load], size: int) -> None:
+        shots, self.highest_mode = len(own), shared.highest_mode
+        parts = [(shared, range(shots)), *((load, [k]) for k, load in enumerate(own))]
+        terms = [_ForShots(*part, shots, size) for part in parts if part[0].terms]
+        self._join(terms, shared.comm, size * shots)
+
+
+class _ForShots:
+    """A load that acts in some shots of a batch, as a `LoadTerm`."""
+
+    def __init__(self, load: Load, chosen: Sequence[int], shots: int, size: int) -> None:
+        self._load, self._count, self._size = load, len(chosen), size * shots
+        self.signals, self.dipoles, self.fields = load.signals, load.dipoles, load.fields
+        self.paths = load.paths
+        self.support = (shots * np.arange(size)[load.support, None] + chosen).ravel()
+        self._whole = slice(None) if len(chosen) == shots else slice(chosen[0], None, shots)
+
+    def moments(self, start: float, end: float, degree: int) -> NDArray:
+        moments = self._load.moments(start, end, degree)
+        assert moments is not None
+        return moments if self._count == 1 else np.repeat(moments, self._count, axis=1)
+
+    def variation(self, perturbation: Perturbation) -> LoadVariation:
+        change = self._load.variation(perturbation)
+        return lambda *slab: repeated(change(*slab), self._count).spread(self._whole, self._size)
 
 
 class LoadValues:

@@ -1,5 +1,6 @@
 """The load of point sources that move."""
 
+from collections.abc import Callable
 from functools import partial
 
 from mpi4py import MPI
@@ -9,18 +10,19 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
+from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import user_integrator
+from stwave_dolfinx.loads.term import LoadVariation, user_integrator
 from stwave_dolfinx.problem.callables import naming_errors
-from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.sources import PointSignal
 from stwave_dolfinx.spatial import cells
+from stwave_dolfinx.spatial.form_changes import Perturbation
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.points import as_points
 from stwave_dolfinx.temporal.polynomials import gauss, legendre
-from stwave_dolfinx.temporal.signals import Integrator, Rule
+from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels
 
 # An interval in which the cell changes is cut into so many parts, so many times.
 _PARTS, _ROUNDS = 16, 9
@@ -38,6 +40,7 @@ class MovingLoad:
         self.signals = [source.signal for source in self._sources]
         pairs = zip(self.signals, forms.moving, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
+        self.paths = [axis for source in self._sources for axis in source.coordinates]
         self.fields: list[SampledField] = []
         self.support: NDArray | slice = slice(None)
 
@@ -48,25 +51,26 @@ class MovingLoad:
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         return np.sum([source.moments(start, end, degree) for source in self._sources], axis=0)
 
-    def sensitivity(self, control: Control) -> None:
-        return None
+    def variation(self, perturbation: Perturbation) -> LoadVariation:
+        changes = [(s, perturbation.controls.signal(s.given.signal)) for s in self._sources]
+        return lambda *slab: total(s.variation(change, *slab) for s, change in changes if change)
 
 
 class _Source:
     def __init__(self, layout: Layout, source: PointSignal, rule: Rule | None) -> None:
-        self._layout, self._mesh, self._source, self._rule = layout, source.space.mesh, source, rule
+        self._layout, self._mesh, self.given, self._rule = layout, source.space.mesh, source, rule
         self._name = f"the point of {source}"
         self.signal = user_integrator(source.signal, f"the signal of {source}")
         self._peak = 0.0
-        self._coordinates = [
+        self.coordinates = [
             Integrator(partial(self._coordinate, axis), self._name, float)
             for axis in range(self._mesh.geometry.dim)
         ]
 
     def _path(self, times: NDArray) -> NDArray:
-        assert callable(self._source.point)
+        assert callable(self.given.point)
         with naming_errors(self._name):
-            points = np.asarray(arguments.unmasked(self._name, self._source.point(times.copy())))
+            points = np.asarray(arguments.unmasked(self._name, self.given.point(times.copy())))
         if points.shape[:1] != times.shape or (points.ndim == 1 and self._mesh.geometry.dim > 1):
             raise ValueError(
                 f"{self._name} must return an array (times, coordinates), but returned the shape "
@@ -87,7 +91,7 @@ class _Source:
             points = self._path(times)
         self._peak = float(np.max([self._peak, abs(values).max(), np.max(marks)]))
         vectors, found = point_vectors(
-            self._layout, points, [self._source] * len(points), allow_outside=True
+            self._layout, points, [self.given] * len(points), allow_outside=True
         )
         if (is_lost := ~found & (abs(values) > _SILENT * self._peak)).any():
             first = np.flatnonzero(is_lost)[times[is_lost].argmin()]
@@ -100,14 +104,27 @@ class _Source:
             vectors.T @ (((end - start) * weights * values)[:, None] * legendre(nodes, degree))
         ).T
 
+    def variation(self, signal: Callable, start: float, end: float, degree: int) -> Variation:
+        """The change of the moments, given that of the signal. Collective."""
+        nodes, weights = self._rule or self._rule_between_kinks(start, end, degree)
+        times = start + (end - start) * nodes
+        with on_all_ranks(self._mesh.comm):
+            points = self._path(times)
+        vectors = point_vectors(self._layout, points, [self.given] * len(points), True)[0]
+        table = (end - start) * weights * legendre(nodes, degree).T
+        return signal(times).mapped(
+            lambda x: (table * x.T) @ vectors,
+            lambda w: (table * (w @ vectors.T)).sum(axis=0)[:, None],
+        )
+
     def _rule_between_kinks(self, start: float, end: float, degree: int) -> Rule:
         """A Gauss rule on each piece on which the signal and the path are smooth, in one cell."""
         with on_all_ranks(self._mesh.comm):
             self.signal.moments(start, end, degree, None)
-            for integrator in self._coordinates:
+            for integrator in self.coordinates:
                 integrator.adaptive(start, end)
         edges = np.unique(
-            np.concatenate([integrator.edges for integrator in (self.signal, *self._coordinates)])
+            np.concatenate([integrator.edges for integrator in (self.signal, *self.coordinates)])
         )
         require_same(self._mesh.comm, self._name, edges)
         left, widths = edges[:-1], np.diff(edges)
@@ -118,10 +135,7 @@ class _Source:
             left, widths = marks[changes], widths[changes[0]] / _PARTS
             if not left.size:
                 break
-        edges = np.union1d(edges, left + widths / 2)
-        nodes, weights = gauss(_POINTS + degree // 2)
-        widths = np.diff(edges)[:, None]
-        return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+        return on_panels(np.union1d(edges, left + widths / 2), gauss(_POINTS + degree // 2))
 
     def _cells_at(self, times: NDArray) -> NDArray:
         """The global number of the cell that the point is in, or −1. Collective."""

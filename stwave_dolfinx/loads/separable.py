@@ -1,6 +1,9 @@
 """Loads Σ g_k(t) F_k, whose F_k are assembled once."""
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 import ufl
@@ -9,18 +12,21 @@ from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.channels import Channels
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import signal_moments, user_integrator
+from stwave_dolfinx.loads.term import LoadVariation, signal_moments, user_integrator
 from stwave_dolfinx.loads.ufl_signals import as_signal, signal_test
-from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.expressions import contains
-from stwave_dolfinx.spatial.derivatives import along, directions, empty_gradient
-from stwave_dolfinx.spatial.forms import derivatives
+from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.derivatives import UNITS, along
+from stwave_dolfinx.spatial.form_changes import FormRows, Perturbation
 from stwave_dolfinx.spatial.points import as_points
-from stwave_dolfinx.temporal.signals import Integrator, Rule
+from stwave_dolfinx.temporal.polynomials import gauss_of_degree, legendre
+from stwave_dolfinx.temporal.records import sampling_of
+from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels
 
 
 class SeparableLoad:
@@ -33,6 +39,7 @@ class SeparableLoad:
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         self.forms, self.rule, layout = forms, rule, forms.layout
         self.fields: list[SampledField] = []
+        self.paths: list[Integrator] = []
         with on_all_ranks(layout.comm):
             self._columns = _integrators(forms)
             singles = [single for source in forms.points for single in source.singles()]
@@ -56,13 +63,66 @@ class SeparableLoad:
         return bool(forms.factors or forms.points)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        comm = self.forms.layout.comm
-        return signal_moments(comm, self._columns, start, end, degree, self.rule) @ self.vectors
+        return self._moments_of(self._columns, start, end, degree) @ self.vectors
 
-    def sensitivity(self, control: Control) -> "_Sensitivity | None":
-        items = [form.symbolic for forms in self.forms.weighted for form in forms]
-        items += self.forms.factors
-        return _Sensitivity(self, control) if any(contains(i, control) for i in items) else None
+    def variation(self, perturbation: Perturbation) -> LoadVariation:
+        """A control may stand in an F_k, a Constant also in a g_k, or it may be a g_k itself."""
+        forms, controls = self.forms, perturbation.controls
+        parts = [self._of_form(term, controls) for term in range(len(forms.factors))]
+        signals = forms.factors + [source.signal for source in forms.points]
+        sizes = [1] * len(forms.factors) + [source.size or 1 for source in forms.points]
+        for signal, rows in zip(signals, pairwise(np.cumsum([0, *sizes])), strict=True):
+            parts.append(self._of_samples(signal, slice(*rows), controls))
+            for constant in (c for c in controls if contains(signal, c)):
+                parts.append(self._of_factor(signal, slice(*rows), constant, controls))
+        return lambda *slab: total(part(*slab) for part in parts if part)
+
+    def _of_form(self, term: int, controls: Controls) -> LoadVariation | None:
+        def visit() -> Iterator[None]:
+            with self.forms.selected(term):
+                yield
+
+        rows = FormRows(self.forms.weighted[term], self.forms.layout, visit)
+        if not (change := controls.lasting(rows.by_controls(controls))):
+            return None
+        return lambda *slab: self._moments_of([self.signals[term]], *slab) @ change
+
+    def _of_factor(
+        self, factor: Any, row: slice, constant: Any, controls: Controls
+    ) -> LoadVariation:
+        compiler, signals = self.forms.compiler, []
+        for index, unit in product(np.ndindex(constant.ufl_shape), UNITS):
+            slope = along(compiler, factor, constant[index] if index else constant, unit)
+            if not signal_test()(slope):
+                raise ValueError(f"the load's factor {factor} cannot be differentiated.")
+            signals.append(
+                Integrator(as_signal(slope, compiler.t), "the load's derivative", SCALAR)
+            )
+        change, vector = controls.coordinates(constant), self.vectors[row]
+        return lambda *slab: self._spread(self._moments_of(signals, *slab) @ change @ vector)
+
+    def _of_samples(self, signal: Any, rows: slice, controls: Controls) -> LoadVariation | None:
+        if (change := controls.signal(signal)) is None or (sampling := sampling_of(signal)) is None:
+            return None
+        vectors = self.vectors[rows]
+        vectors = vectors if sampling.shape[1:] else np.ones((1, vectors.shape[0])) @ vectors
+
+        def moments(start: float, end: float, degree: int) -> Variation:
+            knots = (sampling.knots - start) / (end - start)
+            edges = np.union1d(knots.clip(0, 1), [0, 1])
+            nodes, weights = self.rule or on_panels(
+                edges, gauss_of_degree(degree + sampling.degree)
+            )
+            table = (end - start) * weights * legendre(nodes, degree).T
+            return self._spread(table @ change(start + (end - start) * nodes) @ vectors)
+
+        return moments
+
+    def _moments_of(self, signals: list, start: float, end: float, degree: int) -> NDArray:
+        return signal_moments(self.forms.layout.comm, signals, start, end, degree, self.rule)
+
+    def _spread(self, change: Variation) -> Variation:
+        return change.spread(self.support, self.forms.layout.size)
 
 
 def _integrators(forms: LoadForms) -> list[Integrator | Channels]:
@@ -80,42 +140,3 @@ def _integrators(forms: LoadForms) -> list[Integrator | Channels]:
         Channels(signal, name, size) if size else unique[id(signal)]
         for (signal, name), size in zip(named, sizes, strict=True)
     ]
-
-
-class _Sensitivity:
-    """A control may stand in the forms F_k, and a Constant also in the factors g_k."""
-
-    def __init__(self, load: SeparableLoad, control: Control) -> None:
-        compiler, self._load = load.forms.compiler, load
-        self._gradient = empty_gradient(control)
-        self._derivatives = [
-            derivatives(forms, control, load.forms.layout) for forms in load.forms.weighted
-        ]
-        self._tests = np.zeros((len(load.forms.factors), load.forms.layout.size), SCALAR)
-        self._slopes = []
-        for term, factor in enumerate(load.forms.factors):
-            for index, unit in directions(control) if contains(factor, control) else ():
-                slope = along(compiler, factor, control[index] if index else control, unit)
-                if not signal_test()(slope):
-                    raise ValueError(f"the load's factor {factor} cannot be differentiated.")
-                signal = Integrator(as_signal(slope, compiler.t), "the load's derivative", SCALAR)
-                self._slopes.append((term, index, unit, signal))
-
-    def add(self, start: float, end: float, weights: NDArray) -> None:
-        load, comm = self._load, self._load.forms.layout.comm
-        slab = start, end, len(weights) - 1, load.rule
-        if any(self._derivatives):
-            self._tests += signal_moments(comm, load.signals[: len(self._tests)], *slab).T @ weights
-        with on_all_ranks(comm):
-            for term, index, unit, signal in self._slopes:
-                change = (load.vectors @ (signal.moments(*slab) @ weights[:, load.support]))[term]
-                self._gradient[index] += unit * np.real(change)
-
-    def local_gradient(self) -> NDArray:
-        gradient = self._gradient.copy()
-        for term, test in enumerate(self._tests):
-            with self._load.forms.selected(term):
-                for derivative in self._derivatives[term]:
-                    derivative.set(test)
-                    gradient += derivative.local_gradient()
-        return gradient

@@ -1,6 +1,6 @@
 """What each kind of load offers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from mpi4py import MPI
@@ -10,22 +10,16 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.loads.channels import Channels
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.problem.callables import UserSignal
-from stwave_dolfinx.problem.controls import Control
+from stwave_dolfinx.spatial.form_changes import Perturbation
 from stwave_dolfinx.temporal.signals import Integrator, Rule, Signal
 
-
-class Sensitivity(Protocol):
-    """The gradient of Re Σ weightsᵀ moments over the slabs. Methods are collective."""
-
-    def add(self, start: float, end: float, weights: NDArray) -> None:
-        """Add a slab, given the weights of its moments on all owned dofs."""
-
-    def local_gradient(self) -> NDArray:
-        """This rank's contribution to the gradient."""
+# From a slab's start, end and degree to the change of the moments, on all owned dofs.
+LoadVariation = Callable[[float, float, int], Variation]
 
 
 class LoadTerm(Protocol):
@@ -35,18 +29,20 @@ class LoadTerm(Protocol):
         support: The owned dofs on which the term may be other than zero.
         signals, fields: What it depends on in time. They have the breakpoints.
         dipoles: The signals of the sources that have a moment and no direction.
+        paths: The coordinates of the points that move.
     """
 
     support: NDArray | slice
     signals: list[Integrator]
     dipoles: list[Integrator]
+    paths: list[Integrator]
     fields: list[SampledField]
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         """∫ F L_k dt over a slab for k = 0 … degree, on the support."""
 
-    def sensitivity(self, control: Control) -> Sensitivity | None:
-        """None if the term does not depend on the control."""
+    def variation(self, perturbation: Perturbation) -> LoadVariation:
+        """How the moments change."""
 
 
 class LoadKind(LoadTerm, Protocol):

@@ -217,8 +217,9 @@ def scalars(name: str, values: Any) -> np.ndarray:
             f"{name} is of type {array.dtype}, but PETSc is built for "
             f"{np.dtype(default_scalar_type)}."
         )
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} is not finite: {array}.")
+    for index in np.argwhere(~np.isfinite(array))[:1].tolist():
+        place = f" at the index {tuple(index)}" if array.size > 9 else f": {array}"
+        raise ValueError(f"{name} is not finite{place}.")
     return array.astype(default_scalar_type)
 
 

@@ -1,9 +1,10 @@
 """Compiling a problem's forms, with a private clock in place of the user's `t`."""
 
 from copy import copy
-from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
@@ -41,15 +42,31 @@ class Compiler:
     ) -> None:
         self.statement, self.mesh, self.t = statement, statement.mesh, statement.t
         self.clock = self.constant()
+        self._operands: dict[int, tuple[fem.Function, ...]] = {}
+        self._directions: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
         self.options = {
             "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": dict(jit_options or {}),
         } | ({} if entity_maps is None else {"entity_maps": entity_maps})
 
-    @cached_property
-    def test_operand(self) -> fem.Function:
-        """What the derivatives of all linear forms share, since a Function takes communicators."""
-        return fem.Function(self.statement.spaces[0])
+    def operands(self, number: int) -> tuple[fem.Function, ...]:
+        """What stands for each block's test function, or for 1 its trial function, in derivatives.
+
+        They all share these, since a Function takes communicators.
+        """
+        if number not in self._operands:
+            self._operands[number] = tuple(map(fem.Function, self.statement.spaces))
+        return self._operands[number]
+
+    def direction(self, variable: Any) -> Any:
+        """What stands for the change of a Function or a Constant."""
+        if variable not in self._directions:
+            self._directions[variable] = (
+                fem.Function(variable.function_space)
+                if isinstance(variable, fem.Function)
+                else fem.Constant(self.mesh, np.zeros(variable.ufl_shape, default_scalar_type))
+            )
+        return self._directions[variable]
 
     def constant(self) -> fem.Constant:
         """A new scalar Constant."""

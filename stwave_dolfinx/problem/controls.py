@@ -1,41 +1,62 @@
-"""Which Functions and Constants a gradient can be taken for."""
+"""Which Functions, Constants and signals a gradient can be taken for."""
 
 from typing import Any, TypeAlias
 
 import ufl
 from dolfinx import fem
+from scipy.interpolate import PPoly
 from ufl.corealg.traversal import unique_pre_traversal
 
 from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx.problem.dirichlet import PrescribedValue
-from stwave_dolfinx.problem.expressions import coefficients, contains, is_view
-from stwave_dolfinx.problem.statement import Statement
+from stwave_dolfinx.problem.expressions import coefficients, contains, is_view, roots
+from stwave_dolfinx.problem.statement import Loads, Statement
+from stwave_dolfinx.temporal.records import sampling_of
 
-Control: TypeAlias = fem.Function | fem.Constant
+Control: TypeAlias = fem.Function | fem.Constant | PPoly
 
 
-def check_control(name: str, control: Any, statement: Statement) -> None:
-    """Raise unless the adjoint follows every way in which the control enters the problem."""
-    if not isinstance(control, Control):
+def check_control(
+    name: str, control: Any, statement: Statement, shots: list[Loads], recorded: list[Any]
+) -> None:
+    """Raise unless the tangent follows every way in which the control enters the traces.
+
+    Args:
+        recorded: The forms and expressions of the receivers.
+    """
+    loads = [statement.loads, *shots]
+    if sampling_of(control):
+        if not any(signal is control for load in loads for signal in load.signals()):
+            raise ValueError(
+                f"{name} is the signal of no Source or PointSource. Give them this very object."
+            )
+        return
+    if not isinstance(control, fem.Function | fem.Constant):
         raise TypeError(
-            f"{name} must be a fem.Function or fem.Constant, not {type(control).__name__}."
+            f"{name} must be a fem.Function or fem.Constant, or a signal as sampled returns it, "
+            f"not {type(control).__name__}."
         )
-    if control is statement.t:
-        raise ValueError(f"{name} is the time constant t, which is a symbol and has no value.")
-    forms, initial = (
-        [form for _, form in statement.named_forms()],
-        [value for values in statement.initial.values() for value in values],
-    )
+    if any(control is symbol for symbol in (statement.t, *statement.nonlinear.symbols)):
+        kind = "the time constant t" if control is statement.t else "u or v of Nonlinear"
+        raise ValueError(f"{name} is {kind}, which is a symbol and has no value.")
+    named = statement.operator_forms() + [form for load in loads for form in load.forms()]
+    forms = [form for _, form in named] + recorded
+    starts = [
+        pair
+        for own in statement.initial.values()
+        for pair in zip(own, statement.spaces, strict=True)
+    ]
+    initial = [value for value, _ in starts]
     values = [
         bc.value if isinstance(bc, PrescribedValue) else bc.g for bc in statement.bcs.values()
     ]
     if any(contains(value, control) or unwrapped(value) is unwrapped(control) for value in values):
         raise ValueError(f"{name} enters a Dirichlet value, for which there is no gradient.")
-    for place, field in statement.incident_fields():
+    for place, field in (item for load in loads for item in load.fields()):
         if contains(field, control):
             raise ValueError(f"{name} enters the field of {place}, for which there is no gradient.")
-    for value in initial:
-        is_plain = value is control and getattr(value, "function_space", None) in statement.spaces
+    for value, space in starts:
+        is_plain = isinstance(value, fem.Function) and value.function_space == space
         if contains(value, control) and not is_plain:
             raise ValueError(
                 f"{name} enters an initial value indirectly. To control one, give it as a "
@@ -57,6 +78,6 @@ def check_control(name: str, control: Any, statement: Statement) -> None:
             )
 
 
-def _in_condition(form: ufl.Form, control: Control) -> bool:
-    nodes = (node for i in form.integrals() for node in unique_pre_traversal(i.integrand()))
+def _in_condition(item: Any, control: Control) -> bool:
+    nodes = (node for root in roots(item) for node in unique_pre_traversal(root))
     return any(isinstance(n, ufl.classes.Condition) and contains(n, control) for n in nodes)

@@ -49,13 +49,16 @@ def check_time_constant(t: Any) -> None:
         raise ValueError(f"t must be a scalar, not of shape {t.ufl_shape}.")
 
 
-def terminals(item: Any) -> list[Any]:
-    """The leaves of a form or an expression, each once. Anything else has none."""
+def roots(item: Any) -> list[Any]:
+    """The integrands of a form, or an expression itself. Anything else has none."""
     if isinstance(item, ufl.Form):
-        roots = [integral.integrand() for integral in item.integrals()]
-    else:
-        roots = [item] if isinstance(item, ufl.core.expr.Expr) else []
-    found = {id(leaf): leaf for root in roots for leaf in traverse_unique_terminals(root)}
+        return [integral.integrand() for integral in item.integrals()]
+    return [item] if isinstance(item, ufl.core.expr.Expr) else []
+
+
+def terminals(item: Any) -> list[Any]:
+    """The leaves of a form or an expression, each once."""
+    found = {id(leaf): leaf for root in roots(item) for leaf in traverse_unique_terminals(root)}
     return list(found.values())
 
 

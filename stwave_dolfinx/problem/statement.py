@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from numbers import Number
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import ufl
 from dolfinx import fem
@@ -42,9 +42,30 @@ from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.slips import warn_of_forgotten_time
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
 from stwave_dolfinx.problem.submeshes import require_inside
+from stwave_dolfinx.temporal.signals import Signal
 from stwave_dolfinx.temporal.transfer import Transfer
 
 _POWERS = {"mass": Transfer((0, 0, 1)), "damping": Transfer((0, 1)), "stiffness": Transfer((1,))}
+
+
+class Loads(NamedTuple):
+    """The checked items of a load. The incident waves stand apart, by their names."""
+
+    items: list[ufl.Form | FormSignal | PointSignal]
+    incident: dict[str, IncidentField]
+
+    def forms(self) -> list[tuple[str, ufl.Form]]:
+        """All its forms, with the name that messages call them."""
+        forms = [item.form if isinstance(item, FormSignal) else item for item in self.items]
+        return [("load", form) for form in forms if isinstance(form, ufl.Form)]
+
+    def fields(self) -> list[tuple[str, Any]]:
+        """The same for the fields of the incident waves."""
+        return [(name, wave.field) for name, wave in self.incident.items()]
+
+    def signals(self) -> list[Signal]:
+        """Those of the sources."""
+        return [item.signal for item in self.items if not isinstance(item, ufl.Form)]
 
 
 class Statement:
@@ -78,7 +99,7 @@ class Statement:
         self.mesh = max((space.mesh for space in self.spaces), key=lambda mesh: mesh.topology.dim)
         self._has_submeshes = entity_maps is not None or is_blocked(self.space)
         self.varying: dict[str, ufl.Form] = {}
-        self.nonlinear, self.incident = NonlinearForms(), dict[str, IncidentField]()
+        self.nonlinear = NonlinearForms()
         with on_all_ranks(self.mesh.comm):
             for space in self.spaces:
                 checks.check_precision(space)
@@ -106,20 +127,33 @@ class Statement:
         symbols, forms = self.nonlinear.symbols, self.nonlinear.forms
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
-        for name, form in self.named_forms():
-            checks.warn_of_missing_tags(name, form, self.mesh.comm)
-            if is_blocked(self.space):
-                require_inside(name, form, entity_maps, symbols)
+        self._entity_maps = entity_maps
+        self._check_regions(self.named_forms())
         if t is None:
-            data = [("load", load) for load in self.loads] + [*self.nonlinear.forms.items()]
+            data = [("load", load) for load in self.loads.items] + [*self.nonlinear.forms.items()]
             data += self.boundary_values()
             warn_of_forgotten_time(data, (form for _, form in self.bilinear_forms()))
 
     def named_forms(self) -> list[tuple[str, ufl.Form]]:
         """All forms, each with the name of its argument."""
-        loads = [load.form if isinstance(load, FormSignal) else load for load in self.loads]
-        named = [("load", form) for form in loads if isinstance(form, ufl.Form)]
-        return [*self.operator_forms(), *named]
+        return [*self.operator_forms(), *self.loads.forms()]
+
+    def checked_shot(self, name: str, load: Any) -> Loads:
+        """A further load, as a survey adds it. Collective."""
+        with on_all_ranks(self.mesh.comm):
+            loads = self._checked_loads(load, name)
+            _refuse_symbols(loads.forms() + loads.fields(), self.nonlinear)
+        self._check_regions(loads.forms())
+        if self.t is None:
+            data = [(name, item) for item in loads.items]
+            warn_of_forgotten_time(data, (form for _, form in self.bilinear_forms()))
+        return loads
+
+    def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
+        for name, form in forms:
+            checks.warn_of_missing_tags(name, form, self.mesh.comm)
+            if is_blocked(self.space):
+                require_inside(name, form, self._entity_maps, self.nonlinear.symbols)
 
     def meshes(self) -> list[Mesh]:
         """Those of the spaces, and those that the operators are integrated over."""
@@ -217,22 +251,20 @@ class Statement:
                     "u and v of Nonlinear must be Functions on the space of the forms. For blocked "
                     "forms, each is a tuple with one Function for each member."
                 )
-        for name, item in [*self.named_forms(), *self.boundary_values(), *self.incident_fields()]:
-            if any(contains(item, symbol) for symbol in nonlinear.symbols):
-                raise ValueError(
-                    f"{name} holds u or v of Nonlinear, which have no values. Give that term as "
-                    "its force or momentum."
-                )
+        _refuse_symbols(
+            self.named_forms() + self.boundary_values() + self.loads.fields(), nonlinear
+        )
         for name, form in nonlinear.forms.items():
             self._check_form(name, form)
         return nonlinear
 
-    def _checked_loads(self, load: Any) -> list[ufl.Form | FormSignal | PointSignal]:
+    def _checked_loads(self, load: Any, place: str = "load") -> Loads:
         loads: list[ufl.Form | FormSignal | PointSignal] = []
+        incident = {}
         for index, item in enumerate(_listed(load)):
             if isinstance(item, Incident):
-                name = f"the Incident at load[{index}]"
-                self.incident[name] = self._checked_incident(name, internal(item))
+                name = f"the Incident at {place}[{index}]"
+                incident[name] = self._checked_incident(name, internal(item))
                 continue
             if isinstance(item, Source | PointSource):
                 item = internal(cast(Facade, item))
@@ -262,7 +294,7 @@ class Statement:
                 )
             self._check_form("load", form)
             loads.append(item if isinstance(item, FormSignal) else form)
-        return loads
+        return Loads(loads, incident)
 
     def _checked_incident(self, name: str, wave: IncidentField) -> IncidentField:
         self._require_subspace(name, wave.space)
@@ -272,10 +304,6 @@ class Statement:
                 f"the field of {name} does not hold the time. Pass that to WaveProblem as t=."
             )
         return wave._replace(field=field)
-
-    def incident_fields(self) -> list[tuple[str, Any]]:
-        """That of each `Incident`, with its name."""
-        return [(name, wave.field) for name, wave in self.incident.items()]
 
     def _require_subspace(self, name: str, space: fem.FunctionSpace) -> None:
         if block_containing(space, self.space) is None:
@@ -329,6 +357,15 @@ class Statement:
         value = on_mesh(value, space.ufl_domain()) if is_blocked(self.space) else value
         checks.check_coefficients(name, value, space, self.t)
         return value
+
+
+def _refuse_symbols(items: list[tuple[str, Any]], nonlinear: NonlinearForms) -> None:
+    for name, item in items:
+        if any(contains(item, symbol) for symbol in nonlinear.symbols):
+            raise ValueError(
+                f"{name} holds u or v of Nonlinear, which have no values. Give that term as its "
+                "force or momentum."
+            )
 
 
 def _forms_in(items: list[Any]) -> Iterator[Any]:

@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Callable, Iterable
 
 import numpy as np
-import ufl
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import on_all_ranks
@@ -17,17 +16,13 @@ _BOUNDARY_SAMPLES = 64
 
 
 class Callables:
-    """A run's signals, and those of its boundary values and incident fields that are callables."""
+    """A run's signals and paths, and its boundary values and incident fields that are callables."""
 
     def __init__(self, statement: Statement, data: Data) -> None:
-        self._comm, self._signals = statement.mesh.comm, data.load.signals
+        self._comm, self._signals = statement.mesh.comm, data.load.signals + data.load.paths
         is_timed = any(getattr(bc, "takes_time", False) for bc in statement.bcs.values())
         self._fields = [data.boundary.values] * is_timed
-        self._fields += [
-            load.fields[0]
-            for load, wave in zip(data.incident, statement.incident.values(), strict=True)
-            if not isinstance(wave.field, ufl.core.expr.Expr)
-        ]
+        self._fields += [wave.fields[0] for wave in data.incident if wave.is_callable]
         self.names = [s.name for s in self._signals] + [field.name for field in self._fields]
 
     def checksums(self, vertices: NDArray) -> NDArray:

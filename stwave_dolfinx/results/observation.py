@@ -1,10 +1,11 @@
-"""Sampling a slab at given times, from its Legendre modes, and the transpose of that."""
+"""Sampling a slab at given times, from its Legendre modes."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.instants import overshoot
 from stwave_dolfinx.temporal.polynomials import legendre
@@ -25,9 +26,9 @@ class Samples(NamedTuple):
         """The values of a polynomial, whose modes are along the first axis."""
         return np.tensordot(legendre(self.tau[chosen], len(modes) - 1), modes, 1)
 
-    def transposed(self, weights: NDArray, degree: int) -> NDArray:
-        """The weights of the modes, from those of the values."""
-        return np.tensordot(legendre(self.tau, degree).T, weights, 1)
+    def variation(self, modes: Variation, count: int) -> Variation:
+        """The change of the values, given that of so many modes."""
+        return legendre(self.tau, count - 1) @ modes
 
 
 class Observation:

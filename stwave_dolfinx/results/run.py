@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.info import Info
+from stwave_dolfinx._core.variation import Dofs
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.problem.blocks import member_index
 from stwave_dolfinx.results.checksums import Callables
@@ -64,12 +65,13 @@ class Run:
         data: Data,
         span: tuple[float, float],
         is_resumed: bool,
+        solvers: LinearSolvers | None = None,
     ) -> None:
         self.origin, self.is_resumed = span[0], is_resumed
         self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
         self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
         self.callables = Callables(problem.statement, data)
-        self._velocity = VelocityRecovery(operators, data.start, LinearSolvers(), Info())
+        self._velocity = VelocityRecovery(operators, data.start, solvers or LinearSolvers(), Info())
         self.shells = {wave.name: wave.shell for wave in data.incident}
         span = data.start.point.t, span[1]
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
@@ -91,12 +93,12 @@ class Run:
         """That of a space which the user has named."""
         return member_index(name, member, self.layout.space)
 
-    def state_modes(self, slab: SlabPolynomial, quantity: str) -> NDArray:
-        """The same as state vectors."""
+    def state_modes(self, slab: SlabPolynomial, quantity: str, dofs: Dofs = slice(None)) -> NDArray:
+        """The same on some dofs of the state vector."""
         if quantity == "value":
-            return slab.modes()
+            return slab.modes(dofs)
         with self.coefficients.restored() if self._nonlinear else nullcontext():
-            modes = self._velocity.modes(slab)
+            modes = self._velocity.modes(slab, dofs)
         if quantity == "velocity":
             return modes
         if self._kinks.is_due(slab):

@@ -46,7 +46,7 @@ class CompiledProblem:
     @cached_property
     def loads(self) -> LoadForms:
         """The forms of the load."""
-        return LoadForms(self.compiler, self.layout)
+        return LoadForms(self.compiler, self.layout, self.statement.loads)
 
     @cached_property
     def conditions(self) -> list[Condition]:

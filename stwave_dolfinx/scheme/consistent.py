@@ -29,10 +29,16 @@ def consistent(
     stepper: Stepper, operators: Operators, data: Data, solvers: LinearSolvers, info: Info
 ) -> Stepper:
     """The stepper, with a correction before each step if u can jump. Collective."""
-    if not operators.massless.can_jump:
-        return stepper
+    correction = correction_for(operators, data, solvers, info)
+    return ConsistentStepper(stepper, operators, correction, info) if correction else stepper
+
+
+def correction_for(
+    operators: Operators, data: Data, solvers: LinearSolvers, info: Info
+) -> Correction | None:
+    """None unless u can jump. Collective."""
     kind = NonlinearProjection if operators.nonlinear else linear_correction
-    return ConsistentStepper(stepper, operators, kind(operators, data, solvers, info), info)
+    return kind(operators, data, solvers, info) if operators.massless.can_jump else None
 
 
 class ConsistentStepper:
@@ -61,7 +67,11 @@ class ConsistentStepper:
             slab.first = replace(slab.first, momentum=state.momentum)
         if self._may_warn:
             self._may_warn = False
-            _warn_of_large_changes(self._operators, state, slab)
+            single, shots = self._operators.single or self._operators, self._operators.shots
+            for shot in range(shots):
+                _warn_of_large_changes(
+                    single, state.of_shot(shot, shots), slab.of_shot(shot, shots)
+                )
         return slab
 
 

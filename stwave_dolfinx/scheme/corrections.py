@@ -1,6 +1,7 @@
 """The values just after a vertex, where dofs without mass can jump. See docs/method.md."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -9,14 +10,15 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import largest
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.linalg.block_solver import BlockSolver
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.stage_solver import StageSolver
 from stwave_dolfinx.loads.load import Load
-from stwave_dolfinx.scheme.adjoint import Adjoint
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
+from stwave_dolfinx.scheme.variations import Changes, StateVariation
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.polynomials import derivatives_at_start, inverse_norms
 from stwave_dolfinx.temporal.schedule import Step
@@ -34,14 +36,16 @@ class Correction(Protocol):
     def apply(self, state: VertexState, step: Step) -> VertexState:
         """The corrected state. It is an affine projection."""
 
+    def variation(
+        self, state: VertexState, step: Step, change: StateVariation, changes: Changes
+    ) -> tuple[VertexState, StateVariation]:
+        """The same, with its change."""
+
 
 def linear_correction(
     operators: Operators, data: Data, solvers: LinearSolvers, info: Info
 ) -> "AlgebraicCorrection | Projection":
-    """For linear operators whose u can jump. Collective.
-
-    Its `adjoint` is that of `apply`, and adds its own pairs and loads to those of `later`.
-    """
+    """For linear operators whose u can jump. Collective."""
     if (block := operators.massless.block) is not None:
         return AlgebraicCorrection(operators, data, solvers.for_block("algebraic", block, info))
     return Projection(operators, data, solvers.for_projection(operators.operator, True, info))
@@ -65,9 +69,9 @@ class _LoadDerivatives:
             values[:, self._load.support] = self._weights @ moments
         return self._rows * values
 
-    def adjoint(self, weights: NDArray) -> tuple[float, float, NDArray]:
-        """An entry of `Adjoint.loads`, from the weights of the values."""
-        return *self._interval, self._weights.T @ (self._rows * weights)
+    def variation(self, changes: Changes) -> Variation:
+        """The change of those."""
+        return self._rows * (self._weights @ changes.load(*self._interval, self._degree))
 
 
 def _first_load(operators: Operators, data: Data, start: float, step: Step) -> _LoadDerivatives:
@@ -96,24 +100,24 @@ class AlgebraicCorrection:
             - operators.stiffness @ state.u
         )
         operators.memory.subtract_forces(rhs, self._responses, state.memory)
-        jump = self._solver.solve(rhs[0])
+        jump = self._solver.solve(rhs[0], shots=operators.shots)
         return replace(state, u=state.u + jump, memory=operators.memory.jumped(state.memory, jump))
 
-    def adjoint(self, state: VertexState, step: Step, later: Adjoint) -> Adjoint:
-        operators, memory, corrected = (
-            self._operators,
-            self._operators.memory,
-            self.apply(state, step),
-        )
-        y = self._solver.solve(memory.jumped_adjoint(later.memory, later.u), transposed=True)[None]
-        terms = zip(memory.terms, self._responses, corrected.memory, strict=True)
-        pairs = [(term.name, -y, term.spread(response @ x)) for term, response, x in terms]
-        return Adjoint(
-            later.u - operators.stiffness.apply(y[0], transposed=True),
-            later.momentum,
-            [*later.pairs, *pairs, ("stiffness", -y, corrected.u[None])],
-            [*later.loads, _first_load(operators, self._data, state.t, step).adjoint(y)],
-            memory.forces_adjoint(later.memory, self._responses, y),
+    def variation(
+        self, state: VertexState, step: Step, change: StateVariation, changes: Changes
+    ) -> tuple[VertexState, StateVariation]:
+        operators, memory, after = self._operators, self._operators.memory, self.apply(state, step)
+        forces = [
+            changes.matrix("stiffness", lambda: after.u[None]),
+            change.u.through(operators.stiffness),
+            memory.force_variation(self._responses, change.memory),
+        ]
+        for term, response, x in zip(memory.terms, self._responses, after.memory, strict=True):
+            forces.append(changes.matrix(term.name, partial(term.spread, response @ x)))
+        rhs = _first_load(operators, self._data, state.t, step).variation(changes) - total(forces)
+        jump = rhs.passed(lambda x, T: self._solver.solve(x[0], T, operators.shots)[None])
+        return after, change._replace(
+            u=change.u + jump, memory=memory.jumped_variation(change.memory, jump)
         )
 
 
@@ -135,40 +139,43 @@ class Projection:
         self._epsilon = 0.0
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
-        x = self._series(state, step)
+        return self._corrected(state, self._series(state, step))
+
+    def _corrected(self, state: VertexState, x: NDArray) -> VertexState:
         momentum = self._operators.mass @ x[1] / self._epsilon
         momentum[self._operators.without_momentum] = 0
         memory = self._operators.memory.jumped(state.memory, x[0])
         return replace(state, u=state.u + x[0], momentum=momentum, memory=memory)
 
-    def adjoint(self, state: VertexState, step: Step, later: Adjoint) -> Adjoint:
-        operators, x = self._operators, self._series(state, step)
-        epsilon, shift = self._epsilon, self._epsilon * _SERIES.a
-        momentum, rhs = later.momentum / epsilon, np.zeros_like(x)
-        momentum[operators.without_momentum] = 0
-        rhs[0] = operators.memory.jumped_adjoint(later.memory, later.u)
-        rhs[1] = operators.mass.apply(momentum, transposed=True)
-        y = self._solve(rhs, transposed=True)
-        values = shift @ shift @ x
-        values[2] += epsilon**2 * state.u
-        pairs = [("mass", -y, x), ("damping", -y, shift @ x), ("stiffness", -y, values)]
-        responses = self._responses()
-        for term, response, past in zip(
-            operators.memory.terms, responses, state.memory, strict=True
-        ):
-            pairs.append((term.name, -y, term.spread(response @ past) + term.transfer(shift) @ x))
-        loads = [
-            _first_load(operators, self._data, state.t, step).adjoint(epsilon**2 * y[2:3]),
-            self._load_slopes(state.t, step).adjoint(
-                np.array([y[3], -epsilon * y[0]]) * epsilon**3
-            ),
+    def variation(
+        self, state: VertexState, step: Step, change: StateVariation, changes: Changes
+    ) -> tuple[VertexState, StateVariation]:
+        operators, memory, x = self._operators, self._operators.memory, self._series(state, step)
+        epsilon, shift, responses = self._epsilon, self._epsilon * _SERIES.a, self._responses()
+        powers = [np.linalg.matrix_power(shift, k)[:, :1] for k in range(5)]  # s^k
+        forces = [
+            changes.matrix("mass", lambda: x),
+            changes.matrix("damping", lambda: shift @ x),
+            changes.matrix("stiffness", lambda: shift @ shift @ x + powers[2] * state.u),
+            powers[2] @ change.u.through(operators.stiffness),
+            memory.force_variation(responses, change.memory),
         ]
-        return Adjoint(
-            later.u - epsilon**2 * operators.stiffness.apply(y[2], transposed=True),
-            epsilon * y[1],
-            [*later.pairs, *pairs, ("mass", momentum[None], x[1:2])],
-            [*later.loads, *loads],
-            operators.memory.forces_adjoint(later.memory, responses, y),
+        for term, response, past in zip(memory.terms, responses, state.memory, strict=True):
+            output = response @ past + term.transfer(shift) @ x[:, term.dofs]
+            forces.append(changes.matrix(term.name, partial(term.spread, output)))
+        rhs = (
+            powers[1] @ change.momentum
+            + powers[2] @ _first_load(operators, self._data, state.t, step).variation(changes)
+            + np.hstack(powers[3:]) @ self._load_slopes(state.t, step).variation(changes)
+        )
+        series = (rhs - total(forces)).passed(self._solve)
+        jump, rate = series.row(0, 4), 1 / epsilon * series.row(1, 4)
+        momentum = rate.through(operators.mass) + changes.matrix("mass", lambda: x[1:2] / epsilon)
+        return self._corrected(state, x), StateVariation(
+            change.u + jump,
+            operators.has_momentum * momentum,
+            change.given,
+            memory.jumped_variation(change.memory, jump),
         )
 
     def _series(self, state: VertexState, step: Step) -> NDArray:
@@ -208,7 +215,9 @@ class Projection:
 
     def _solve(self, rhs: NDArray, transposed: bool) -> NDArray:
         step = Step(0.0, len(rhs), self._epsilon, 0.0)
-        return self._solver.solve(self._operators.operator, _SERIES, step, rhs, transposed)
+        return self._solver.solve(
+            self._operators.operator, _SERIES, step, rhs, transposed, shots=self._operators.shots
+        )
 
 
 def _series_radius(operators: Operators, length: float) -> float:

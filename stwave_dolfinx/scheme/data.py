@@ -6,6 +6,7 @@ from typing import NamedTuple
 from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.loads.boundary import Boundary
+from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
@@ -64,15 +65,20 @@ def read_data(
         for name, form in (statement.varying | statement.nonlinear.forms).items()
         for factor in time_factors([part.integrand() for part in form.integrals()], t)
     ]
-    boundary = Boundary(operators.comm, problem.conditions, operators.constrained, t)
+    boundary = Boundary(operators.comm, problem.conditions, operators.constrained, t, shots=1)
     coefficients = snapshot_of(
-        statement,
-        statement.named_forms() + statement.boundary_values() + statement.incident_fields(),
+        statement, statement.named_forms() + statement.boundary_values() + statement.loads.fields()
     )
+    load, incident = read_load(problem.loads, operators, start, rule)
+    return Data(start, load, boundary, signals, coefficients, incident)
+
+
+def read_load(
+    forms: LoadForms, operators: Operators, start: Start, rule: Rule | None
+) -> tuple[Load, list[IncidentLoad]]:
+    """A load with the coefficients as they are now, and its incident waves. Collective."""
     incident = [
-        IncidentLoad(*item, problem.compiler, operators, start.point)
-        for item in statement.incident.items()
+        IncidentLoad(*item, forms.compiler, operators, start.point)
+        for item in forms.given.incident.items()
     ]
-    return Data(
-        start, Load(problem.loads, rule, incident), boundary, signals, coefficients, incident
-    )
+    return Load(forms, rule, incident), incident

@@ -1,19 +1,24 @@
 """The load of an incident wave: Σ (K X − X K) g^(k), where X keeps the dofs of the total field."""
 
+from functools import cache
+
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import largest, on_all_ranks, reduce
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
+from stwave_dolfinx.loads.term import LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.incident import IncidentField
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.shell import shell_of
+from stwave_dolfinx.spatial.form_changes import Perturbation
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.polynomials import (
@@ -46,6 +51,7 @@ class IncidentLoad:
         self._comm, self._size, self._total = layout.comm, layout.size, self.shell.total[support]
         self._blocks = {key: K.columns(support, square=True) for key, K in operators.linear.items()}
         label, is_form = f"the field of {name}", isinstance(wave.field, ufl.core.expr.Expr)
+        self.is_callable = not is_form
         interpolant = Interpolant(
             compiler, label, wave.field, wave.space, self.shell.cells, timed=True
         )
@@ -60,6 +66,7 @@ class IncidentLoad:
         ]
         self.signals: list[Integrator] = []
         self.dipoles: list[Integrator] = []
+        self.paths: list[Integrator] = []
         self._latest: dict[tuple[float, float], NDArray] = {}
 
         self._free, self._whole = operators.free[support], self.shell.whole[support]
@@ -70,31 +77,34 @@ class IncidentLoad:
         self._is_checked = False
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        moments, total = self._moments_of_field(start, end, degree), self._total
+        moments, inner = self._moments_of_field(start, end, degree), self._total
         return np.sum(
             [
-                K.apply_to_each(total * moments[_ORDERS[key]])
-                - total * K.apply_to_each(moments[_ORDERS[key]])
+                K.apply_to_each(inner * moments[_ORDERS[key]])
+                - inner * K.apply_to_each(moments[_ORDERS[key]])
                 for key, K in self._blocks.items()
             ],
             axis=0,
         )
 
-    def sensitivity(self, control: Control) -> None:
-        """The field holds no control. For the matrices, see `pairs`."""
+    def variation(self, perturbation: Perturbation) -> LoadVariation:
+        """The field holds no control, but the matrices may."""
 
-    def pairs(
-        self, start: float, end: float, weights: NDArray
-    ) -> list[tuple[str, NDArray, NDArray]]:
-        """Entries of `Adjoint.pairs`, from the weights of the moments."""
-        moments = np.zeros((3, len(weights), self._size), weights.dtype)
-        moments[..., self.support] = self._moments_of_field(start, end, len(weights) - 1)
-        total, scattered = self.shell.total, self.shell.scattered
-        tests = np.vstack([scattered * weights, -1 * total * weights])
-        return [
-            (key, tests, np.vstack([total * moments[k], scattered * moments[k]]))
-            for key, k in _ORDERS.items()
-        ]
+        def change(start: float, end: float, degree: int) -> Variation:
+            of_field = cache(lambda: self._moments_of_field(start, end, degree))
+
+            def product(name: str, side: NDArray) -> Variation:
+                def trials() -> NDArray:
+                    moments = np.zeros((degree + 1, self._size), SCALAR)
+                    moments[:, self.support] = of_field()[_ORDERS[name]]
+                    return side * moments
+
+                return perturbation.matrices[name].times(trials, shots=1)
+
+            inner, outer = self.shell.total, self.shell.scattered
+            return total(outer * product(K, inner) - inner * product(K, outer) for K in _ORDERS)
+
+        return change
 
     def _moments_of_field(self, start: float, end: float, degree: int) -> NDArray:
         modes = self._derivatives(start, end, degree)[:, : degree + 1]

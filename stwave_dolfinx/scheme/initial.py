@@ -9,10 +9,11 @@ from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.rounding import rounding_of
+from stwave_dolfinx._core.variation import ZERO, Variation, total
 from stwave_dolfinx.loads.load import Load, LoadValues
 from stwave_dolfinx.problem.blocks import Functions, each
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.layer_data import (
     require_linear_layer,
     warn_of_data_in_layer,
@@ -22,6 +23,9 @@ from stwave_dolfinx.scheme.layer_data import (
 from stwave_dolfinx.scheme.memory import History
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
+from stwave_dolfinx.scheme.variations import StateVariation
+from stwave_dolfinx.spatial.dofs import local_size, owned_size
+from stwave_dolfinx.spatial.form_changes import Perturbation
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, Point
 
@@ -104,15 +108,16 @@ def first_state(
         )
     u[boundary.dofs] = values
     if operators.forms.layer:
+        initial = {} if is_resumed else {"u0": u, "v0": v}
+        steady = None if history is None else LoadValues(problem.loads)(start)
         # The run's own load keeps count of what it has seen.
         sampled = replace(data, load=Load(problem.loads, None))
-        steady = None if history is None else LoadValues(problem.loads)(start)
-        initial = {} if is_resumed else {"u0": u, "v0": v}
         warn_of_data_in_layer(operators, sampled, end, initial, steady)
         require_linear_layer(operators, start, end)
         warn_of_wrong_layer(operators)
         if not is_resumed:  # a signal that is cut off in its middle would seem to have a step
             warn_of_long_waves(operators.forms.layer, sampled.load, start, end)
+
     momentum = operators.mass @ v
     if operators.nonlinear and operators.nonlinear.has_momentum:
         # The mass may jump at this time, and a state has the velocity from before.
@@ -121,3 +126,34 @@ def first_state(
         )
     memory = operators.memory.restored(history, u, problem.layout)
     return VertexState(start, u, momentum, v[operators.given] if is_resumed else None, memory)
+
+
+def first_variation(
+    problem: CompiledProblem,
+    operators: Operators,
+    start: Start,
+    state: VertexState,
+    perturbation: Perturbation,
+) -> StateVariation:
+    """The change of the `first_state` of a run that is not resumed. Collective."""
+    layout, controls, point = problem.layout, perturbation.controls, start.point
+    is_independent = layout.vector(np.ones(layout.size, bool))
+
+    def initial(name: str) -> Variation:
+        parts = zip(problem.statement.initial[name], layout.spaces, layout.owned, strict=True)
+        return total(
+            controls.of(value)
+            .on(slice(owned_size(space)), local_size(space))
+            .spread(own, layout.size)
+            for value, space, own in parts
+        )
+
+    u, v = operators.free * initial("u0"), is_independent * initial("v0")
+    momentum = v.through(operators.mass) + perturbation.matrices["mass"].times(
+        lambda: point.v[None], 1
+    )
+    if operators.nonlinear:
+        after = Point(start.beside(point.t, after=True), state.u, point.v)
+        momentum += operators.nonlinear.variation("m", [after], u, v, controls)
+    memory = operators.memory.jumped_variation([ZERO] * len(state.memory), u)
+    return StateVariation(u, momentum, ZERO, memory)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
 
@@ -41,6 +42,14 @@ class MemoryTerm:
         result = np.zeros((len(values), len(self.touched)), SCALAR)
         result[:, self.dofs] = values
         return result
+
+    def restricted(self, change: Variation) -> Variation:
+        """From all owned dofs to the term's."""
+        return change.on(self.dofs, len(self.touched))
+
+    def force(self, change: Variation) -> Variation:
+        """K times a change on the term's dofs, on all owned dofs."""
+        return change.through(self.block).spread(self.dofs, len(self.touched))
 
 
 class StoredTerm(NamedTuple):
@@ -83,12 +92,12 @@ class Memory:
         """The memory after u has jumped."""
         return tuple(_jumped(x, jump[t.dofs]) for t, x in zip(self.terms, values, strict=True))
 
-    def jumped_adjoint(self, adjoints: Values, u: NDArray) -> NDArray:
-        """The adjoint of a jump, given those of the memory and of u after it."""
-        total = u.copy()
-        for term, adjoint in zip(self.terms, adjoints, strict=True):
-            total[term.dofs] += adjoint[-1]
-        return total
+    def jumped_variation(self, changes: Sequence[Variation], jump: Variation) -> tuple:
+        """The change of that."""
+        return tuple(
+            x + np.eye(t.depth)[:, -1:] @ t.restricted(jump)
+            for t, x in zip(self.terms, changes, strict=True)
+        )
 
     def subtract_forces(self, rhs: NDArray, responses: Sequence[NDArray], values: Values) -> None:
         """rhs −= Σ K response memory."""
@@ -100,14 +109,12 @@ class Memory:
             for row, force in zip(rhs, forces, strict=True):  # NumPy indexes single rows faster
                 row[term.dofs] -= force
 
-    def forces_adjoint(
-        self, adjoints: Values, responses: Sequence[NDArray], rhs: NDArray
-    ) -> Values:
-        """The adjoints of the memory, with what `subtract_forces` adds for this adjoint of rhs."""
-        return tuple(
-            adjoint - term.block.apply_to_each(response.T @ rhs[:, term.dofs], transposed=True)
-            for term, response, adjoint in zip(self.terms, responses, adjoints, strict=True)
-        )
+    def force_variation(
+        self, responses: Sequence[NDArray], changes: Sequence[Variation]
+    ) -> Variation:
+        """Σ K response δmemory."""
+        terms = zip(self.terms, responses, changes, strict=True)
+        return total(term.force(response @ x) for term, response, x in terms)
 
     def blank(self) -> list[StoredTerm]:
         """What says which terms a memory fits, without their matrices or any values."""

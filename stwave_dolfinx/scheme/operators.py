@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx.linalg.batch import for_shots
+from stwave_dolfinx.linalg.combination import Combiner
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.scheme.compiled import CompiledProblem
@@ -31,6 +33,8 @@ class Operators:
         linear: M, C and A of the linear terms.
         first: The same with the derivatives of the nonlinear terms at the start.
         operator: M + s C + s² A of `first` and the terms with a memory, on the free dofs.
+        shots, single: For a batch, its size and the operators of one shot. All but `operator` and
+            the block of `massless` then act on the vectors of the batch.
     """
 
     forms: TermForms
@@ -41,14 +45,36 @@ class Operators:
     operator: Operator
     massless: MasslessDofs
     symmetry: SymmetryTest
+    shots: int = 1
+    single: "Operators | None" = None
+
+    def for_batch(self, shots: int) -> "Operators":
+        """The same for so many shots side by side. They must have no nonlinear terms."""
+        if shots == 1:
+            return self
+        linear = {name: for_shots(matrix, shots) for name, matrix in self.linear.items()}
+        terms = [
+            MemoryTerm(t.name, for_shots(t.matrix, shots), t.transfer, np.repeat(t.touched, shots))
+            for t in self.memory.terms
+        ]
+        dofs, algebraic = np.repeat([self.massless.dofs, self.massless.algebraic], shots, axis=1)
+        return replace(
+            self,
+            linear=linear,
+            first=linear,
+            memory=Memory(terms),
+            massless=self.massless._replace(dofs=dofs, algebraic=algebraic),
+            shots=shots,
+            single=self,
+        )
 
     @property
     def comm(self) -> MPI.Comm:
         return self.operator.comm
 
-    @property
+    @cached_property
     def free(self) -> NDArray[np.bool_]:
-        return self.operator.free
+        return np.repeat(self.operator.free, self.shots)
 
     @property
     def mass(self) -> Matrix:
@@ -63,6 +89,11 @@ class Operators:
         return self.linear["stiffness"]
 
     @cached_property
+    def combine(self) -> Combiner:
+        """For rows of their vectors."""
+        return Combiner(self.comm, self.operator.size * self.shots * (self.shots > 1))
+
+    @cached_property
     def constrained(self) -> NDArray:
         """The owned dofs that are not free."""
         return np.flatnonzero(~self.free)
@@ -73,9 +104,14 @@ class Operators:
         return np.flatnonzero(~self.free | self.massless.dofs)
 
     @cached_property
+    def has_momentum(self) -> NDArray[np.bool_]:
+        """Which owned dofs are free, and have a row of M that is not zero."""
+        return self.free & ~self.first["mass"].empty_rows()
+
+    @cached_property
     def without_momentum(self) -> NDArray:
-        """The owned dofs that are constrained or have a zero row of M."""
-        return np.flatnonzero(~self.free | self.first["mass"].empty_rows())
+        """The other ones."""
+        return np.flatnonzero(~self.has_momentum)
 
     @cached_property
     def linear_operator(self) -> Operator:

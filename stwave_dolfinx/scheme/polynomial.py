@@ -1,5 +1,6 @@
 """The solution at a vertex and on a slab, as arrays of owned dofs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,16 @@ class VertexState:
     given: NDArray | None = None
     memory: tuple[NDArray, ...] = ()
 
+    def mapped(self, function: Callable[[NDArray], NDArray]) -> "VertexState":
+        """With a function applied to each array."""
+        given = None if self.given is None else function(self.given)
+        memory = tuple(map(function, self.memory))
+        return VertexState(self.t, function(self.u), function(self.momentum), given, memory)
+
+    def of_shot(self, shot: int, shots: int) -> "VertexState":
+        """A view of one shot of a batch."""
+        return self.mapped(lambda array: array[..., shot::shots])
+
 
 class SlabPolynomial:
     """u(τ) of formula (3) in docs/method.md, with the stage derivatives as rows.
@@ -36,7 +47,12 @@ class SlabPolynomial:
     ) -> None:
         self.first, self.stage_derivatives, self.last = first, stage_derivatives, last
         self.length, self.degree = step.length, step.degree
-        self.tableau = step.tableau
+        self.tableau, self._step = step.tableau, step
+
+    def of_shot(self, shot: int, shots: int) -> "SlabPolynomial":
+        """A view of one shot of a batch, without its moments."""
+        first, last = self.first.of_shot(shot, shots), self.last.of_shot(shot, shots)
+        return SlabPolynomial(first, self.stage_derivatives[:, shot::shots], last, self._step)
 
     def local_time(self, times: ArrayLike) -> NDArray:
         """Times as points τ of [0, 1]."""
@@ -53,12 +69,8 @@ class SlabPolynomial:
         return self.tableau.lagrange(tau) @ self.stage_derivatives
 
     @fair_threads()
-    def modes(self) -> NDArray:
-        """The Legendre coefficients of u, one row each."""
-        modes = self.length * self.tableau.value_modes @ self.stage_derivatives
-        modes[0] += self.first.u
+    def modes(self, dofs: NDArray | slice = slice(None)) -> NDArray:
+        """The Legendre coefficients of u on some dofs, one row each."""
+        modes = self.length * self.tableau.value_modes @ self.stage_derivatives[:, dofs]
+        modes[0] += self.first.u[dofs]
         return modes
-
-    def modes_transposed(self, weights: NDArray) -> NDArray:
-        """The weights of u₀ and of each stage derivative, from those of the modes."""
-        return np.vstack([weights[0], self.length * self.tableau.value_modes.T @ weights])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx._core.variation import Dofs, Variation
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
@@ -37,7 +38,7 @@ class StageEquations:
         p, load = step.degree, data.load
         self.moments = load.moments(start, step.end, p + operators.massless.has_constraints)
         if self.moments is not None:
-            self.moments = _seen_moments(operators, load, self._tableau, self.moments)
+            self.moments = _seen_moments(operators, load, self._tableau, self.moments, load.support)
         self._responses = responses(operators, step)
         self.boundary_derivatives, self._boundary_velocities = None, np.zeros((2, 1))
         if data.boundary.depends_on_time:
@@ -49,7 +50,7 @@ class StageEquations:
         """r by (5), where `force` is A u₀. Only the free dofs count."""
         operators, tableau, h = self._operators, self._tableau, self._step.length
         weights = np.column_stack([np.ones_like(tableau.c), -h * tableau.row_sums])
-        r = weights @ [first.momentum, force]
+        r = operators.combine(weights, [first.momentum, force])
         if self.moments is not None:
             r[:, self._support] += tableau.load_weights @ self.moments
         if first.memory:
@@ -80,15 +81,17 @@ class StageEquations:
         )
         if self.boundary_derivatives is not None:
             d[:, operators.constrained] = self.boundary_derivatives
-        change, mean_change = h * np.array([tableau.b, tableau.b @ tableau.a]) @ d
-        u = first.u + change
+        sums = operators.combine(h * np.array([tableau.b, tableau.b @ tableau.a]), d)
+        friction = None if operators.damping is None else operators.damping @ sums[0]
+        sums += first.u  # u at the end, and its mean
+        u = sums[0].copy()
         # The next slab needs A u₁, and two products at once cost little more than one.
-        force, mean_force = operators.stiffness.apply_to_each(np.array([u, first.u + mean_change]))
-        momentum = first.momentum - h * mean_force
+        force, mean_force = operators.stiffness.apply_to_each(sums)
+        (momentum,) = operators.combine(np.array([[1, -h]]), [first.momentum, mean_force])
         if impulse is not None:
             momentum -= impulse
-        if operators.damping is not None:
-            momentum -= operators.damping @ change
+        if friction is not None:
+            momentum -= friction
         if self.moments is not None:
             momentum[self._support] += self.moments[0]
         memory = []
@@ -122,10 +125,10 @@ def responses(operators: Operators, step: Step) -> list[SlabResponse]:
 
 
 def _seen_moments(
-    operators: Operators, load: Load, tableau: GaussTableau, moments: NDArray
+    operators: Operators, load: Load, tableau: GaussTableau, moments: NDArray, support: Dofs
 ) -> NDArray:
     """The load's moments up to L_p, changed in place by (15) where there is no mass."""
-    p, support = tableau.degree, load.support
+    p = tableau.degree
     if tableau.dissipation:
         moments[p - 1] += _dissipated(operators, tableau)[support] * moments[p]
     if not operators.massless.has_constraints:
@@ -136,7 +139,17 @@ def _seen_moments(
     return moments[: p + 1]
 
 
-def seen_weights(
+def seen_variation(
+    operators: Operators, load: Load, tableau: GaussTableau, moments: Variation
+) -> Variation:
+    """The same for their change, on all owned dofs."""
+    return moments.mapped(
+        lambda x: _seen_moments(operators, load, tableau, x.copy(), slice(None)),
+        lambda w: _seen_weights(operators, load, tableau, w.copy()),
+    )
+
+
+def _seen_weights(
     operators: Operators, load: Load, tableau: GaussTableau, weights: NDArray
 ) -> NDArray:
     """The transpose of `_seen_moments`, on all owned dofs."""

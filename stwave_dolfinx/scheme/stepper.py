@@ -55,7 +55,9 @@ class LinearStepper:
                 rhs = equations.right_hand_side(
                     state, operators.stiffness @ state.u if force is None else force
                 )
-            d = self._solver.solve(operators.operator, step.tableau, step, rhs)
+            d = self._solver.solve(
+                operators.operator, step.tableau, step, rhs, shots=operators.shots, overwrite=True
+            )
             with timed(info, "update"):
                 slab, force = equations.update(state, d)
         self._forces[slab.last] = force

@@ -1,6 +1,8 @@
 """The continuous velocity, which needs solves with the mass matrix."""
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,13 +13,16 @@ from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.linalg.anderson import FieldTest, anderson
+from stwave_dolfinx._core.variation import ZERO, Dofs, Variation, as_map
+from stwave_dolfinx.linalg.anderson import FieldTest, anderson, solve_linear
 from stwave_dolfinx.linalg.block_solver import BlockSolver
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.variations import Changes, StateVariation
 from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.temporal.tableau import GaussTableau
 
 _VELOCITY_RTOL, _MOST_JACOBIANS = 1e-13, 8
 
@@ -33,8 +38,9 @@ class VelocityRecovery:
     ) -> None:
         self._mass, self._terms, self._start = operators.mass, operators.nonlinear, start
         self._given, self._massless = operators.given, operators.massless.dofs
-        self._block = operators.operator.of_matrix(
-            operators.first["mass"], operators.free & ~self._massless
+        self._shots, single = operators.shots, operators.single or operators
+        self._block = single.operator.of_matrix(
+            single.first["mass"], single.free & ~single.massless.dofs
         )
         self._solvers, self._info, self._symmetry = solvers, info, operators.symmetry
         self._solver: BlockSolver | None = None
@@ -44,7 +50,7 @@ class VelocityRecovery:
         """Free the factorisation of the mass, unless it is the user's."""
         self._solvers.finish()
 
-    def _solve(self, momentum: NDArray) -> NDArray:
+    def _solve(self, momentum: NDArray, transposed: bool = False) -> NDArray:
         if self._solver is None:
             solver = self._solvers.for_block("mass", self._block, self._info)
             is_regular = False
@@ -57,7 +63,7 @@ class VelocityRecovery:
                     "affected. Is the quadrature_degree of the mass too low for the element?"
                 )
             self._solver = solver
-        return self._solver.solve(momentum)
+        return self._solver.solve(momentum, transposed, self._shots)
 
     def at(self, state: VertexState, after: bool = False) -> NDArray:
         """The velocity that has the state's momentum, by formula (10) of docs/method.md.
@@ -83,9 +89,7 @@ class VelocityRecovery:
         """The v with M v + m(u, v, t) = momentum. The Jacobian is renewed if it has to be."""
         terms, velocity = self._terms, point.v
         assert terms is not None
-        mass = self._block.matrices[0].diagonal
-        units = np.where(self._massless | (mass == 0), 1, abs(mass)) ** -0.5
-        test = FieldTest(self._block, units, velocity, _VELOCITY_RTOL)
+        test = self._test(velocity)
 
         def correct(v: NDArray) -> NDArray:
             missing = momentum - self._mass @ v - terms.momentum(point._replace(v=v))
@@ -97,24 +101,66 @@ class VelocityRecovery:
                 velocity, errors = anderson(correct, velocity, test, 40)
             if errors is None:
                 return velocity
-            matrices = terms.linearised({"mass": self._mass}, point._replace(v=velocity))
-            if matrices is None:
+            if not self._renew(point._replace(v=velocity)):
                 break
-            self._block = self._block.of_matrix(
-                self._symmetry.mark(matrices["mass"]), self._block.free
-            )
-            self._solver = None
         raise NotConverged(
             f"No velocity has the momentum at t = {point.t:.9g}. The mass and the derivative of "
             "momentum by v must together stay positive."
         )
 
+    def _test(self, velocity: NDArray) -> FieldTest:
+        mass = self._block.matrices[0].diagonal
+        units = np.where(self._massless | (mass == 0), 1, abs(mass)) ** -0.5
+        return FieldTest(self._block, units, velocity, _VELOCITY_RTOL)
+
+    def _renew(self, point: Point) -> bool:
+        """Go on with the Jacobian at a point, if that is finite."""
+        assert self._terms is not None
+        if matrices := self._terms.linearised({"mass": self._mass}, point):
+            mass = self._symmetry.mark(matrices["mass"])
+            self._block, self._solver = self._block.of_matrix(mass, self._block.free), None
+        return bool(matrices)
+
+    def variation(
+        self, state: VertexState, change: StateVariation, changes: Changes, after: bool = False
+    ) -> Variation:
+        """The change of what `at` gives."""
+        terms, given = self._terms, change.given.spread(self._given, len(state.u))
+        rhs = change.momentum - changes.matrix("mass", lambda: self.at(state, after)[None])
+        rhs -= given.through(self._mass)
+        if not (terms and terms.has_momentum):
+            return given + rhs.passed(lambda x, T: self._solve(x[0], T)[None])
+        point = Point(self._start.beside(state.t, after), state.u, self.at(state, after))
+        rhs -= terms.variation("m", [point], change.u, given, changes.controls)
+        product = as_map(
+            lambda v: v.through(self._mass) + terms.variation("m", [point], ZERO, v, None)
+        )
+
+        def preconditioners() -> Iterator[Callable]:
+            yield lambda x, T: self._solve(x[0], T)[None]
+            if self._renew(point):
+                yield lambda x, T: self._solve(x[0], T)[None]
+
+        def solve(x: NDArray, transposed: bool) -> NDArray:
+            test = self._test(0 * point.v)
+            return solve_linear(product, x, transposed, preconditioners(), test, state.t)
+
+        return given + rhs.passed(solve)
+
     @fair_threads()
-    def modes(self, slab: SlabPolynomial) -> NDArray:
-        """The Legendre coefficients of the velocity on a slab, one row each."""
+    def modes(self, slab: SlabPolynomial, dofs: Dofs = slice(None)) -> NDArray:
+        """The Legendre coefficients of the velocity on a slab, on some dofs, one row each."""
+        first, last = self.at(slab.first, after=True), self.at(slab.last)
+        d = slab.stage_derivatives[:, dofs]
+        return self.modes_from(slab.tableau, d, first[None, dofs], last[None, dofs], dofs)
+
+    def modes_from(self, tableau: GaussTableau, d: Any, first: Any, last: Any, dofs: Dofs) -> Any:
+        """The same from the stage derivatives and the velocities at the ends, or their changes."""
         # Multiples of L_p and L_(p+1) take ∂u/∂t to the velocities at the two ends.
-        ends = np.array([self.at(slab.first, after=True), self.at(slab.last)])
-        first, last = (ends - slab.derivative([0.0, 1.0])) * ~self._massless / 2
-        first = (-1) ** slab.degree * first
-        lower = slab.tableau.derivative_modes @ slab.stage_derivatives
-        return np.vstack([lower, last + first, last - first])
+        p, has_mass = tableau.degree, ~self._massless[dofs]
+        first = has_mass * (first - tableau.lagrange([0.0]) @ d)
+        last = has_mass * (last - tableau.lagrange([1.0]) @ d)
+        top = np.eye(p + 2)[:, p:] @ np.array([[(-1) ** p, 1], [-((-1) ** p), 1]]) / 2
+        return (
+            np.eye(p + 2, p) @ tableau.derivative_modes @ d + top[:, :1] @ first + top[:, 1:] @ last
+        )

@@ -1,102 +1,81 @@
-"""Derivatives of functionals with respect to a Function or a Constant, by UFL."""
+"""Derivatives of forms and expressions by a Function or a Constant, in UFL.
 
-from collections.abc import Iterator
+In a complex build they are those along a real parameter, so a form may conjugate its variable.
+"""
+
+from functools import cache
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
+from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.transformer import strip_variables
 
-from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx._core.compat import assemble_scalar
-from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.controls import Control
-from stwave_dolfinx.problem.quadrature import with_own_quadrature
-from stwave_dolfinx.spatial.layout import Layout
 
-
-def directions(control: fem.Constant) -> Iterator[tuple[tuple[int, ...], complex]]:
-    """Each entry of a Constant, with the units in which it can change."""
-    for index in np.ndindex(control.ufl_shape):
-        for unit in (1, 1j) if IS_COMPLEX else (1,):
-            yield index, unit
+# The directions in which a number can change.
+UNITS = (1, 1j) if IS_COMPLEX else (1,)
+# Keeps the slope of a complex modulus finite at zero.
+_TINY = 1e-300
 
 
 def along(compiler: Compiler, item: Any, target: Any, direction: Any) -> Any:
-    """The derivative of a form or expression as a Constant, or its entry, moves in a direction."""
+    """The derivative of a form or expression as a Function, a Constant or its entry moves."""
+    if isinstance(target, fem.Function):
+        return slope(item, target, direction)
     step = ufl.variable(compiler.constant())
-    moved = ufl.replace(item, {target: target + step * direction})
+    moved = ufl.replace(_without_moduli(item), {target: target + step * direction})
     return strip_variables(expand_derivatives(ufl.diff(moved, step)))
 
 
-def conjugated_slope(form: ufl.Form, function: fem.Function, test: ufl.Argument) -> ufl.Form:
-    """The derivative along the conjugate of a test function. UFL takes no gradient of that."""
-    slope = expand_derivatives(ufl.derivative(form, function, test))
-    return ufl.replace(slope, {test: ufl.conj(test)}) if IS_COMPLEX and not slope.empty() else slope
+def slope(item: Any, function: fem.Function, direction: Any) -> Any:
+    """The same for a Function."""
+    return expand_derivatives(ufl.derivative(_without_moduli(item), function, direction))
 
 
-def empty_gradient(control: Control) -> NDArray:
-    """Zeros for this rank's contribution to a gradient."""
-    is_field = isinstance(control, fem.Function)
-    return np.zeros(control.x.array.shape if is_field else control.ufl_shape, SCALAR)
+def real_slope(form: ufl.Form, function: fem.Function, test: ufl.Argument, unit: Any) -> ufl.Form:
+    """The derivative of a scalar form along `unit` times each basis function, which is real."""
+    found = slope(form, function, test)
+    if not IS_COMPLEX or found.empty():
+        return found
+
+    @cache
+    def holds_test(node: Any) -> bool:
+        return node == test or any(map(holds_test, node.ufl_operands))
+
+    @cache
+    def linear(node: Any, is_conjugated: bool) -> Any:
+        """The compiler wants the test function conjugated exactly once in each term."""
+        if not holds_test(node):
+            is_value = not isinstance(node, classes.MultiIndex | classes.Condition)
+            return ufl.conj(node) if is_conjugated and is_value else node
+        if isinstance(node, classes.Argument | classes.Grad):
+            return (ufl.conj(unit) if is_conjugated else unit) * ufl.conj(node)
+        first = node.ufl_operands[0]
+        if isinstance(node, classes.Conj):
+            return linear(first, not is_conjugated)
+        if isinstance(node, classes.Real):
+            return (linear(first, False) + linear(first, True)) / 2
+        if isinstance(node, classes.Imag):
+            return (linear(first, False) - linear(first, True)) / 2j
+        return node._ufl_expr_reconstruct_(*(linear(x, is_conjugated) for x in node.ufl_operands))
+
+    return map_integrands(lambda integrand: linear(integrand, False), found)
 
 
-def summed_gradient(layout: Layout, control: Control, local: NDArray) -> fem.Function | NDArray:
-    """The gradient from each rank's contribution. Collective."""
-    if isinstance(control, fem.Constant):
-        return reduce(layout.comm, local)
-    own = Layout(control.function_space)
-    return own.function(own.summed(local), name="gradient")
+def _without_moduli(item: Any) -> Any:
+    """UFL differentiates `abs` as if its argument were real."""
 
+    @cache
+    def replaced(node: Any) -> Any:
+        if isinstance(node, classes.Terminal):
+            return node
+        operands = [replaced(operand) for operand in node.ufl_operands]
+        if isinstance(node, classes.Abs) and not (node.ufl_shape or node.ufl_free_indices):
+            return ufl.real(ufl.sqrt(ufl.real(operands[0] * ufl.conj(operands[0])) + _TINY))
+        return node._ufl_expr_reconstruct_(*operands)
 
-class Derivative:
-    """The gradient of the real part of a form, with Functions in place of its arguments.
-
-    In a complex build, the real and imaginary parts of a gradient are the derivatives with respect
-    to those of the control. Making one is collective.
-
-    Attributes:
-        operands: The Functions that stand for the test function, and the trial function if any.
-        form: The compiled derivative, or None if it vanishes.
-    """
-
-    def __init__(
-        self, compiler: Compiler, name: str, form: ufl.Form, control: Control, layout: Layout
-    ) -> None:
-        self._control, self._layout = control, layout
-        self.operands = [
-            compiler.test_operand if len(form.arguments()) == 1 else fem.Function(layout.space)
-            for _ in form.arguments()
-        ]
-        substitutes = dict(zip(form.arguments(), self.operands, strict=True))
-        functional = ufl.replace(with_own_quadrature(form), substitutes)
-        if isinstance(control, fem.Constant):
-            self._direction = fem.Constant(compiler.mesh, empty_gradient(control))
-            derivative = along(compiler, functional, control, self._direction)
-        else:
-            test = ufl.TestFunction(control.function_space)
-            derivative = conjugated_slope(functional, control, test)
-        label = f"the derivative of {name}, in which a Function must not be conjugated"
-        self.form = None if derivative.empty() else compiler.form(label, derivative)
-
-    def local_gradient(self, coefficients: dict | None = None) -> NDArray:
-        """This rank's contribution to the gradient, optionally from packed coefficients."""
-        local = empty_gradient(self._control)
-        if self.form is None:
-            return local
-        if isinstance(self._control, fem.Function):
-            return fem.assemble_vector(local, self.form, None, coefficients).conj()
-        for index, unit in directions(self._control):
-            self._direction.value[...] = 0
-            self._direction.value[index] = unit
-            local[index] += unit * np.real(assemble_scalar(self.form, coefficients))
-        return local
-
-    def set(self, test: NDArray, *trial: NDArray) -> None:
-        """Give the operands their owned dofs, undoing the conjugation of the test. Collective."""
-        for operand, values in zip(self.operands, (test.conj(), *trial), strict=True):
-            self._layout.fill(operand, values)
+    return map_integrands(replaced, expand_derivatives(item)) if IS_COMPLEX else item

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -16,11 +17,14 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.checks import check_coefficients
 from stwave_dolfinx.problem.expressions import coefficients, contains, is_view, terminals
+from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.derivatives import UNITS, slope
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 
 _BATCH = 4096  # values that are computed in one call
@@ -124,12 +128,14 @@ class PointExpression:
 
     Attributes:
         evaluators: For the field and for each of its gradients that the expression needs.
+        symbolic: The user's expression.
     """
 
     def __init__(self, space: fem.FunctionSpace, points: ArrayLike, expression: Callable) -> None:
         self._operand = fem.Function(space)
         value, self._originals = applied(expression, self._operand)
         lowered, self._inputs = inputs_of(value)
+        self.symbolic = ufl.replace(value, self._originals)
         self._evaluators: dict[tuple[Any, int], PointEvaluator] = {}
         for leaf, order in self._inputs.values():
             if isinstance(leaf, fem.Function):
@@ -156,16 +162,70 @@ class PointExpression:
             numbers = _tensor(self._numbers, int(first), node.ufl_shape)
             is_point = isinstance(node, ufl.SpatialCoordinate)
             substitutes[node] = _comparable(numbers) if is_point else numbers
+        self._comm, self._columns = space.mesh.comm, list(map(range, ends, ends[1:]))
+        self._of_numbers = ufl.replace(lowered, substitutes)
+        self._compiled = self._compile(self._of_numbers)
+
+    def _compile(self, expression: Any) -> fem.Expression:
         with naming_errors("expression"):
-            self._compiled = fem.Expression(
-                ufl.replace(lowered, substitutes),
-                np.array([[0.5]]),
-                comm=space.mesh.comm,
-                dtype=SCALAR,
-            )
+            return fem.Expression(expression, np.array([[0.5]]), comm=self._comm, dtype=SCALAR)
+
+    @cached_property
+    def _slope(self) -> tuple[fem.Expression, fem.Function]:
+        """The derivative by the numbers, and its direction."""
+        direction = fem.Function(self._numbers.function_space)
+        # DOLFINx cannot evaluate one that has simplified to a literal.
+        zero = fem.Constant(direction.function_space.mesh, np.zeros(self.shape[1:], SCALAR))
+        return self._compile(slope(self._of_numbers, self._numbers, direction) + zero), direction
 
     def values(self, field: dict[int, NDArray], times: NDArray, t: fem.Constant | None) -> NDArray:
         """The array (times, points, *shape), from the values of `evaluators` at those times."""
+        numbers = self._inputs_at(field, times, t)
+        return self._evaluate(self._compiled, numbers).reshape(len(times), *self.shape)
+
+    def variation(
+        self,
+        field: dict[int, NDArray],
+        times: NDArray,
+        t: fem.Constant | None,
+        changes: dict[int, Variation],
+        controls: Controls,
+    ) -> Variation:
+        """The change of that, with a flat row for each time, given those of the field."""
+        numbers, parts = self._inputs_at(field, times, t), []
+        for (leaf, order), columns in zip(self._inputs.values(), self._columns, strict=True):
+            if leaf is self._operand:
+                change = changes[order]
+            else:
+                change = np.ones((len(times), 1)) @ self._of_coefficient(leaf, order, controls)
+            for unit in UNITS if change else ():
+                parts.append(_chained(self._jacobian(numbers, columns, unit), unit, change))
+        return total(parts)
+
+    def _of_coefficient(self, leaf: Any, order: int, controls: Controls) -> Variation:
+        """One row with its change at all points."""
+        if isinstance(leaf, fem.Function):
+            matrix = self._evaluators[leaf, order].matrix
+            owned = controls.of(leaf).on(slice(matrix.shape[1]), leaf.x.array.size)
+            return owned.mapped(lambda x: reduce(self._comm, x @ matrix.T), lambda w: w @ matrix)
+        count, share = len(self._points), self._comm.rank == 0  # all ranks have these weights
+        return controls.of(self._originals.get(leaf)).mapped(
+            lambda x: np.tile(x, count), lambda w: share * w.reshape(1, count, -1).sum(axis=1)
+        )
+
+    def _jacobian(self, numbers: NDArray, columns: range, unit: complex) -> NDArray:
+        """The array (times × points, results, columns) of derivatives along a unit."""
+        (compiled, direction), slopes = self._slope, []
+        for column in columns:
+            direction.x.array[:] = 0
+            direction.x.array.reshape(_BATCH, -1)[:, column] = unit
+            slopes.append(self._evaluate(compiled, numbers))
+        return np.stack(slopes, axis=-1)
+
+    def _inputs_at(
+        self, field: dict[int, NDArray], times: NDArray, t: fem.Constant | None
+    ) -> NDArray:
+        """The numbers, with one row for each time and point."""
         columns, count = [], len(times) * len(self._points)
         for node, (leaf, order) in self._inputs.items():
             if leaf is self._operand:
@@ -180,16 +240,31 @@ class PointExpression:
                 column = self._points
             shape = len(times), len(self._points), *node.ufl_shape
             columns.append(np.broadcast_to(column, shape).reshape(count, math.prod(node.ufl_shape)))
-        numbers, space = np.hstack(columns), self._numbers.function_space
+        return np.hstack(columns)
+
+    def _evaluate(self, compiled: fem.Expression, numbers: NDArray) -> NDArray:
+        count, space = len(numbers), self._numbers.function_space
         table = self._numbers.x.array.reshape(_BATCH, -1)
         result = np.empty((count, math.prod(self.shape[1:])), SCALAR)
         for first in range(0, count, _BATCH):
             cells = np.arange(len(part := numbers[first : first + _BATCH]), dtype=np.int32)
             table[space.dofmap.list[cells, 0], :-1] = part
-            result[first : first + _BATCH] = self._compiled.eval(space.mesh, cells).reshape(
-                len(part), -1
-            )
-        return result.reshape(len(times), *self.shape)
+            result[first : first + _BATCH] = compiled.eval(space.mesh, cells).reshape(len(part), -1)
+        return result
+
+
+def _chained(jacobian: NDArray, unit: complex, change: Variation) -> Variation:
+    """What the part of a change that lies along a unit does to the results."""
+    count, results, inputs = jacobian.shape
+
+    def forward(x: NDArray) -> NDArray:
+        along = (unit.conjugate() * x).real.reshape(count, inputs, 1)
+        return (jacobian @ along).reshape(len(x), -1)
+
+    def transposed(w: NDArray) -> NDArray:
+        return unit.conjugate() * (w.reshape(count, 1, results) @ jacobian).real.reshape(len(w), -1)
+
+    return change.mapped(forward, transposed)
 
 
 def _tensor(numbers: fem.Function, first: int, shape: tuple[int, ...]) -> Any:

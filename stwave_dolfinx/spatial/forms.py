@@ -1,16 +1,17 @@
 """Forms that keep what is compiled from them, and the linear terms that they make up."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ufl
 from dolfinx import fem
 
+from stwave_dolfinx.problem.blocks import pieces_of
 from stwave_dolfinx.problem.compiler import Compiler, Piece
-from stwave_dolfinx.problem.controls import Control
-from stwave_dolfinx.problem.expressions import contains
-from stwave_dolfinx.spatial.derivatives import Derivative
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.problem.expressions import contains, terminals
+from stwave_dolfinx.problem.quadrature import with_own_quadrature
+from stwave_dolfinx.spatial.derivatives import along
+from stwave_dolfinx.spatial.gradient import Gradient
 from stwave_dolfinx.temporal.transfer import Transfer
 
 NAMES = ("mass", "damping", "stiffness")
@@ -24,34 +25,53 @@ class Form:
     """
 
     def __init__(self, compiler: Compiler, name: str, symbolic: ufl.Form) -> None:
-        self._compiler, self.name, self.symbolic = compiler, name, symbolic
-        self._derivatives: dict[Control, Derivative] = {}
+        self.compiler, self.name, self.symbolic = compiler, name, symbolic
+        self._tangents: dict[Any, Form] = {}
+        self._gradients: dict[Any, list[Gradient]] = {}
 
     @cached_property
     def compiled(self) -> list[Piece]:
         """DOLFINx's forms."""
-        return self._compiler.pieces(self.name, self.symbolic)
+        return [] if self.symbolic.empty() else self.compiler.pieces(self.name, self.symbolic)
 
     def local_value(self) -> complex:
         """This rank's contribution to a scalar form."""
         return sum(fem.assemble_scalar(piece.compiled) for piece in self.compiled)
 
-    def derivative(self, control: Control, layout: Layout) -> Derivative | None:
-        """None if the form does not hold the control."""
-        if control not in self._derivatives and contains(self.symbolic, control):
-            self._derivatives[control] = Derivative(
-                self._compiler, self.name, self.symbolic, control, layout
-            )
-        return self._derivatives.get(control)
+    def holds(self, variable: Any) -> bool:
+        """Whether it has this very Function or Constant."""
+        return id(variable) in self._leaves
+
+    def tangent(self, variable: Any) -> "Form":
+        """Its derivative along the compiler's `direction` of a Function or Constant."""
+        if variable not in self._tangents:
+            direction = self.compiler.direction(variable)
+            slopes = [along(self.compiler, f, variable, direction) for f in self._holding(variable)]
+            whole = ufl.Form([integral for slope in slopes for integral in slope.integrals()])
+            self._tangents[variable] = Form(self.compiler, f"the derivative of {self.name}", whole)
+        return self._tangents[variable]
+
+    def gradients(self, variable: Any) -> list[Gradient]:
+        """The transpose of that, in pieces."""
+        if variable not in self._gradients:
+            found = [
+                Gradient(self.compiler, self.name, f, variable) for f in self._holding(variable)
+            ]
+            self._gradients[variable] = [gradient for gradient in found if gradient.form]
+        return self._gradients[variable]
 
     def part(self, symbolic: ufl.Form) -> "Form":
         """Another form, which is made from this one."""
-        return Form(self._compiler, self.name, symbolic)
+        return Form(self.compiler, self.name, symbolic)
 
+    @cached_property
+    def _leaves(self) -> set[int]:
+        return set(map(id, terminals(self.symbolic)))
 
-def derivatives(forms: list[Form], control: Control, layout: Layout) -> list[Derivative]:
-    """Those of the forms that hold the control. Collective."""
-    return list(filter(None, (form.derivative(control, layout) for form in forms)))
+    def _holding(self, variable: Any) -> list[ufl.Form]:
+        if not self.holds(variable):
+            return []
+        return [f for f in pieces_of(with_own_quadrature(self.symbolic)) if contains(f, variable)]
 
 
 class LinearTerm(NamedTuple):

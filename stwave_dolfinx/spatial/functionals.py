@@ -14,7 +14,7 @@ from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.quadrature import generic, with_own_degrees
-from stwave_dolfinx.spatial.derivatives import conjugated_slope
+from stwave_dolfinx.spatial.derivatives import real_slope
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.layout import Layout
 
@@ -42,12 +42,13 @@ class Functionals:
         self, compiler: Compiler, layout: Layout, forms: list[ufl.Form], unknowns: list[tuple]
     ) -> None:
         self._layout, self._count = layout, len(forms)
+        self.forms = [Form(compiler, "form", form) for form in forms]
         self.general: dict[int, Form] = {}
         self._slopes: dict[tuple[int, int], list[Form]] = {}
         symbols = [function for functions in unknowns for function in functions]
         for index, form in enumerate(forms):
             if contains(form, compiler.t) or not _is_linear(form, symbols):
-                self.general[index] = Form(compiler, "form", form)
+                self.general[index] = self.forms[index]
                 continue
             # Forms that differ only in a tag or a number are then compiled once.
             parts = [
@@ -56,7 +57,7 @@ class Functionals:
             for order, functions in enumerate(unknowns):
                 pairs = list(zip(functions, layout.arguments(0), strict=True))
                 slopes = [
-                    conjugated_slope(part, function, test)
+                    real_slope(part, function, test, 1)
                     for part in parts
                     for function, test in pairs
                     if contains(part, function)

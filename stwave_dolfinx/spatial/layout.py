@@ -141,6 +141,15 @@ class Layout(Numbering):
         """The local array of a state vector. Collective."""
         return self._exchanged(vector, PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD).copy()
 
+    def local_table(self, vectors: NDArray, shots: int) -> NDArray:
+        """The `values` of some rows, as the array (local dofs, rows, shots). Collective."""
+        by_shot = vectors.reshape(len(vectors), self.size, shots)
+        if self.comm.size == 1 and not self.prolongation:
+            return by_shot.transpose(1, 0, 2)
+        rows = by_shot.transpose(0, 2, 1).reshape(len(vectors) * shots, self.size)
+        columns = np.column_stack([self.with_ghosts(row) for row in self.values(rows)])
+        return columns.reshape(self.local_size, len(vectors), shots)
+
     def marked(self, local_dofs: NDArray) -> NDArray[np.bool_]:
         """Which owned dofs some rank has listed, also as a ghost. Collective."""
         return self.summed(np.bincount(local_dofs.ravel(), minlength=self.local_size)) != 0

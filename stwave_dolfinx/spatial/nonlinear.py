@@ -1,5 +1,7 @@
 """The nonlinear and the time-dependent terms, and their Jacobians, as compiled forms."""
 
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -11,10 +13,13 @@ from ufl.algorithms import expand_derivatives
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import Matrix, rows_of
+from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.problem.blocks import each, pieces_of
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
+from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.form_changes import FormRows
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.matrices import Assembler
@@ -45,6 +50,7 @@ class NonlinearTerms:
 
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
         statement, self._clock, self.layout = compiler.statement, compiler.clock, layout
+        self._compiler = compiler
         self.time_points, self.rtol = statement.nonlinear.time_points, statement.nonlinear.rtol
         self._own = own = {name: each(layout.new_functions(name)) for name in "uv"}
         tests, trials = layout.arguments(0), layout.arguments(1)
@@ -77,9 +83,13 @@ class NonlinearTerms:
             for part, forms in jacobians.items()
         }
         self.energies = [Form(compiler, "potential", form) for form in energies]
-        self._compiled = {
-            term: [piece for form in forms for piece in compiler.pieces("nonlinear", form)]
+        self._forms = {
+            term: [Form(compiler, "nonlinear", form) for form in forms]
             for term, forms in terms.items()
+        }
+        self._compiled = {
+            term: [piece for form in forms for piece in form.compiled]
+            for term, forms in self._forms.items()
         }
         self.has_momentum, self.has_force = bool(terms["m"]), bool(terms["f"])
         self.momentum_varies = any(contains(form, compiler.t) for form in terms["m"])
@@ -110,6 +120,53 @@ class NonlinearTerms:
         """m alone."""
         self.move_to(point)
         return self.assemble("m")
+
+    def variation(
+        self, term: str, points: list[Point], u: Variation, v: Variation, controls: Controls | None
+    ) -> Variation:
+        """The change of "m" or "f" at each point, given those of u and v there."""
+        return self._varied(self._forms[term], lambda: map(self.move_to, points), u, v, controls)
+
+    def jacobian_variation(
+        self,
+        name: str,
+        trials: NDArray,
+        point: Point,
+        u: Variation,
+        v: Variation,
+        controls: Controls,
+    ) -> Variation:
+        """The change of what `linearised` adds to a matrix, times some rows."""
+
+        def visit() -> Iterator[None]:
+            self.move_to(point)
+            for trial in trials:
+                yield self.layout.fill(self._compiler.operands(1), trial)
+
+        repeated = np.ones((len(trials), 1))
+        return self._varied(self._actions[name], visit, repeated @ u, repeated @ v, controls)
+
+    @cached_property
+    def _actions(self) -> dict[str, list[Form]]:
+        operands = dict(zip(self.layout.arguments(1), self._compiler.operands(1), strict=True))
+        return {
+            name: [
+                f.part(ufl.replace(f.symbolic, operands)) for p in parts for f in self.jacobians[p]
+            ]
+            for name, parts in PARTS.items()
+        }
+
+    def _varied(
+        self,
+        forms: list[Form],
+        visit: Callable,
+        u: Variation,
+        v: Variation,
+        controls: Controls | None,
+    ) -> Variation:
+        rows = FormRows(forms, self.layout, visit)
+        change = rows.by_state(self._own["u"], u) + rows.by_state(self._own["v"], v)
+        return change if controls is None else change + rows.by_controls(controls)
 
     def jacobian_rows(
         self, parts: list[str], assembler: Assembler | None = None

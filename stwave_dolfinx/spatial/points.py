@@ -102,10 +102,6 @@ class PointEvaluator:
         local = self._compact @ owned[..., self._read].T
         return reduce(self.comm, local.T).reshape(*owned.shape[:-1], *self.shape)
 
-    def transposed(self, weights: NDArray) -> NDArray:
-        """The weights of a stack of owned dofs, from those of its values."""
-        return np.array([row.ravel() @ self.matrix for row in weights])
-
 
 def _derivatives(
     space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray, order: int

@@ -1,5 +1,6 @@
-"""The gradient of the misfit through a matrix, summed over all slabs."""
+"""The gradient of the misfit through a matrix, summed over all slabs and shots."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.compat import packed_coefficients
-from stwave_dolfinx.spatial.derivatives import Derivative
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.spatial.gradient import Gradient
+from stwave_dolfinx.spatial.layout import Layout
 
-# Pairs of vectors to gather before they are summed, so that the sum is a matrix product.
-_PENDING = 32
+# The values of so many bytes are gathered at once, so that they stay in the cache.
+_GATHERED = 2**18
 
 
 def _by_entity(packed: dict[Any, NDArray]) -> dict[Any, NDArray]:
@@ -23,59 +26,100 @@ def _by_entity(packed: dict[Any, NDArray]) -> dict[Any, NDArray]:
     }
 
 
+def _flat(array: NDArray, axis: int) -> NDArray:
+    """With all axes from this one on as one."""
+    return array.reshape(*array.shape[:axis], math.prod(array.shape[axis:]))
+
+
+class _Operand:
+    """Where a Function stands among a form's packed coefficients.
+
+    Attributes:
+        columns: Its columns in the packed array of each integral.
+    """
+
+    def __init__(self, form: fem.Form, function: fem.Function, layout: Layout) -> None:
+        self._form, self._array, space = form, function.x.array, function.function_space
+        self._places = layout.local_dofs(space, np.arange(len(self._array)))
+        before, after = self._packed(0), self._packed(np.nan)
+        self.columns = {
+            key: np.flatnonzero((np.isnan(after[key]) & ~np.isnan(before[key])).any(axis=0))
+            for key in after
+        }
+        # Unless DOLFINx mixes the dofs of a cell, it only copies them.
+        self._dofs = None
+        if not space.element.needs_dof_transformations:
+            self._dofs = {k: x.real.astype(int) for k, x in self._own(self._places).items()}
+        self._array[:] = 0
+
+    def tables(self, table: NDArray) -> dict[Any, tuple[NDArray, NDArray]]:
+        """For each integral, rows of values and each entity's rows among them.
+
+        Args:
+            table: Some local arrays, along its first axis.
+        """
+        if self._dofs is not None:
+            return {key: (table, dofs) for key, dofs in self._dofs.items()}
+        each = [self._own(column[self._places]) for column in _flat(table, 1).T]
+        return {
+            key: (
+                np.column_stack([packed[key].ravel() for packed in each]),
+                np.arange(first.size).reshape(first.shape),
+            )
+            for key, first in each[0].items()
+        }
+
+    def _packed(self, values: Any) -> dict[Any, NDArray]:
+        self._array[:] = values
+        return _by_entity(packed_coefficients(self._form))
+
+    def _own(self, values: Any) -> dict[Any, NDArray]:
+        return {key: array[:, self.columns[key]] for key, array in self._packed(values).items()}
+
+
 class MatrixSensitivity:
-    """The gradient of Re Σ testᵀ K trial over many pairs of vectors. All methods are collective.
+    """The gradient of Re Σ testᴴ K trial over many pairs of vectors.
 
     Assembling the derivative for each pair would cost several marches. But on each cell it is
     bilinear in the cell's dofs, so the sum of their outer products is all that it needs; that is
     assembled at the end, column by column, through DOLFINx's packed coefficients.
     """
 
-    def __init__(self, derivative: Derivative) -> None:
-        self._derivative = derivative
-        self._pending: list[dict] = []
-        self._columns: list[dict[Any, NDArray]] = []
-        # Each operand's columns in the packed arrays are those that change with it.
-        for operand in derivative.operands:
-            operand.x.array[:] = 0
-        before = _by_entity(self._packed())
-        for operand in derivative.operands:
-            operand.x.array[:] = np.nan
-            after = _by_entity(self._packed())
-            marks = {key: np.isnan(after[key]) & ~np.isnan(before[key]) for key in after}
-            self._columns.append({key: np.flatnonzero(m.any(axis=0)) for key, m in marks.items()})
-            operand.x.array[:] = 0
-        self._sums: dict[Any, Any] = dict.fromkeys(before, 0)
-
-    def _packed(self) -> dict[Any, NDArray]:
-        return {} if self._derivative.form is None else packed_coefficients(self._derivative.form)
+    def __init__(self, gradient: Gradient, layout: Layout) -> None:
+        self._gradient = gradient
+        self._test, self._trial = (_Operand(gradient.form, f, layout) for f in gradient.operands)
+        self._sums = {
+            key: np.zeros(
+                (len(x), len(self._trial.columns[key]), len(self._test.columns[key])), SCALAR
+            )
+            for key, x in _by_entity(packed_coefficients(gradient.form)).items()
+        }
 
     def add(self, tests: NDArray, trials: NDArray) -> None:
-        """Add the pairs of rows."""
-        for test, trial in zip(tests, trials, strict=True):
-            self._derivative.set(test, trial)
-            self._pending.append(_by_entity(self._packed()))
-        if len(self._pending) >= _PENDING:
-            self._sum_pending()
+        """Add the pairs of columns of two arrays (local dofs, ...)."""
+        # The form conjugates its test function, so that takes the conjugate of the trial.
+        left, right = self._trial.tables(trials.conj()), self._test.tables(tests)
+        for key, sums in self._sums.items():
+            (a, a_dofs), (b, b_dofs) = left[key], right[key]
+            count = _GATHERED // (max(*sums.shape[1:], 1) * math.prod(a.shape[1:]) * a.itemsize) + 1
+            for first in range(0, len(sums), count):
+                part = slice(first, first + count)
+                sums[part] += _flat(a[a_dofs[part]], 2) @ _flat(b[b_dofs[part]], 2).transpose(
+                    0, 2, 1
+                )
 
-    def _sum_pending(self) -> None:
-        tests, trials = self._columns
-        for key in self._sums if self._pending else ():
-            stack = np.array([packed[key] for packed in self._pending]).transpose(1, 0, 2)
-            # The form conjugates its test function, so that takes the conjugate of the trial.
-            left = np.ascontiguousarray(stack[:, :, trials[key]].conj().transpose(0, 2, 1))
-            self._sums[key] += left @ np.ascontiguousarray(stack[:, :, tests[key]])
-        self._pending.clear()
-
-    def local_gradient(self) -> NDArray:
-        """This rank's contribution to the gradient."""
-        self._sum_pending()
-        (tests, trials), packed = self._columns, self._packed()
-        gradient = 0 * self._derivative.local_gradient(packed)
+    def local_weights(self, factor: float) -> NDArray:
+        """See `Gradient`."""
+        packed, tests, trials = (
+            packed_coefficients(self._gradient.form),
+            self._test.columns,
+            self._trial.columns,
+        )
+        weights = self._gradient.local_weights(0, packed)
         for column in range(max(map(len, trials.values()), default=0)):
             for key, array in _by_entity(packed).items():
                 array[:, trials[key]] = np.arange(len(trials[key])) == column
                 if column < len(trials[key]):
                     array[:, tests[key]] = self._sums[key][:, column]
-            gradient += self._derivative.local_gradient(packed)
-        return gradient
+            weights += self._gradient.local_weights(factor, packed)
+        return weights

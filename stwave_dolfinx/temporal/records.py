@@ -1,15 +1,42 @@
 """Recorded signals, as piecewise polynomials."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import interpolate
+from scipy import interpolate, sparse
+from scipy.sparse.linalg import splu
 
 from stwave_dolfinx._core import arguments
 
 _HIGHEST_DEGREE = 5
+
+
+class Sampling(NamedTuple):
+    """How a spline depends on its samples, whose array has this shape."""
+
+    times: NDArray
+    shape: tuple[int, ...]
+    knots: NDArray
+    degree: int
+
+    def basis(self, times: NDArray) -> sparse.csr_array:
+        """From the coefficients of the B-splines to the values at some times."""
+        first, last = self.times[[0, -1]]
+        rows = interpolate.BSpline.design_matrix(times.clip(first, last), self.knots, self.degree)
+        return sparse.csr_array(rows.multiply(((first <= times) & (times <= last))[:, None]))
+
+    def coefficients(self, samples: NDArray, transposed: bool) -> NDArray:
+        """Those of the spline through some samples, with one column for each channel."""
+        if self.degree < 2:
+            return samples
+        matrix = self.basis(self.times).astype(samples.dtype)
+        return splu(matrix.tocsc(), "NATURAL").solve(samples, "T" if transposed else "N")
+
+
+_samplings: WeakKeyDictionary[interpolate.PPoly, Sampling] = WeakKeyDictionary()
 
 
 def sampled(times: ArrayLike, values: ArrayLike, *, degree: int = 3) -> interpolate.PPoly:
@@ -49,7 +76,14 @@ def sampled(times: ArrayLike, values: ArrayLike, *, degree: int = 3) -> interpol
     # A piece leaves out its right end, which for the last one is a sample.
     edges[-1], span = np.nextafter(edges[-1], np.inf), times[-1] - times[0]
     pieces = np.pad(inner, [(0, 0), (1, 1)] + [(0, 0)] * (values.ndim - 1))
-    return interpolate.PPoly(pieces, np.r_[edges[0] - span, edges, edges[-1] + span])
+    signal = interpolate.PPoly(pieces, np.r_[edges[0] - span, edges, edges[-1] + span])
+    _samplings[signal] = Sampling(times, values.shape, spline.t, degree)
+    return signal
+
+
+def sampling_of(signal: Any) -> Sampling | None:
+    """None unless `sampled` has made the signal."""
+    return _samplings.get(signal) if isinstance(signal, interpolate.PPoly) else None
 
 
 def _checked_values(given: ArrayLike, times: NDArray) -> NDArray:

@@ -39,6 +39,12 @@ def _plain_basis(degree: int) -> NDArray:
     return legendre(_PLAIN, degree)
 
 
+def on_panels(edges: NDArray, rule: Rule) -> Rule:
+    """A rule, repeated between each two edges."""
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * rule[0]).ravel(), (widths * rule[1]).ravel()
+
+
 class Tail:
     """The size of some data over the slabs so far, and of the most that a slab has missed of them.
 

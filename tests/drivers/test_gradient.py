@@ -152,12 +152,12 @@ def test_other_solvers(case, solver, made):
 
 
 def test_recomputing_when_memory_is_short(case, monkeypatch, made):
-    room = 2 * 3 * slab_bytes(internal(case.problem).statement, 3)
-    monkeypatch.setattr("stwave_dolfinx.drivers.gradient.free_memory", lambda comm: room)
+    room = 2 * 16 * slab_bytes(internal(case.problem).statement, 3)
+    monkeypatch.setattr("stwave_dolfinx.drivers.surveys.storage.free_memory", lambda comm: room)
     slabs = made(SlabPolynomial)
     value, (gradient,) = stw.gradient(case.problem, TIME, case.misfit, [case.controls["drift"]])
-    count = len(TIME.vertices) - 1
-    assert len(slabs) == 1 + count + (count - 2)  # all but the last two are marched twice
+    # Each is marched twice, and looked at once.
+    assert len(slabs) == 3 * (len(TIME.vertices) - 1)
     assert value == pytest.approx(case.value) and gap(gradient, case.gradients["drift"]) < 1e-12
 
 

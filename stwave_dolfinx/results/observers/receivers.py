@@ -12,10 +12,10 @@ from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
+from stwave_dolfinx.results.probes.points import PointProbe
+from stwave_dolfinx.results.probes.probe import Field
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
-from stwave_dolfinx.spatial.expressions import PointExpression
-from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 
 
 class Receivers(Observer):
@@ -55,16 +55,12 @@ class Receivers(Observer):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
         self._observation = observation_of(V.mesh.comm, times)
         times = self._observation.times
-        self._expression = None if expression is None else PointExpression(V, points, expression)
-        source = self._expression or PointEvaluator(V, points, name="receiver")
-        # By the order of the gradient.
-        self._evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
-        self._points = as_points("points", points, V.mesh)
+        self._probe = probe = PointProbe("receiver", V, points, times, quantity, expression)
         self._problems: WeakSet = WeakSet()  # of which we have warned
-        self._traces = np.full((len(times), *source.shape), np.nan, SCALAR)
-        settings = {"quantity": quantity, "times": times, "points": self._points}
+        self._traces = np.full(probe.shape, np.nan, SCALAR)
+        settings = {"quantity": quantity, "times": times, "points": probe.points}
         settings["expression"] = "none" if expression is None else "given"
-        self._internal = Record(settings, {"traces": self._traces})
+        self._internal = Record(settings, {"traces": self._traces}, probe=probe)
 
     @property
     def traces(self) -> NDArray:
@@ -73,21 +69,13 @@ class Receivers(Observer):
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
-        polynomial, run, block = opened(slab, self._space, "Receivers")
+        polynomial, run, _ = opened(slab, self._space, "Receivers")
         if run.problem not in self._problems:
             self._problems.add(run.problem)
-            for evaluator in list(self._evaluators.values())[:1]:
-                run.point_warnings(block)("receiver", self._points, evaluator)
-        samples = self._observation.on(polynomial)
-        if not samples.indices.size:
-            return
-        with fair_threads():
-            modes = run.modes(polynomial, self._quantity, block)
-            field = {k: samples.of(points.values(modes)) for k, points in self._evaluators.items()}
-            if self._expression:
-                with run.coefficients.restored():
-                    field[0] = self._expression.values(field, samples.times, run.t)
-        self._traces[samples.indices] = field[0]
+            self._probe.warn(run, run.shells)
+        if (samples := self._observation.on(polynomial)).indices.size:
+            with fair_threads():
+                self._traces[samples.indices] = self._probe.values(Field(run, polynomial), samples)
 
     def __repr__(self) -> str:
         times, points = self._traces.shape[:2]

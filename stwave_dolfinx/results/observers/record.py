@@ -11,6 +11,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.results.observation import Observation
+from stwave_dolfinx.results.probes.probe import Probe
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
@@ -25,6 +26,7 @@ class Record:
         arrays: What all ranks hold alike.
         space, rows: Fields on the owned dofs of a space, if it has any.
         settle: Brings the arrays and rows up to date.
+        probe: What it measures, if a `Survey` can take that.
     """
 
     settings: dict[str, Any]
@@ -32,6 +34,7 @@ class Record:
     space: fem.FunctionSpace | None = None
     rows: NDArray | None = None
     settle: Callable[[], None] = field(default=lambda: None)
+    probe: Probe | None = None
 
 
 class Observer(Facade[Record]):

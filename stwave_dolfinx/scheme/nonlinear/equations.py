@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stages import StageEquations
+from stwave_dolfinx.spatial.controls import Controls
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, Point
 from stwave_dolfinx.temporal.polynomials import gauss
@@ -91,6 +93,15 @@ class NonlinearEquations:
                         operator.free_rows(assembler.wrap(rows)), factor, format="csr"
                     )
         return sparse.csr_array(total)
+
+    def variation(
+        self, d: NDArray, u0: Variation, stages: Variation, controls: Controls | None
+    ) -> tuple[Variation, Variation]:
+        """What m and f add to the change of the equations at d, and the change of the impulse."""
+        points, basis = self.points(d, self._nodes), self._basis(self._nodes)
+        u, v = np.ones((len(points), 1)) @ u0 + basis["u"] @ stages, basis["v"] @ stages
+        m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")
+        return self._weights["m"] @ m + self._weights["f"] @ f, self._impulse_weights @ f
 
     def update(self, d: NDArray) -> SlabPolynomial:
         """The slab with these stage derivatives."""

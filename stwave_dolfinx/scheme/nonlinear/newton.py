@@ -31,20 +31,9 @@ def newton(
 ) -> Outcome:
     """Go on from the outcome of a simpler iteration, if the memory allows it. Collective."""
     operator, d, p = equations.operators.operator, outcome.x, len(outcome.x)
-    size = 4 * p**2 * costs.estimate(operator).factorisation_bytes / operator.comm.size
-    if any_rank(operator.comm, size > free_memory(operator.comm)):
-        return outcome
-    scaling = Scaling(*np.repeat(scaling, p, axis=1))
-    options = Options(prefix=INNER_PREFIXES["newton"])
     for _ in range(_MOST_ITERATIONS):
-        with timed(info, "factorisation"):
-            rows = equations.jacobian(d)
-            if any_rank(operator.comm, not np.isfinite(rows.data).all()):
-                break
-            lu = PetscFactorisation(
-                petsc_matrix(rows, operator.comm), scaling, options, symmetric=False
-            )
-        info.factorisations += 1
+        if (lu := factorised_jacobian(equations, d, scaling, info)) is None:
+            break
 
         def correct(d: NDArray, lu: PetscFactorisation = lu) -> NDArray:
             missing = residual(d)
@@ -68,3 +57,25 @@ def newton(
                     return outcome
         d = d + damping * step
     return outcome
+
+
+def factorised_jacobian(
+    equations: NonlinearEquations, d: NDArray, scaling: Scaling, info: Info
+) -> PetscFactorisation | None:
+    """For the unknowns `d.T.ravel()`. None if it is too large, or not finite. Collective."""
+    operator, p = equations.operators.operator, len(d)
+    size = 4 * p**2 * costs.estimate(operator).factorisation_bytes / operator.comm.size
+    if any_rank(operator.comm, size > free_memory(operator.comm)):
+        return None
+    with timed(info, "factorisation"):
+        rows = equations.jacobian(d)
+        if any_rank(operator.comm, not np.isfinite(rows.data).all()):
+            return None
+        lu = PetscFactorisation(
+            petsc_matrix(rows, operator.comm),
+            Scaling(*np.repeat(scaling, p, axis=1)),
+            Options(prefix=INNER_PREFIXES["newton"]),
+            symmetric=False,
+        )
+    info.factorisations += 1
+    return lu

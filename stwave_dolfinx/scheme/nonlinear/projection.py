@@ -1,6 +1,8 @@
 """The values just after a vertex, for a nonlinear system whose dofs without mass can jump."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.errors import NotConverged
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.linalg.anderson import FieldTest
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
@@ -16,8 +19,10 @@ from stwave_dolfinx.scheme.corrections import Projection
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
+from stwave_dolfinx.scheme.variations import Changes, StateVariation
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.nonlinear import PARTS, Point
 from stwave_dolfinx.temporal.polynomials import (
     differentiation,
     gauss,
@@ -30,6 +35,21 @@ from stwave_dolfinx.temporal.schedule import Step
 _MOST_ITERATIONS = 25
 # Newton's method squares the error, so a change of this size leaves about the default rtol.
 _SMALL_CHANGE = 1e-5
+
+
+class _Linearised(NamedTuple):
+    """The linear problem at a state.
+
+    Attributes:
+        remainder, shifted: The momentum that its mass does not account for, and the state less it.
+    """
+
+    state: VertexState
+    point: Point
+    projection: Projection
+    load: "_RemainderLoad"
+    remainder: NDArray
+    shifted: VertexState
 
 
 class NonlinearProjection:
@@ -45,56 +65,101 @@ class NonlinearProjection:
         self._velocity = VelocityRecovery(operators, data.start, solvers, info)
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
+        *_, (_, state) = self._iterations(state, step)
+        return state
+
+    def variation(
+        self, state: VertexState, step: Step, change: StateVariation, changes: Changes
+    ) -> tuple[VertexState, StateVariation]:
+        """That of each iteration in turn, since the projection's direction depends on them."""
+        for linear, result in self._iterations(state, step):
+            state, change = result, self._varied(linear, step, change, changes)
+        return state, change
+
+    def _iterations(
+        self, state: VertexState, step: Step
+    ) -> Iterator[tuple[_Linearised, VertexState]]:
         operators, h = self._operators, step.length
         rows, columns = scaling_of(operators.operator, h)
         test = FieldTest(operators.operator, columns, state.u, _SMALL_CHANGE)
         for count in range(_MOST_ITERATIONS):
             if (linear := self._linearised(state, step)) is None:
                 break
-            before, state = state, self._projected(state, step, *linear)
+            before, result = state, linear.projection.apply(linear.shifted, step)
+            state = replace(result, momentum=result.momentum + linear.remainder)
+            yield linear, state
             # A momentum, times the slab's length and in these units, compares with u.
             levels = np.array([[s.u, h * rows * columns * s.momentum] for s in (before, state)])
             changes, sizes = test.sizes(levels[1] - levels[0]), test.sizes(levels[1])
             if count:  # at rest, only the motion that the slab is to bring gives a scale
                 impulses, values = (
-                    linear[1].load.moments(state.t, step.end, step.degree + 2),
+                    linear.load.moments(state.t, step.end, step.degree + 2),
                     0 * state.u,
                 )
                 values[operators.constrained] = self._data.boundary.at(step.end)
                 coming = np.vstack([h * rows * columns * operators.free * impulses, values])
                 sizes = np.maximum(sizes, test.sizes(coming))
             if (changes <= _SMALL_CHANGE * np.maximum(sizes, _SMALL_CHANGE * sizes.max())).all():
-                return state
+                return
         raise NotConverged(
             f"No values that meet the equations without mass were found at t = {state.t:.9g}. Give "
             "u0 and v0 that nearly meet them, raise the load smoothly, or use shorter slabs."
         )
 
-    def _linearised(self, state: VertexState, step: Step) -> tuple[Operators, Data, NDArray] | None:
-        """The linear problem at a state, and the momentum that its mass does not account for."""
+    def _linearised(self, state: VertexState, step: Step) -> _Linearised | None:
         operators, data, terms = self._operators, self._data, self._operators.nonlinear
         assert terms is not None
-        point = Point(
-            data.start.beside(state.t, after=True), state.u, self._velocity_of(state, step)
-        )
+        given, state = state, self._with_given(state, step)
+        velocity = self._velocity.at(state, after=True)
+        point = Point(data.start.beside(state.t, after=True), state.u, velocity)
         if (matrices := operators.matrices_at(point)) is None:
             return None
         linear = replace(operators, linear=matrices, operator=operators.operator_of(matrices))
-        loaded = replace(data, load=_RemainderLoad(operators, data, matrices, point))
-        return (
-            linear,
-            loaded,
-            terms.momentum(point) + operators.mass @ point.v - linear.mass @ point.v,
+        load = _RemainderLoad(operators, data, matrices, point)
+        remainder = terms.momentum(point) + operators.mass @ point.v - linear.mass @ point.v
+        shifted = replace(given, momentum=state.momentum - remainder)
+        projection = Projection(linear, replace(data, load=load), self._solver)
+        return _Linearised(state, point, projection, load, remainder, shifted)
+
+    def _varied(
+        self, linear: _Linearised, step: Step, change: StateVariation, changes: Changes
+    ) -> StateVariation:
+        """The change of one iteration's result."""
+        terms, point, controls, u = (
+            self._operators.nonlinear,
+            linear.point,
+            changes.controls,
+            change.u,
         )
+        assert terms is not None
+        v = self._velocity.variation(linear.state, change, changes, after=True)
 
-    def _projected(
-        self, state: VertexState, step: Step, linear: Operators, loaded: Data, remainder: NDArray
-    ) -> VertexState:
-        shifted = replace(state, momentum=state.momentum - remainder)
-        result = Projection(linear, loaded, self._solver).apply(shifted, step)
-        return replace(result, momentum=result.momentum + remainder)
+        def of_jacobian(name: str, trials: NDArray) -> Variation:
+            return terms.jacobian_variation(name, trials, point, u, v, controls)
 
-    def _velocity_of(self, state: VertexState, step: Step) -> NDArray:
+        def of_product(name: str, x: NDArray, dx: Variation) -> Variation:
+            return of_jacobian(name, x[None]) + linear.load.extra_variation(name, dx)
+
+        def of_matrix(name: str, trials: Callable[[], NDArray]) -> Variation:
+            own = changes.matrix(name, trials)
+            return own + of_jacobian(name, trials()) if name in PARTS else own
+
+        constant = of_product("damping", point.v, v) + of_product("stiffness", point.u, u)
+        slope = of_product("stiffness", point.v, v)
+
+        def of_load(*slab: Any) -> Variation:
+            return changes.load(*slab) + linear.load.rest_variation(
+                u, v, constant, slope, controls, *slab
+            )
+
+        remainder = terms.variation("m", [point], u, v, controls) - of_product("mass", point.v, v)
+        shifted = change._replace(momentum=change.momentum - remainder)
+        _, result = linear.projection.variation(
+            linear.shifted, step, shifted, Changes(of_matrix, of_load, controls)
+        )
+        return result._replace(momentum=result.momentum + remainder)
+
+    def _with_given(self, state: VertexState, step: Step) -> VertexState:
         operators, boundary = self._operators, self._data.boundary
         velocity = np.zeros_like(state.u)
         if state.given is not None:
@@ -102,7 +167,7 @@ class NonlinearProjection:
         if boundary.depends_on_time:
             modes = boundary.derivative(state.u[boundary.dofs], state.t, step.end, step.degree)
             velocity[boundary.dofs] = legendre(0.0, len(modes) - 1) @ modes / step.length
-        return self._velocity.at(replace(state, given=velocity[operators.given]), after=True)
+        return replace(state, given=velocity[operators.given])
 
 
 class _RemainderLoad(Load):
@@ -113,24 +178,51 @@ class _RemainderLoad(Load):
     ) -> None:
         self._terms, self._load, self._point = operators.nonlinear, data.load, point
         self.support, self.highest_mode = slice(None), data.load.highest_mode
+        self._matrices, self._linear = matrices, operators.linear
+        self._constant = self._extra("damping", point.v) + self._extra("stiffness", point.u)
+        self._slope = self._extra("stiffness", point.v)
 
-        def extra(name: str, x: NDArray) -> NDArray:
-            own = operators.linear.get(name)
-            return (
-                0 * x if matrices.get(name) is own else matrices[name] @ x - (own @ x if own else 0)
-            )
+    def _extra(self, name: str, x: NDArray, transposed: bool = False) -> NDArray:
+        """The product with what the Jacobian adds to a matrix."""
+        whole, own = self._matrices.get(name), self._linear.get(name)
+        if whole is None or whole is own:
+            return 0 * x
+        return whole.apply(x, transposed) - (own.apply(x, transposed) if own else 0)
 
-        self._constant = extra("damping", point.v) + extra("stiffness", point.u)
-        self._slope = extra("stiffness", point.v)
+    def extra_variation(self, name: str, change: Variation) -> Variation:
+        """The same product for the change of a vector."""
+        return change.passed(lambda x, transposed: self._extra(name, x[0], transposed)[None])
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        (t, u, v), length = self._point, end - start
         assert self._terms is not None
-        delays = length * gauss(degree + 2)[0]
-        m, f = self._terms.at([Point(t + delay, u + delay * v, v) for delay in delays])
-        modes = to_legendre(degree + 2) @ (self._constant + np.outer(delays, self._slope) - f)
-        modes -= differentiation(degree + 1) @ to_legendre(degree + 2) @ m / length
-        moments = modes[:-1] * (length / inverse_norms(degree))[:, None]
+        delays, points, of_force, of_momentum = self._rule(end - start, degree)
+        m, f = self._terms.at(points)
+        moments = of_force @ (self._constant + delays * self._slope - f) - of_momentum @ m
         if (own := self._load.moments(start, end, degree)) is not None:
             moments[:, self._load.support] += own
         return moments
+
+    def rest_variation(
+        self,
+        u: Variation,
+        v: Variation,
+        constant: Variation,
+        slope: Variation,
+        controls: Controls,
+        *slab: Any,
+    ) -> Variation:
+        """The change of the moments without the load itself, given those of their parts."""
+        assert self._terms is not None
+        delays, points, of_force, of_momentum = self._rule(slab[1] - slab[0], slab[2])
+        ones = np.ones_like(delays)
+        u, v = ones @ u + delays @ v, ones @ v
+        m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")
+        return of_force @ (ones @ constant + delays @ slope - f) - of_momentum @ m
+
+    def _rule(self, length: float, degree: int) -> tuple[NDArray, list[Point], NDArray, NDArray]:
+        """A column of delays, their points, and from values there to moments, also of the rate."""
+        (t, u, v), delays = self._point, length * gauss(degree + 2)[0]
+        points = [Point(t + delay, u + delay * v, v) for delay in delays]
+        modes, norms = to_legendre(degree + 2), (length / inverse_norms(degree))[:, None]
+        rates = differentiation(degree + 1) @ modes / length
+        return delays[:, None], points, norms * modes[:-1], norms * rates[:-1]

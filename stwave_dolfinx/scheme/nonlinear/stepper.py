@@ -26,7 +26,7 @@ _MOST_ITERATIONS = 60
 # After a kept Jacobian has failed at once, so many slabs start with a fresh one.
 _RENEWALS = 4
 # An iterative solver need not be more accurate than the frozen Jacobian is.
-_LINEAR_RTOL = 1e-5
+LINEAR_RTOL = 1e-5
 
 
 class NonlinearStepper:
@@ -74,7 +74,7 @@ class NonlinearStepper:
         scaling = scaling_of(self._jacobian, step.length / step.degree)
         rtol, step = (
             min(self._rtol, step.rtol),
-            step._replace(rtol=_LINEAR_RTOL if step.rtol < 1 else 1),
+            step._replace(rtol=LINEAR_RTOL if step.rtol < 1 else 1),
         )
         test = FieldTest(operator, scaling.columns, equations.first.u / step.length, rtol)
         outcome = Outcome(guess, np.full(len(operator.fields), np.inf))
@@ -89,7 +89,7 @@ class NonlinearStepper:
             if any_rank(operator.comm, not np.isfinite(missing).all()):
                 return np.full_like(d, np.nan)
             return self._solver.solve(
-                self._jacobian, equations.tableau, step, missing, rtol=_LINEAR_RTOL
+                self._jacobian, equations.tableau, step, missing, rtol=LINEAR_RTOL
             )
 
         if self._renewals:

@@ -1,0 +1,1 @@
+"""Many shots in one medium, and the derivatives of their traces."""

@@ -1,0 +1,183 @@
+"""Shots that are marched side by side, and the slabs or states that are kept of them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from stwave_dolfinx._core.changes import differ
+from stwave_dolfinx._core.errors import logger
+from stwave_dolfinx.drivers.slab_checks import SlabChecks
+from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
+from stwave_dolfinx.linalg.batch import repeated
+from stwave_dolfinx.loads.boundary import Boundary
+from stwave_dolfinx.loads.load import BatchLoad, Load
+from stwave_dolfinx.results.run import Run
+from stwave_dolfinx.scheme.data import read_load
+from stwave_dolfinx.scheme.initial import first_variation
+from stwave_dolfinx.scheme.layer_data import warn_of_data_in_layer, warn_of_long_waves
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.tangent import Tangent
+from stwave_dolfinx.scheme.variations import StateVariation
+from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.temporal.schedule import Step
+
+
+class Marched(NamedTuple):
+    """A slab, with its step and the state that it was made from."""
+
+    state: VertexState
+    step: Step
+    slab: SlabPolynomial
+
+
+class Batch:
+    """Making one and its methods are collective.
+
+    Attributes:
+        numbers: Those of its shots in the survey.
+    """
+
+    def __init__(self, medium: Medium, shots: list[Shot], numbers: range) -> None:
+        self.medium, self.numbers, self.shots = medium, numbers, [shots[k] for k in numbers]
+        problem, single, shared, count = medium.problem, medium.operators, medium.data, len(numbers)
+        self._operators = operators = medium.batch_operators(count)
+        own = [read_load(shot.load, single, shared.start, None) for shot in self.shots]
+        self._shells = [{w.name: w.shell for w in shared.incident + waves} for _, waves in own]
+        boundary = shared.boundary
+        if count > 1:
+            t = problem.statement.t
+            boundary = Boundary(single.comm, problem.conditions, operators.constrained, t, count)
+        self._data = replace(
+            shared,
+            load=BatchLoad(shared.load, [load for load, _ in own], problem.layout.size),
+            boundary=boundary,
+            incident=shared.incident + [wave for _, waves in own for wave in waves],
+        )
+        self._checks = [
+            # The problem's own incident waves are looked at once.
+            _ShotChecks(
+                medium, load, shared.incident * (number == 0) + waves, self._data.load, k, count
+            )
+            for k, (number, (load, waves)) in enumerate(zip(numbers, own, strict=True))
+        ]
+        self._checked_until = medium.first.t
+        span = tuple(medium.time.vertices[[0, -1]].tolist())
+        self.run = Run(problem, operators, self._data, span, False, medium.backend.solvers)
+        self._slabs: list[Marched] = []
+        self._states: dict[int, VertexState] = {}
+        self._checksums = np.empty(0)
+
+    def warn_of_places(self) -> None:
+        """Warn of sources and receivers where they have no physical meaning."""
+        single, (start, end) = self.medium.operators, self.medium.time.vertices[[0, -1]]
+        for shot, shells in zip(self.shots, self._shells, strict=True):
+            for probe in shot.probes:
+                probe.warn(self.run, shells)
+            if single.forms.layer and shot.load.given.items:
+                load = Load(shot.load, None)
+                warn_of_data_in_layer(single, replace(self.medium.data, load=load), end, {}, None)
+                warn_of_long_waves(single.forms.layer, load, start, end)
+
+    def forward(self, stride: int | None = None) -> Iterator[Marched]:
+        """The slabs, as they were kept or else marched anew.
+
+        Args:
+            stride: 1 keeps them all, and a larger one keeps the state after each so many.
+        """
+        if self._slabs:
+            yield from self._slabs
+            return
+        kept, states = [], {}
+        for index, marched in enumerate(self._march(0, len(self.medium.steps))):
+            if stride == 1:
+                kept.append(marched)
+            elif stride and index and index % stride == 0:
+                states[index] = marched.state
+            yield marched
+        if stride:
+            self._slabs, self._states, self._checksums = kept, states, self._of_callables()
+
+    def backward(self, room: int) -> Iterator[Marched]:
+        """The slabs from last to first. There is memory for `room` more of them."""
+        yield from reversed(self._slabs)
+        edges = [] if self._slabs else [0, *self._states, len(self.medium.steps)]
+        for first, stop in reversed(list(pairwise(edges))):
+            yield from self._reversed(first, stop, self._states.get(first), room)
+
+    def has_changed(self) -> bool:
+        """Whether a signal or another callable has, since something was kept."""
+        return differ(self._operators.comm, [self._checksums], [self._of_callables()])
+
+    def tangent(self, perturbation: Perturbation) -> Tangent:
+        """That of its slabs."""
+        medium = self.medium
+        return Tangent(
+            self._operators, self._data, perturbation, medium.backend.solvers, medium.solver
+        )
+
+    def first_variation(self, perturbation: Perturbation) -> StateVariation:
+        """The change of the state at the start."""
+        medium = self.medium
+        single = first_variation(
+            medium.problem, medium.operators, medium.data.start, medium.first, perturbation
+        )
+        return StateVariation.from_flat([repeated(x, len(self.shots)) for x in single.flat()])
+
+    def _of_callables(self) -> np.ndarray:
+        return self.run.callables.checksums(self.medium.time.vertices)
+
+    def _march(self, first: int, stop: int, state: VertexState | None = None) -> Iterator[Marched]:
+        medium, steps = self.medium, self.medium.steps[first:stop]
+        state = state or medium.first.mapped(lambda x: np.repeat(x, len(self.shots), axis=-1))
+        slabs = medium.backend.march(
+            self._operators, self._data, state, steps, medium.solver, medium.info
+        )
+        for step, slab in zip(steps, slabs, strict=True):
+            if state.t == self._checked_until:
+                self._checked_until = step.end
+                for checks in self._checks:
+                    checks.see(slab)
+            yield Marched(state, step, slab)
+            state, slab.moments = slab.last, None
+
+    def _reversed(
+        self, first: int, stop: int, state: VertexState | None, room: int
+    ) -> Iterator[Marched]:
+        """Those that the memory cannot hold are marched again, from states between them."""
+        if stop - first <= max(room, 1):
+            slabs = list(self._march(first, stop, state))
+            while slabs:
+                yield slabs.pop()
+            return
+        half = max(room // 2, 1)
+        parts = max(min(math.ceil((stop - first) / half), half), 2)
+        edges = [first + k * (stop - first) // parts for k in range(parts + 1)]
+        logger.info("Marching %d slabs again, in %d parts.", stop - first, parts)
+        slabs_before = enumerate(self._march(first, edges[-2], state), first + 1)
+        states = [state] + [marched.slab.last for index, marched in slabs_before if index in edges]
+        for part in reversed(list(pairwise(edges))):
+            yield from self._reversed(*part, states.pop(), room - len(states))
+
+
+class _ShotChecks:
+    """The `SlabChecks` of one shot of a batch."""
+
+    def __init__(
+        self, medium: Medium, own: Load, incident: list, whole: Load, shot: int, shots: int
+    ) -> None:
+        size, self._shot = medium.problem.layout.size, (shot, shots)
+        data = replace(
+            medium.data, load=BatchLoad(medium.data.load, [own], size), incident=incident
+        )
+        self._checks = SlabChecks(medium.operators, data, medium.time, medium.backend.may_grow)
+        self._places = whole.places(shots * np.arange(size)[data.load.support] + shot, shots * size)
+
+    def see(self, slab: SlabPolynomial) -> None:
+        view = slab.of_shot(*self._shot)
+        view.force_work = slab.force_work
+        view.moments = None if slab.moments is None else slab.moments[:, self._places]
+        self._checks.see(view)

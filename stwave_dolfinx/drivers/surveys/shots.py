@@ -1,0 +1,197 @@
+"""The map from the controls to the traces of all shots, its tangent and its adjoint."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.errors import SolverError
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx._core.variation import Leaf, known, transpose, values
+from stwave_dolfinx.drivers.backend import Backend
+from stwave_dolfinx.drivers.progress import progress_bar
+from stwave_dolfinx.drivers.surveys.batch import Batch, Marched
+from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
+from stwave_dolfinx.drivers.surveys.storage import Room
+from stwave_dolfinx.linalg.anderson import SMOOTH_FORMS
+from stwave_dolfinx.problem.controls import Control
+from stwave_dolfinx.results.observation import Observation, Samples
+from stwave_dolfinx.results.probes.probe import Field, Probe
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.variations import StateVariation
+from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.gradient import array_of
+from stwave_dolfinx.temporal.time_space import TimeSpace
+
+Traces = list[list[NDArray]]  # for each shot, one array for each probe
+
+
+class Shots:
+    """Its arguments have been checked. All methods are collective."""
+
+    def __init__(
+        self,
+        problem: CompiledProblem,
+        time: TimeSpace,
+        shots: list[Shot],
+        backend: Backend,
+        progress: bool | None,
+    ) -> None:
+        self.problem, self.shots, self.backend = problem, shots, backend
+        self._time, self._progress = time, progress
+        self._kept: list[Batch] = []
+        self._has_warned = False
+
+    def forward(self, keep: bool) -> Traces:
+        """The traces, for the coefficients as they are now."""
+        self._kept, traces, kept = [], self._zeros(), []
+        with self._call() as follow:
+            medium = Medium(self.problem, self._time, self.shots, self.backend)
+            groups = self._groups((room := Room(medium)).batch_size(is_differentiated=keep))
+            strides = room.strides(list(map(len, groups))) if keep else [None] * len(groups)
+            for batch, stride in zip(self._batches(medium, groups), strides, strict=True):
+                recording = _Recording(batch, traces)
+                for marched in follow(batch, batch.forward(stride)):
+                    for probe, field, samples, own in recording.on(marched.slab):
+                        own[samples.indices] = probe.values(field, samples)
+                kept += [batch] if stride else []
+            self._kept = kept
+        return traces
+
+    def jvp(self, controls: Sequence[Control], directions: Sequence[NDArray]) -> Traces:
+        """The change of the traces."""
+        traces, perturbation = self._zeros(), None
+        with self._call() as follow:
+            for batch in self._to_differentiate():
+                perturbation = perturbation or self._perturbation(batch, controls, directions)
+                tangent, recording = batch.tangent(perturbation), _Recording(batch, traces)
+                state = values(batch.first_variation(perturbation).flat())
+                for marched in follow(batch, batch.forward()):
+                    change = tangent.step(*marched, StateVariation.from_flat([*map(known, state)]))
+                    seen = recording.on(marched.slab)
+                    changes = [
+                        p.variation(f, s, change, perturbation.controls) for p, f, s, _ in seen
+                    ]
+                    found = values(changes + change.last.flat())
+                    for (_, _, samples, own), rows in zip(seen, found, strict=False):
+                        own[samples.indices] = (
+                            0 if rows is None else rows.reshape(-1, *own.shape[1:])
+                        )
+                    state = found[len(seen) :]
+                perturbation.controls.settle()
+        self._require_finite([own for shot in traces for own in shot])
+        return traces
+
+    def vjp(self, weights: Traces, controls: Sequence[Control]) -> list[Any]:
+        """The gradients of Σ Re(conj(weights) · traces)."""
+        perturbation = None
+        with self._call() as follow:
+            for batch in self._to_differentiate():
+                perturbation = perturbation or self._perturbation(batch, controls)
+                tangent, recording = batch.tangent(perturbation), _Recording(batch, weights)
+                first = batch.first_variation(perturbation).flat()
+                later: list[NDArray | None] = [None] * len(first)
+                room = Room(batch.medium).for_backward(len(batch.shots))
+                for marched in follow(batch, batch.backward(room)):
+                    state = [Leaf() for _ in first]
+                    change = tangent.step(*marched, StateVariation.from_flat(state))
+                    results = [
+                        (
+                            probe.variation(field, samples, change, perturbation.controls),
+                            own[samples.indices].conj().reshape(len(samples.times), -1),
+                        )
+                        for probe, field, samples, own in recording.on(marched.slab, only_new=True)
+                    ]
+                    transpose([*results, *zip(change.last.flat(), later, strict=True)])
+                    later = [leaf.weights for leaf in state]
+                transpose(zip(first, later, strict=True))
+                perturbation.controls.settle()
+            assert perturbation is not None
+            gradients = perturbation.gradients()
+        self._require_finite([g if isinstance(g, np.ndarray) else array_of(g) for g in gradients])
+        return gradients
+
+    @contextmanager
+    def _call(self) -> Iterator[Callable[[Batch, Iterator[Marched]], Iterator[Marched]]]:
+        """Gives a function that passes a batch's slabs on, and shows the progress."""
+        count, total = len(self._time.vertices) - 1, len(self.shots)
+
+        def follow(batch: Batch, slabs: Iterator[Marched]) -> Iterator[Marched]:
+            first, size = batch.numbers.start, len(batch.numbers)
+            for index, marched in enumerate(slabs, 1):
+                yield marched
+                show((first + size * index / count) / total, f"shot {first + size} of {total}")
+            batch.medium.require_unchanged()
+
+        with fair_threads(), progress_bar(self.problem.layout.comm, self._progress) as show:
+            yield follow
+        if not self._kept:
+            self.backend.solvers.finish()
+
+    def _to_differentiate(self) -> Iterator[Batch]:
+        """The batches that were kept, if they are still of use, and new ones for the rest."""
+        if kept := self._kept:
+            is_stale = kept[0].medium.has_changed() or any(batch.has_changed() for batch in kept)
+            if is_stale or not Room(kept[0].medium).holds(len(kept[0].shots)):
+                kept.clear()
+        yield from kept
+        if (done := sum(len(batch.shots) for batch in kept)) < len(self.shots):
+            medium = (
+                kept[0].medium
+                if kept
+                else Medium(self.problem, self._time, self.shots, self.backend)
+            )
+            size = Room(medium).batch_size(is_differentiated=True)
+            yield from self._batches(medium, self._groups(size, done))
+
+    def _groups(self, size: int, first: int = 0) -> list[range]:
+        numbers = range(len(self.shots))
+        return [numbers[start : start + size] for start in numbers[first::size]]
+
+    def _batches(self, medium: Medium, groups: list[range]) -> Iterator[Batch]:
+        for numbers in groups:
+            batch = Batch(medium, self.shots, numbers)
+            if not self._has_warned:
+                batch.warn_of_places()
+            yield batch
+        self._has_warned = True
+
+    def _perturbation(self, batch: Batch, *given: Any) -> Perturbation:
+        forms = batch.medium.operators.forms
+        return Perturbation(Controls(forms.layout.comm, *given), forms.parts(), forms.layout)
+
+    def _zeros(self) -> Traces:
+        return [[np.zeros(probe.shape, SCALAR) for probe in shot.probes] for shot in self.shots]
+
+    def _require_finite(self, arrays: list[NDArray]) -> None:
+        if any_rank(self.problem.layout.comm, not all(np.isfinite(x).all() for x in arrays)):
+            raise SolverError(f"The derivative is not finite. {SMOOTH_FORMS}")
+
+
+class _Recording:
+    """Finds the samples in each slab of a batch, and the arrays that belong to them."""
+
+    def __init__(self, batch: Batch, arrays: Traces) -> None:
+        self._run, self._count = batch.run, len(batch.shots)
+        self._entries = [
+            (probe, index, Observation(probe.times), own)
+            for index, (number, shot) in enumerate(zip(batch.numbers, batch.shots, strict=True))
+            for probe, own in zip(shot.probes, arrays[number], strict=True)
+        ]
+
+    def on(
+        self, slab: SlabPolynomial, only_new: bool = False
+    ) -> list[tuple[Probe, Field, Samples, NDArray]]:
+        """A time on a vertex counts for the later slab, which overwrites it or comes first."""
+        found = []
+        for probe, shot, observation, own in self._entries:
+            samples = observation.take(slab) if only_new else observation.on(slab)
+            if samples.indices.size:
+                found.append((probe, Field(self._run, slab, shot, self._count), samples, own))
+        return found

@@ -1,0 +1,232 @@
+"""The public side of many shots."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks, require_same
+from stwave_dolfinx._core.facade import internal
+from stwave_dolfinx.drivers.march import check_time
+from stwave_dolfinx.drivers.solvers import Solver, backend_of
+from stwave_dolfinx.drivers.surveys.medium import Shot
+from stwave_dolfinx.drivers.surveys.shots import Shots, Traces
+from stwave_dolfinx.drivers.wave_problem import WaveProblem
+from stwave_dolfinx.loads.forms import LoadForms
+from stwave_dolfinx.loads.load import Load
+from stwave_dolfinx.problem.checks import scalars
+from stwave_dolfinx.problem.controls import Control, check_control
+from stwave_dolfinx.problem.sources import PointSignal
+from stwave_dolfinx.problem.statement import Loads
+from stwave_dolfinx.results.observers.integrals import Integrals
+from stwave_dolfinx.results.observers.receivers import Receivers
+from stwave_dolfinx.results.probes.probe import Probe
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.spatial.controls import shape_of
+from stwave_dolfinx.spatial.dofs import owned_size
+from stwave_dolfinx.temporal import instants
+from stwave_dolfinx.temporal.time_space import TimeSpace
+
+
+class Survey:
+    """Many shots in one medium, their traces, and the derivatives of those. All is collective.
+
+    With the direct solver, up to 16 shots go through each triangular solve together.
+
+    Args:
+        problem: The medium. Its load, boundary values and initial values act in every shot.
+        shots: A list of loads. Each is added to the problem's own.
+        receivers: What is recorded: a `Receivers` or an `Integrals`, or a tuple of them, whose
+            traces and weights are then tuples. A list has one such entry for each shot. They are
+            not changed.
+        solver, progress: As for `solve`.
+
+    Raises:
+        TypeError, ValueError: A shot or a receiver does not fit the problem or the time.
+
+    Example:
+        A trace is linear in the wavelet, so the gradient times the samples gives it back:
+
+        >>> wavelet = stw.sampled([0, 0.25, 0.5], samples := [0, 1, 0], degree=1)
+        >>> shots = [stw.PointSource([x], wavelet) for x in (0.25, 0.5)]
+        >>> at_rest = stw.WaveProblem(mass, stiffness, bcs=bcs)
+        >>> survey = stw.Survey(at_rest, time, shots, stw.Receivers(V, [0.75], [0.9]))
+        >>> traces = survey.forward(keep=True)
+        >>> (slope,) = survey.vjp([[[1.0]], [[0.0]]], [wavelet])
+        >>> bool(np.isclose(slope @ samples, traces[0][0, 0]))
+        True
+    """
+
+    def __init__(
+        self,
+        problem: WaveProblem,
+        time: TimeSpace,
+        shots: Sequence[Any],
+        receivers: Any,
+        *,
+        solver: Solver | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        compiled = checked_problem(problem, time, solver)
+        comm = compiled.layout.comm
+        with on_all_ranks(comm):
+            if not isinstance(shots, list | tuple) or not shots:
+                raise TypeError("shots must be a list with one load for each shot.")
+            entries = receivers if isinstance(receivers, list) else [receivers] * len(shots)
+            if len(entries) != len(shots):
+                raise ValueError(
+                    f"receivers is a list of {len(entries)}, but there are {len(shots)} shots. A "
+                    "list has one entry for each shot. Use a tuple to record several in each."
+                )
+            self._is_tuple = [isinstance(entry, tuple) for entry in entries]
+            probes = [_probes(entry) for entry in entries]
+        require_same(comm, "the number of shots and receivers", [*map(len, probes)])
+        for probe in dict.fromkeys(probe for own in probes for probe in own):
+            probe.check(compiled)
+            instants.require_within(probe.times, time.vertices[0], time.vertices[-1], "time")
+        loads = [_shot_load(compiled, time, f"shots[{k}]", load) for k, load in enumerate(shots)]
+        self._shots = Shots(
+            compiled, time, [*map(Shot, loads, probes)], backend_of(solver), progress
+        )
+
+    def forward(self, keep: bool = False) -> list[Any]:
+        """The traces of each shot, for the coefficients as they are now.
+
+        Args:
+            keep: Hold the slabs for `vjp` and `jvp`, as far as the memory allows, until the next
+                call of `forward`.
+        """
+        return self._packed(self._shots.forward(bool(keep)))
+
+    def vjp(self, weights: Sequence[Any], controls: Sequence[Control]) -> list[Any]:
+        """The gradients of Σ Re(conj(weights) · traces), as `gradient` returns them.
+
+        Args:
+            weights: Arrays like those of `forward`, the same on all ranks.
+            controls: As for `gradient`. They may also stand in the shots and the receivers.
+        """
+        controls = checked_controls(self._shots, controls)
+        return self._shots.vjp(self._checked_weights(weights), controls)
+
+    def jvp(self, controls: Sequence[Control], directions: Sequence[Any]) -> list[Any]:
+        """The change of the traces as the controls change, to first order.
+
+        Args:
+            directions: For each control, a Function on its space, or else an array of its shape.
+        """
+        directions = [directions] if isinstance(controls, Control) else directions
+        controls, comm = checked_controls(self._shots, controls), self._shots.problem.layout.comm
+        with on_all_ranks(comm):
+            given = _items("directions", directions, len(controls), "control")
+            pairs = enumerate(zip(controls, given, strict=True))
+            arrays = [_direction(f"directions[{k}]", *pair) for k, pair in pairs]
+        for index, (control, array) in enumerate(zip(controls, arrays, strict=True)):
+            if not isinstance(control, fem.Function):
+                require_same(comm, f"directions[{index}]", array.ravel().view(float))
+        return self._packed(self._shots.jvp(controls, arrays))
+
+    def _packed(self, traces: Traces) -> list[Any]:
+        pairs = zip(traces, self._is_tuple, strict=True)
+        return [tuple(own) if is_tuple else own[0] for own, is_tuple in pairs]
+
+    def _checked_weights(self, weights: Any) -> Traces:
+        shots, comm, checked = self._shots.shots, self._shots.problem.layout.comm, []
+        with on_all_ranks(comm):
+            for k, entry in enumerate(_items("weights", weights, len(shots), "shot")):
+                name, probes = f"weights[{k}]", shots[k].probes
+                if not self._is_tuple[k]:
+                    checked.append([_array(name, entry, probes[0].shape)])
+                    continue
+                parts = enumerate(_items(name, entry, len(probes), "item of receivers"))
+                checked.append([_array(f"{name}[{j}]", x, probes[j].shape) for j, x in parts])
+        for k, arrays in enumerate(checked):
+            require_same(comm, f"weights[{k}]", np.concatenate(arrays, axis=None).view(float))
+        return checked
+
+    def __repr__(self) -> str:
+        return f"Survey({len(self._shots.shots)} shots)"
+
+
+def checked_problem(
+    problem: WaveProblem, time: TimeSpace, solver: Solver | None
+) -> CompiledProblem:
+    """Raise unless the three fit each other. Collective."""
+    check_time(problem, time)
+    compiled = internal(problem)
+    with on_all_ranks(compiled.layout.comm):
+        arguments.instance("time", time, TimeSpace)
+        backend_of(solver).check(compiled.statement, time)
+        compiled.statement.check_degree(time.degree)
+    return compiled
+
+
+def checked_controls(shots: Shots, given: Any) -> list[Control]:
+    """The controls as a list, if each has a derivative. Collective."""
+    with on_all_ranks(shots.problem.layout.comm):
+        if shots.backend.may_grow:
+            raise ValueError("KroneckerSolver(stabilised=False) has no derivatives.")
+        is_single = isinstance(given, Control) or not isinstance(given, Iterable)
+        controls = [given] if is_single else list(given)
+        loads = [shot.load.given for shot in shots.shots]
+        probes = dict.fromkeys(probe for shot in shots.shots for probe in shot.probes)
+        items = [item for probe in probes for item in probe.items]
+        for index, control in enumerate(controls):
+            check_control(f"controls[{index}]", control, shots.problem.statement, loads, items)
+    return controls
+
+
+def _probes(entry: Any) -> tuple[Probe, ...]:
+    observers = entry if isinstance(entry, tuple) and entry else (entry,)
+    for item in observers:
+        if not isinstance(item, Receivers | Integrals):
+            raise TypeError(
+                "receivers must be a Receivers or an Integrals, or a tuple of them, not "
+                f"{type(item).__name__}."
+            )
+    return tuple(filter(None, (internal(item).probe for item in observers)))
+
+
+def _shot_load(problem: CompiledProblem, time: TimeSpace, name: str, load: Any) -> LoadForms:
+    with _naming(name):
+        loads = problem.statement.checked_shot(name, load)
+        # Points and their signals need no coefficient, so they are tried at once.
+        points = Loads([item for item in loads.items if isinstance(item, PointSignal)], {})
+        tried = Load(LoadForms(problem.compiler, problem.layout, points), None)
+        tried.moments(time.vertices[0], time.vertices[1], degree=0)
+        return LoadForms(problem.compiler, problem.layout, loads)
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"in {name}, {error}") from error
+
+
+def _items(name: str, given: Any, count: int, owner: str) -> list[Any]:
+    is_sequence = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
+    if not is_sequence or len(given) != count:
+        raise ValueError(f"{name} must have {count} entries, one for each {owner}.")
+    return list(given)
+
+
+def _array(name: str, given: Any, shape: tuple[int, ...]) -> NDArray:
+    if (array := scalars(name, given)).shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
+    return array
+
+
+def _direction(name: str, control: Control, given: Any) -> NDArray:
+    if not isinstance(control, fem.Function):
+        return _array(
+            name, given.value if isinstance(given, fem.Constant) else given, shape_of(control)
+        )
+    if not (isinstance(given, fem.Function) and given.function_space == control.function_space):
+        raise ValueError(f"{name} must be a Function on the space of its control.")
+    return scalars(name, given.x.array[: owned_size(control.function_space)])

@@ -1,0 +1,97 @@
+"""A field, or an expression of it, at fixed points."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from stwave_dolfinx._core.variation import Variation
+from stwave_dolfinx.results.observation import Samples
+from stwave_dolfinx.results.probes.probe import Field, Reading, block_for
+from stwave_dolfinx.results.run import Run
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.shell import Shell
+from stwave_dolfinx.scheme.tangent import SlabVariation
+from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.expressions import PointExpression
+from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spatial.points import PointEvaluator, as_points
+
+
+class PointProbe:
+    """The `Probe` of `Receivers`. Making one is collective.
+
+    Args:
+        name: What messages call a point.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        space: fem.FunctionSpace,
+        points: ArrayLike,
+        times: NDArray,
+        quantity: str = "value",
+        expression: Callable | None = None,
+    ) -> None:
+        self._name, self._space, self.times, self._quantity = name, space, times, quantity
+        self._expression = (
+            None if expression is None else PointExpression(space, points, expression)
+        )
+        source = self._expression or PointEvaluator(space, points, name=name)
+        # By the order of the gradient.
+        self._evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
+        self.points, self.shape = (
+            as_points("points", points, space.mesh),
+            (len(times), *source.shape),
+        )
+        self.items = [self._expression.symbolic] if self._expression else []
+        self._readings: WeakKeyDictionary[Layout, dict[int, Reading]] = WeakKeyDictionary()
+
+    def check(self, problem: CompiledProblem) -> None:
+        block_for("Receivers", self._space, problem.layout)
+
+    def warn(self, run: Run, shells: dict[str, Shell]) -> None:
+        warnings = run.point_warnings(block_for("Receivers", self._space, run.layout))
+        for evaluator in list(self._evaluators.values())[:1]:
+            warnings._replace(shells=shells)(self._name, self.points, evaluator)
+
+    def values(self, field: Field, samples: Samples) -> NDArray:
+        inputs = self._inputs(field, samples)
+        if self._expression is None:
+            return inputs[0]
+        with field.run.coefficients.restored():
+            return self._expression.values(inputs, samples.times, field.run.t)
+
+    def variation(
+        self, field: Field, samples: Samples, change: SlabVariation, controls: Controls
+    ) -> Variation:
+        changes = {
+            order: reading.variation(field, self._quantity, samples, change)
+            for order, reading in self._read(field.run.layout).items()
+        }
+        if self._expression is None:
+            return changes[0]
+        inputs = self._inputs(field, samples)
+        return self._expression.variation(inputs, samples.times, field.run.t, changes, controls)
+
+    def _inputs(self, field: Field, samples: Samples) -> dict[int, NDArray]:
+        count = len(samples.times)
+        return {
+            k: reading.values(field, self._quantity, samples).reshape(
+                count, *self._evaluators[k].shape
+            )
+            for k, reading in self._read(field.run.layout).items()
+        }
+
+    def _read(self, layout: Layout) -> dict[int, Reading]:
+        if layout not in self._readings:
+            columns = np.arange(layout.size)[
+                layout.owned[block_for("Receivers", self._space, layout)]
+            ]
+            self._readings[layout] = {
+                k: Reading(points.matrix, columns, layout) for k, points in self._evaluators.items()
+            }
+        return self._readings[layout]

@@ -1,0 +1,183 @@
+"""The tangent of a slab. Its transpose is the adjoint. The numbers are those of docs/method.md."""
+
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.info import Info
+from stwave_dolfinx._core.variation import ZERO, Dofs, Variation, stacked, total
+from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.scheme.consistent import correction_for
+from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.memory import MemoryTerm
+from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
+from stwave_dolfinx.scheme.nonlinear.tangent import LinearisedSolver
+from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.stages import responses, seen_variation
+from stwave_dolfinx.scheme.variations import Changes, StateVariation
+from stwave_dolfinx.scheme.velocity import VelocityRecovery
+from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.temporal.polynomials import differentiation
+from stwave_dolfinx.temporal.schedule import Step
+
+
+class SlabVariation:
+    """The change of a `SlabPolynomial`."""
+
+    def __init__(
+        self,
+        slab: SlabPolynomial,
+        parts: tuple[StateVariation, Variation, StateVariation],
+        velocity: VelocityRecovery,
+        changes: Changes,
+    ) -> None:
+        self._slab, self._velocity, self._changes = slab, velocity, changes
+        self.first, self.stage_derivatives, self.last = parts
+
+    def modes(self, quantity: str, dofs: Dofs) -> Variation:
+        """That of the Legendre coefficients of u, its velocity or its acceleration on some dofs."""
+        slab, size = self._slab, len(self._slab.first.u)
+        d = self.stage_derivatives.on(dofs, size)
+        if quantity == "value":
+            constant = np.eye(slab.degree + 1, 1) @ self.first.u.on(dofs, size)
+            return constant + slab.length * slab.tableau.value_modes @ d
+        first, last = (velocity.on(dofs, size) for velocity in self._velocities)
+        modes = self._velocity.modes_from(slab.tableau, d, first, last, dofs)
+        if quantity == "velocity":
+            return modes
+        return differentiation(slab.degree + 1)[:-1] / slab.length @ modes
+
+    @cached_property
+    def _velocities(self) -> tuple[Variation, Variation]:
+        slab, variation = self._slab, self._velocity.variation
+        first = variation(slab.first, self.first, self._changes, after=True)
+        return first, variation(slab.last, self.last, self._changes)
+
+
+class Tangent:
+    """How the slabs of a run change with the controls. All methods are collective."""
+
+    def __init__(
+        self,
+        operators: Operators,
+        data: Data,
+        perturbation: Perturbation,
+        solvers: LinearSolvers,
+        solver: StageSolver,
+    ) -> None:
+        self._operators, self._data, self._solver, info = operators, data, solver, Info()
+        self._correction = correction_for(operators, data, solvers, info)
+        self._velocity = VelocityRecovery(operators, data.start, solvers, info)
+        self._linearised = LinearisedSolver(operators, solver, info)
+        self.changes = Changes(
+            lambda name, trials: perturbation.matrices[name].times(trials, operators.shots),
+            data.load.variation(perturbation),
+            perturbation.controls,
+        )
+
+    def step(
+        self, state: VertexState, step: Step, slab: SlabPolynomial, change: StateVariation
+    ) -> SlabVariation:
+        """The change of the slab that a stepper has made from a state, given that of the state."""
+        first, is_initial = change, state.given is None
+        for _ in range(1 + is_initial) if self._correction else ():  # as `ConsistentStepper` does
+            assert self._correction is not None
+            state, first = self._correction.variation(state, step, first, self.changes)
+        d, last = self._stages(step, slab, first)
+        if is_initial:
+            first = first._replace(given=step.tableau.lagrange(0.0) @ self._on_given(d))
+        else:
+            first = first._replace(momentum=change.momentum)
+        return SlabVariation(slab, (first, d, last), self._velocity, self.changes)
+
+    def _stages(
+        self, step: Step, slab: SlabPolynomial, first: StateVariation
+    ) -> tuple[Variation, StateVariation]:
+        operators, changes, tableau, h = self._operators, self.changes, step.tableau, step.length
+        a, b, d, A = tableau.a, tableau.b, slab.stage_derivatives, operators.stiffness
+        terms = list(zip(operators.memory.terms, responses(operators, step), strict=True))
+        top = step.degree + operators.massless.has_constraints
+        moments = changes.load(slab.first.t, slab.last.t, top)
+        moments = seen_variation(operators, self._data.load, tableau, moments)
+
+        # Formula (11)
+        forces = [
+            changes.matrix("damping", lambda: d),
+            changes.matrix("stiffness", lambda: slab.first.u + h * a @ d),
+        ]
+        for (term, R), x in zip(terms, slab.first.memory, strict=True):
+            output = partial(_output, term, R.output, x, d)
+            forces.append(changes.matrix(term.name, output))
+        force = total(forces)
+
+        # Formula (12)
+        pasts = [R.output[:, : term.depth] for term, R in terms]
+        start = stacked([first.momentum, first.u.through(A)], [1, 1])
+        rhs = total(
+            [
+                np.column_stack([np.ones_like(b), -h * tableau.row_sums]) @ start,
+                tableau.load_weights @ moments,
+                -changes.matrix("mass", lambda: d),
+                -h * a @ (force + operators.memory.force_variation(pasts, first.memory)),
+            ]
+        )
+        stages, impulse = self._solved(step, slab, first, rhs)
+
+        # Formula (13)
+        sums = h * np.array([b, b @ a]) @ stages
+        change, mean = sums.row(0, 2), sums.row(1, 2)
+        losses = [impulse, h * b @ force, h * (first.u + mean).through(A)]
+        if operators.damping is not None:
+            losses.append(change.through(operators.damping))
+        memory = []
+        for (term, R), past in zip(terms, first.memory, strict=True):
+            inputs = stacked([past, term.restricted(stages)], [term.depth, step.degree])
+            losses.append(term.force(h * b @ R.output @ inputs))
+            memory.append(R.memory @ inputs)
+        momentum = first.momentum + moments.row(0, step.degree + 1) - total(losses)
+        u, momentum = first.u + change, operators.has_momentum * momentum
+        momentum += self._without_mass(slab, u, tableau.lagrange(1.0) @ stages)
+        given = tableau.lagrange(1.0) @ self._on_given(stages)
+        return stages, StateVariation(u, momentum, given, tuple(memory))
+
+    def _solved(
+        self, step: Step, slab: SlabPolynomial, first: StateVariation, rhs: Variation
+    ) -> tuple[Variation, Variation]:
+        """The changes of the stage derivatives, and of the impulse of f."""
+        operators, d = self._operators, slab.stage_derivatives
+        if not operators.nonlinear:
+            solve = partial(
+                self._solver.solve, operators.operator, step.tableau, step, shots=operators.shots
+            )
+            return rhs.passed(solve), ZERO
+        equations = NonlinearEquations(operators, self._data, slab.first, step)
+        known, impulse = equations.variation(d, first.u, ZERO, self.changes.controls)
+        stages = (rhs - known).passed(partial(self._linearised.solve, equations, d))
+        return stages, impulse + equations.variation(d, ZERO, stages, None)[1]
+
+    def _without_mass(self, slab: SlabPolynomial, u: Variation, v: Variation) -> Variation:
+        """Where there is no mass, the momentum is m itself."""
+        operators, terms = self._operators, self._operators.nonlinear
+        if not (
+            terms and terms.has_momentum and any_rank(operators.comm, operators.massless.dofs.any())
+        ):
+            return ZERO
+        end = Point(
+            self._data.start.beside(slab.last.t, after=False), slab.last.u, slab.derivative(1.0)
+        )
+        return ~operators.has_momentum * terms.variation("m", [end], u, v, self.changes.controls)
+
+    def _on_given(self, stages: Variation) -> Variation:
+        operators = self._operators
+        if not any_rank(operators.comm, operators.massless.dofs.any()):
+            return ZERO  # boundary values hold no control
+        return stages.on(operators.given, len(operators.free))
+
+
+def _output(term: MemoryTerm, response: NDArray, memory: NDArray, d: NDArray) -> NDArray:
+    return term.spread(response @ term.inputs(memory, d))
