@@ -43,8 +43,8 @@ def test_adaptive(folder):
 @pytest.mark.accuracy
 @pytest.mark.slow
 def test_inversion(folder):
-    demo = run(folder, "inversion", "--cells", "8", "--iterations", "5")
-    assert demo["result"].fun < 0.15 and demo["model_error"] < 0.6
+    demo = run(folder, "inversion", "--cells", "10", "--iterations", "8")
+    assert demo["model_error"] < 0.5 and demo["wavelet_error"] < 0.1
 
 
 def test_dissipation(folder):
