@@ -21,6 +21,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner, pi, sin
 
 import stwave_dolfinx as stw
+from benchmarks import surveys
 from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenLayers
 from benchmarks.coupled import seabed
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
@@ -319,6 +320,27 @@ def open_shot() -> dict:
     for name, case in [*cases.items()] * 3:
         seconds[name].append(_timed(partial(case.traces, time))[0])
     return {name: min(runs) for name, runs in seconds.items()}
+
+
+def survey(dimension: int, derivative: bool) -> dict:
+    """32 shots together and one by one, and on D by leapfrog. The memory is that of the survey."""
+    shots = surveys.Shots(dimension)
+    ours = shots.gradient_together if derivative else shots.together
+    singles = shots.gradient_one_by_one if derivative else shots.one_by_one
+    ours(2)  # compiles
+    seconds, found = _timed(ours, 2)
+    figures = {"together": seconds, "peak": _peak()}
+    figures["one by one"], expected = _timed(singles)
+    figures["difference"] = np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(expected)
+    if dimension == 2 and not derivative:
+        case = CoarseLayers(64, lumped=True)
+        for count in (1, 8, 16):
+            seconds, traces = _timed(partial(surveys.leapfrog, case, shots.sources, count))
+            figures[f"leapfrog {count}"] = seconds
+        figures["leapfrog's difference"] = np.linalg.norm(
+            np.subtract(found, traces)
+        ) / np.linalg.norm(found)
+    return figures
 
 
 def nonlinear(is_beam: bool) -> dict:

@@ -191,6 +191,24 @@ def blocked() -> Iterator[Row]:
     yield "Difference of the traces", f"{max(gaps) / max(map(abs, padded['trace'])):.0e}"
 
 
+def surveys() -> Iterator[Row]:
+    for name, *arguments in (("2D traces", 2, 0), ("2D gradient", 2, 1), ("3D traces", 3, 0)):
+        runs = measure("survey", *arguments)
+        ours = runs["together"]
+        yield (
+            f"{name}: seconds a shot, and peak memory",
+            f"{ours / 32:.2f} s, {runs['peak'] / 1e9:.1f} GB",
+        )
+        yield f"{name}: time of the shots one by one, over ours", times(runs["one by one"] / ours)
+        if "leapfrog 1" in runs:
+            yield (
+                f"{name}: time of leapfrog, shot by shot, over ours",
+                times(runs["leapfrog 1"] / ours),
+            )
+            best = min(runs["leapfrog 8"], runs["leapfrog 16"])
+            yield f"{name}: the same with its shots side by side", times(best / ours)
+
+
 def tones() -> Iterator[Row]:
     for name, errors in measure("tones").items():
         yield (
@@ -212,5 +230,17 @@ def nonlinear() -> Iterator[Row]:
 
 PARTS: dict[str, Callable[[], Figures]] = {"realistic": realistic, "smooth": smooth} | {
     part.__name__: lambda part=part: Figures([*part()], [])
-    for part in (devito, paper, ranks, size, media, constraints, blocked, tones, nonlinear, extras)
+    for part in (
+        devito,
+        paper,
+        ranks,
+        size,
+        media,
+        constraints,
+        blocked,
+        surveys,
+        tones,
+        nonlinear,
+        extras,
+    )
 }

@@ -97,15 +97,19 @@ def with_cg(case: Case, steps: int, beta: float, rtol: float, history: int) -> S
         yield u.array_r
 
 
-def leapfrog(case: Case, steps: int, order: int) -> Steps:
-    """Explicit, on a diagonal mass; order 4 by the modified equation, at two products per step."""
-    h, (mass, stiffness) = case.end / steps, case.matrices()
-    # On rectangles most entries of a spectral element's stiffness vanish, and are not multiplied.
+def without_zeros(stiffness: sparse.csr_array) -> sparse.csr_array:
+    """On rectangles most entries of a spectral element's stiffness vanish. They are dropped."""
     scale = np.repeat(stiffness.diagonal(), np.diff(stiffness.indptr))
     stiffness.data[abs(stiffness.data) < 1e-14 * scale] = 0
     stiffness.eliminate_zeros()
+    return stiffness
+
+
+def leapfrog(case: Case, steps: int, order: int) -> Steps:
+    """Explicit, on a diagonal mass; order 4 by the modified equation, at two products per step."""
+    h, (mass, stiffness) = case.end / steps, case.matrices()
     inverse = h**2 / mass.diagonal()
-    force = _petsc(-sparse.diags(inverse) @ stiffness)
+    force = _petsc(-sparse.diags(inverse) @ without_zeros(stiffness))
     dofs, weights, signal = _source(case, h * np.arange(-1, steps + 1))
     weights, curvature = weights * inverse[dofs], np.diff(signal, 2)
     u, change, first, second = (force.createVecRight() for _ in range(4))
