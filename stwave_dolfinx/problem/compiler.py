@@ -15,6 +15,7 @@ from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.problem.blocks import block_of, mesh_of, pieces_of
 from stwave_dolfinx.problem.checks import FORM_FAULTS, naming_faults
 from stwave_dolfinx.problem.expressions import coefficients, contains
+from stwave_dolfinx.problem.jit import native_options
 from stwave_dolfinx.problem.statement import Statement
 
 
@@ -46,7 +47,7 @@ class Compiler:
         self._directions: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
         self.options = {
             "form_compiler_options": dict(form_compiler_options or {}),
-            "jit_options": dict(jit_options or {}),
+            "jit_options": native_options(self.mesh.comm, jit_options),
         } | ({} if entity_maps is None else {"entity_maps": entity_maps})
 
     def operands(self, number: int) -> tuple[fem.Function, ...]:
