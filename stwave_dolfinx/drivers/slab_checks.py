@@ -39,6 +39,7 @@ class SlabChecks:
         self._end = time.vertices[-1] if isinstance(time, TimeSpace) else time.end
         self._resolution = isinstance(time, TimeSpace) and ResolutionWarnings(operators, data, time)
         self._growth, self._is_zero = not may_grow and GrowthCheck(operators, data), True
+        self._is_stable = True
 
     def see(self, slab: SlabPolynomial) -> None:
         """Take the next slab."""
@@ -49,6 +50,13 @@ class SlabChecks:
             wave.check(slab.first.t, slab.last.t, slab.degree, is_last)
         if self._growth and (finding := self._growth.see(slab, is_last)):
             self._report(finding)
+        if slab.is_outrun and self._is_stable:
+            self._is_stable = False
+            self._report(
+                f"the slabs do not resolve an instability: from t = {slab.first.t:.6g}, a force "
+                "drives the motion away faster than they can follow, so the result is wrong from "
+                "there. The solution may blow up. Use shorter slabs or AdaptiveTime."
+            )
         if self._is_zero:
             arrays = slab.first.u, slab.last.u, slab.stage_derivatives
             self._is_zero = not any_rank(self._comm, any(array.any() for array in arrays))

@@ -19,6 +19,10 @@ _STALLED, _FAILED = 2, 8
 _DIVERGED = 1e4
 # A correction may be taken for rounding if it is below this fraction of all fields together.
 _LARGEST_NOISE = 1e-6
+# A rough correction serves down to this relative size.
+_ROUGH = 1e-2
+# The rate is judged after so many steps. It tends to improve, by about this factor.
+_TO_JUDGE, _HOPE = 4, 1.3
 _MOST_LINEAR = 40  # iterations with one preconditioner
 SMOOTH_FORMS = "Keep roots and norms away from zero, as in sqrt(inner(v, v) + 1e-20)."
 
@@ -71,26 +75,40 @@ def relative(errors: NDArray, sizes: NDArray) -> NDArray:
 
 
 def anderson(
-    correct: Callable[[NDArray], NDArray], x: NDArray, test: FieldTest, most: int
+    correct: Callable[[NDArray], NDArray],
+    x: NDArray,
+    test: FieldTest,
+    most: int,
+    rough: Callable[[NDArray], NDArray] | None = None,
+    gives_up_early: bool = False,
 ) -> Outcome:
-    """Iterate at most `most` times. Collective."""
+    """Iterate at most `most` times. Collective.
+
+    Args:
+        rough: A cheaper correction, which serves while the error is large.
+        gives_up_early: Whether to stop as soon as the rate shows that `most` will not do.
+    """
     best, lowest, since, previous = Outcome(x, np.full(len(test.fields), np.inf)), np.inf, 0, None
     # The latest changes in the correction, scaled, and in x + correction.
     slopes: list[NDArray] = []
     moves: list[NDArray] = []
-    gram = np.zeros((len(test.fields), 0, 0), x.dtype)
+    gram, history = np.zeros((len(test.fields), 0, 0), x.dtype), list[float]()
     for _ in range(most):
-        step = correct(x)
+        step = (rough or correct)(x)
         errors, sizes = test.sizes(step), test.sizes(x + step)
         if not np.isfinite(errors).all():
             break
-        missed = errors > test.rtol * sizes
-        error = errors[missed].max(initial=0.0)
+        missed, worst = errors > test.rtol * sizes, relative(errors, sizes).max()
+        error, is_rough = errors[missed].max(initial=0.0), rough is not None
+        history.append(worst)
+        if gives_up_early and not since and _is_too_slow(history, most, test.rtol):
+            return Outcome(x, relative(errors, sizes))
         if error < lowest:
             best = Outcome(x, relative(errors, sizes))
         lowest, since = (error, 0) if error < lowest / 2 else (lowest, since + 1)
         if (
             since in (_STALLED, _FAILED)
+            and not is_rough
             and missed.any()
             and test.is_noise(correct, x, step, missed)
         ):
@@ -112,12 +130,22 @@ def anderson(
             ):
                 new -= weight * move
         # Where the corrections shrink slowly, the accelerated step is the better estimate.
-        if not missed.any() and (
+        if not (missed.any() or is_rough) and (
             since > _STALLED or (test.sizes(new - x) <= 4 * test.rtol * sizes).all()
         ):
             return Outcome(new if since <= _STALLED else plain)
         previous, x = (step, plain), new
+        if is_rough and (worst < _ROUGH or since >= _STALLED or not missed.any()):
+            # The slopes still hold, but the next correction is of other equations.
+            rough, previous, lowest, since = None, None, np.inf, 0
     return best
+
+
+def _is_too_slow(errors: list[float], most: int, rtol: float) -> bool:
+    if (count := len(errors) - 1) < _TO_JUDGE or errors[-1] <= max(rtol, _LARGEST_NOISE):
+        return False
+    rate = (errors[-1] / errors[1]) ** (1 / (count - 1))
+    return errors[-1] * rate ** (_HOPE * (most - count)) > rtol
 
 
 def solve_linear(

@@ -37,10 +37,11 @@ class SlabPolynomial:
     Attributes:
         moments, force_work: Those of the load, and this rank's part of the work of f, for the check
             of the energy. It drops the moments.
+        is_outrun: Whether an instability is too fast for it.
     """
 
     moments: NDArray | None = None
-    force_work = 0.0
+    force_work, is_outrun = 0.0, False
 
     def __init__(
         self, first: VertexState, stage_derivatives: NDArray, last: VertexState, step: Step

@@ -99,7 +99,8 @@ class Layout(Numbering):
         values = self.values(vector)
         for function, own in zip(each(functions), self.owned, strict=True):
             function.x.array[: own.stop - own.start] = values[own]
-            function.x.scatter_forward()
+            if self.comm.size > 1:
+                function.x.scatter_forward()
         return functions
 
     def function(self, vector: NDArray, out: Functions | None = None, name: str = "u") -> Any:

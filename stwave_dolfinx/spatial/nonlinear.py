@@ -91,6 +91,10 @@ class NonlinearTerms:
             term: [piece for form in forms for piece in form.compiled]
             for term, forms in self._forms.items()
         }
+        everything = [*terms["m"], *terms["f"], *energies]
+        self._used = [
+            n for n in own if any(contains(form, f) for form in everything for f in own[n])
+        ]
         self.has_momentum, self.has_force = bool(terms["m"]), bool(terms["f"])
         self.momentum_varies = any(contains(form, compiler.t) for form in terms["m"])
         self.varies = any(contains(form, compiler.t) for form in terms["m"] + terms["f"])
@@ -99,8 +103,8 @@ class NonlinearTerms:
     def move_to(self, point: Point) -> None:
         """Let all forms be evaluated at this point."""
         self._clock.value = point.t
-        for function, values in zip(self._own.values(), point[1:], strict=True):
-            self.layout.fill(function, values)
+        for name in self._used:
+            self.layout.fill(self._own[name], getattr(point, name))
 
     def assemble(self, term: str) -> NDArray:
         """The owned entries of "m" or "f"."""

@@ -167,7 +167,7 @@ def test_small_strains_in_a_form_that_rounds_them():
 def test_a_hard_slab_takes_the_last_resort(monkeypatch, made):
     s = with_symbols(line())
     expected = probe(stw.solve(duffing(s), TIME))
-    monkeypatch.setattr(stepper, "anderson", lambda *given: anderson(*given[:-1], 1))
+    monkeypatch.setattr(stepper, "anderson", lambda *given, **_: anderson(*given[:3], 1))
     factorisations = made(PetscFactorisation)
     solution = stw.solve(duffing(s), TIME)
     assert gap(probe(solution), expected) < 1e-9 and len(factorisations) >= len(solution)
@@ -208,8 +208,21 @@ def blowing_up():
 @real_only
 @pytest.mark.ranks
 def test_a_slab_without_a_solution():
-    with pytest.raises(stw.SolverError, match=r"from t = 0.\d+ to .*residual.*AdaptiveTime"):
-        stw.solve(blowing_up(), stw.TimeSpace.uniform(2.0, 21, 3))
+    s = with_symbols(line(3, 1))
+    terms = stw.Nonlinear(s.U, force=-ufl.exp(s.U) * s.w * dx)
+    with pytest.raises(stw.SolverError, match=r"from t = \d\S* to .*residual.*AdaptiveTime"):
+        stw.solve(wave(s, stiffness=None, nonlinear=terms, bcs=[]), stw.TimeSpace([0, 1, 5], 1))
+
+
+@real_only
+@pytest.mark.parametrize(("slabs", "degree"), [(19, 3), (21, 3), (23, 3), (21, 2), (21, 4)])
+@pytest.mark.ranks
+def test_no_slab_steps_over_a_blow_up_in_silence(slabs, degree):
+    """The equations of that slab may have a solution, which has no meaning."""
+    with pytest.raises(
+        (stw.SolverError, stw.WaveWarning), match=r"from t = (0.9|1.0).*AdaptiveTime"
+    ):
+        stw.solve(blowing_up(), stw.TimeSpace.uniform(2.0, slabs, degree))
 
 
 @real_only

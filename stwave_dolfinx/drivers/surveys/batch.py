@@ -178,6 +178,6 @@ class _ShotChecks:
 
     def see(self, slab: SlabPolynomial) -> None:
         view = slab.of_shot(*self._shot)
-        view.force_work = slab.force_work
+        view.force_work, view.is_outrun = slab.force_work, slab.is_outrun
         view.moments = None if slab.moments is None else slab.moments[:, self._places]
         self._checks.see(view)

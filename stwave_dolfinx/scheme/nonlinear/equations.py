@@ -1,12 +1,13 @@
 """The stage equations with the terms m and f, formula (24) of docs/method.md."""
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
@@ -17,6 +18,7 @@ from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, Point
 from stwave_dolfinx.temporal.polynomials import gauss
 from stwave_dolfinx.temporal.schedule import Step
+from stwave_dolfinx.temporal.tableau import GaussTableau
 
 
 def time_points(terms: NonlinearTerms, start: Start, degree: int) -> int:
@@ -24,6 +26,14 @@ def time_points(terms: NonlinearTerms, start: Start, degree: int) -> int:
     if terms.time_points:
         return math.ceil(terms.time_points * degree / start.degree)
     return max(2 * degree, degree + 4)  # 2p is exact for a potential of degree 4
+
+
+@cache
+def _tables(tableau: GaussTableau, count: int) -> tuple[NDArray, NDArray, NDArray]:
+    """From d to u and u′ at some Gauss points, and from there to L² projections at the stages."""
+    nodes, weights = gauss(count)
+    rates = tableau.lagrange(nodes)
+    return tableau.stage_integrals(nodes), rates, rates.T * weights / tableau.b[:, None]
 
 
 class NonlinearEquations:
@@ -43,11 +53,11 @@ class NonlinearEquations:
             operators, data, first.t, first.u[operators.constrained], step
         )
         self._rhs = self._linear.right_hand_side(first, operators.stiffness @ first.u)
-        self._nodes, weights = gauss(time_points(self._terms, data.start, step.degree))
-        # From values at the points to their L² projection at the stages.
-        projection = tableau.lagrange(self._nodes).T * weights / tableau.b[:, None]
+        self._nodes, weights = gauss(count := time_points(self._terms, data.start, step.degree))
+        values, rates, projection = _tables(tableau, count)
+        self._at_nodes = {"u": step.length * values, "v": rates}
         self._weights = {"m": projection, "f": step.length * tableau.a @ projection}
-        self._impulse_weights = step.length * weights
+        self._impulse_weights, self.has_more_points = step.length * weights, count > step.degree
 
     def points(self, d: NDArray, nodes: NDArray) -> list[Point]:
         """u and u′ at some points of [0, 1]."""
@@ -59,18 +69,24 @@ class NonlinearEquations:
         return list(map(Point, times, first.u + basis["u"] @ d, basis["v"] @ d))
 
     def _basis(self, nodes: NDArray) -> dict[str, NDArray]:
+        if nodes is self._nodes:
+            return self._at_nodes
+        if nodes is self.tableau.c:
+            return {"u": self.step.length * self.tableau.a, "v": np.eye(len(nodes))}
         return {
             "u": self.step.length * self.tableau.stage_integrals(nodes),
             "v": self.tableau.lagrange(nodes),
         }
 
-    def residual(self, d: NDArray) -> NDArray:
-        """What the equations miss."""
-        m, f = self._terms.at(self.points(d, self._nodes))
-        residual = (
-            self._rhs - self._linear.product(d) - self._weights["m"] @ m - self._weights["f"] @ f
-        )
-        return np.where(self.operators.free, residual, 0)
+    def residual(self, d: NDArray, is_rough: bool = False) -> NDArray:
+        """What the equations miss. The rough ones take m and f at the stages only."""
+        if is_rough:
+            m, f = self._terms.at(self.points(d, self.tableau.c))
+            added = m + self.step.length * self.tableau.a @ f
+        else:
+            m, f = self._terms.at(self.points(d, self._nodes))
+            added = self._weights["m"] @ m + self._weights["f"] @ f
+        return np.where(self.operators.free, self._rhs - self._linear.product(d) - added, 0)
 
     def jacobian(self, d: NDArray) -> sparse.csr_array:
         """This rank's rows of the exact derivative, with row = dof * p + stage."""
@@ -107,18 +123,34 @@ class NonlinearEquations:
         """The slab with these stage derivatives."""
         operators = self.operators
         self._require_same_massless(d)
-        forces = self._terms.at(self.points(d, self._nodes), "f")[1]
+        forces = self._terms.at(points := self.points(d, self._nodes), "f")[1]
         work = -np.vdot(
             operators.free * d, (self._impulse_weights * self._basis(self._nodes)["v"].T) @ forces
         )
         slab = self._linear.update(self.first, d, self._impulse_weights @ forces)[0]
-        slab.force_work = work.real
+        slab.force_work, slab.is_outrun = work.real, self._is_outrun(points, forces)
         if self._terms.has_momentum and any_rank(operators.comm, operators.massless.dofs.any()):
             # Where there is no mass, the momentum is m itself.
             last, rows = slab.last, operators.without_momentum
             end = Point(self._start.beside(last.t, after=False), last.u, slab.derivative(1.0))
             last.momentum[rows] = self._terms.momentum(end)[rows]
         return slab
+
+    def _is_outrun(self, points: list[Point], forces: NDArray) -> bool:
+        """Whether f drives the motion away at a rate above 2p / h, which no slab can follow."""
+        operators, shift = self.operators, self.step.length / (2 * self.step.degree)
+        motion = (points[-1].u - points[0].u) * (operators.free & ~operators.massless.dofs)
+        # The secant is cheap, but takes a load for an instability. So the Jacobian decides.
+        secant = operators.first["mass"].diagonal * motion + shift**2 * (forces[-1] - forces[0])
+        if reduce(operators.comm, np.vdot(motion, secant).real) >= 0:
+            return False
+        if (matrices := operators.matrices_at(points[-1])) is None:
+            return False
+        K = operators.operator_of(matrices)
+        has_sign = K.is_symmetric or len(K.fields) == 1
+        return (
+            has_sign and reduce(K.comm, np.vdot(motion, K.apply(K.weights(shift), motion)).real) < 0
+        )
 
     def _require_same_massless(self, d: NDArray) -> None:
         """The dofs without mass are sorted once, at the start of the run."""

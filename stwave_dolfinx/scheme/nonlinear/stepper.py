@@ -1,6 +1,7 @@
 """The stepper that iterates on a slab's nonlinear equations, with a frozen Jacobian."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,24 +80,27 @@ class NonlinearStepper:
         test = FieldTest(operator, scaling.columns, equations.first.u / step.length, rtol)
         outcome = Outcome(guess, np.full(len(operator.fields), np.inf))
 
-        def residual(d: NDArray) -> NDArray:
+        def residual(d: NDArray, is_rough: bool = False) -> NDArray:
             self._info.nonlinear_iterations += 1
             with timed(self._info, "assembly"):
-                return equations.residual(d)
+                return equations.residual(d, is_rough)
 
-        def correct(d: NDArray) -> NDArray:
-            missing = residual(d)
+        def correct(d: NDArray, is_rough: bool = False) -> NDArray:
+            missing = residual(d, is_rough)
             if any_rank(operator.comm, not np.isfinite(missing).all()):
                 return np.full_like(d, np.nan)
             return self._solver.solve(
                 self._jacobian, equations.tableau, step, missing, rtol=LINEAR_RTOL
             )
 
+        rough = partial(correct, is_rough=True) if equations.has_more_points else None
         if self._renewals:
             self._renewals -= 1
         else:
             most = max(_FAST, round(_SLOWDOWN * self._fresh_count))
-            outcome = _attempt(lambda: anderson(correct, guess, test, most), outcome)
+            outcome = _attempt(
+                lambda: anderson(correct, guess, test, most, rough, gives_up_early=True), outcome
+            )
             self._age += 1
             if outcome.has_converged:
                 return outcome
@@ -111,7 +115,12 @@ class NonlinearStepper:
             logger.debug("A new Jacobian for the slab that ends at t = %g.", step.end)
             self._jacobian, self._age = self._operators.operator_of(matrices), 0
             before, start = self._info.nonlinear_iterations, outcome.x
-            outcome = _attempt(lambda: anderson(correct, start, test, _MOST_ITERATIONS), outcome)
+            outcome = _attempt(
+                lambda: anderson(
+                    correct, start, test, _MOST_ITERATIONS, rough if start is guess else None
+                ),
+                outcome,
+            )
             self._fresh_count = self._info.nonlinear_iterations - before
         if outcome.has_converged:
             return outcome
