@@ -6,7 +6,8 @@ LIMIT := $(if $(shell command -v timeout),timeout -k 10 900)
 PYTEST := -m pytest -q -p no:cacheprovider
 # What differs most in a complex build. `make validate` runs all tests there.
 COMPLEX := -k "complex or taylor or (test_pairs and (grating or voltage-1)) or test_observers"
-KERNELS := analysis.c batch.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") $(foreach k,1 2 4,"sweeps.c -DLANES=$k")
+KERNELS := analysis.c batch.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") \
+    $(foreach k,1 4,$(foreach s,0 1,"sweeps.c -DLANES=$k -DSINGLE=$s"))
 
 .PHONY: install demo docs gallery test lint test-serial test-mpi test-complex test-package test-docker \
 	test-slow test-paraview test-sanitiser validate bench
@@ -64,7 +65,8 @@ test-slow: install
 test-mpi: install
 	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "(ranks or two_ranks) and not (accuracy or slow)"
 	$(LIMIT) env mpiexec -n 3 $(RUN) $(PYTEST) tests/core tests/drivers/test_agreement.py \
-	    tests/linalg/test_interleaved.py -k ranks
+	    tests/linalg/test_interleaved.py \
+	    tests/drivers/test_survey.py::test_batches_through_the_kernels_equal_single_solves -k ranks
 
 test-complex: .venv-complex/installed
 	@if [ -x .venv-complex/bin/python ]; then set -x; \
@@ -85,13 +87,15 @@ test-paraview: install
 test-sanitiser: install
 	CFLAGS="-fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 	    LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-	    $(RUN) $(PYTEST) tests/linalg/test_dissection.py tests/linalg/test_interleaved.py
+	    $(RUN) $(PYTEST) tests/linalg/test_dissection.py tests/linalg/test_interleaved.py \
+	    tests/drivers/test_survey.py::test_batches_through_the_kernels_equal_single_solves
 
 validate: test-slow .venv-complex/installed
 	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py
 	mpiexec -n 2 $(RUN) $(PYTEST) --full-size tests/drivers/test_resources.py -k leak
 	[ ! -x .venv-complex/bin/python ] || .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" \
-	    tests/problem tests/loads tests/linalg/test_interleaved.py tests/linalg/test_options_and_failures.py \
+	    tests/problem tests/loads tests/linalg/test_interleaved.py \
+	    tests/drivers/test_survey.py::test_batches_through_the_kernels_equal_single_solves tests/linalg/test_options_and_failures.py \
 	    tests/results tests/scheme tests/drivers/test_agreement.py tests/drivers/test_gradient.py \
 	    tests/drivers/test_static.py tests/drivers/test_error_in_space.py tests/test_main.py tests/test_pairs.py
 

@@ -1,10 +1,13 @@
 """Operations on one rank's rows of a sparse matrix, which SciPy lacks or does with large copies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+_PIECE = 2**18
 
 
 def row_reduce(operation: np.ufunc, values: NDArray, offsets: NDArray) -> NDArray:
@@ -15,6 +18,22 @@ def row_reduce(operation: np.ufunc, values: NDArray, offsets: NDArray) -> NDArra
     return result
 
 
+def pieces(rows: sparse.csr_array) -> Iterator[tuple[slice, slice]]:
+    """Runs of rows and of their entries, so short that temporaries for one take little memory."""
+    cuts = np.searchsorted(rows.indptr, np.arange(_PIECE, rows.nnz, _PIECE)).tolist()
+    for first, stop in pairwise([0, *cuts, rows.shape[0]]):
+        yield slice(first, stop), slice(rows.indptr[first], rows.indptr[stop])
+
+
+def row_magnitudes(rows: sparse.csr_array) -> NDArray:
+    """The sum of the magnitudes in each row."""
+    sums = np.empty(rows.shape[0])
+    for run, entries in pieces(rows):
+        offsets = rows.indptr[run.start : run.stop + 1] - entries.start
+        sums[run] = row_reduce(np.add, abs(rows.data[entries]), offsets)
+    return sums
+
+
 def with_values(pattern: sparse.csr_array, values: NDArray) -> sparse.csr_array:
     """The matrix with these entries, which shares the pattern's index arrays."""
     return sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
@@ -22,9 +41,14 @@ def with_values(pattern: sparse.csr_array, values: NDArray) -> sparse.csr_array:
 
 def selected_entries(rows: sparse.csr_array, chosen: NDArray[np.bool_]) -> sparse.csr_array:
     """The matrix of the chosen stored entries."""
-    offsets = np.zeros_like(rows.indptr)
-    np.cumsum(row_reduce(np.add, chosen.astype(offsets.dtype), rows.indptr), out=offsets[1:])
-    return sparse.csr_array((rows.data[chosen], rows.indices[chosen], offsets), rows.shape)
+    places = np.flatnonzero(chosen)
+    offsets = np.searchsorted(places, rows.indptr).astype(rows.indptr.dtype)
+    return sparse.csr_array((rows.data[places], rows.indices[places], offsets), rows.shape)
+
+
+def rows_where(rows: sparse.csr_array, chosen: NDArray[np.bool_]) -> sparse.csr_array:
+    """The matrix with the entries of the chosen rows that are not zero."""
+    return selected_entries(rows, np.repeat(chosen, np.diff(rows.indptr)) & (rows.data != 0))
 
 
 def common_pattern(terms: Sequence[sparse.csr_array]) -> sparse.csr_array:

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from stwave_dolfinx._core.changes import differ
-from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.csr import row_reduce
+from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.csr import row_magnitudes, selected_entries
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
@@ -38,12 +38,34 @@ def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((values, columns, offsets), (len(offsets) - 1, matrix.size[1]))
 
 
+def _own_and_outside(rows: sparse.csr_array, first: int, count: int) -> list[sparse.csr_array]:
+    """Copies in PETSc's types."""
+    if count == rows.shape[1]:
+        own, outside = rows.copy(), sparse.csr_array(rows.shape)
+    else:
+        is_own = (first <= rows.indices) & (rows.indices < first + count)
+        own, outside = selected_entries(rows, is_own), selected_entries(rows, ~is_own)
+        own = sparse.csr_array((own.data, own.indices - first, own.indptr), (rows.shape[0], count))
+    for part in own, outside:
+        part.indptr, part.indices = (
+            x.astype(PETSc.IntType, copy=False) for x in (part.indptr, part.indices)
+        )
+        part.data = part.data.astype(SCALAR, copy=False)
+    return [own, outside]
+
+
 class Matrix:
     """A PETSc matrix, and what can be found out about it. All methods are collective.
+
+    Args:
+        rows: This rank's, with global columns.
+        like: A matrix with which it shares those of its arrays that are equal.
 
     Attributes:
         is_symmetric: Whether it is known to equal its transpose, without conjugation, to rounding.
             Its maker says so, since that takes the units of its dofs.
+        own, outside: This rank's rows: the owned columns, numbered from zero, whose arrays PETSc
+            shares; and the others, with their global numbers. Nothing may change them.
     """
 
     def __init__(
@@ -52,11 +74,24 @@ class Matrix:
         comm: MPI.Comm,
         owned_columns: int | None = None,
         block_size: int = 1,
+        like: "Matrix | None" = None,
     ) -> None:
-        self.comm, self.is_symmetric = comm, False
+        self.comm, self.is_symmetric, self.block_size = comm, False, block_size
         self.is_real = not (IS_COMPLEX and any_rank(comm, rows.data.imag.any()))
-        self.row_sums = row_reduce(np.add, abs(rows.data), rows.indptr)
-        self.petsc = petsc_matrix(rows, comm, owned_columns, block_size)
+        self.row_sums = row_magnitudes(rows)
+        columns = rows.shape[0] if owned_columns is None else owned_columns
+        rows.sort_indices()
+        self.own, self.outside = _own_and_outside(
+            rows, sum(comm.allgather(columns)[: comm.rank]), columns
+        )
+        if like is not None:
+            for name in ("indptr", "indices", "data"):
+                if np.array_equal(theirs := getattr(like.own, name), getattr(self.own, name)):
+                    setattr(self.own, name, theirs)
+        # PETSc renumbers the columns of the second part in place.
+        csr = [(part.indptr, part.indices, part.data) for part in (self.own, self.outside.copy())]
+        size = (rows.shape[0], None), (columns, rows.shape[1])
+        self.petsc = PETSc.Mat().createAIJWithArrays(size, csr, comm=comm)
         self._right, self._left = self.petsc.createVecs()
         self._blocks: dict[int, tuple[PETSc.Mat, PETSc.Mat]] = {}
 
@@ -127,9 +162,14 @@ class Matrix:
         local = rows_of(part)
         for temporary in (part, rows, columns):
             temporary.destroy()
-        matrix = Matrix(local, self.comm, len(chosen))
+        matrix = Matrix(local, self.comm, len(chosen), like=self)
         matrix.is_symmetric = square and self.is_symmetric
         return matrix
+
+    @cached_property
+    def nonzeros(self) -> int:
+        """The stored entries on all ranks."""
+        return int(reduce(self.comm, self.own.nnz + self.outside.nnz))
 
     @cached_property
     def diagonal(self) -> NDArray:
@@ -153,4 +193,12 @@ class Matrix:
         """Whether two matrices on one communicator have the very same entries."""
         if other is self:
             return True
-        return not differ(self.comm, self.petsc.getValuesCSR(), other.petsc.getValuesCSR())
+        ours, theirs = (
+            [
+                array
+                for part in (K.own, K.outside)
+                for array in (part.indptr, part.indices, part.data)
+            ]
+            for K in (self, other)
+        )
+        return not differ(self.comm, ours, theirs)

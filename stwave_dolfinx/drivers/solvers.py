@@ -1,7 +1,7 @@
 """The solvers that users choose from. Drivers see only their backends."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade, internal
@@ -72,6 +72,7 @@ class IterativeSolver(Solver):
 
     Args:
         rtol: The bound on each whole slab's relative residual. It holds for every field.
+            "auto" solves each slab only as far as its error in time needs.
         petsc_options: If there are any, PETSc solves each system in turn, which is slower. `ksp_*`
             go to GMRES, and `pc_*` to the preconditioner of M + s C + s² A.
         petsc_options_prefix: Under which options are also read from PETSc's global database.
@@ -88,13 +89,16 @@ class IterativeSolver(Solver):
     def __init__(
         self,
         *,
-        rtol: float = DEFAULT_RTOL,
+        rtol: float | Literal["auto"] = DEFAULT_RTOL,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
-        self._rtol = arguments.fraction("rtol", rtol)
+        if isinstance(rtol, str) and rtol != "auto":
+            raise ValueError(f'rtol must be a number or "auto", not {rtol!r}.')
+        self._rtol = None if isinstance(rtol, str) else arguments.fraction("rtol", rtol)
         self._internal = Backend(LinearSolvers(choice.ITERATIVE, self._options, self._rtol))
 
     def __repr__(self) -> str:
-        return f"IterativeSolver(rtol={self._rtol:g}, petsc_options={self._options.values})"
+        rtol = "'auto'" if self._rtol is None else f"{self._rtol:g}"
+        return f"IterativeSolver(rtol={rtol}, petsc_options={self._options.values})"

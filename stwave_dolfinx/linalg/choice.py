@@ -1,5 +1,8 @@
 """The choice between the direct and the iterative solver."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from stwave_dolfinx._core.collective import reduce
@@ -31,31 +34,47 @@ def factorisations_fit(operator: Operator, degree: int) -> bool:
     )
 
 
-def choose_solvers(operator: Operator, workload: Workload) -> list[str]:
-    """The names of the solvers to try in turn. Collective."""
+class Choice(NamedTuple):
+    """The names of the solvers to try in turn.
+
+    Attributes:
+        most_iterations: Those of all systems that take as long as the second solver's whole run.
+    """
+
+    names: list[str]
+    most_iterations: float = math.inf
+
+
+def choose_solvers(operator: Operator, workload: Workload) -> Choice:
+    """By the cost model. Collective."""
     if not factorisations_fit(operator, workload.degree):
-        solvers, reason = [ITERATIVE], "the factorisations would take too much memory"
-    elif (gain := _gain_by_iterating(operator, workload)) > _LEAST_GAIN:
-        solvers = [ITERATIVE, DIRECT]  # on a slender body, rounding can stall the iteration
-        reason = f"factorising would take about {gain:.1f} times as long"
+        choice, reason = Choice([ITERATIVE]), "the factorisations would take too much memory"
+    elif (found := _gain_by_iterating(operator, workload))[0] > _LEAST_GAIN:
+        # On a slender body rounding can stall the iteration, and thin cells can slow it down.
+        choice = Choice([ITERATIVE, DIRECT], found[1])
+        reason = f"factorising would take about {found[0]:.1f} times as long"
     else:
-        solvers, reason = [DIRECT], "the factorisations fit, and iterating would gain little"
-    logger.info("Using %s: %s.", solvers[0], reason)
-    return solvers
+        choice, reason = Choice([DIRECT]), "the factorisations fit, and iterating would gain little"
+    logger.info("Using %s: %s.", choice.names[0], reason)
+    return choice
 
 
-def _gain_by_iterating(operator: Operator, workload: Workload) -> float:
-    """The direct solver's time over the iterative one's; zero if iterating is no option."""
+def _gain_by_iterating(operator: Operator, workload: Workload) -> tuple[float, float]:
+    """The direct solver's time over the iterative one's, and in iterations. Zero for no option."""
     (degree, slabs, lengths, duration, shots), cost = workload, costs.estimate(operator)
     systems, ranks = costs.system_count(operator, degree), operator.comm.size
     solves = slabs * costs.batches_in_single_solves(shots)
     direct = systems * (lengths * cost.factorisation_seconds + solves * cost.direct_seconds)
     if direct < _SHORT_RUN or not suits_kernels(operator):
-        return 0.0
+        return 0.0, 0.0
     modulus = duration / slabs * mean_modulus(np.linalg.eigvals(gauss_tableau(degree).a).tolist())
     if operator.linear_interpolation is None and costs.is_long(operator, modulus):
-        return 0.0
+        return 0.0, 0.0
     # Ranks beyond one for each system help the direct solver little.
     groups = min(ranks, systems) if degree <= MAX_DIAGONAL_DEGREE else 1
-    direct /= (groups * ranks) ** 0.5
-    return direct / (shots * slabs * costs.iterative_seconds(operator, degree, modulus) / ranks)
+    iterations = (
+        direct / (groups * ranks) ** 0.5 / (costs.iteration_seconds(operator, degree) / ranks)
+    )
+    return iterations / (
+        shots * slabs * costs.expected_iterations(operator, degree, modulus)
+    ), iterations * systems

@@ -1,6 +1,6 @@
 """The family of matrices Σ g_k(s) K_k, such as M + s C + s² A, for the shifts s of a slab."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from scipy import sparse
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import norm, reduce
 from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx.linalg.kernels import lanes
+from stwave_dolfinx.linalg.products import multiply
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Operator:
         near_nullspace: Makes the vectors that multigrid must keep; None where it does not apply.
         linear_interpolation: Makes this rank's rows of the interpolation from the elements of
             degree 1, and counts the columns that it owns; None where it does not apply.
+        gradient: The same for the gradients of the potentials of edge elements.
     """
 
     terms: tuple[Term, ...]
@@ -60,6 +63,7 @@ class Operator:
     dimension: int
     near_nullspace: Callable[[], NDArray] | None = None
     linear_interpolation: Callable[[], tuple[sparse.csr_array, int]] | None = None
+    gradient: Callable[[], tuple[sparse.csr_array, int]] | None = None
 
     @property
     def matrices(self) -> list[Matrix]:
@@ -81,6 +85,25 @@ class Operator:
         """Whether all entries are real."""
         return all(matrix.is_real for matrix in self.matrices)
 
+    @cached_property
+    def separator(self) -> float:
+        """About the fewest free dofs that a plane through the middle has to cut."""
+        comm, counts, rng = self.comm, [], np.random.default_rng(self.comm.rank)
+        largest = max(self.matrices, key=lambda matrix: matrix.nonzeros)
+        for x in self.positions.T:
+            middle = reduce(comm, x[self.free].sum()) / max(self.size, 1)
+            low = reduce(comm, x[self.free].min(initial=np.inf), MPI.MIN)
+            is_beyond = self.free & (x > middle)
+            is_cut = (
+                self.free & ~is_beyond & (largest @ (is_beyond * rng.uniform(1, 2, len(x))) != 0)
+            )
+            # A periodic side is cut too, but adds less to the later cuts.
+            is_side = x < (low + middle) / 2
+            counts.append(
+                reduce(comm, np.count_nonzero(is_cut) - 2 / 3 * np.count_nonzero(is_cut & is_side))
+            )
+        return float(min(filter(None, counts), default=0))
+
     @property
     def is_symmetric(self) -> bool:
         """Whether each matrix equals its transpose."""
@@ -88,7 +111,7 @@ class Operator:
 
     def of_matrix(self, matrix: Matrix, free: NDArray[np.bool_]) -> "Operator":
         """The operator of a single matrix on the same dofs."""
-        return replace(self, terms=(Term(matrix, Power(0)),), free=free)
+        return replace(self, terms=(Term(matrix, Power(0)),), free=free, gradient=None)
 
     def weights(self, shift: complex) -> list[complex]:
         """g_k(shift) for each term."""
@@ -106,9 +129,25 @@ class Operator:
 
     def apply_stages(self, shift: NDArray, x: NDArray, transposed: bool = False) -> NDArray:
         """Σ g_k(shift) ⊗ K_k, or K_kᵀ, times x, which has one row per stage, on the free dofs."""
-        x = self.free * x
-        products = (g(shift) @ K.apply_to_each(x, transposed) for K, g in self.terms)
-        return self.free * sum(products)
+        total = np.zeros(x.shape, np.result_type(x, float if self.is_real else complex))
+        for (_, g), product in zip(self.terms, self.products(x, transposed), strict=True):
+            total += g(shift) @ product
+        total *= self.free
+        return total
+
+    def products(self, x: NDArray, transposed: bool = False) -> Iterator[NDArray]:
+        """Each matrix times the rows of x on the free dofs. One product is valid until the next."""
+        is_plain = self.is_real and (self.is_symmetric or not transposed)
+        if not is_plain:
+            x = self.free * x
+            yield from (K.apply_to_each(x, transposed) for K in self.matrices)
+            return
+        shape = len(self.free), -(-len(x) // 4) * 4  # whole registers
+        columns, product = lanes.zeros(shape, x.dtype), lanes.empty(shape, x.dtype)
+        np.multiply(x.T, self.free[:, None], out=columns[:, : len(x)])
+        for K in self.matrices:
+            multiply(K, columns, product)
+            yield product[:, : len(x)].T
 
     def field_norms(self, values: NDArray) -> NDArray:
         """The Euclidean norm of each field. The dofs are on the last axis."""

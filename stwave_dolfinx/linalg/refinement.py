@@ -1,6 +1,8 @@
 """Iterative refinement, which holds each field's true residual to the tolerance."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,58 +12,103 @@ from stwave_dolfinx._core.rounding import random_signs, rounding_of
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling
 
-_MOST_PASSES = 12
+_MOST_PASSES = 16
 # A Krylov method may stall if it is asked to gain more than this in one pass.
 _MOST_GAIN = 1e-11
+# A pass that leaves more of its residual has stalled.
+_LEAST_GAIN = 0.1
+# A relative residual above this is taken for rounding only if it has stalled.
+_FAR = 1e-9
 
 
-def refined_solution(
-    operator: Operator,
-    scaling: Scaling,
-    multiply: Callable[[NDArray], NDArray],
-    solve: Callable[[NDArray, float], NDArray],
-    rhs: NDArray,
-    rtol: float,
-) -> NDArray:
-    """The x with multiply(x) = rhs. Collective.
+class Goal(NamedTuple):
+    """In scaled units, no field's residual may exceed `rtol` times the least right-hand side.
 
-    In scaled units, no field's residual exceeds `rtol` times the smallest right-hand side of any
-    field, unless it is rounding. What the other fields add counts as part of a right-hand side.
-
-    Args:
-        solve: Tries to reach a given norm of the scaled residual.
+    Attributes:
+        allowed: From a solution to a larger residual that it may have.
+        expected: About that residual, over the right-hand side.
     """
-    comm, fields, by_field = operator.comm, operator.fields, operator.field_norms
-    given = by_field(scaling.rows * rhs)
-    total, x, residual = float(np.hypot.reduce(given)), np.zeros_like(rhs), rhs
-    if not 0 < total < np.inf:
-        return rhs  # the caller finds what is not finite
-    tolerance = max(rtol, _MOST_GAIN) * total
-    for _ in range(_MOST_PASSES):
-        x = x + solve(residual, tolerance)
-        residual = rhs - multiply(x)
-        missed, target = by_field(scaling.rows * residual), rtol * total
-        if len(fields) > 1:
-            # A field's own right-hand side is what its diagonal block makes of it.
-            own = by_field(scaling.rows * sum(field * multiply(field * x) for field in fields))
-            sizes = np.maximum(np.where(own, own, by_field(x / scaling.columns)), missed)
-            target = rtol * sizes[sizes > 0].min(initial=total)
-        if (missed <= target).all():
-            return x
-        terms = by_field(scaling.rows * multiply(random_signs(comm, x.shape) * x))
-        # A field that should be zero has no terms but the rounding of the others.
-        allowed = np.maximum(
-            target, rounding_of(terms + np.where(given, given, rounding_of(total)))
+
+    rtol: float
+    allowed: Callable[[NDArray], float] = lambda x: 0.0
+    expected: float = 0.0
+
+
+@dataclass
+class Refinement:
+    """Solves multiply(x) = rhs. All is collective.
+
+    Attributes:
+        solve: Tries to reach a given norm of the scaled residual.
+        use_more_digits: Makes that more accurate, and tells whether it could.
+    """
+
+    operator: Operator
+    scaling: Scaling
+    multiply: Callable[[NDArray], NDArray]
+    solve: Callable[[NDArray, float], NDArray]
+    use_more_digits: Callable[[], bool]
+
+    def solution(self, rhs: NDArray, goal: Goal, guess: NDArray | None = None) -> NDArray:
+        """A residual that is only rounding meets any goal."""
+        fields, given = self.operator.fields, self._sizes(rhs)
+        if not 0 < (total := float(np.hypot.reduce(given))) < np.inf:
+            return rhs  # the caller finds what is not finite
+        x, residual, before = np.zeros_like(rhs), rhs, total
+        if (
+            guess is not None
+            and (left := self._sizes(rest := rhs - self.multiply(guess)).max()) < total
+        ):
+            x, residual, before = guess, rest, left
+        guess = rest = None  # to free them
+        tolerance = max(goal.rtol, goal.expected, _MOST_GAIN) * total
+        for count in range(_MOST_PASSES):
+            x += self.solve(residual, tolerance)
+            residual = self.multiply(x)
+            missed = self._sizes(np.subtract(rhs, residual, out=residual))
+            if (missed <= (loose := goal.allowed(x))).all():
+                return x
+            # What follows costs further products, which a pass that is far from the end can spare.
+            if max(10 * goal.rtol, _FAR) * total < missed.max() < _LEAST_GAIN * before:
+                before, tolerance = missed.max(), max(loose / 2, max(goal.rtol, _MOST_GAIN) * total)
+                continue
+            allowed = max(goal.rtol * self._least_side(x, missed, total), loose)
+            if (missed <= allowed).all():
+                return x
+            terms = self._sizes(self.multiply(random_signs(self.operator.comm, x.shape) * x))
+            # A field that should be zero has no terms but the rounding of the others.
+            bounds = np.maximum(
+                allowed, rounding_of(terms + np.where(given, given, rounding_of(total)))
+            )
+            if not (is_missed := ~(missed <= bounds)).any():
+                return x
+            worst, has_diverged = missed[is_missed].max(), not missed.max() < total
+            # The first pass may gain little, as the basis of the shifts magnifies what it leaves.
+            has_stalled = has_diverged or (
+                count and worst > max(_LEAST_GAIN * before, 10 * tolerance)
+            )
+            if not (has_stalled and self.use_more_digits()) and has_diverged:
+                break
+            if has_diverged:
+                x, residual, before = np.zeros_like(rhs), rhs, total
+                continue
+            # The rounding of a large field would hide the residual of a small one.
+            residual *= fields[is_missed].any(axis=0)
+            before, tolerance = worst, max(bounds.min() / 2, _MOST_GAIN * worst)
+        raise IterationFailed(
+            f"The iteration failed: its true relative residual is {missed.max() / total:.1e}, "
+            f"where {goal.rtol:.1e} is needed in each field. In petsc_options, ksp_type must name "
+            "a Krylov method: pc_type does not solve the system."
         )
-        if (missed <= allowed).all():
-            return x
-        if not missed.max() < total:
-            break
-        # The rounding of a large field would hide the residual of a small one.
-        residual = residual * fields[missed > allowed].any(axis=0)
-        tolerance = max(allowed.min() / 2, _MOST_GAIN * missed[missed > allowed].max())
-    raise IterationFailed(
-        f"The iteration failed: its true relative residual is {missed.max() / total:.1e}, where "
-        f"{allowed.min() / total:.1e} is needed. In "
-        "petsc_options, ksp_type must name a Krylov method: pc_type does not solve the system."
-    )
+
+    def _sizes(self, rows: NDArray) -> NDArray:
+        return self.operator.field_norms(self.scaling.rows * rows)
+
+    def _least_side(self, x: NDArray, missed: NDArray, total: float) -> float:
+        """A field's own right-hand side is what its diagonal block makes of it."""
+        if len(fields := self.operator.fields) == 1:
+            return total
+        own = self._sizes(np.sum([field * self.multiply(field * x) for field in fields], axis=0))
+        sizes = np.where(own, own, self.operator.field_norms(x / self.scaling.columns))
+        sizes = np.maximum(sizes, missed)
+        return sizes[sizes > 0].min(initial=total)

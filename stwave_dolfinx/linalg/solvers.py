@@ -6,13 +6,13 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.linalg import choice, costs
 from stwave_dolfinx.linalg.block_solver import BlockSolver
 from stwave_dolfinx.linalg.cache import SystemCache
-from stwave_dolfinx.linalg.choice import DIRECT, ITERATIVE
+from stwave_dolfinx.linalg.choice import DIRECT, ITERATIVE, Choice
 from stwave_dolfinx.linalg.direct.method import DirectMethod
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
 from stwave_dolfinx.linalg.method import Method
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.stage_solver import SlabRun, StageSolver
 from stwave_dolfinx.temporal.schedule import Workload
 
 DEFAULT_RTOL = 1e-10
@@ -33,19 +33,31 @@ class LinearSolvers:
 
     Args:
         name: The method that the user asked for. With None we choose, and keep nothing.
+        rtol: That of the iterations on the slabs. With None it follows their error in time.
     """
 
     def __init__(
-        self, name: str | None = None, options: Options | None = None, rtol: float = DEFAULT_RTOL
+        self,
+        name: str | None = None,
+        options: Options | None = None,
+        rtol: float | None = DEFAULT_RTOL,
     ) -> None:
-        self.name, self.options, self.rtol = name, options or Options(), rtol
+        self.name, self.options, self.rtol = name, options or Options(), rtol or DEFAULT_RTOL
+        self.is_automatic = rtol is None
         self.caches: dict[tuple[str, str], SystemCache] = {}
 
     def for_slabs(self, operator: Operator, workload: Workload, info: Info) -> StageSolver:
         """The solver of the stage equations, which `info` names."""
-        names = [self.name] if self.name else choice.choose_solvers(operator, workload)
-        caches = [self._cache("slabs", name) for name in names]
-        return StageSolver(caches, info, releases=self.name is None, is_named=True)
+        chosen = Choice([self.name]) if self.name else choice.choose_solvers(operator, workload)
+        caches = [self._cache("slabs", name) for name in chosen.names]
+        run = SlabRun(
+            workload.slabs,
+            workload.shots,
+            self.is_automatic,
+            chosen.most_iterations,
+            self.name is None,
+        )
+        return StageSolver(caches, info, run)
 
     def for_projection(self, operator: Operator, has_multipliers: bool, info: Info) -> StageSolver:
         """The solver of formula (17) of docs/method.md.

@@ -10,8 +10,9 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx.linalg.batch import for_shots, of_all_shots
 from stwave_dolfinx.linalg.combination import Combiner
 from stwave_dolfinx.linalg.direct.method import FactorisedSystems
+from stwave_dolfinx.linalg.iteration import Iteration
 from stwave_dolfinx.linalg.method import Method
-from stwave_dolfinx.linalg.refinement import refined_solution
+from stwave_dolfinx.linalg.refinement import Refinement
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
 from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE, diagonal_form, schur_form
 from stwave_dolfinx.temporal.tableau import Tableau
@@ -45,47 +46,48 @@ class StageSystem:
         self,
         rhs: NDArray,
         transposed: bool = False,
-        rtol: tuple[float, float] = (0.0, 1.0),
+        iteration: Iteration | None = None,
         shots: int = 1,
         overwrite: bool = False,
     ) -> NDArray:
         """The p rows of the solution. Constrained dofs are ignored in `rhs`, and come back zero.
 
         Args:
-            rtol: The range into which an iteration's own tolerance is moved.
             shots: How many the rows hold side by side.
             overwrite: Whether `rhs` may be.
         """
         if shots > 1:
             if isinstance(self.systems, FactorisedSystems):
                 return self._solve_batch(rhs, transposed, shots, overwrite)
-            singles = [self.solve(rhs[:, k::shots], transposed, rtol) for k in range(shots)]
+            singles = [self.solve(rhs[:, k::shots], transposed, iteration) for k in range(shots)]
             return np.stack(singles, axis=-1).reshape(rhs.shape)
-        rhs = rhs * self._operator.free
+        rhs = np.multiply(rhs, self._operator.free, out=rhs if overwrite else None)
+        solve = partial(self._solve, transposed=transposed, iteration=iteration or Iteration())
         if not transposed:
-            return self._solve(rhs, False, rtol)
+            return solve(rhs)
         weights = self.tableau.b[:, None]  # aᵀ is the a of reversed time
-        return weights * self._solve((rhs / weights)[::-1], True, rtol)[::-1]
+        return weights * solve((rhs / weights)[::-1])[::-1]
 
-    def _solve(self, rhs: NDArray, transposed: bool, rtol: tuple[float, float]) -> NDArray:
+    def _solve(
+        self, rhs: NDArray, transposed: bool, iteration: Iteration, part: int = 0
+    ) -> NDArray:
         """The same, but `transposed` applies to the spatial matrices only."""
-        operator = self._operator
+        operator, shift = self._operator, self.length * self.tableau.a
         if operator.is_real and np.iscomplexobj(rhs):
-            solution = self._solve(rhs.real, transposed, rtol).astype(complex)
+            solution = self._solve(rhs.real, transposed, iteration).astype(complex)
             if any_rank(operator.comm, rhs.imag.any()):
-                solution.imag = self._solve(rhs.imag, transposed, rtol)
+                solution.imag = self._solve(rhs.imag, transposed, iteration, part=1)
             return solution
-
         if self._tolerance is None:
             return self._solve_shifts(rhs, 0.0, transposed)
-        return refined_solution(
+        refinement = Refinement(
             operator,
             self._scaling.transposed(transposed),
-            partial(operator.apply_stages, self.length * self.tableau.a, transposed=transposed),
+            partial(operator.apply_stages, shift, transposed=transposed),
             partial(self._solve_shifts, transposed=transposed),
-            rhs,
-            min(max(self._tolerance, rtol[0]), rtol[1]),
+            getattr(self.systems, "use_more_digits", bool),
         )
+        return iteration.solution(refinement, shift, rhs, self._tolerance, (transposed, part))
 
     def _solve_shifts(self, rhs: NDArray, tolerance: float, transposed: bool) -> NDArray:
         y = self._form.inverse @ rhs

@@ -21,7 +21,13 @@ from stwave_dolfinx.scheme.memory import Memory, MemoryTerm
 from stwave_dolfinx.scheme.terms import Matrices, TermForms, added
 from stwave_dolfinx.spatial.forms import NAMES
 from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, NonlinearTerms, Point
-from stwave_dolfinx.spatial.smooth_functions import is_lagrange, linear_interpolation, rigid_motions
+from stwave_dolfinx.spatial.smooth_functions import (
+    discrete_gradient,
+    has_edge_elements,
+    is_lagrange,
+    linear_interpolation,
+    rigid_motions,
+)
 from stwave_dolfinx.spatial.symmetry import SymmetryTest
 
 
@@ -176,6 +182,9 @@ def assemble_operators(
         problem.statement.mesh.topology.dim,
         partial(rigid_motions, space) if suits_multigrid else None,
         partial(linear_interpolation, layout) if suits_multigrid else None,
+        partial(discrete_gradient, space)
+        if not layout.spaces[1:] and has_edge_elements(space)
+        else None,
     )
     forms.materials.require_material(operator.matrices, operator.free)
     own, whole = (m["damping"].diagonal if "damping" in m else 0 for m in (linear, first))

@@ -14,12 +14,11 @@ from stwave_dolfinx.spatial.forms import NAMES, Form, LinearTerm
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.materials import Materials
-from stwave_dolfinx.spatial.matrices import Assembler
+from stwave_dolfinx.spatial.matrices import LARGE, Assembler
 from stwave_dolfinx.temporal.transfer import Transfer
 
 Matrices = dict[str, Matrix]  # M, A, and C if there is one, by their names
 
-_LARGE = 200_000  # dofs on one rank
 # An integral that is below this fraction of its whole form is rounding.
 _VANISHES = 1e-10
 
@@ -54,8 +53,10 @@ class TermForms:
         matrices: Matrices = {}
         assembler, remembering = Assembler(self.layout), []
         for name, term in self._terms.items():
+            if name not in self._own:  # the terms of a layer have patterns of their own
+                assembler = Assembler(self.layout)
             rows, touched = assembler.rows(term.forms)
-            matrix = assembler.wrap(rows)
+            matrix = assembler.wrap(rows, like=matrices.get("mass"))
             del rows
             for part, reason in self.layer.must_vanish.get(name, ()) if self.layer else ():
                 if not _vanishes(assembler.matrix([part]), matrix):
@@ -72,8 +73,8 @@ class TermForms:
         if "stiffness" not in matrices:
             matrices["stiffness"] = assembler.matrix([])
         del assembler
-        if self.layout.size > _LARGE:
-            return_freed_memory()  # the sparsity patterns have left a matrix's worth
+        if self.layout.size > LARGE:
+            return_freed_memory()
         return matrices, remembering
 
     def _region(self, touched: NDArray) -> NDArray:
@@ -123,7 +124,7 @@ def added(total: Matrix | None, factor: float, matrix: Matrix) -> Matrix:
         return matrix
     rows = factor * rows_of(matrix.petsc)
     rows = rows if total is None else rows + rows_of(total.petsc)
-    result = Matrix(rows, matrix.comm, block_size=matrix.petsc.block_size)
+    result = Matrix(rows, matrix.comm, block_size=matrix.block_size)
     result.is_symmetric = matrix.is_symmetric and (total is None or total.is_symmetric)
     return result
 

@@ -10,11 +10,16 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.problem.compiler import Piece
 from stwave_dolfinx.spatial.dofs import global_size, owned_size
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.layout import Layout
+
+# With so few zeros a matrix keeps its whole pattern, which others can then share.
+_DENSE = 0.98
+LARGE = 30_000  # dofs on one rank
 
 
 class Assembler:
@@ -32,9 +37,9 @@ class Assembler:
         """The matrix of a sum of forms."""
         return self.wrap(self.rows(forms)[0])
 
-    def wrap(self, rows: sparse.csr_array) -> Matrix:
-        """The matrix with these rows."""
-        return Matrix(rows, self._layout.comm, block_size=self._layout.block_size)
+    def wrap(self, rows: sparse.csr_array, like: Matrix | None = None) -> Matrix:
+        """The matrix with these rows, which may share its pattern with another."""
+        return Matrix(rows, self._layout.comm, block_size=self._layout.block_size, like=like)
 
     def rows(self, forms: Sequence[Form], finite: bool = True) -> tuple[sparse.csr_array, NDArray]:
         """This rank's rows of a sum of forms, and which of its dofs lie in their cells."""
@@ -46,7 +51,8 @@ class Assembler:
             touched |= np.diff(part.indptr) > 0
             if piece.block[0] != piece.block[1]:
                 touched[layout.owned_among(part.indices)] = True
-            part.eliminate_zeros()
+            if np.count_nonzero(part.data) < _DENSE * part.nnz:
+                part.eliminate_zeros()
             rows = part if len(pieces) == 1 else rows + part
         if finite and any_rank(layout.comm, not np.isfinite(rows.data).all()):
             raise ValueError(
@@ -87,6 +93,8 @@ class Assembler:
             return fem.assemble_matrix(compiled)
         if (region := regions.pop()) not in self._storage:
             self._storage[region] = fem.create_matrix(compiled)
+            if self._layout.size > LARGE:
+                return_freed_memory()  # the sparsity pattern has left a matrix's worth
         self._storage[region].set_value(0)
         return fem.assemble_matrix(self._storage[region], compiled)
 

@@ -1,12 +1,14 @@
-"""The smooth functions of a Lagrange space, from which solvers make their coarse spaces."""
+"""The functions of a space that solvers treat apart: the smooth ones, and gradients."""
 
 import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.matrix import rows_of
 from stwave_dolfinx.spatial.layout import Layout
 
 
@@ -54,3 +56,28 @@ def linear_interpolation(layout: Layout) -> tuple[sparse.csr_array, int]:
     rows = sparse.csr_array(sparse.kron(scalar, sparse.identity(size), format="csr"))
     rows = layout.prolongation.interpolation(rows) if layout.prolongation else rows
     return rows, numbering.size_local * size
+
+
+def has_edge_elements(space: fem.FunctionSpace) -> bool:
+    """Whether the space is one of Nédélec's, on a mesh that fills its space."""
+    element, families = space.ufl_element(), (basix.ElementFamily.N1E, basix.ElementFamily.N2E)
+    is_plain = not (element.is_mixed or element.discontinuous or space.dofmap.bs > 1)
+    is_flat = space.mesh.topology.dim == space.mesh.geometry.dim
+    return is_plain and is_flat and element.element_family in families
+
+
+def discrete_gradient(space: fem.FunctionSpace) -> tuple[sparse.csr_array, int]:
+    """This rank's rows of the gradient of Lagrange elements, and how many columns it owns.
+
+    Collective.
+    """
+    element = space.ufl_element()
+    degree = element.embedded_subdegree + 1
+    potentials = fem.functionspace(space.mesh, ("Lagrange", degree))
+    matrix = petsc.discrete_gradient(potentials, space)
+    matrix.assemble()
+    rows = sparse.csr_array(rows_of(matrix).real)
+    matrix.destroy()
+    rows.data[abs(rows.data) < 1e-12] = 0
+    rows.eliminate_zeros()
+    return rows, potentials.dofmap.index_map.size_local

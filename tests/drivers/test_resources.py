@@ -16,12 +16,26 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from problems import WORLD, bump, constant, gap, line, probe, rich, square, symbols, wave
+from problems import (
+    WORLD,
+    bump,
+    constant,
+    discretised,
+    gap,
+    line,
+    probe,
+    rich,
+    square,
+    symbols,
+    unit_mesh,
+    wave,
+)
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.errors import IterationFailed
-from stwave_dolfinx.linalg import cache, choice
+from stwave_dolfinx.linalg import cache, choice, costs
+from stwave_dolfinx.linalg.direct.fronts import Fronts
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
 from stwave_dolfinx.linalg.iterative.preconditioners import PetscPreconditioner
 from stwave_dolfinx.linalg.operator import Operator
@@ -224,7 +238,35 @@ def test_a_solver_that_one_rank_has_used_alone():
 def test_our_own_choice_falls_back_to_the_direct_solver(monkeypatch):
     problem = wave(line(), u0=bump)
     expected = probe(stw.solve(problem, TIME))
-    monkeypatch.setattr(choice, "choose_solvers", lambda *_: [choice.ITERATIVE, choice.DIRECT])
+    monkeypatch.setattr(
+        choice, "choose_solvers", lambda *_: choice.Choice([choice.ITERATIVE, choice.DIRECT])
+    )
     monkeypatch.setattr(IterativeMethod, "systems", mock.Mock(side_effect=IterationFailed))
     solution = stw.solve(problem, TIME)
     assert solution.info.solver == "DirectSolver" and gap(probe(solution), expected) < 1e-13
+
+
+def test_an_iteration_that_is_slower_than_expected_gives_way(monkeypatch):
+    s, time, names = square(6), stw.TimeSpace.uniform(1.0, 6, 4), []
+    problem = wave(s, v0=lambda x: np.sin(9 * x[0] * x[1]))
+    for most in (1e6, 50):
+        chosen = choice.Choice([choice.ITERATIVE, choice.DIRECT], most)
+        monkeypatch.setattr(choice, "choose_solvers", lambda *_, chosen=chosen: chosen)
+        names.append(stw.solve(problem, time).info.solver)
+    assert names == ["IterativeSolver", "DirectSolver"]
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 2), ("Lagrange", 1, (3,)), ("N1curl", 1)])
+@pytest.mark.parametrize("is_periodic", [False, True])
+@pytest.mark.serial
+def test_the_cost_model_knows_the_size_of_the_factors(element, is_periodic, made):
+    s, fronts = (
+        symbols(unit_mesh("hexahedron", 8 if element[1] == 2 else 12), element),
+        made(Fronts),
+    )
+    if len(element) == 3:
+        s.stiffness = ufl.inner(ufl.sym(ufl.grad(s.u)), ufl.grad(s.w)) * ufl.dx
+    problem = wave(s, bcs=[stw.Periodic(s.V, (1, 0, 0))] * is_periodic, v0=np.ones(s.V.value_shape))
+    stw.solve(problem, stw.TimeSpace([0, 0.1], 2), solver=stw.DirectSolver())
+    predicted = costs.estimate(discretised(problem)[0].operator).factorisation_bytes
+    assert 0.6 < predicted / (16 * fronts[0].entries) < 1.6

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 from petsc4py import PETSc
 from problems import WORLD, discretised, gap, probe, rich, square, symbols, unit_mesh, wave
 from scipy import sparse
@@ -14,13 +15,14 @@ from ufl import dx, grad, inner
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat_petsc import option_was_read
 from stwave_dolfinx._core.matrix import Matrix
-from stwave_dolfinx.linalg import costs
+from stwave_dolfinx.linalg import costs, products
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
-from stwave_dolfinx.linalg.iterative import interleaved
+from stwave_dolfinx.linalg.iterative import interleaved, method
 from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod, KernelSystems
+from stwave_dolfinx.linalg.iterative.parts import Part
 from stwave_dolfinx.linalg.iterative.triangle import Triangle
-from stwave_dolfinx.linalg.kernels.lanes import packed
+from stwave_dolfinx.linalg.kernels.lanes import aligned
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import scaling_of
@@ -42,13 +44,15 @@ def solved(problem, time, **arguments):
     return solution
 
 
-@pytest.mark.parametrize("terms", [1, 2, 3, 4])
+@pytest.mark.parametrize("terms", [1, 2, 3, 6])
 @pytest.mark.parametrize("count", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("spread", [True, False], ids=["all ranks", "empty ranks"])
 @pytest.mark.ranks
 def test_random_matrices_against_scipy(terms, count, spread):
     rng, n = np.random.default_rng(terms), 60
-    factors = [sparse.random(n, n, density=0.03 / (1 + k), random_state=k) for k in range(terms)]
+    factors = [
+        sparse.random(n, n, density=0.03 / (1 + k % 4), random_state=k) for k in range(terms)
+    ]
     matrices = [sparse.csr_array(factor @ factor.T) for factor in factors]  # with empty rows
     matrices[0] = sparse.csr_array(matrices[0] + sparse.diags(rng.uniform(0.5, 2, n)))
     free, shifts = rng.uniform(size=n) < 0.9, SHIFTS[:count]
@@ -68,7 +72,7 @@ def test_random_matrices_against_scipy(terms, count, spread):
     )
     sides = [free * (rng.normal(size=(n, 2)) @ [1, shift.imag * 1j]) for shift in shifts]
     found = systems.solve({k: side[own] for k, side in enumerate(sides)}, tolerance=1e-12)
-    assert isinstance(systems, KernelSystems) and systems.iterations > 0
+    assert isinstance(systems.systems, KernelSystems) and systems.iterations > 0
     for k, (shift, side) in enumerate(zip(shifts, sides, strict=True)):
         whole = sum(shift ** min(j, 2) * K for j, K in enumerate(matrices)).astype(complex)
         expected = np.zeros(n, complex)
@@ -156,14 +160,94 @@ def test_more_ranks_than_cells():
     )
 
 
-def test_edge_elements():
-    s = symbols(unit_mesh("triangle", 6), ("N1curl", 2))
-    s.stiffness = inner(ufl.curl(s.u), ufl.curl(s.w)) * dx
-    solved(struck(s), stw.TimeSpace.uniform(1.0, 2, 4))
+@pytest.fixture
+def single(monkeypatch, made):
+    """Small systems start in single precision too. Gives the types that the sweeps have taken."""
+    monkeypatch.setattr(method, "LEAST_FOR_SINGLE", 0)
+    monkeypatch.setattr(products, "_LEAST_ENTRIES", 0)
+    triangles = made(Triangle)
+    return lambda: [triangle.real for triangle in triangles]
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("MOST_ITERATIONS", 3), ("packed", lambda x: np.nan * packed(x))]
+    ("length", "rho", "contrast"), [(1, 1, 1), (1e-7, 1e-11, 1e8), (1e5, 3e3, 1e-8)]
+)
+@pytest.mark.ranks
+def test_single_precision_meets_the_default_tolerance(length, rho, contrast, single):
+    """In any units, and with one half of the body far heavier than the other."""
+    domain = unit_mesh("triangle", 6)
+    domain.geometry.x[:] *= length
+    s = symbols(domain)
+    density = rho * ufl.conditional(s.x[0] < length / 2, contrast, 1)
+    forms = inner(density * s.u, s.w) * dx, inner(9 * density * grad(s.u), grad(s.w)) * dx
+    problem = stw.WaveProblem(*forms, v0=lambda x: np.sin(9 * x[0] * x[1] / length**2))
+    found, expected = (
+        stw.solve(problem, stw.TimeSpace.uniform(0.1 * length, 3, 8), solver=solver())
+        for solver in (stw.IterativeSolver, stw.DirectSolver)
+    )
+    assert single() == [np.float32]
+    assert (
+        found.errors(expected).l2
+        < 1e-10 * max(contrast, 1 / contrast) ** 0.5 * 10 * expected.errors(0).l2
+    )
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:the slabs do not resolve")
+def test_double_precision_takes_over_where_single_gains_nothing(single):
+    """A rigid motion is lost in the rounding of so stiff a body, which has no coarse space."""
+    s = symbols(
+        mesh.create_unit_interval(WORLD, 6, ghost_mode=mesh.GhostMode.shared_facet), ("DG", 1)
+    )
+    s.stiffness = 1e7 * (
+        inner(s.u.dx(0), s.w.dx(0)) * dx + inner(ufl.jump(s.u), ufl.jump(s.w)) * ufl.dS
+    )
+    problem = wave(s, bcs=[], load=inner(1 + s.x[0], s.w) * dx)
+    solution = stw.solve(problem, stw.TimeSpace([0, 1], 4), solver=stw.IterativeSolver())
+    assert single() == [np.float32, np.float64]
+    assert solution.sample([0.3], [1.0]) == pytest.approx(0.75, rel=1e-5)
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:point .* lies in the layer")
+def test_the_rows_of_a_layer_are_summed(single, made):
+    s, parts = square(6), made(Part)
+    solved(
+        wave(
+            s,
+            bcs=[],
+            load=stw.PointSource((0.5, 0.5), stw.ricker(4.0, 0.4)),
+            pml=stw.PML([1 / 6] * 2, [5 / 6] * 2, 1.0),
+        ),
+        stw.TimeSpace.uniform(0.8, 6, 8),
+    )
+    assert any(not part.weighted for part in parts) and single() == [np.float32]
+
+
+@pytest.mark.parametrize(
+    ("cell", "family", "degree"),
+    [("triangle", "N1curl", 2), ("triangle", "N2curl", 1), ("hexahedron", "N1curl", 1)],
+)
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:the slabs do not resolve")
+def test_gradients_save_iterations_on_edge_elements(cell, family, degree, single, monkeypatch):
+    s = symbols(unit_mesh(cell, 5), (family, degree))
+    s.stiffness, time = inner(ufl.curl(s.u), ufl.curl(s.w)) * dx, stw.TimeSpace([0, 4], 4)
+    ours = solved(struck(s), time).info.iterations
+    monkeypatch.setattr("stwave_dolfinx.scheme.operators.has_edge_elements", lambda _: False)
+    assert ours < 0.6 * solved(struck(s), time).info.iterations
+
+
+def test_the_slab_before_gives_a_first_guess(monkeypatch):
+    problem, time = struck(square(8, 3)), stw.TimeSpace.uniform(0.5, 20, 4)
+    ours = solved(problem, time, rtol=1e-9).info.iterations
+    monkeypatch.setattr("stwave_dolfinx.linalg.iteration.first_guess", lambda *_: None)
+    assert ours < 0.9 * solved(problem, time, rtol=1e-9).info.iterations
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("MOST_ITERATIONS", 3), ("aligned", lambda x, dtype: aligned(np.nan * x, dtype))],
 )
 @pytest.mark.ranks
 def test_a_breakdown_falls_back(name, value, monkeypatch):

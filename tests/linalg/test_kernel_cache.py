@@ -17,7 +17,7 @@ from stwave_dolfinx.linalg.kernels import build
 LOAD = """
 from mpi4py import MPI
 from stwave_dolfinx.linalg.kernels import build
-assert build.load(MPI.COMM_WORLD, "sweeps", LANES=1)
+assert build.load(MPI.COMM_WORLD, "sweeps", LANES=1, SINGLE=0)
 """
 
 
@@ -77,7 +77,7 @@ def test_a_library_that_another_process_finished_first_stays(folder, monkeypatch
         return compile_(*arguments)
 
     monkeypatch.setattr(cffi.FFI, "compile", overtaken)
-    assert importlib.reload(build).load(MPI.COMM_SELF, "sweeps", LANES=1)
+    assert importlib.reload(build).load(MPI.COMM_SELF, "sweeps", LANES=1, SINGLE=0)
     assert inodes == [file.stat().st_ino for file in folder.glob("*/*.so")] != []
 
 

@@ -9,6 +9,7 @@ from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.kronecker import KroneckerBackend
 from stwave_dolfinx.linalg.choice import DIRECT
 from stwave_dolfinx.linalg.kernels.lanes import MOST_SHOTS
+from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.results.probes.probe import Probe
@@ -39,7 +40,11 @@ class Medium:
     ) -> None:
         self.problem, self.time, self.backend, self.info = problem, time, backend, Info()
         fixed = FixedSteps(time.vertices, time.degree, time.rho_inf)
-        self.steps = [step._replace(is_last_use=False) for step in fixed.after(time.vertices[0])]
+        # A tolerance that follows the solution would make the traces a rough function of it.
+        rtol = DEFAULT_RTOL if backend.solvers.is_automatic else 1.0
+        self.steps = [
+            step._replace(is_last_use=False, rtol=rtol) for step in fixed.after(time.vertices[0])
+        ]
         point = initial_point(problem, float(time.vertices[0]))
         start = Start(point, time.degree, abs(time.vertices).max())
         self.operators, self.data = operators, data = backend.discretise(problem, start, self.info)

@@ -122,7 +122,7 @@ class FrontalFactorisation:
         real, *others = parts
         needs_scratch = np.iscomplexobj(self._factor) and not others
         imaginary = np.zeros_like(real) if needs_scratch else parts[-1]
-        work = lanes.zeros(self._fronts.largest, lanes.MOST_SHOTS)
+        work = lanes.zeros((self._fronts.largest, 2, lanes.MOST_SHOTS))
         self._kernels.solve_batch(
             self._structure,
             self._factor,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx._core.csr import selected_entries
+from stwave_dolfinx._core.csr import rows_where
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.method import DirectMethod
@@ -40,26 +40,35 @@ class CoarseSpace:
         free: NDArray[np.bool_] | None = None,
         block_size: int = 1,
     ) -> None:
-        comm, rows = fine.comm, _rows_where(rows, fine.free)
+        comm, rows = fine.comm, rows_where(rows, fine.free)
         self.interpolation = Z = Matrix(rows, comm, columns)
         self.couplings, terms = [], []
         for K, function in fine.terms:
             KZ = K.times(Z)
-            self.couplings.append(_rows_where(KZ.real, fine.free))
+            self.couplings.append(rows_where(KZ.real, fine.free))
             matrix = Matrix(Z.times(Matrix(KZ, comm, columns), True), comm, columns, block_size)
             matrix.is_symmetric = True  # whatever the rounding of the products
             terms.append(Term(matrix, function))
 
-        squares = Matrix(rows.power(2), comm, columns)
-        weights = squares.apply(np.ones(len(fine.free)), transposed=True)
-        moments = np.column_stack([squares.apply(x, transposed=True) for x in fine.positions.T])
-        centre = reduce(comm, moments.sum(axis=0)) / (reduce(comm, weights.sum()) or 1)
-        positions = np.tile(centre, (columns, 1))
-        np.divide(moments, weights[:, None], out=positions, where=weights[:, None] > 0)
+        weights, positions = column_positions(fine, rows, columns)
         free = weights > 0 if free is None else free
         fields = np.ones((1, columns), bool)
         self.operator = Operator(tuple(terms), free, fields, positions, fine.dimension)
         self.method = DirectMethod(self.operator, Options(prefix=_OPTIONS_PREFIX))
+
+
+def column_positions(
+    fine: Operator, rows: sparse.csr_array, columns: int
+) -> tuple[NDArray, NDArray]:
+    """The sum of the squares in each owned column of a matrix, and where it lies. Collective."""
+    comm = fine.comm
+    squares = Matrix(rows.power(2), comm, columns)
+    weights = squares.apply(np.ones(len(fine.free)), transposed=True)
+    moments = np.column_stack([squares.apply(x, transposed=True) for x in fine.positions.T])
+    centre = reduce(comm, moments.sum(axis=0)) / (reduce(comm, weights.sum()) or 1)
+    positions = np.tile(centre, (columns, 1))
+    np.divide(moments, weights[:, None], out=positions, where=weights[:, None] > 0)
+    return weights, positions
 
 
 def coarse_space(fine: Operator, modulus: float) -> CoarseSpace | None:
@@ -75,9 +84,9 @@ def _candidates(fine: Operator, modulus: float) -> Iterator[CoarseSpace]:
     if fine.linear_interpolation is None or fine.near_nullspace is None:
         return
     comm, (rows, columns) = fine.comm, fine.linear_interpolation()
-    vertices = Matrix(_rows_where(rows, np.diff(rows.indptr) == 1), comm, columns)
+    vertices = Matrix(rows_where(rows, np.diff(rows.indptr) == 1), comm, columns)
     free = vertices.apply(1.0 * fine.free, transposed=True) != 0
-    yield (space := CoarseSpace(fine, rows, columns, free, fine.matrices[0].petsc.block_size))
+    yield (space := CoarseSpace(fine, rows, columns, free, fine.matrices[0].block_size))
 
     if not space.operator.size:
         return
@@ -90,9 +99,5 @@ def _candidates(fine: Operator, modulus: float) -> Iterator[CoarseSpace]:
     levels = [(rows_of(step).real, step.getLocalSize()[1]) for step in steps]
     multigrid.close()
     for rows, columns in levels:
-        step = Matrix(_rows_where(rows, space.operator.free), comm, columns)
+        step = Matrix(rows_where(rows, space.operator.free), comm, columns)
         yield (space := CoarseSpace(fine, space.interpolation.times(step).real, columns))
-
-
-def _rows_where(rows: sparse.csr_array, chosen: NDArray[np.bool_]) -> sparse.csr_array:
-    return selected_entries(rows, np.repeat(chosen, np.diff(rows.indptr)) & (rows.data != 0))

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx.linalg.iterative.coarse import CoarseSpace
 from stwave_dolfinx.linalg.iterative.triangle import Triangle
-from stwave_dolfinx.linalg.kernels.lanes import packed, unpacked, zeros
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
 
 
@@ -27,9 +26,9 @@ class Deflation:
 
     def project(self, t: NDArray, w: NDArray) -> None:
         """Solve for the (K Z)ᵀ t that the backward sweep has left."""
-        restricted = zeros(len(self._free), t.shape[2])
+        restricted = np.zeros((len(self._free), t.shape[1]), complex)
         self._halo.add_to_owners(t[self._places], restricted)
-        self._direction = self._solve(unpacked(restricted), w)
+        self._direction = self._solve(restricted, w)
 
     def advance(self, alpha: NDArray) -> None:
         """Follow a step of the iteration."""
@@ -44,5 +43,5 @@ class Deflation:
         sides = {lane: self._free * rhs[:, lane] for lane in range(self._count)}
         for lane, column in self.systems.solve(sides).items():
             solution[:, lane] = column
-        self._halo.fetch(packed(solution), w[self._places])
+        self._halo.fetch(solution, w[self._places])
         return solution

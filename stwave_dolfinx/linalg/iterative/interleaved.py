@@ -14,120 +14,149 @@ from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx.linalg.iterative.deflation import Deflation
 from stwave_dolfinx.linalg.iterative.triangle import Triangle
 from stwave_dolfinx.linalg.kernels.build import Kernels
-from stwave_dolfinx.linalg.kernels.lanes import packed, unpacked, zeros
-from stwave_dolfinx.linalg.operator import Operator
+from stwave_dolfinx.linalg.kernels.lanes import aligned, zeros
 
 MOST_ITERATIONS = 2000
-# Below this fraction of its start, a residual is rounding.
-_MOST_GAIN = 1e-14
-# A deflated system is singular, so its residual grows again once it has reached the rounding. A
-# shift stops there, and the check of the true residual decides whether to solve again.
-_NEAR_ROUNDING, _MOST_GROWTH = 1e-6, 30
+# By the type of the values, the fraction of its start to which one pass takes a residual. One that
+# is deflated or has gradients is singular, so its residual grows again near the rounding. A shift
+# stops there, and the check of the true residual decides whether to solve again.
+_MOST_GAIN: dict[type, float] = {np.float32: 1e-5, np.float64: 1e-14}
+_NEAR_ROUNDING: dict[type, float] = {np.float32: 1e-3, np.float64: 1e-6}
+_MOST_GROWTH = 30
 # The share of the real shift in the pivots. A third halves the iterations of the worst shift.
+# Not so with gradients, whose rows have mass alone: there it can stall the iteration in a layer.
 _PIVOT_BLEND = 1 / 3
 
 
 class InterleavedSystems:
-    """Up to `lanes` shifts of a real symmetric operator. All methods are collective.
+    """A shift of a real symmetric operator in each lane. All methods are collective.
 
     A breakdown raises IterationFailed.
+
+    Args:
+        count: The shifts that are solved for. The others only fill the lanes.
+        modulus: That at which the residuals are scaled.
     """
 
     def __init__(
         self,
-        operator: Operator,
         triangle: Triangle,
         kernels: Kernels,
-        lanes: int,
         shifts: Sequence[complex],
-        scale: NDArray,
+        count: int,
+        modulus: float,
+        has_gradients: bool,
     ) -> None:
-        self.iterations = 0
-        self._comm, self._triangle, self._kernels = operator.comm, triangle, kernels
-        self._lanes, self._scale = lanes, scale
-        self._deflation = triangle.coarse and Deflation(triangle.coarse, triangle, shifts)
-
-        shifts = [*shifts, *[shifts[0]] * (lanes - len(shifts))]
-        own = np.array([operator.weights(shift) for shift in shifts])
-        real = np.array([operator.weights(abs(shift)) for shift in shifts])
-        blend = own + _PIVOT_BLEND * (np.exp(1j * np.angle(shifts))[:, None] * real - own)
-        # A last term without a partner is paired with zero.
-        weights = [np.pad(w.T[triangle.order], ((0, 1), (0, 0))) for w in (own, blend)]
-        pairs = kernels.ffi.new("Pair[]", [[*map(kernels.pointer, p)] for p in triangle.pairs])
-        members = len(scale), len(pairs), pairs, *map(packed, weights)
+        self.iterations, self._triangle, self._kernels = 0, triangle, kernels
+        self._comm, self._lanes = triangle.comm, len(shifts)
+        self._complex = dtype = np.result_type(triangle.real, np.complex64)
+        self._deflation = triangle.coarse and Deflation(triangle.coarse, triangle, shifts[:count])
+        own, real = triangle.weights(shifts), triangle.weights(np.abs(shifts).tolist())
+        share = 0 if has_gradients else _PIVOT_BLEND
+        blend = own + share * (np.exp(1j * np.angle(shifts)) * real - own)
+        self._pivots, excess = (
+            aligned(triangle.diagonals.T @ w, dtype) for w in (blend, own - 2 * blend)
+        )
+        sizes = abs(triangle.weights([modulus])[:, 0]) @ abs(triangle.diagonals)
+        self._scale = (sizes**-0.5).astype(triangle.real)
+        self._weights = [aligned(own[part.weighted], dtype) for part in triangle.parts]
+        parts = [
+            [
+                len(part.weighted),
+                *map(kernels.pointer, (part.offsets, part.columns, part.values)),
+                kernels.pointer(weights),
+            ]
+            for part, weights in zip(triangle.parts, self._weights, strict=True)
+        ]
+        members = len(sizes), len(parts), kernels.ffi.new("Part[]", parts), self._pivots, excess
         self._splitting = kernels.structure("Splitting", *members)
 
     def solve(self, sides: Sequence[NDArray], tolerance: float) -> list[NDArray]:
-        """The solution for each shift, to a scaled residual of about the norm `tolerance`."""
-        sizes = np.zeros(self._lanes)
-        sizes[: len(sides)] = [norm(self._comm, self._scale * side) for side in sides]
+        """The solution for each shift, towards a scaled residual of about the norm `tolerance`."""
+        triangle, n = self._triangle, len(self._scale)
+        scaled, sizes = (
+            [triangle.scale * side[triangle.dofs] for side in sides],
+            np.zeros(self._lanes),
+        )
+        sizes[: len(sides)] = [norm(self._comm, self._scale * side) for side in scaled]
         if (size := sizes.max()) <= tolerance:
             return [np.zeros_like(side) for side in sides]
-        rhs = np.zeros((len(self._scale), self._lanes), complex)
-        for lane, side in enumerate(sides):
-            rhs[:, lane] = side / size
+        p, w = (
+            zeros((n, self._lanes), self._complex),
+            zeros((triangle.coarse_dofs.stop, self._lanes), self._complex),
+        )
+        for lane in range(len(sides)):
+            np.divide(scaled.pop(0), size, out=p[:, lane], casting="same_kind")
+        if self._deflation:
+            self._deflation.start(
+                np.pad(np.array(sides, complex).T, ((0, 0), (0, self._lanes - len(sides)))) / size,
+                w,
+            )
         with np.errstate(all="ignore"):
-            x = size * self._iterate(rhs, sizes / size, tolerance / size)
-        return [x[:, k] if np.iscomplexobj(b) else x[:, k].real for k, b in enumerate(sides)]
+            p /= self._pivots
+            x = self._iterate(p, w, sizes / size, tolerance / size)
+        del p, w
+        solutions = np.empty((len(sides), n), complex)
+        for solution, lane in zip(solutions, x.T, strict=False):
+            solution[triangle.dofs] = size * triangle.scale * lane
+        if self._deflation:
+            solutions += size * self._deflation.solution().T[: len(sides)]
+        return [x if np.iscomplexobj(b) else x.real for x, b in zip(solutions, sides, strict=True)]
 
-    def _iterate(self, rhs: NDArray, sizes: NDArray, tolerance: float) -> NDArray:
-        kernels, K, triangle, n = self._kernels, self._splitting, self._triangle, len(rhs)
-        t, w = (zeros(triangle.coarse_dofs.stop, self._lanes) for _ in range(2))
-        x, r, sums = zeros(n, self._lanes), zeros(n, self._lanes), zeros(2, self._lanes)
-
-        scale = self._scale[triangle.dofs]
-
+    def _iterate(self, p: NDArray, w: NDArray, sizes: NDArray, tolerance: float) -> NDArray:
+        """The solution for the right-hand side D p. The coarse part of w is given."""
+        kernels, K, triangle, n = self._kernels, self._splitting, self._triangle, len(p)
+        t, x, r = (zeros(like.shape, self._complex) for like in (w, p, p))
+        sums, deflation = np.zeros((2, self._lanes), complex), self._deflation
         middle, late, ghosts = triangle.middle, triangle.late, triangle.ghosts
 
-        def backward(beta: NDArray, p: NDArray) -> None:
-            kernels.sweep_backward(K, middle, n, packed(beta), r, p, t)
+        def backward(beta: NDArray) -> None:
+            beta = beta.astype(self._complex)
+            kernels.sweep_backward(K, middle, n, beta, r, p, t)
             solved = t[late].copy()  # what other ranks add to these is no part of Lᵀ
             triangle.halo.add_to_owners(t[ghosts], t[:n])
             t[late] = solved
-            kernels.sweep_backward(K, 0, middle, packed(beta), r, p, t)
+            kernels.sweep_backward(K, 0, middle, beta, r, p, t)
 
-        def forward(p: NDArray) -> NDArray:
+        def forward() -> NDArray:
             kernels.sweep_forward(K, 0, middle, p, t, w, sums[0])
             w[late] = -t[late]  # so that one exchange serves both L w and H t
             triangle.halo.fetch(w[:n], w[ghosts])
             kernels.sweep_forward(K, middle, n, p, t, w, sums[1])
-            return unpacked(reduce(self._comm, sums)).sum(axis=0)
+            return reduce(self._comm, sums).sum(axis=0)
 
         def update(alpha: NDArray) -> tuple[NDArray, NDArray]:
-            kernels.update(K, packed(alpha), scale, t, w, x, r, sums)
+            kernels.update(K, alpha.astype(self._complex), self._scale, t, w, x, r, sums)
             t[n:] = 0
-            product, square = unpacked(reduce(self._comm, sums))
-            return product, np.sqrt(square.real)
+            product, square = reduce(self._comm, sums)
+            return product, np.sqrt(square.real + square.imag)
 
-        if deflation := self._deflation:
-            deflation.start(rhs, w)
-        # With t = 0 the sweep solves (D + L) w = rhs, and a step of −1 copies w to r.
-        kernels.divide_by_pivots(K, p := packed(rhs[triangle.dofs]))
-        forward(p)
+        # With t = 0 the sweep solves (D + L) w = D p, and a step of −1 copies w to r.
+        forward()
         rho, residuals = update(-np.ones(self._lanes))
-        targets, beta = np.maximum(tolerance, _MOST_GAIN * sizes), np.zeros(self._lanes)
-        lowest = residuals
-
+        targets = np.maximum(tolerance, _MOST_GAIN[triangle.real] * sizes)
+        lowest, beta, floor = (
+            residuals,
+            np.zeros(self._lanes),
+            _NEAR_ROUNDING[triangle.real] * sizes,
+        )
         for iteration in range(MOST_ITERATIONS + 1):
             if iteration == MOST_ITERATIONS or not np.isfinite(residuals).all():
                 raise IterationFailed(f"Conjugate gradients failed after {iteration} steps.")
             lowest = np.minimum(lowest, residuals)
-            has_diverged = (lowest < _NEAR_ROUNDING * sizes) & (residuals > _MOST_GROWTH * lowest)
+            has_diverged = (lowest < floor) & (residuals > _MOST_GROWTH * lowest)
             if not (active := (residuals > targets) & ~has_diverged).any():
                 break
             self.iterations += int(active.sum())
-            backward(beta, p)
+            backward(beta)
             if deflation:
                 deflation.project(t, w)
-            alpha = np.where(active, rho / forward(p), 0)
+            alpha = np.where(active, rho / forward(), 0)
             if deflation:
                 deflation.advance(alpha)
             previous, (rho, residuals) = rho, update(alpha)
             beta = np.where(active, rho / previous, 0)
-
-        solution = rhs  # which is no longer needed
-        solution[triangle.dofs] = unpacked(x)
-        return solution + deflation.solution() if deflation else solution
+        return x
 
     def close(self) -> None:
         """Release the coarse factorisations."""

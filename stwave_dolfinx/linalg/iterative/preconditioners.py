@@ -48,7 +48,7 @@ class PetscPreconditioner:
         rows = operator.identity_rows()
         for weight, matrix in zip(operator.weights(modulus), operator.matrices, strict=True):
             rows = rows + weight * operator.free_rows(matrix)
-        block_size = operator.matrices[0].petsc.block_size
+        block_size = operator.matrices[0].block_size
         self._matrix = matrix = petsc_matrix(rows, operator.comm, block_size=block_size)
         self._source, self._target = matrix.createVecs()
         self._target.array_w[:], self._source.array_w[:] = self._scaling

@@ -4,7 +4,7 @@
 #include "batch.h"
 #include "simd.h"
 
-enum { MOST_ARRAYS = 32, CHUNK = 4 /* registers */ };
+enum { MOST_ARRAYS = 32, CHUNK = 4 /* registers */, AHEAD = 256 /* values that are prefetched */ };
 
 typedef struct {
     const int32_t *columns;
@@ -12,22 +12,28 @@ typedef struct {
     int64_t count;
 } SparseRow;
 
-/* For `span` registers of shots. Several independent sums hide the latency of each. */
-INLINE void multiply_row(const int span, SparseRow row, int64_t shots, const double *x, double *y) {
-    const int ways = span < 4 ? 4 : 2;
-    Register sums[4][4] = {0};
-    int64_t e = 0;
-    for (; e + ways <= row.count; e += ways)
-        for (int k = 0; k < ways; k++)
-            for (int v = 0; v < span; v++)
-                sums[k][v] +=
-                    row.values[e + k] * ((const Register *)(x + shots * row.columns[e + k]))[v];
-    for (; e < row.count; e++)
-        for (int v = 0; v < span; v++)
-            sums[0][v] += row.values[e] * ((const Register *)(x + shots * row.columns[e]))[v];
-    for (int v = 0; v < span; v++)
-        ((Register *)y)[v] = (sums[0][v] + sums[1][v]) + (sums[2][v] + sums[3][v]);
-}
+/* For `span` vectors of shots. Several independent sums hide the latency of each. */
+#define DEFINE_PRODUCT(name, Vector)                                                               \
+    INLINE void name(const int span, SparseRow row, int64_t shots, const double *x, double *y) {   \
+        const int ways = span < 4 ? 4 : 2;                                                         \
+        Vector sums[4][4] = {0};                                                                   \
+        int64_t e = 0;                                                                             \
+        for (; e + ways <= row.count; e += ways) {                                                 \
+            __builtin_prefetch(row.values + e + AHEAD);                                            \
+            for (int k = 0; k < ways; k++)                                                         \
+                for (int v = 0; v < span; v++)                                                     \
+                    sums[k][v] +=                                                                  \
+                        row.values[e + k] * ((const Vector *)(x + shots * row.columns[e + k]))[v]; \
+        }                                                                                          \
+        for (; e < row.count; e++)                                                                 \
+            for (int v = 0; v < span; v++)                                                         \
+                sums[0][v] += row.values[e] * ((const Vector *)(x + shots * row.columns[e]))[v];   \
+        for (int v = 0; v < span; v++)                                                             \
+            ((Vector *)y)[v] = (sums[0][v] + sums[1][v]) + (sums[2][v] + sums[3][v]);              \
+    }
+DEFINE_PRODUCT(wide_product, Register)
+DEFINE_PRODUCT(narrow_product, Narrow)
+DEFINE_PRODUCT(single_product, double)
 
 void multiply(int32_t rows, const int64_t *offsets, const int32_t *columns, const double *values,
               int32_t shots, const double *x, double *y) {
@@ -35,17 +41,11 @@ void multiply(int32_t rows, const int64_t *offsets, const int32_t *columns, cons
         const SparseRow row = {columns + offsets[i], values + offsets[i],
                                offsets[i + 1] - offsets[i]};
         int k = 0;
-        for (; k + 4 * WIDTH <= shots; k += 4 * WIDTH) multiply_row(4, row, shots, x + k, y + k);
-        for (; k + 2 * WIDTH <= shots; k += 2 * WIDTH) multiply_row(2, row, shots, x + k, y + k);
-        for (; k + WIDTH <= shots; k += WIDTH) multiply_row(1, row, shots, x + k, y + k);
-        if (k < shots && shots > WIDTH) /* which repeats some shots */
-            multiply_row(1, row, shots, x + shots - WIDTH, y + shots - WIDTH), k = shots;
-        for (; k < shots; k++) {
-            double sum = 0;
-            for (int64_t e = 0; e < row.count; e++)
-                sum += row.values[e] * x[(int64_t)shots * row.columns[e] + k];
-            y[k] = sum;
-        }
+        for (; k + 4 * WIDTH <= shots; k += 4 * WIDTH) wide_product(4, row, shots, x + k, y + k);
+        for (; k + 2 * WIDTH <= shots; k += 2 * WIDTH) wide_product(2, row, shots, x + k, y + k);
+        for (; k + WIDTH <= shots; k += WIDTH) wide_product(1, row, shots, x + k, y + k);
+        for (; k + NARROW <= shots; k += NARROW) narrow_product(1, row, shots, x + k, y + k);
+        for (; k < shots; k++) single_product(1, row, shots, x + k, y + k);
     }
 }
 

@@ -3,8 +3,6 @@
 import hashlib
 import importlib.util
 import os
-import platform
-import subprocess
 import sys
 import sysconfig
 import tempfile
@@ -22,13 +20,13 @@ import numpy as np
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.processor import processor
 
 SOURCES = Path(__file__).parent
 FLAGS = ("-O3", "-g0", "-ffp-contract=fast")
 # Compilers differ in how they are told to use all of this processor's instructions.
 _NATIVE_FLAGS = ("-march=native", "-mcpu=native")
-_PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part", "cpu", "isa")
-_C_TYPES = {"float64": "double", "complex128": "double", "int32": "int32_t", "int64": "int64_t"}
+_C_TYPES = {"d": "double", "f": "float", "i4": "int32_t", "i8": "int64_t"}
 
 _loaded: dict[str, "Kernels | str"] = {}  # the kernels, or why they cannot be had
 _warned: set[str] = set()
@@ -41,8 +39,9 @@ class Kernels:
         self.ffi, self._library = module.ffi, module.lib
 
     def pointer(self, array: np.ndarray) -> Any:
-        """A typed pointer to a contiguous array. A complex number is two doubles."""
-        return self.ffi.from_buffer(_C_TYPES[array.dtype.name] + "[]", array)
+        """A typed pointer to a contiguous array. A complex number is two real ones."""
+        kind = array.dtype.str[1:] if array.dtype.kind == "i" else array.dtype.char.lower()
+        return self.ffi.from_buffer(_C_TYPES[kind] + "[]", array)
 
     def structure(self, name: str, *members: Any) -> Any:
         """A pointer to a new C structure. It keeps the arrays among its members alive."""
@@ -88,19 +87,6 @@ def _module_name(name: str, *definitions: str) -> str:
     settings = [os.environ.get(variable) for variable in ("CC", "CFLAGS", "LDFLAGS")]
     key = texts, definitions, FLAGS, settings, processor(), sys.version, cffi.__version__
     return f"{name}_{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
-
-
-@cache
-def processor() -> tuple[str, ...]:
-    """The architecture, followed by what can be found out about the model and its instructions."""
-    lines: list[str] = []
-    with suppress(OSError, subprocess.CalledProcessError):
-        if sys.platform == "darwin":
-            lines = [subprocess.check_output(["sysctl", "machdep.cpu.brand_string"], text=True)]
-        else:
-            lines = Path("/proc/cpuinfo").read_text().splitlines()
-            lines = [line for line in lines if line.split(":")[0].strip() in _PROCESSOR_FIELDS]
-    return platform.machine(), *sorted(set(lines))
 
 
 def _load_or_compile(module: str, name: str, definitions: list[str]) -> Kernels | str:

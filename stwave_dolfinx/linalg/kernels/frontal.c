@@ -32,9 +32,6 @@ typedef void Syrk(char *, char *, Int *, Int *, Scalar *, Scalar *, Int *, Scala
                   Int *);
 
 /* One shot is bound by the memory, and its short columns suit narrow registers. */
-#define NARROW (WIDTH < 4 ? WIDTH : 4)
-typedef double Narrow __attribute__((vector_size(8 * NARROW), aligned(8), may_alias));
-
 enum {
     PER_REGISTER = sizeof(Narrow) / sizeof(Scalar),
     AHEAD = 2048 / sizeof(Scalar), /* how many values are fetched before they are needed */

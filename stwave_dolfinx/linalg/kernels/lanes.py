@@ -1,9 +1,9 @@
-"""The layout in which the kernels hold one complex number for each of several systems."""
+"""The arrays of the kernels, whose rows hold several systems or shots side by side."""
 
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import DTypeLike, NDArray
 
 MOST_LANES = 4
 MOST_SHOTS = 16  # of a batch
@@ -18,23 +18,15 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray:
     return memory[first : first + size].view(dtype).reshape(shape)
 
 
-def zeros(rows: int, lanes: int) -> NDArray:
-    """An array (rows, real or imaginary, lanes) in which no row straddles two cache lines."""
-    result = empty((rows, 2, lanes))
+def zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray:
+    """The same, filled with zeros."""
+    result = empty(shape, dtype)
     result.fill(0)
     return result
 
 
-def packed(values: ArrayLike) -> NDArray:
-    """The kernels' form of a complex array (rows, lanes)."""
-    values = np.atleast_2d(values)
-    result = zeros(*values.shape)
-    result[:, 0], result[:, 1] = values.real, values.imag
-    return result
-
-
-def unpacked(values: NDArray) -> NDArray:
-    """The reverse of `packed`."""
-    result = np.empty(values[:, 0].shape, complex)
-    result.real, result.imag = values[:, 0], values[:, 1]
+def aligned(values: NDArray, dtype: DTypeLike) -> NDArray:
+    """The same, as a copy."""
+    result = empty(values.shape, dtype)
+    result[...] = values
     return result

@@ -1,4 +1,5 @@
-/* The processor's widest register of doubles, and how many shots a kernel takes at once. */
+/* The processor's widest register of doubles, one of at most four, and how many shots a kernel
+ * takes at once. */
 
 #if defined(__AVX512F__)
 #define WIDTH 8
@@ -8,6 +9,9 @@
 #define WIDTH 2
 #endif
 typedef double Register __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+
+#define NARROW (WIDTH < 4 ? WIDTH : 4)
+typedef double Narrow __attribute__((vector_size(8 * NARROW), aligned(8), may_alias));
 
 enum { SHOTS = 16 };
 

@@ -1,41 +1,39 @@
 /* One step of conjugate gradients for LANES complex systems at once. docs/method.md, (18) to (21).
  *
- * A vector holds, for each dof, LANES real parts and then LANES imaginary parts. So does each
- * weight, coefficient and sum. */
+ * A vector holds LANES complex numbers for each dof. So does each weight, coefficient and sum. If
+ * SINGLE is 1, all that `void` points to are floats, and else doubles. */
 
-/* Two real matrices on one CSR pattern, with two values for each entry off the diagonal. */
+/* Real matrices on one CSR pattern, with `width` values for each entry and as many weights. A
+ * width of 0 stands for one complex matrix for each lane. */
 typedef struct {
+    int32_t width;
     const int64_t *offsets;
     const int32_t *columns;
-    const double *values;
-    const double *diagonals; /* two for each row */
-} Pair;
+    const void *values, *weights;
+} Part;
 
-/* L and diag K are sums over the pairs, each matrix times its weight. D is the sum of the diagonals
- * with the pivot weights. Row i of L has columns below i, and columns from `rows` on, which stand
- * for ghosts and coarse dofs. */
+/* L is the sum of the parts. Its row i has columns below i, and columns from `rows` on, which stand
+ * for ghosts and coarse dofs. The vectors are D and diag K - 2 D. */
 typedef struct {
     int64_t rows;
     int32_t count;
-    const Pair *pairs;
-    const double *weights, *pivot_weights;
+    const Part *parts;
+    const void *pivots, *excess;
 } Splitting;
 
 /* A sweep takes the rows from `low` to before `high`, so that ranks can exchange between two. */
 
 /* p <- r + beta p, and t solves (D + L^T) t = D p. The caller has zeroed t, whose other entries
  * receive those of L^T t. */
-void sweep_backward(const Splitting *K, int64_t low, int64_t high, const double *beta,
-                    const double *r, double *p, double *t);
+void sweep_backward(const Splitting *K, int64_t low, int64_t high, const void *beta, const void *r,
+                    void *p, void *t);
 
 /* w solves (D + L) w = D p + (diag K - 2 D) t, with its other entries given.
  * The sum is p^T D (t + w). */
-void sweep_forward(const Splitting *K, int64_t low, int64_t high, const double *p, const double *t,
-                   double *w, double *sum);
+void sweep_forward(const Splitting *K, int64_t low, int64_t high, const void *p, const void *t,
+                   void *w, double *sum);
 
-/* p <- p / D. */
-void divide_by_pivots(const Splitting *K, double *p);
-
-/* x <- x + alpha t, r <- r - alpha (t + w), t <- 0. The sums are r^T D r and |scale D r|^2. */
-void update(const Splitting *K, const double *alpha, const double *scale, double *t,
-            const double *w, double *x, double *r, double *sums);
+/* x <- x + alpha t, r <- r - alpha (t + w), t <- 0. The first sum is r^T D r. The two parts of the
+ * second add up to |scale D r|^2, with one real scale for each dof. */
+void update(const Splitting *K, const void *alpha, const void *scale, void *t, const void *w,
+            void *x, void *r, double *sums);
