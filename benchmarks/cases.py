@@ -16,7 +16,13 @@ from scipy.sparse.linalg import eigsh
 from ufl import grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx.problem.jit import native_options
 from stwave_dolfinx.spatial.points import PointEvaluator
+
+
+def compiled(form: Any) -> Any:
+    """A rival's forms, with the compiler's flags that ours get."""
+    return fem.form(form, jit_options=native_options(MPI.COMM_SELF))
 
 
 class Case:
@@ -31,7 +37,8 @@ class Case:
     signal: Callable
 
     def __init__(self, space: fem.FunctionSpace, forms: dict[str, ufl.Form], clamped: bool) -> None:
-        self.space, self.u0, self.compiled = space, fem.Function(space), fem.form([*forms.values()])
+        self.space, self.u0 = space, fem.Function(space)
+        self.compiled = compiled([*forms.values()])
         load = stw.PointSource(self.point, self.signal, self.direction) if self.point else None
         bcs = [stw.Dirichlet(space)] * clamped
         extensions = self.extensions(forms["stiffness"])
@@ -183,13 +190,15 @@ class Ball(Case):
         domain, speed = ball_in_cube(size)
         space = fem.functionspace(domain, self.element)
         u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-        mass, damping = inner(u, w) / speed**2 * ufl.dx, inner(u, w) * ufl.ds
-        stiffness = inner(self.flux(u), grad(w)) * ufl.dx
+        mass, stiffness = inner(u, w) / speed**2 * ufl.dx, self.stiffness(u, w) * ufl.dx
+        damping = self.damping(u, w) * ufl.ds
         super().__init__(space, {"mass": mass, "stiffness": stiffness, "damping": damping}, False)
 
-    def flux(self, u: Any) -> Any:
-        """What the gradient of the test function is multiplied with."""
-        return grad(u)
+    def stiffness(self, u: Any, w: Any) -> Any:
+        return inner(grad(u), grad(w))
+
+    def damping(self, u: Any, w: Any) -> Any:
+        return inner(u, w)
 
     def converged(self) -> NDArray:
         time = stw.TimeSpace.uniform(self.end, 18, 8)
@@ -202,8 +211,22 @@ class ElasticBall(Ball):
     frequency = 2.0
     direction, element = (1.0, 2.0, 3.0), ("Lagrange", 2, (3,))
 
-    def flux(self, u: Any) -> Any:
-        return 2 * ufl.sym(grad(u)) + 2 * ufl.div(u) * ufl.Identity(3)
+    def stiffness(self, u: Any, w: Any) -> Any:
+        return inner(2 * ufl.sym(grad(u)) + 2 * ufl.div(u) * ufl.Identity(3), grad(w))
+
+
+class MaxwellBall(Ball):
+    """Problem G: E for Maxwell's equations, on Nédélec elements of degree 2."""
+
+    frequency = 1.5
+    direction, element = (1.0, 2.0, 3.0), ("N1curl", 2)
+
+    def stiffness(self, u: Any, w: Any) -> Any:
+        return inner(ufl.curl(u), ufl.curl(w))
+
+    def damping(self, u: Any, w: Any) -> Any:
+        n = ufl.FacetNormal(ufl.domain.extract_unique_domain(u))
+        return inner(ufl.cross(n, u), ufl.cross(n, w))
 
 
 def ball_in_cube(size: float) -> tuple[mesh.Mesh, fem.Function]:
@@ -243,3 +266,64 @@ class OpenLayers(CoarseLayers):
     def extensions(self, stiffness: ufl.Form) -> dict[str, Any]:
         loss = stw.Convolution(0.02 * stiffness, stw.power_law(0, (2, 50)))
         return {"convolutions": [loss], "pml": stw.PML([3 / 64] * 2, [61 / 64] * 2, 2.0)}
+
+
+class Cube(Case):
+    """A Ricker source in a cube of hexahedra with free sides."""
+
+    frequency, point = 3.0, (0.37, 0.41, 0.57)
+    points = np.linspace((0.75, 0.25, 0.6), (0.75, 0.75, 0.6), 10)
+
+    def __init__(self, cells: int, degree: int, rule: dict[str, Any]) -> None:
+        self.signal, self.end = stw.ricker(self.frequency, 1.3 / self.frequency), 5 / self.frequency
+        self.times, self.cells = np.linspace(0, self.end, 201), cells
+        self.mesh = mesh.create_unit_cube(MPI.COMM_WORLD, *[cells] * 3, mesh.CellType.hexahedron)
+        self.place_nodes(self.mesh.geometry.x)
+        space = fem.functionspace(self.mesh, ("Lagrange", degree))
+        u, w, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(metadata=rule)
+        forms = {"mass": inner(u, w) * dx, "stiffness": inner(grad(u), grad(w)) * dx}
+        super().__init__(space, forms, clamped=False)
+
+    def place_nodes(self, x: NDArray) -> None:
+        """Move the mesh's nodes."""
+
+    def converged(self) -> NDArray:
+        time = stw.TimeSpace.uniform(self.end, 18, 8)
+        return self.traces(time, stw.IterativeSolver(rtol=1e-7))[0]
+
+
+class OpenCube(Cube):
+    """Problem H: 12³ cells of Q3, of which two on each side are a layer, unless it is `plain`."""
+
+    def __init__(self, plain: bool = False) -> None:
+        self._is_plain = plain
+        super().__init__(12, 3, {"quadrature_degree": 7})
+
+    def extensions(self, stiffness: ufl.Form) -> dict[str, Any]:
+        return {} if self._is_plain else {"pml": stw.PML([1 / 6] * 3, [5 / 6] * 3, 1.0)}
+
+
+class SpectralCube(Cube):
+    """Problem I: 10³ deformed cells of Q4 with Lobatto's quadrature, whose mass is diagonal.
+
+    Three cells are narrower by the factor `grading`, as they would be at a small feature.
+    """
+
+    small_cells = (0.15, 0.15, 0.15), (0.55, 0.85, 0.25), (0.25, 0.75, 0.85)
+
+    def __init__(self, grading: float = 1.0) -> None:
+        self._grading = grading
+        super().__init__(10, 4, {"quadrature_rule": "GLL", "quadrature_degree": 7})
+
+    def place_nodes(self, x: NDArray) -> None:
+        shrunk = np.zeros_like(x)
+        for centre in self.small_cells:
+            is_corner = (abs(x - centre) < 0.6 / self.cells).all(axis=1)
+            shrunk[is_corner] = x[is_corner] - centre
+        x -= (1 - 1 / self._grading) * shrunk
+        bump = (
+            0.02
+            * np.sin(np.pi * x).prod(axis=1, keepdims=True)
+            * np.sin(2 * np.pi * x[:, ::-1] + 1)
+        )
+        x += bump

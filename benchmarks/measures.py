@@ -22,7 +22,7 @@ from ufl import dx, grad, inner, pi, sin
 
 import stwave_dolfinx as stw
 from benchmarks import surveys
-from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenLayers
+from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenCube, OpenLayers
 from benchmarks.coupled import seabed
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
 from stwave_dolfinx._core.matrix import petsc_matrix
@@ -341,6 +341,23 @@ def survey(dimension: int, derivative: bool) -> dict:
             np.subtract(found, traces)
         ) / np.linalg.norm(found)
     return figures
+
+
+def open_cube(plain: bool) -> dict:
+    """H with `rtol="auto"`. The memory is what comes on top of Python and the libraries."""
+    before = _peak()
+    case, time = OpenCube(plain), stw.TimeSpace.uniform(5 / OpenCube.frequency, 8, 8)
+    seconds = _timed(lambda: case.traces(time, stw.IterativeSolver(rtol="auto"))[0], 2)[0]
+    return {"seconds": seconds, "bytes": (_peak() - before) / case.u0.x.array.size}
+
+
+def iterations() -> dict:
+    """Those of the first half of E."""
+    case = Ball(0.06)
+    time = stw.TimeSpace.uniform(case.end / 2, 4, 8)
+    return {
+        "iterations": stw.solve(case.problem, time, solver=stw.IterativeSolver()).info.iterations
+    }
 
 
 def nonlinear(is_beam: bool) -> dict:

@@ -18,6 +18,7 @@ from scipy.interpolate import CubicSpline
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
+from benchmarks.cases import compiled
 from benchmarks.rivals import factorised
 from stwave_dolfinx._core.matrix import petsc_matrix
 from stwave_dolfinx.spatial.points import PointEvaluator
@@ -107,7 +108,7 @@ class SwingingBeam(Case):
 
 
 def _matrix(form: ufl.Form) -> PETSc.Mat:
-    rows = sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy()).copy()
+    rows = sparse.csr_array(fem.assemble_matrix(compiled(form)).to_scipy()).copy()
     rows.eliminate_zeros()
     return petsc_matrix(rows, PETSc.COMM_SELF)
 
@@ -127,12 +128,12 @@ def newmark(case: Case, steps: int, rtol: float, history: int) -> NDArray:
     matrices = [(_matrix(form), x.x.petsc_vec) for form, x, _ in linear]
     quarter, half = (fem.Constant(case.space.mesh, k) for k in (h * h / 4, h / 2))
     slopes = [(case.a, 1), (case.v, half), (case.u, quarter)]
-    jacobian = fem.form(
+    jacobian = compiled(
         sum(k * form for form, _, k in linear)
         + sum(k * ufl.derivative(case.rest, x, case.trial) for x, k in slopes)
     )
-    rest, fixed = fem.form(case.rest), [bc.dof_indices()[0] for bc in case.bcs]
-    source = fem.assemble_vector(fem.form(case.source)).array if case.source else np.zeros_like(u)
+    rest, fixed = compiled(case.rest), [bc.dof_indices()[0] for bc in case.bcs]
+    source = fem.assemble_vector(compiled(case.source)).array if case.source else np.zeros_like(u)
     signal, residual, change = case.signal(h * np.arange(steps + 1)), *matrices[0][0].createVecs()
     at_points, traces = PointEvaluator(case.space, case.points, name="receiver").matrix, []
 
@@ -152,7 +153,7 @@ def newmark(case: Case, steps: int, rtol: float, history: int) -> NDArray:
         return change.array_r
 
     u[:] = v[:] = a[:] = 0
-    a -= correction(factorise(fem.form(case.mass)), 0)
+    a -= correction(factorise(compiled(case.mass)), 0)
     solver, past, peak = factorise(jacobian), [a.copy()] * history, 0.0
     weights = [(-1) ** k * math.comb(history, k + 1) for k in range(history)]
     for step in range(1, steps + 1):

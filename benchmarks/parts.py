@@ -29,13 +29,18 @@ def measure(name: str, *arguments: int, ranks: int = 1) -> dict:
 
 
 def times(ratio: float) -> str:
-    return f"{ratio:,.0f}×" if ratio >= 20 else f"{ratio:#.3g}×" if ratio >= 1 else f"{ratio:.2f}×"
+    return f"{ratio:,.0f}×" if ratio >= 20 else f"{ratio:.1f}×" if ratio >= 2 else f"{ratio:.2f}×"
+
+
+def versus(theirs: float, ours: float) -> str:
+    """A ratio of times that is never below 1."""
+    return f"{times(theirs / ours)} faster" if ours <= theirs else f"{times(ours / theirs)} slower"
 
 
 def lead(
     runs: list[race.Result], problem: str, error: float, rival: str, ours: str = "stwave ("
 ) -> str:
-    """How many times as fast as a rival we are, each with the best variant that starts so."""
+    """How we compare with a rival, each with the best variant that starts so."""
 
     def best(name: str) -> race.Result | None:
         chosen = (r for r in runs if (r.problem, r.target) == (problem, error))
@@ -43,16 +48,16 @@ def lead(
         return min(named, key=lambda r: r.seconds, default=None)
 
     theirs, own = best(rival), best(ours)
-    return times(theirs.seconds / own.seconds) + " †" * theirs.scaled if theirs and own else ""
+    return versus(theirs.seconds, own.seconds) + " †" * theirs.scaled if theirs and own else ""
 
 
 def _race(results: Callable[[], Iterator[race.Result]], pairs: list[tuple]) -> Figures:
     runs = [print(result, flush=True) or result for result in results()]
     rows = []
     for problem, error, rival, *ours in pairs:
-        name = f"{problem}, error {error:.0e}: faster than {rival}".replace("e-0", "e-")
+        name = f"{problem}, error {error:.0e}: against {rival}".replace("e-0", "e-")
         rows.append(
-            (name + ", at `rtol=1e-5`" * len(ours), lead(runs, problem, error, rival, *ours))
+            (name + ', with `rtol="auto"`' * len(ours), lead(runs, problem, error, rival, *ours))
         )
     # Where the default is the direct solver, that is not run again.
     slowest = max(
@@ -72,7 +77,7 @@ LOOSE = "stwave, IterativeSolver(rtol"
 
 def realistic() -> Figures:
     pairs: list[tuple] = [("D", 1e-3, "Newmark"), ("D", 1e-3, "leapfrog 4")]
-    for name in "EF":
+    for name in "EFG":
         pairs += [(name, 1e-3, "Newmark"), (name, 1e-3, "Newmark", LOOSE), (name, 1e-3, "leapfrog")]
     return _race(race.realistic, pairs)
 
@@ -82,6 +87,28 @@ def smooth() -> Figures:
     pairs = [("A", error, rival) for rival in rivals for error in (1e-3, 1e-6)]
     pairs += [("B", 1e-6, "leapfrog"), ("C", 1e-3, "Newmark"), ("C", 1e-3, "leapfrog")]
     return _race(race.smooth, pairs)
+
+
+def hexahedra() -> Figures:
+    runs = [print(result, flush=True) or result for result in race.hexahedra()]
+    rows = [
+        (
+            f"{name}: against leapfrog" + ', with `rtol="auto"`' * len(ours),
+            lead(runs, name, 1e-3, "leapfrog", *ours),
+        )
+        for name in dict.fromkeys(run.problem for run in runs)
+        for ours in ((), (LOOSE,))
+    ]
+    # The rival's steps grow with the grading, and our time hardly does.
+    default, auto, rival = (run.seconds for run in runs[-3:])
+    levels = (round(race.GRADINGS[-1] * own / rival, -1) for own in (default, auto))
+    rows.append(
+        (
+            'The grading at which we draw level, and that with `rtol="auto"`',
+            "{:.0f} and {:.0f} †".format(*levels),
+        )
+    )
+    return Figures(rows, runs)
 
 
 def devito() -> Iterator[Row]:
@@ -111,6 +138,8 @@ def ranks() -> Iterator[Row]:
         if name == "2D":
             outside = 1 - (one["factorisation"] + one["solve"]) / one["seconds"]
             yield "Time outside the linear solves, 2D", f"{outside:.0%}"
+    counts = [measure("iterations", ranks=n)["iterations"] for n in (1, 4, 8)]
+    yield "Iterations of E on 1, 4 and 8 ranks", "{:,}, {:,} and {:,}".format(*counts)
 
 
 def size() -> Iterator[Row]:
@@ -164,6 +193,12 @@ def extras() -> Iterator[Row]:
 def media() -> Iterator[Row]:
     shot = measure("open_shot")
     yield "D with a layer and three relaxations, in plain runs", times(shot["open"] / shot["plain"])
+    plain, layer = (measure("open_cube", flag) for flag in (1, 0))
+    yield "H, in runs without its layer", times(layer["seconds"] / plain["seconds"])
+    yield (
+        "H: memory per dof, and that without its layer",
+        " and ".join(f"{run['bytes'] / 1000:.1f} kB" for run in (layer, plain)),
+    )
 
 
 def constraints() -> Iterator[Row]:
@@ -196,17 +231,14 @@ def surveys() -> Iterator[Row]:
         runs = measure("survey", *arguments)
         ours = runs["together"]
         yield (
-            f"{name}: seconds a shot, and peak memory",
+            f"{name}: time a shot, and peak memory",
             f"{ours / 32:.2f} s, {runs['peak'] / 1e9:.1f} GB",
         )
-        yield f"{name}: time of the shots one by one, over ours", times(runs["one by one"] / ours)
+        yield f"{name}: against the shots one by one", versus(runs["one by one"], ours)
         if "leapfrog 1" in runs:
-            yield (
-                f"{name}: time of leapfrog, shot by shot, over ours",
-                times(runs["leapfrog 1"] / ours),
-            )
+            yield f"{name}: against leapfrog, shot by shot", versus(runs["leapfrog 1"], ours)
             best = min(runs["leapfrog 8"], runs["leapfrog 16"])
-            yield f"{name}: the same with its shots side by side", times(best / ours)
+            yield f"{name}: against leapfrog with its shots side by side", versus(best, ours)
 
 
 def tones() -> Iterator[Row]:
@@ -225,10 +257,14 @@ def nonlinear() -> Iterator[Row]:
         for seconds, _, settings in (runs["default"], runs["tuned"]):
             slabs = f"{settings.pop('slabs')} slabs of degree {settings.pop('degree')}"
             options = "".join(f", `{key}={value:g}`" for key, value in settings.items())
-            yield f"{name}: {slabs}{options}", f"{seconds:.1f} s, {times(theirs / seconds)} as fast"
+            yield f"{name}: {slabs}{options}", f"{seconds:.1f} s, {versus(theirs, seconds)}"
 
 
-PARTS: dict[str, Callable[[], Figures]] = {"realistic": realistic, "smooth": smooth} | {
+PARTS: dict[str, Callable[[], Figures]] = {
+    "realistic": realistic,
+    "hexahedra": hexahedra,
+    "smooth": smooth,
+} | {
     part.__name__: lambda part=part: Figures([*part()], [])
     for part in (
         devito,

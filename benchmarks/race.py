@@ -19,7 +19,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import eigsh, lobpcg
 
 import stwave_dolfinx as stw
-from benchmarks import rivals
+from benchmarks import rivals, spectral
 from benchmarks.cases import (
     Ball,
     Case,
@@ -27,13 +27,16 @@ from benchmarks.cases import (
     ElasticBall,
     GradedMode,
     Layers,
+    MaxwellBall,
     Mode,
     ModeTwin,
+    SpectralCube,
 )
 
 # A loop that would take longer than this is timed over 300 steps or more, and scaled.
 PATIENCE = 15.0
 CELLS = 64
+GRADINGS = 1, 100
 
 
 class Result(NamedTuple):
@@ -72,10 +75,10 @@ def _ours(degree: int, solver: Callable, case: Case, slabs: int, _: float) -> tu
     return perf_counter() - start, case.error(u.x.array[case.free], traces)
 
 
-def ours(degree: int, solver: str = "", **arguments: float) -> Contestant:
+def ours(degree: int, solver: str = "", **arguments: str) -> Contestant:
     """Our method, with `solver=None` unless a solver's class is named."""
-    settings = ", ".join(f"{name}={value:.0e}" for name, value in arguments.items())
-    family = f"stwave, {solver}({settings})".replace("e-0", "e-") if solver else "stwave"
+    settings = ", ".join(f'{name}="{value}"' for name, value in arguments.items())
+    family = f"stwave, {solver}({settings})" if solver else "stwave"
     make = partial(getattr(stw, solver), **arguments) if solver else lambda: None
     return Contestant(family, f"p = {degree}", 2 * degree, partial(_ours, degree, make))
 
@@ -103,6 +106,7 @@ def _rival(family: str, variant: str, order: int, loop: Callable, **kwargs: floa
 
 
 OURS = [ours(p) for p in (4, 6, 8)]
+AUTO = ours(8, "IterativeSolver", rtol="auto")
 NEWMARK = [
     _rival("Newmark", name, 2, partial(rivals.newmark, package=name.lower()))
     for name in ("PETSc", "MUMPS")
@@ -126,6 +130,8 @@ GAUSS = [
 
 
 def _highest_frequency(case: Case) -> float:
+    if isinstance(case, SpectralCube):
+        return spectral.Elements(case).highest_frequency()
     mass, stiffness, *_ = case.matrices()
     if isinstance(case, Ball):
         guess = np.random.default_rng(0).normal(size=(mass.shape[0], 1))
@@ -251,7 +257,7 @@ def search(problem: str, case: Case, contestant: Contestant, steps: int) -> Resu
 
 
 def realistic() -> Iterator[Result]:
-    """D to F, on meshes like those of users."""
+    """D to G, on meshes like those of users."""
     case = CoarseLayers(CELLS)
     for contestant, guess in ((OURS[2], 30), (ours(8, "IterativeSolver"), 30), (NEWMARK[0], 9000)):
         yield search("D", case, contestant, guess)
@@ -260,9 +266,20 @@ def realistic() -> Iterator[Result]:
     for problem, case, slabs, steps in (
         ("E", Ball(0.06), 8, 1600),
         ("F", ElasticBall(0.08), 8, 1400),
+        ("G", MaxwellBall(0.09), 8, 1400),
     ):
-        for contestant in (OURS[2], ours(8, "IterativeSolver", rtol=1e-5), ours(8, "DirectSolver")):
+        for contestant in (OURS[2], AUTO, ours(8, "DirectSolver")):
             yield (result := search(problem, case, contestant, slabs))
             slabs = result.steps
         yield search(problem, case, NEWMARK_CG, steps)
         yield search(problem, case, LEAPFROG_CG, 1)
+
+
+def hexahedra() -> Iterator[Result]:
+    """I, as it is and with thin cells."""
+    spectral.kernel()  # compiles
+    rival = _rival("leapfrog 4", "sum factorisation", 4, spectral.leapfrog, stability=12**0.5)
+    for grading in GRADINGS:
+        case, name = SpectralCube(grading), f"I, graded by {grading}" if grading > 1 else "I"
+        for contestant, guess in ((OURS[2], 8), (AUTO, 8), (rival, 1)):
+            yield search(name, case, contestant, guess)

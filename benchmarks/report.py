@@ -29,18 +29,26 @@ def blocks(part: str, figures: Figures) -> dict[str, str]:
             "D": "2D shot, 66,000 dofs, six points per wavelength",
             "E": "3D sound on Gmsh's tetrahedra, 114,000 dofs",
             "F": "3D elastic waves on the same shape, 47,000 dofs",
+            "G": "3D Maxwell's equations on it, 54,000 dofs",
         }
         rivals = ("Newmark",), ("Newmark", LOOSE), ("leapfrog",)
         rows = [[text, *(lead(runs, key, 1e-3, *r) for r in rivals)] for key, text in names.items()]
-        found["headline"] = table(
-            ["Faster than", "Newmark", "The same, at `rtol=1e-5`", "Leapfrog"], rows
+        header = ["We are", "than Newmark", 'the same, with `rtol="auto"`', "than leapfrog"]
+        found["headline"] = table(header, rows)
+    if part == "hexahedra":
+        plain, graded = (
+            lead(runs, run.problem, 1e-3, "leapfrog", LOOSE) for run in (runs[0], runs[-1])
+        )
+        found["hexahedra headline"] = (
+            f'On hexahedra, even with `rtol="auto"`, we are {plain} than an explicit spectral '
+            f"element code.\nIf a few cells are a hundredth as wide, we are {graded}."
         )
     if part == "smooth":
         coarse, fine = (lead(runs, "A", error, "Newmark") for error in (1e-3, 1e-6))
         found["smooth headline"] = (
-            f"On a mesh far finer than its wave, the lead over Newmark is {coarse} at an error "
-            f"of 1e-3,\nand {fine} at 1e-6. With cells graded by 100, that over leapfrog is "
-            f"{lead(runs, 'B', 1e-6, 'leapfrog')}."
+            f"On a mesh far finer than its wave, we are {coarse} than Newmark at an error of "
+            f"1e-3,\nand {fine} at 1e-6. With its cells graded by 100, we are "
+            f"{lead(runs, 'B', 1e-6, 'leapfrog')} than leapfrog."
         )
     return found
 

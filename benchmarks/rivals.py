@@ -35,7 +35,7 @@ def factorised(matrix: PETSc.Mat, kind: str, package: str) -> PETSc.PC:
     return pc
 
 
-def _source(case: Case, times: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def source_of(case: Case, times: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """The source's dofs, its weights on them, and its signal at the times."""
     if not case.point:
         return np.empty(0, int), np.empty(0), np.broadcast_to(0.0, times.shape)
@@ -48,7 +48,7 @@ def newmark(case: Case, steps: int, package: str) -> Steps:
     h, (mass, stiffness) = case.end / steps, case.matrices()
     solver = factorised(_petsc(mass + h**2 / 4 * stiffness), "cholesky", package)
     force = _petsc(-(h**2) * stiffness)
-    dofs, weights, signal = _source(case, h * np.arange(-1, steps + 1))
+    dofs, weights, signal = source_of(case, h * np.arange(-1, steps + 1))
     load = h**2 * np.convolve(signal, [0.25, 0.5, 0.25], "valid")
     u, change, rhs, update = (force.createVecRight() for _ in range(4))
     u.array[:] = case.u0.x.array[case.free]
@@ -79,7 +79,7 @@ def with_cg(case: Case, steps: int, beta: float, rtol: float, history: int) -> S
     solver.setInitialGuessNonzero(True)
     force = _petsc(-(h**2) * stiffness)
     friction = _petsc(sparse.csr_array(damping != 0) * damping * -h)
-    dofs, weights, signal = _source(case, h * np.arange(-1, steps + 1))
+    dofs, weights, signal = source_of(case, h * np.arange(-1, steps + 1))
     load = h**2 * np.convolve(signal, [beta, 1 - 2 * beta, beta], "valid")
     u, change, rhs, update, *past = (force.createVecRight() for _ in range(4 + history))
     extrapolation = [(-1) ** k * math.comb(history, k + 1) for k in range(history)]
@@ -110,7 +110,7 @@ def leapfrog(case: Case, steps: int, order: int) -> Steps:
     h, (mass, stiffness) = case.end / steps, case.matrices()
     inverse = h**2 / mass.diagonal()
     force = _petsc(-sparse.diags(inverse) @ without_zeros(stiffness))
-    dofs, weights, signal = _source(case, h * np.arange(-1, steps + 1))
+    dofs, weights, signal = source_of(case, h * np.arange(-1, steps + 1))
     weights, curvature = weights * inverse[dofs], np.diff(signal, 2)
     u, change, first, second = (force.createVecRight() for _ in range(4))
     u.array[:] = case.u0.x.array[case.free]

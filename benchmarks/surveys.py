@@ -89,9 +89,7 @@ def leapfrog(case: CoarseLayers, sources: NDArray, together: int) -> list[NDArra
     curvature, traces = np.diff(signal, 2), []
     for first in range(0, len(sources), together):
         shots, dofs, weights = sparse.find(loads[first : first + together])
-        u, change, one, two = (
-            lanes.zeros(len(inverse), together).reshape(2, -1, together)[0] for _ in range(4)
-        )
+        u, change, one, two = (lanes.zeros((len(inverse), together)) for _ in range(4))
         records = [receivers @ u]
         for step in range(LEAPFROG_STEPS):
             multiply(u, one)
