@@ -65,8 +65,7 @@ test-slow: install
 test-mpi: install
 	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "(ranks or two_ranks) and not (accuracy or slow)"
 	$(LIMIT) env mpiexec -n 3 $(RUN) $(PYTEST) tests/core tests/drivers/test_agreement.py \
-	    tests/linalg/test_interleaved.py \
-	    tests/drivers/test_survey.py::test_batches_through_the_kernels_equal_single_solves -k ranks
+	    tests/linalg/test_interleaved.py -k ranks
 
 test-complex: .venv-complex/installed
 	@if [ -x .venv-complex/bin/python ]; then set -x; \

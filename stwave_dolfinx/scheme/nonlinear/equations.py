@@ -148,9 +148,8 @@ class NonlinearEquations:
             return False
         K = operators.operator_of(matrices)
         has_sign = K.is_symmetric or len(K.fields) == 1
-        return (
-            has_sign and reduce(K.comm, np.vdot(motion, K.apply(K.weights(shift), motion)).real) < 0
-        )
+        work = reduce(K.comm, np.vdot(motion, K.apply(K.weights(shift), motion)).real)
+        return has_sign and bool(work < 0)
 
     def _require_same_massless(self, d: NDArray) -> None:
         """The dofs without mass are sorted once, at the start of the run."""
