@@ -129,13 +129,15 @@ class PetscFactorisation:
         return solution
 
     def _rows(self, rhs: NDArray, transposed: bool) -> NDArray:
+        is_plain = not transposed or self._is_symmetric
+        if not is_plain and PETSc.Sys.getVersion() < (3, 24):  # has no transposed block solve
+            return np.array([self._apply(self._ksp.solveTranspose, row) for row in rhs])
         sizes = self._source.getSizes(), (None, len(rhs))
         source, target = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
         try:
             for matrix in source, target:
                 matrix.setUp().assemble()
             source.getDenseArray()[:] = rhs.T
-            is_plain = not transposed or self._is_symmetric
             (self._ksp.matSolve if is_plain else self._ksp.matSolveTranspose)(source, target)
             return target.getDenseArray().T.copy()
         finally:
