@@ -7,7 +7,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -122,6 +122,12 @@ LEAPFROG_CG = _rival(
     2,
     partial(rivals.with_cg, beta=0, rtol=1e-3, history=3),
     stability=2.0,
+)
+# On Maxwell's equations, CG to 1e-3 alone leaves more than the error that is allowed.
+_TIGHT_CG = partial(rivals.with_cg, rtol=1e-4, history=4)
+MAXWELL_RIVALS = (
+    replace(NEWMARK_CG, run=partial(_loop, partial(_TIGHT_CG, beta=0.25))),
+    replace(LEAPFROG_CG, run=partial(_loop, partial(_TIGHT_CG, beta=0.0))),
 )
 GAUSS = [
     _rival("coupled Gauss", f"{s} stages", 2 * s, partial(rivals.coupled_gauss, stages=s))
@@ -263,16 +269,16 @@ def realistic() -> Iterator[Result]:
         yield search("D", case, contestant, guess)
     yield search("D", CoarseLayers(CELLS, lumped=True), EXPLICIT[1], 1)
 
-    for problem, case, slabs, steps in (
-        ("E", Ball(0.06), 8, 1600),
-        ("F", ElasticBall(0.08), 8, 1400),
-        ("G", MaxwellBall(0.09), 8, 1400),
+    for problem, case, slabs, steps, (newmark, leapfrog) in (
+        ("E", Ball(0.06), 8, 1600, (NEWMARK_CG, LEAPFROG_CG)),
+        ("F", ElasticBall(0.08), 8, 1400, (NEWMARK_CG, LEAPFROG_CG)),
+        ("G", MaxwellBall(0.09), 8, 1060, MAXWELL_RIVALS),
     ):
         for contestant in (OURS[2], AUTO, ours(8, "DirectSolver")):
             yield (result := search(problem, case, contestant, slabs))
             slabs = result.steps
-        yield search(problem, case, NEWMARK_CG, steps)
-        yield search(problem, case, LEAPFROG_CG, 1)
+        yield search(problem, case, newmark, steps)
+        yield search(problem, case, leapfrog, 1)
 
 
 def hexahedra() -> Iterator[Result]:
