@@ -102,14 +102,11 @@ theory = 1.875104**2 * np.array([width, height]) * np.sqrt(E / (12 * rho)) / len
 # ill-conditioned stiffness magnifies.
 
 # +
-u_h = fem.Function(V)
-work_form = fem.form(inner(u_h, f) * dx)
-work = []
-for t in solution.time.vertices:
-    solution(t, out=u_h)
-    work.append(comm.allreduce(fem.assemble_scalar(work_form)).real)
+work = stw.Integrals(V, lambda u, v: inner(u, f) * dx, solution.time.vertices)
+for slab in solution:
+    work.record(slab)
 energy = solution.energy()
-imbalance = abs(energy - work).max() / energy.max()
+imbalance = abs(energy - work.traces.real).max() / energy.max()
 # -
 
 # ## Stress
@@ -151,7 +148,7 @@ if comm.rank == 0:
     above.legend(above.lines, ["in y", "in z"], loc="upper left", bbox_to_anchor=(1, 1))
     above.set(title="Deflection of the tip", xlabel="")
     below.plot(solution.time.vertices, energy, label="kinetic + elastic")
-    below.plot(solution.time.vertices, work, "k.", label="work of the load")
+    below.plot(solution.time.vertices, work.traces.real, "k.", label="work of the load")
     below.legend(loc="upper left", bbox_to_anchor=(1, 1))
     below.set(title="Energy at the ends of the slabs", xlabel="t (s)")
     figure.savefig(args.output / "beam.png")

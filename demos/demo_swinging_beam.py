@@ -81,11 +81,11 @@ solution = stw.solve(problem, stw.TimeSpace.uniform(args.end, round(50 * args.en
 # authors give 65.16 mm.
 
 # +
-v, vertices, total = fem.Function(V), solution.time.vertices, solution.energy()
-kinetic_form, kinetic = fem.form(rho / 2 * inner(v, v) * dx), []
-for t in vertices:
-    solution.velocity(t, out=v)
-    kinetic.append(comm.allreduce(fem.assemble_scalar(kinetic_form)))
+vertices, total = solution.time.vertices, solution.energy()
+integrals = stw.Integrals(V, lambda u, v: rho / 2 * inner(v, v) * dx, vertices)
+for slab in solution:
+    integrals.record(slab)
+kinetic = integrals.traces
 drift = abs(total).max() / max(kinetic)
 amplitude = np.ptp(solution.sample([(tip, 0)], np.linspace(0, args.end, 3001))[:, 0, 1]) / 2
 
