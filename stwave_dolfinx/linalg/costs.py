@@ -105,7 +105,8 @@ def is_long(operator: Operator, modulus: float) -> bool:
 def is_coarse_enough(coarse: Operator, fine: Operator) -> bool:
     """Whether solves on a coarse space are cheap enough to follow each sweep. Collective."""
     read = 2 * MOST_LANES * estimate(coarse).factorisation_bytes
-    return read <= _MOST_COARSE_WORK * _iteration_bytes(fine, MOST_LANES)
+    in_double = 2 * _iteration_bytes(fine, MOST_LANES)  # as sweeps with a coarse space are
+    return read <= _MOST_COARSE_WORK * in_double
 
 
 def nonzeros(operator: Operator) -> float:
