@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from numbers import Number
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import ufl
 from dolfinx import fem
@@ -19,7 +19,6 @@ from stwave_dolfinx.problem.blocks import (
     arguments_of,
     block_containing,
     is_blocked,
-    member_index,
     mesh_of,
     on_mesh,
     space_of,
@@ -36,36 +35,16 @@ from stwave_dolfinx.problem.convolution import Convolution, FormTransfer
 from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
 from stwave_dolfinx.problem.expressions import check_time_constant, contains
 from stwave_dolfinx.problem.incident import Incident, IncidentField
+from stwave_dolfinx.problem.loads import Loads, checked_point
 from stwave_dolfinx.problem.nonlinear import Nonlinear, NonlinearForms
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.slips import warn_of_forgotten_time
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
 from stwave_dolfinx.problem.submeshes import require_inside
-from stwave_dolfinx.temporal.signals import Signal
 from stwave_dolfinx.temporal.transfer import Transfer
 
 _POWERS = {"mass": Transfer((0, 0, 1)), "damping": Transfer((0, 1)), "stiffness": Transfer((1,))}
-
-
-class Loads(NamedTuple):
-    """The checked items of a load. The incident waves stand apart, by their names."""
-
-    items: list[ufl.Form | FormSignal | PointSignal]
-    incident: dict[str, IncidentField]
-
-    def forms(self) -> list[tuple[str, ufl.Form]]:
-        """All its forms, with the name that messages call them."""
-        forms = [item.form if isinstance(item, FormSignal) else item for item in self.items]
-        return [("load", form) for form in forms if isinstance(form, ufl.Form)]
-
-    def fields(self) -> list[tuple[str, Any]]:
-        """The same for the fields of the incident waves."""
-        return [(name, wave.field) for name, wave in self.incident.items()]
-
-    def signals(self) -> list[Signal]:
-        """Those of the sources."""
-        return [item.signal for item in self.items if not isinstance(item, ufl.Form)]
 
 
 class Statement:
@@ -269,18 +248,7 @@ class Statement:
             if isinstance(item, Source | PointSource):
                 item = internal(cast(Facade, item))
             if isinstance(item, PointSignal):
-                space = self.spaces[member_index(f"space= of {item}", item.space, self.space)]
-                item = item._replace(space=space)
-                for order, weight in item.singles()[0].weights():
-                    shape = (*space.value_shape, *[space.mesh.geometry.dim] * order)
-                    if weight.shape != shape:
-                        name, owner = ("moment", "gradient") if order else ("direction", "space")
-                        rows = f"or {(item.size, *shape)}, " if item.size else ""
-                        raise ValueError(
-                            f"the {name} of {item} must have the {owner}'s shape {shape}, {rows}"
-                            f"not {weight.shape}."
-                        )
-                loads.append(item)
+                loads.append(checked_point(item, self.space))
                 continue
             form = (
                 item.form if isinstance(item, FormSignal) else checks.checked_form("load", item, 1)

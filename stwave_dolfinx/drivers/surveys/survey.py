@@ -20,8 +20,8 @@ from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.problem.checks import scalars
 from stwave_dolfinx.problem.controls import Control, check_control
+from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.sources import PointSignal
-from stwave_dolfinx.problem.statement import Loads
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.receivers import Receivers
 from stwave_dolfinx.results.probes.probe import Probe
