@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-_PIECE = 2**18
+PIECE = 2**18  # entries that are worked on at once, which bounds the temporaries
 
 
 def row_reduce(operation: np.ufunc, values: NDArray, offsets: NDArray) -> NDArray:
@@ -20,7 +20,7 @@ def row_reduce(operation: np.ufunc, values: NDArray, offsets: NDArray) -> NDArra
 
 def pieces(rows: sparse.csr_array) -> Iterator[tuple[slice, slice]]:
     """Runs of rows and of their entries, so short that temporaries for one take little memory."""
-    cuts = np.searchsorted(rows.indptr, np.arange(_PIECE, rows.nnz, _PIECE)).tolist()
+    cuts = np.searchsorted(rows.indptr, np.arange(PIECE, rows.nnz, PIECE)).tolist()
     for first, stop in pairwise([0, *cuts, rows.shape[0]]):
         yield slice(first, stop), slice(rows.indptr[first], rows.indptr[stop])
 

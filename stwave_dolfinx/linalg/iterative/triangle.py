@@ -7,11 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from stwave_dolfinx._core.csr import (
-    row_reduce,
-    rows_where,
-    selected_entries,
-)
+from stwave_dolfinx._core.csr import PIECE, row_reduce, rows_where, selected_entries
 from stwave_dolfinx.linalg.halo import Halo
 from stwave_dolfinx.linalg.iterative.coarse import CoarseSpace
 from stwave_dolfinx.linalg.iterative.parts import Part, parts_for
@@ -19,7 +15,6 @@ from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import pivot_sizes
 
 _EARLY, _INNER, _LATE = range(3)
-_PIECE = 2**18  # entries that are worked on at once, which bounds the temporaries
 
 
 class Triangle:
@@ -118,7 +113,7 @@ class Triangle:
             rows.data *= scale[rows.indices]
             return rows
 
-        count = 1 + max(rows.nnz for rows in owned) // _PIECE
+        count = 1 + max(rows.nnz for rows in owned) // PIECE
         edges = np.linspace(0, size, count + 1).astype(int)
         for run in map(slice, edges, edges[1:]):
             terms = [rows_of(term, run) for term in range(len(owned))]
