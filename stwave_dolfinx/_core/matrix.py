@@ -193,12 +193,10 @@ class Matrix:
         """Whether two matrices on one communicator have the very same entries."""
         if other is self:
             return True
-        ours, theirs = (
-            [
-                array
-                for part in (K.own, K.outside)
-                for array in (part.indptr, part.indices, part.data)
-            ]
-            for K in (self, other)
-        )
-        return not differ(self.comm, ours, theirs)
+        return not differ(self.comm, _arrays(self), _arrays(other))
+
+
+def _arrays(matrix: Matrix) -> list[NDArray]:
+    return [
+        x for part in (matrix.own, matrix.outside) for x in (part.indptr, part.indices, part.data)
+    ]

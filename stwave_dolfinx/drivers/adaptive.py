@@ -191,12 +191,8 @@ class ErrorControl:
     ) -> SlabPolynomial:
         # A level's length recurs exactly; one that was cut short by a stop has the times' rounding.
         uncertainty = 0.0 if length == self._sizes.length else min(self._resolution, 1e-3 * length)
-        return self._stepper.step(
-            state,
-            Step(
-                end, degree, length, uncertainty, False, self._time.rho_inf, max(rtol, DEFAULT_RTOL)
-            ),
-        )
+        step = Step(end, degree, length, uncertainty, rho_inf=self._time.rho_inf)
+        return self._stepper.step(state, step._replace(rtol=max(rtol, DEFAULT_RTOL)))
 
 
 def _ratios(squares: NDArray, allowed: NDArray, noise: NDArray) -> NDArray:

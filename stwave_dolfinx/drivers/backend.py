@@ -52,11 +52,8 @@ class Backend:
                 self._kept, statement = None, problem.statement
                 operators = assemble_operators(problem, start.point, self.solvers, info)
                 if self.solvers.name and not operators.nonlinear:
-                    self._kept = (
-                        problem,
-                        operators,
-                        snapshot_of(statement, statement.bilinear_forms()),
-                    )
+                    coefficients = snapshot_of(statement, statement.bilinear_forms())
+                    self._kept = problem, operators, coefficients
             rule = None if quadrature_degree is None else gauss_of_degree(quadrature_degree)
             return operators, read_data(problem, operators, start, rule)
 

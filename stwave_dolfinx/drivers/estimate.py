@@ -130,9 +130,8 @@ def _across_spaces(run: Run, finer: Layout) -> Distance:
 
     def distance(high: SlabPolynomial, low: SlabPolynomial) -> float:
         total, coarse = 0.0, np.pad(low.modes(), ((0, high.degree - low.degree), (0, 0)))
-        for first, second, weight in zip(
-            high.modes(), coarse, inverse_norms(high.degree), strict=True
-        ):
+        weights = inverse_norms(high.degree)
+        for first, second, weight in zip(high.modes(), coarse, weights, strict=True):
             finer.fill(highs, first)
             run.layout.fill(lows, second)
             total += sum(form.local_value() for form in forms).real / weight

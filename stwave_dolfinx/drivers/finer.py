@@ -37,6 +37,7 @@ def finer_problem(problem: CompiledProblem, initial: dict[str, Any]) -> WaveProb
             raise refusal(f"{name}, a MultiPointConstraint,")
         bcs.append(equations.remake(finer.space(equations.space)))
     forms = {name: finer.form(name, form) for name, form in statement.nonlinear.forms.items()}
+    nonlinear = statement.nonlinear._replace(unknowns=finer.unknowns, forms=forms)
     arguments: dict[str, Any] = {
         "stiffness": None,
         "convolutions": [
@@ -44,11 +45,7 @@ def finer_problem(problem: CompiledProblem, initial: dict[str, Any]) -> WaveProb
             for name, term in statement.convolutions.items()
         ],
         "pml": statement.box and wrapped(PML, statement.box),
-        "nonlinear": wrapped(
-            Nonlinear, statement.nonlinear._replace(unknowns=finer.unknowns, forms=forms)
-        )
-        if forms
-        else None,
+        "nonlinear": wrapped(Nonlinear, nonlinear) if forms else None,
     }
     arguments |= matrices | initial | problem.compiler.options
     return WaveProblem(load=loads, t=statement.t, bcs=bcs, **arguments)
@@ -82,10 +79,8 @@ class _Finer:
             if metadata.get("quadrature_rule") in ("vertex", "custom"):
                 raise refusal(f"the {metadata['quadrature_rule']} quadrature of {name}")
             if metadata.get("quadrature_degree", -1) >= 0:
-                if any(
-                    f.ufl_element().has_custom_quadrature
-                    for f in ufl.Form([integral]).coefficients()
-                ):
+                functions = ufl.Form([integral]).coefficients()
+                if any(f.ufl_element().has_custom_quadrature for f in functions):
                     raise refusal(f"the Function of {name} on a quadrature element")
                 metadata["quadrature_degree"] += 2
             integrals.append(integral.reconstruct(metadata=metadata))

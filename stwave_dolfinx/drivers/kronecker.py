@@ -63,10 +63,13 @@ def kronecker_matrix(
 
 def _require_plain(name: str, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
     """The paper's matrix has a term for M, C and A only."""
-    extensions: dict[str, object] = {"convolutions": statement.convolutions, "a pml": statement.box}
-    extensions[statement.needs_iteration] = statement.needs_iteration
-    extensions["a rho_inf below 1"] = time.rho_inf < 1
-    if used := [extension for extension, given in extensions.items() if given]:
+    extensions = [
+        "convolutions" if statement.convolutions else "",
+        "a pml" if statement.box else "",
+        statement.needs_iteration,
+        "a rho_inf below 1" if time.rho_inf < 1 else "",
+    ]
+    if used := list(filter(None, extensions)):
         raise ValueError(
             f"{name} does not take {' or '.join(used)}. Use DirectSolver or IterativeSolver."
         )

@@ -90,9 +90,10 @@ class WaveProblem(Facade[CompiledProblem]):
 
     def __repr__(self) -> str:
         statement = self._internal.statement
+        loads = len(statement.loads.items) + len(statement.loads.incident)
         names = statement.terms() | statement.varying | statement.nonlinear.forms
         return (
             f"WaveProblem({self._internal.layout.global_size} dofs, {', '.join(names)}, "
-            f"loads={sum(map(len, statement.loads))}, "
+            f"loads={loads}, "
             f"bcs={len(statement.bcs) + len(statement.constraints)})"
         )

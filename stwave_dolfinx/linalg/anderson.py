@@ -106,12 +106,8 @@ def anderson(
         if error < lowest:
             best = Outcome(x, relative(errors, sizes))
         lowest, since = (error, 0) if error < lowest / 2 else (lowest, since + 1)
-        if (
-            since in (_STALLED, _FAILED)
-            and not is_rough
-            and missed.any()
-            and test.is_noise(correct, x, step, missed)
-        ):
+        may_be_noise = since in (_STALLED, _FAILED) and not is_rough and missed.any()
+        if may_be_noise and test.is_noise(correct, x, step, missed):
             return Outcome(x + step)
         if since == _FAILED or error > _DIVERGED * lowest:
             break
@@ -125,9 +121,8 @@ def anderson(
             gram[:, :, -1], gram[:, -1] = column, column.conj()
             # The rounding of a field that has converged would hide the others.
             fields = missed if missed.any() else ~missed
-            for weight, move in zip(
-                _least_squares(gram[fields].sum(0), rhs[fields].sum(0)), moves, strict=True
-            ):
+            weights = _least_squares(gram[fields].sum(0), rhs[fields].sum(0))
+            for weight, move in zip(weights, moves, strict=True):
                 new -= weight * move
         # Where the corrections shrink slowly, the accelerated step is the better estimate.
         if not (missed.any() or is_rough) and (
@@ -193,6 +188,5 @@ def _least_squares(gram: NDArray, rhs: NDArray) -> NDArray:
         return np.zeros(len(rhs))
     lengths = np.sqrt(gram.diagonal().real)
     lengths[lengths == 0] = 1
-    return (
-        np.linalg.lstsq(gram / np.outer(lengths, lengths), rhs / lengths, rcond=1e-13)[0] / lengths
-    )
+    scaled = gram / np.outer(lengths, lengths)
+    return np.linalg.lstsq(scaled, rhs / lengths, rcond=1e-13)[0] / lengths

@@ -31,9 +31,8 @@ class BlockSolver:
     @fair_threads()
     def solve(self, rhs: NDArray, transposed: bool = False, shots: int = 1) -> NDArray:
         """The solution on the block's dofs, and zero on the others."""
-        return self._solver.solve(self._block, _TABLEAU, _STEP, rhs[None], transposed, shots=shots)[
-            0
-        ]
+        rows = self._solver.solve(self._block, _TABLEAU, _STEP, rhs[None], transposed, shots=shots)
+        return rows[0]
 
     def is_regular(self) -> bool:
         """Whether a known solution is found. An iteration finds any of a singular matrix's."""

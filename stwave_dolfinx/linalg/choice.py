@@ -26,12 +26,9 @@ def factorisations_fit(operator: Operator, degree: int) -> bool:
     cost, systems = costs.estimate(operator), costs.system_count(operator, degree)
     # MUMPS's real form of a complex matrix doubles its size, and each factorisation that is
     # under way needs about twice as much as workspace.
-    size = (
-        max(2 * systems, systems + 2 * min(systems, operator.comm.size)) * cost.factorisation_bytes
-    )
-    return size <= max(
-        0.8 * reduce(operator.comm, free_memory(operator.comm)), cost.iterative_bytes
-    )
+    copies = max(2 * systems, systems + 2 * min(systems, operator.comm.size))
+    room = 0.8 * reduce(operator.comm, free_memory(operator.comm))
+    return copies * cost.factorisation_bytes <= max(room, cost.iterative_bytes)
 
 
 class Choice(NamedTuple):
@@ -72,9 +69,7 @@ def _gain_by_iterating(operator: Operator, workload: Workload) -> tuple[float, f
         return 0.0, 0.0
     # Ranks beyond one for each system help the direct solver little.
     groups = min(ranks, systems) if degree <= MAX_DIAGONAL_DEGREE else 1
-    iterations = (
-        direct / (groups * ranks) ** 0.5 / (costs.iteration_seconds(operator, degree) / ranks)
-    )
-    return iterations / (
-        shots * slabs * costs.expected_iterations(operator, degree, modulus)
-    ), iterations * systems
+    seconds = direct / (groups * ranks) ** 0.5
+    affordable = seconds / (costs.iteration_seconds(operator, degree) / ranks)
+    expected = shots * slabs * costs.expected_iterations(operator, degree, modulus)
+    return affordable / expected, affordable * systems

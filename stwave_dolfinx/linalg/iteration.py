@@ -52,8 +52,5 @@ class Iteration:
         x = refinement.solution(rhs, goal, guess)
         if self.earlier is not None:
             total = self.slabs and np.hypot.reduce(operator.field_norms(scaling.rows * rhs))
-            self.earlier[series] = (
-                x,
-                goal.allowed(x) / total / 1.5 if total else aim,
-            )
+            self.earlier[series] = x, (goal.allowed(x) / total / 1.5 if total else aim)
         return x

@@ -94,14 +94,11 @@ class Operator:
             middle = reduce(comm, x[self.free].sum()) / max(self.size, 1)
             low = reduce(comm, x[self.free].min(initial=np.inf), MPI.MIN)
             is_beyond = self.free & (x > middle)
-            is_cut = (
-                self.free & ~is_beyond & (largest @ (is_beyond * rng.uniform(1, 2, len(x))) != 0)
-            )
+            reaches_beyond = largest @ (is_beyond * rng.uniform(1, 2, len(x))) != 0
+            is_cut = self.free & ~is_beyond & reaches_beyond
             # A periodic side is cut too, but adds less to the later cuts.
             is_side = x < (low + middle) / 2
-            counts.append(
-                reduce(comm, np.count_nonzero(is_cut) - 2 / 3 * np.count_nonzero(is_cut & is_side))
-            )
+            counts.append(reduce(comm, is_cut.sum() - 2 / 3 * (is_cut & is_side).sum()))
         return float(min(filter(None, counts), default=0))
 
     @property

@@ -23,10 +23,8 @@ class _Plan:
             wanted, columns = np.unique(outside.indices, return_inverse=True)
             self.halo, self.rows = Halo(matrix, wanted), np.flatnonzero(np.diff(outside.indptr))
             shape = outside.shape[0], len(wanted)
-            self.outside = sparse.csr_array((outside.data, columns, outside.indptr), shape)[
-                self.rows
-            ]
-            self.outside = self.outside.real if matrix.is_real else self.outside
+            compact = sparse.csr_array((outside.data, columns, outside.indptr), shape)[self.rows]
+            self.outside = compact.real if matrix.is_real else compact
         values = np.ascontiguousarray(own.data.real) if IS_COMPLEX and matrix.is_real else own.data
         self.own = sparse.csr_array((values, own.indices, own.indptr), own.shape)
         self.csr = own.indptr.astype(np.int64), own.indices.astype(np.int32, copy=False), values

@@ -55,12 +55,11 @@ class Refinement:
         if not 0 < (total := float(np.hypot.reduce(given))) < np.inf:
             return rhs  # the caller finds what is not finite
         x, residual, before = np.zeros_like(rhs), rhs, total
-        if (
-            guess is not None
-            and (left := self._sizes(rest := rhs - self.multiply(guess)).max()) < total
-        ):
-            x, residual, before = guess, rest, left
-        guess = rest = None  # to free them
+        if guess is not None:
+            rest = rhs - self.multiply(guess)
+            if (left := self._sizes(rest).max()) < total:
+                x, residual, before = guess, rest, left
+            del guess, rest  # to free them
         tolerance = max(goal.rtol, goal.expected, _MOST_GAIN) * total
         for count in range(_MOST_PASSES):
             x += self.solve(residual, tolerance)

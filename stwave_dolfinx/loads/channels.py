@@ -53,10 +53,8 @@ class Channels:
         return (end - start) * moments
 
     def _values(self, times: NDArray) -> NDArray:
-        values, shape = (
-            np.asarray(arguments.unmasked(self._name, self._signal(times))),
-            (len(times), len(self._weights)),
-        )
+        values = np.asarray(arguments.unmasked(self._name, self._signal(times)))
+        shape = len(times), len(self._weights)
         if values.shape not in ((), shape[:1], shape):
             raise ValueError(
                 f"{self._name} must return (times,) or (times, {shape[1]}), with a column for each "

@@ -21,10 +21,8 @@ class GeneralLoad:
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         self.forms, self.rule = forms, rule
-        compiler, compiled = (
-            forms.compiler,
-            [piece for form in forms.general for piece in form.compiled],
-        )
+        compiler = forms.compiler
+        compiled = [piece for form in forms.general for piece in form.compiled]
 
         def evaluate(t: float) -> NDArray:
             compiler.clock.value = t

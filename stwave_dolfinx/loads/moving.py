@@ -100,9 +100,8 @@ class _Source:
                 f"{points[first, : self._mesh.geometry.dim].tolist()}, where its signal is not "
                 "zero. Keep the point inside, or end the signal before it leaves."
             )
-        return (
-            vectors.T @ (((end - start) * weights * values)[:, None] * legendre(nodes, degree))
-        ).T
+        table = ((end - start) * weights * values)[:, None] * legendre(nodes, degree)
+        return (vectors.T @ table).T
 
     def variation(self, signal: Callable, start: float, end: float, degree: int) -> Variation:
         """The change of the moments, given that of the signal. Collective."""

@@ -136,9 +136,8 @@ class _Splitter:
         in_time = [g * part for g, part in terms.items() if self.depends_on_time(g)]
         if not all(map(self.is_signal, in_time)):
             return None
-        return sum(in_time), sum(
-            g * part for g, part in terms.items() if not self.depends_on_time(g)
-        )
+        in_space = [g * part for g, part in terms.items() if not self.depends_on_time(g)]
+        return sum(in_time), sum(in_space)
 
     def _split(self, node: Expr) -> Terms:
         if not self.depends_on_time(node):

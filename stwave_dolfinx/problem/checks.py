@@ -115,9 +115,8 @@ def check_tags(name: str, form: ufl.Form) -> None:
     firsts: dict[tuple, ufl.Integral] = {}
     for integral in form.integrals():
         kind, label = integral.integral_type(), integral.subdomain_id()
-        if tags_conflict(
-            integral, firsts.setdefault((_kind(integral), block_of(integral)), integral)
-        ):
+        first = firsts.setdefault((_kind(integral), block_of(integral)), integral)
+        if tags_conflict(integral, first):
             raise ValueError(f"{name} has {kind} integrals with different subdomain_data.")
         if label != "everywhere" and integral.subdomain_data() is None:
             raise ValueError(
@@ -185,9 +184,8 @@ def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
         value = np.reshape([value((), component=index) for index in np.ndindex(shape)], shape)
     elif callable(value):
         return value
-    if not isinstance(value, Number | list | tuple | np.ndarray) or (
-        np.asarray(value).dtype.kind not in "iufc"
-    ):
+    is_array = isinstance(value, Number | list | tuple | np.ndarray)
+    if not is_array or np.asarray(value).dtype.kind not in "iufc":
         raise TypeError(
             f"{name} must be a number, a UFL expression, a fem.Function or a callable, "
             f"not {type(value).__name__}."

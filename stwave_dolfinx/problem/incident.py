@@ -51,9 +51,8 @@ class Incident(Facade[IncidentField]):
         comm = arguments.instance("V", V, fem.FunctionSpace).mesh.comm
         with on_all_ranks(comm):
             field = checked_value("the field of Incident", field, V)
-            if not (
-                isinstance(field, ufl.core.expr.Expr) or (callable(field) and takes_time(field))
-            ):
+            is_symbolic = isinstance(field, ufl.core.expr.Expr)
+            if not (is_symbolic or (callable(field) and takes_time(field))):
                 raise TypeError(
                     "the field of Incident must be a UFL expression, or a callable of x and t."
                 )

@@ -72,10 +72,9 @@ class PML(Facade[Box]):
         frequency = np.inf
         if lowest_frequency is not None:
             frequency = arguments.positive("lowest_frequency", lowest_frequency)
-        if radial_axis is not None and arguments.integer("radial_axis", radial_axis, 0) >= len(
-            lower
-        ):
-            raise ValueError(f"radial_axis must be below {len(lower)}, not {radial_axis}.")
+        dim = len(lower)
+        if radial_axis is not None and arguments.integer("radial_axis", radial_axis, 0) >= dim:
+            raise ValueError(f"radial_axis must be below {dim}, not {radial_axis}.")
         speed = arguments.positive("speed", speed)
         self._internal = Box(lower, upper, speed, reflection, float(sponge), frequency, radial_axis)
 

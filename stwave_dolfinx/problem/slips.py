@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx.problem.expressions import coefficients, contains
+from stwave_dolfinx.problem.expressions import coefficients, contains, roots
 
 _NONLINEAR = (
     classes.MathFunction,
@@ -44,8 +44,7 @@ def warn_of_forgotten_time(data: list[tuple[str, Any]], matrices: Iterable[ufl.F
 
 
 def _is_nonlinear_in(item: Any, constant: fem.Constant) -> bool:
-    roots = [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
-    for node in (node for root in roots for node in unique_pre_traversal(root)):
+    for node in (node for root in roots(item) for node in unique_pre_traversal(root)):
         if isinstance(node, (*_NONLINEAR, classes.Product, classes.Division)):
             found = [contains(operand, constant) for operand in node.ufl_operands]
             if isinstance(node, _NONLINEAR) and any(found):

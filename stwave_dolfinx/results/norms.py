@@ -39,12 +39,8 @@ def errors(
     layout, compiler = run.layout, run.problem.compiler
     values, velocities = layout.new_functions(), layout.new_functions()
     forms = []
-    for given, u, v in zip(
-        compiler.statement.for_each_block("exact", exact),
-        each(values),
-        each(velocities),
-        strict=True,
-    ):
+    parts = compiler.statement.for_each_block("exact", exact)
+    for given, u, v in zip(parts, each(values), each(velocities), strict=True):
         field = _checked_exact(run, given, u.function_space)
         rate = time_derivative(field, compiler.clock if compiler.t is None else compiler.t)
         forms.append(_squares(run, u - field, v - rate, [u], quadrature_degree))

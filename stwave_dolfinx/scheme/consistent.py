@@ -90,9 +90,8 @@ def _warn_of_large_changes(operators: Operators, given: VertexState, slab: SlabP
     values = np.array([given.u, first.u, last.u]) / columns
     momenta = h * rows * [given.momentum, first.momentum, last.momentum]
     names = ("u0", "v0") if given.given is None else ("state.u", "state.v")
-    for name, levels, least in zip(
-        names, (values, momenta), (floor, floor + _AT_REST * size(values)), strict=True
-    ):
+    floors = floor, floor + _AT_REST * size(values)
+    for name, levels, least in zip(names, (values, momenta), floors, strict=True):
         change, motion = size(levels[1] - levels[0]), max(least, *map(size, levels))
         if change > _LARGE_CHANGE * motion:
             warn(

@@ -95,10 +95,8 @@ class AlgebraicCorrection:
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
         operators = self._operators
-        rhs = (
-            _first_load(operators, self._data, state.t, step).values()
-            - operators.stiffness @ state.u
-        )
+        rhs = _first_load(operators, self._data, state.t, step).values()
+        rhs -= operators.stiffness @ state.u
         operators.memory.subtract_forces(rhs, self._responses, state.memory)
         jump = self._solver.solve(rhs[0], shots=operators.shots)
         return replace(state, u=state.u + jump, memory=operators.memory.jumped(state.memory, jump))
@@ -233,10 +231,8 @@ def _series_radius(operators: Operators, length: float) -> float:
 
 def _fastest_rate(operators: Operators) -> float:
     """The largest frequency or rate of decay of a single dof. Collective."""
-    mass, stiffness = (
-        abs(operators.mass.diagonal) * ~operators.massless.dofs,
-        abs(operators.stiffness.diagonal),
-    )
+    mass = abs(operators.mass.diagonal) * ~operators.massless.dofs
+    stiffness = abs(operators.stiffness.diagonal)
     damping = 0 * mass if operators.damping is None else abs(operators.damping.diagonal)
     second = operators.free & (mass > 0)
     first = operators.free & (mass == 0) & (damping > 0)

@@ -43,9 +43,9 @@ class Equilibrium:
                 found = self._newton(u, (1 - part) * first + part * load, values)
             if found is not None:
                 u, done, step = found, part, 2 * step
-            elif (step := step / 4) < _SMALLEST_STEP * max(
-                1, 2**20 * done
-            ) or not self._operators.nonlinear:
+                continue
+            step /= 4
+            if step < _SMALLEST_STEP * max(1, 2**20 * done) or not self._operators.nonlinear:
                 raise NotConverged(
                     f"static found no state at rest beyond {done:.1%} of the load. The body may "
                     "buckle or snap through there. Give a u0 that is nearer to the state."

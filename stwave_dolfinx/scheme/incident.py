@@ -78,13 +78,9 @@ class IncidentLoad:
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         moments, inner = self._moments_of_field(start, end, degree), self._total
+        pairs = [(K, moments[_ORDERS[key]]) for key, K in self._blocks.items()]
         return np.sum(
-            [
-                K.apply_to_each(inner * moments[_ORDERS[key]])
-                - inner * K.apply_to_each(moments[_ORDERS[key]])
-                for key, K in self._blocks.items()
-            ],
-            axis=0,
+            [K.apply_to_each(inner * g) - inner * K.apply_to_each(g) for K, g in pairs], 0
         )
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
@@ -141,9 +137,8 @@ class IncidentLoad:
         added = (end - start) / inverse_norms(degree) @ products @ (self._by_field & self._whole).T
         self._sums += (added := reduce(self._comm, added))
         has_wave = self._sums[1] != 0
-        if has_wave.any() and (
-            is_last or (abs(added[1]) < _PAST_PEAK * abs(self._sums[1]))[has_wave].all()
-        ):
+        is_past_peak = abs(added[1]) < _PAST_PEAK * abs(self._sums[1])
+        if has_wave.any() and (is_last or is_past_peak[has_wave].all()):
             self._is_checked = True
             self._warn(has_wave)
 
@@ -154,9 +149,8 @@ class IncidentLoad:
 
     def _warn(self, has_wave: NDArray) -> None:
         along, inertia, across, kinetic = abs(self._sums[:, has_wave])
-        if (
-            misfit := np.hypot(along / inertia, across / np.sqrt(inertia * kinetic)).max()
-        ) > _RESIDUAL:
+        misfit = np.hypot(along / inertia, across / np.sqrt(inertia * kinetic)).max()
+        if misfit > _RESIDUAL:
             warn(
                 f"the field of {self.name} does not solve the equation in the shell: it misses by "
                 f"{misfit:.0%} of its inertia, and so sends out false waves. Check its speed, its "

@@ -174,6 +174,7 @@ def assemble_operators(
     suits_multigrid = (
         len(layout.spaces) == 1 and is_lagrange(space) and not any_rank(layout.comm, massless.any())
     )
+    has_gradients = len(layout.spaces) == 1 and has_edge_elements(space)
     operator = Operator(
         _terms(first, memory),
         ~(problem.prescribed | clamped),
@@ -182,9 +183,7 @@ def assemble_operators(
         problem.statement.mesh.topology.dim,
         partial(rigid_motions, space) if suits_multigrid else None,
         partial(linear_interpolation, layout) if suits_multigrid else None,
-        partial(discrete_gradient, space)
-        if not layout.spaces[1:] and has_edge_elements(space)
-        else None,
+        partial(discrete_gradient, space) if has_gradients else None,
     )
     forms.materials.require_material(operator.matrices, operator.free)
     own, whole = (m["damping"].diagonal if "damping" in m else 0 for m in (linear, first))

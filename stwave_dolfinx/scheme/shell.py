@@ -54,15 +54,9 @@ def shell_of(name: str, wave: IncidentField, operators: Operators, t: float) -> 
         )
     for term in operators.memory.terms:
         if any_rank(layout.comm, _crossing([term.matrix], total, scattered).any()):
-            raise _acting(
-                name,
-                term.name
-                if term.name in operators.forms.compiler.statement.convolutions
-                else "the layer of pml",
-            )
-    if any_rank(
-        layout.comm, (crossing & scattered & _coupled(operators.operator.matrices, ~own)).any()
-    ):
+            raise _acting(name, term.name if term in operators.convolutions else "the layer of pml")
+    with_others = _coupled(operators.operator.matrices, ~own)
+    if any_rank(layout.comm, (crossing & scattered & with_others).any()):
         raise _acting(name, "a coupling to another field")
     if operators.nonlinear:
         _require_linear(name, operators, total, scattered, t)
@@ -117,14 +111,9 @@ def warn_of_shell(
     point: str, evaluator: PointEvaluator, name: str, shell: Shell, block: slice
 ) -> None:
     """Warn if a point reads dofs of both fields. Collective."""
-    weights = abs(evaluator.matrix) @ np.column_stack(
-        [shell.total[block], shell.scattered[block]]
-    ).astype(float)
-    weights = (
-        reduce(evaluator.comm, weights)
-        .reshape(evaluator.shape[0], math.prod(evaluator.shape[1:]), 2)
-        .sum(axis=1)
-    )
+    sides = np.column_stack([shell.total[block], shell.scattered[block]]).astype(float)
+    weights = reduce(evaluator.comm, abs(evaluator.matrix) @ sides)
+    weights = weights.reshape(evaluator.shape[0], math.prod(evaluator.shape[1:]), 2).sum(axis=1)
     for index in np.flatnonzero(weights.min(axis=1) > 1e-6 * weights.max(axis=1))[:1]:
         warn(
             f"{point} {index} lies in the shell of {name}, where the values are neither the total "

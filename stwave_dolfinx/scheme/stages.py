@@ -73,12 +73,8 @@ class StageEquations:
         Args:
             impulse: The integral of the nonlinear force over the slab.
         """
-        operators, tableau, h, end = (
-            self._operators,
-            self._tableau,
-            self._step.length,
-            self._step.end,
-        )
+        operators, tableau = self._operators, self._tableau
+        h, end = self._step.length, self._step.end
         if self.boundary_derivatives is not None:
             d[:, operators.constrained] = self.boundary_derivatives
         sums = operators.combine(h * np.array([tableau.b, tableau.b @ tableau.a]), d)
@@ -94,10 +90,8 @@ class StageEquations:
             momentum -= friction
         if self.moments is not None:
             momentum[self._support] += self.moments[0]
-        memory = []
-        for term, response, x in zip(
-            operators.memory.terms, self._responses, first.memory, strict=True
-        ):
+        memory, terms = [], operators.memory.terms
+        for term, response, x in zip(terms, self._responses, first.memory, strict=True):
             inputs = term.inputs(x, d)
             momentum[term.dofs] -= term.block @ (h * tableau.b @ response.output @ inputs)
             memory.append(response.memory @ inputs)
@@ -157,11 +151,9 @@ def _seen_weights(
     weights[p, slice(None) if has_constraints else operators.massless.dofs] = 0
     if tableau.dissipation:
         weights[p] += _dissipated(operators, tableau) * weights[p - 1]
-    return (
-        np.vstack([weights, _folding(operators, load, p) * weights[p - 1]])
-        if has_constraints
-        else weights
-    )
+    if has_constraints:
+        return np.vstack([weights, _folding(operators, load, p) * weights[p - 1]])
+    return weights
 
 
 def _dissipated(operators: Operators, tableau: GaussTableau) -> NDArray:

@@ -19,13 +19,15 @@ from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.layout import Layout
 
 _SUMS = classes.Sum, classes.ListTensor
-_LINEAR: tuple[type, ...] = (
+_LINEAR = (
     classes.Indexed,
     classes.IndexSum,
     classes.ComponentTensor,
     classes.Grad,
+    classes.Restricted,
+    classes.Division,
+    *(() if IS_COMPLEX else (classes.Conj, classes.Real)),
 )
-_LINEAR += (classes.Restricted, classes.Division) + (classes.Conj, classes.Real) * (not IS_COMPLEX)
 
 
 class Functionals:

@@ -181,9 +181,8 @@ class Layout(Numbering):
         for member in self.members:
             masks = self.components(member)
             masses = reduce(self.comm, masks @ abs(mass.diagonal))
-            is_spatial = set(member.value_shape) <= {member.mesh.geometry.dim} and not dofs.is_real(
-                member
-            )
+            dim = member.mesh.geometry.dim
+            is_spatial = set(member.value_shape) <= {dim} and not dofs.is_real(member)
             # The off-diagonal entries of a symmetric tensor count twice.
             is_one = is_spatial and masses.max() <= 3 * masses.min()
             fields += [masks.any(axis=0)] if is_one else list(masks)

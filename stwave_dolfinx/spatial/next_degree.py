@@ -77,15 +77,12 @@ def carried_dofs(old: fem.FunctionSpace, new: fem.FunctionSpace, chosen: NDArray
         is_inner = is_chosen & (layout.with_ghosts(layout.marked(on_facets[is_held])) == 0)
         for dim, entities in enumerate(higher.entity_dofs):
             for index, added in enumerate(entities):
-                own, closure = (
-                    element.entity_dofs[dim][index],
-                    element.entity_closure_dofs[dim][index],
-                )
+                own = element.entity_dofs[dim][index]
+                closure = element.entity_closure_dofs[dim][index]
                 counts = is_chosen[numbers[:, own or closure]].all(axis=1) & bool(closure)
                 if not own:
-                    is_on = np.array([index in facet[dim] for facet in holds])[facets] & (
-                        dim < len(higher.entity_dofs) - 1
-                    )
+                    is_on = np.array([index in facet[dim] for facet in holds])[facets]
+                    is_on &= dim < len(higher.entity_dofs) - 1
                     on_boundary = np.isin(np.arange(len(numbers)), cells[is_held & is_on])
                     counts &= on_boundary | is_inner[numbers[:, closure]].any(axis=1)
                 found.append(targets[counts][:, added].ravel())

@@ -104,17 +104,12 @@ class MatrixSensitivity:
             count = _GATHERED // (max(*sums.shape[1:], 1) * math.prod(a.shape[1:]) * a.itemsize) + 1
             for first in range(0, len(sums), count):
                 part = slice(first, first + count)
-                sums[part] += _flat(a[a_dofs[part]], 2) @ _flat(b[b_dofs[part]], 2).transpose(
-                    0, 2, 1
-                )
+                sums[part] += _flat(a[a_dofs[part]], 2) @ _flat(b[b_dofs[part]], 2).swapaxes(1, 2)
 
     def local_weights(self, factor: float) -> NDArray:
         """See `Gradient`."""
-        packed, tests, trials = (
-            packed_coefficients(self._gradient.form),
-            self._test.columns,
-            self._trial.columns,
-        )
+        packed = packed_coefficients(self._gradient.form)
+        tests, trials = self._test.columns, self._trial.columns
         weights = self._gradient.local_weights(0, packed)
         for column in range(max(map(len, trials.values()), default=0)):
             for key, array in _by_entity(packed).items():

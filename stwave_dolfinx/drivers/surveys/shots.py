@@ -80,9 +80,10 @@ class Shots:
                     ]
                     found = values(changes + change.last.flat())
                     for (_, _, samples, own), rows in zip(seen, found, strict=False):
-                        own[samples.indices] = (
-                            0 if rows is None else rows.reshape(-1, *own.shape[1:])
-                        )
+                        if rows is not None:
+                            own[samples.indices] = rows.reshape(-1, *own.shape[1:])
+                        else:
+                            own[samples.indices] = 0
                     state = found[len(seen) :]
                 perturbation.controls.settle()
         self._require_finite([own for shot in traces for own in shot])

@@ -70,9 +70,8 @@ class Outgoing:
 
     def _section(self, entry: dict[str, Any], count: int, values: NDArray) -> NDArray:
         is_complex = np.iscomplexobj(values)
-        self._header["sections"].append(
-            entry := entry | {"scalar": "complex" if is_complex else "real"}
-        )
+        entry = entry | {"scalar": "complex" if is_complex else "real"}
+        self._header["sections"].append(entry)
         self._parts.append(np.zeros(count, checkpoint_file.record_type(self._header, entry)))
         return self._parts[-1]
 
@@ -117,9 +116,8 @@ class Incoming:
 
     def array(self, section: int) -> NDArray:
         """On all ranks."""
-        return np.concatenate(self._comm.allgather(self._file.records(self._comm, section)))[
-            "values"
-        ][0]
+        parts = self._comm.allgather(self._file.records(self._comm, section))
+        return np.concatenate(parts)["values"][0]
 
     def _records(
         self, section: int, space: fem.FunctionSpace, whole: bool

@@ -147,9 +147,8 @@ def _encoding(path: Path, items: list[ElementTree.Element]) -> str:
     if named:
         h5_path.open("rb").close()
     for item in items:
-        if item.get("Format") == "XML" and len((item.text or "").split()) != math.prod(
-            _shape(item)
-        ):
+        is_inline = item.get("Format") == "XML"
+        if is_inline and len((item.text or "").split()) != math.prod(_shape(item)):
             raise ValueError(f"{path} is damaged: a DataItem does not have its stated Dimensions.")
     return "HDF5" if named else "ASCII"
 
@@ -174,9 +173,8 @@ def _tag_attributes(path: Path, grid: ElementTree.Element) -> list[ElementTree.E
         # DOLFINx states no number type for its tags.
         if count > 0 and item.get("NumberType", item.get("DataType")) != "Float":
             # Only one rank reads inline values, and it must not fail alone.
-            if item.get("Format") == "XML" and not re.fullmatch(
-                r"(\s*-?\d+\b)*\s*", item.text or ""
-            ):
+            is_inline = item.get("Format") == "XML"
+            if is_inline and not re.fullmatch(r"(\s*-?\d+\b)*\s*", item.text or ""):
                 raise ValueError(f"{path} is damaged: some of its tags are not integers.")
             found.append(attribute)
     return found

@@ -78,9 +78,8 @@ def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
             part.extend([] if index else grid.findall("Geometry"))
             for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]"):
                 data = attribute.findall("DataItem")[0]
-                if "Float" not in data.attrib.values() and "Scalar" in attribute.get(
-                    "AttributeType", "Scalar"
-                ):
+                is_scalar = "Scalar" in attribute.get("AttributeType", "Scalar")
+                if is_scalar and "Float" not in data.attrib.values():
                     tags = values(data).ravel()[numbers]
                     add(SubElement(part, "Attribute", attribute.attrib), data, tags)
     if stored:

@@ -56,10 +56,8 @@ class DirectMethod:
 
     def memory(self, degree: int) -> float:
         """See `Method`."""
-        return (
-            costs.system_count(self.operator, degree)
-            * costs.estimate(self.operator).factorisation_bytes
-        )
+        count = costs.system_count(self.operator, degree)
+        return count * costs.estimate(self.operator).factorisation_bytes
 
     def _is_faster_alone(self, groups: int, systems: int) -> bool:
         """Whether one rank beats MUMPS on its whole group, and has the memory. Collective."""
@@ -67,9 +65,8 @@ class DirectMethod:
         ranks = -(-operator.comm.size // groups)
         if ranks == 1 or any_rank(operator.comm, self._options.given()):
             return False
-        if not is_small(operator.dimension, operator.size) and not (
-            operator.is_symmetric and ranks <= _RANKS_MATCHED[operator.dimension]
-        ):
+        suits_fronts = operator.is_symmetric and ranks <= _RANKS_MATCHED.get(operator.dimension, 0)
+        if not (is_small(operator.dimension, operator.size) or suits_fronts):
             return False
         size = (systems / groups + 3) * costs.estimate(operator).factorisation_bytes
         return not any_rank(operator.comm, size > free_memory(operator.comm))

@@ -74,24 +74,18 @@ class InterleavedSystems:
     def solve(self, sides: Sequence[NDArray], tolerance: float) -> list[NDArray]:
         """The solution for each shift, towards a scaled residual of about the norm `tolerance`."""
         triangle, n = self._triangle, len(self._scale)
-        scaled, sizes = (
-            [triangle.scale * side[triangle.dofs] for side in sides],
-            np.zeros(self._lanes),
-        )
+        scaled = [triangle.scale * side[triangle.dofs] for side in sides]
+        sizes = np.zeros(self._lanes)
         sizes[: len(sides)] = [norm(self._comm, self._scale * side) for side in scaled]
         if (size := sizes.max()) <= tolerance:
             return [np.zeros_like(side) for side in sides]
-        p, w = (
-            zeros((n, self._lanes), self._complex),
-            zeros((triangle.coarse_dofs.stop, self._lanes), self._complex),
-        )
+        p = zeros((n, self._lanes), self._complex)
+        w = zeros((triangle.coarse_dofs.stop, self._lanes), self._complex)
         for lane in range(len(sides)):
             np.divide(scaled.pop(0), size, out=p[:, lane], casting="same_kind")
         if self._deflation:
-            self._deflation.start(
-                np.pad(np.array(sides, complex).T, ((0, 0), (0, self._lanes - len(sides)))) / size,
-                w,
-            )
+            unused = (0, 0), (0, self._lanes - len(sides))
+            self._deflation.start(np.pad(np.array(sides, complex).T, unused) / size, w)
         with np.errstate(all="ignore"):
             p /= self._pivots
             x = self._iterate(p, w, sizes / size, tolerance / size)
@@ -135,11 +129,8 @@ class InterleavedSystems:
         forward()
         rho, residuals = update(-np.ones(self._lanes))
         targets = np.maximum(tolerance, _MOST_GAIN[triangle.real] * sizes)
-        lowest, beta, floor = (
-            residuals,
-            np.zeros(self._lanes),
-            _NEAR_ROUNDING[triangle.real] * sizes,
-        )
+        lowest, floor = residuals, _NEAR_ROUNDING[triangle.real] * sizes
+        beta = np.zeros(self._lanes)
         for iteration in range(MOST_ITERATIONS + 1):
             if iteration == MOST_ITERATIONS or not np.isfinite(residuals).all():
                 raise IterationFailed(f"Conjugate gradients failed after {iteration} steps.")

@@ -86,9 +86,8 @@ class IterativeMethod:
     ) -> "KernelSystems":
         size, modulus = min(len(shifts), MOST_LANES) if independent else 1, mean_modulus(shifts)
         lanes, is_single = 1 << (size - 1).bit_length(), int(real is np.float32)
-        if (
-            kernels := build.load(self.operator.comm, "sweeps", LANES=lanes, SINGLE=is_single)
-        ) is None:
+        kernels = build.load(self.operator.comm, "sweeps", LANES=lanes, SINGLE=is_single)
+        if kernels is None:
             raise IterationFailed("The kernels cannot be compiled.")
         batches = {}
         for batch in (range(len(shifts))[k : k + size] for k in range(0, len(shifts), size)):

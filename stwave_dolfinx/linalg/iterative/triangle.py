@@ -56,10 +56,8 @@ class Triangle:
         self.halo, self.ghosts = Halo(matrices[0], ghosts, places), slice(size, size + len(ghosts))
         self.coarse, self.coarse_dofs = coarse, slice(self.ghosts.stop, self.ghosts.stop)
         if coarse:
-            (used, couplings), coarse.couplings = (
-                _compact(coarse.couplings),
-                [],
-            )  # too large to keep
+            used, couplings = _compact(coarse.couplings)
+            coarse.couplings = []  # too large to keep
             self.coarse_halo = Halo(coarse.interpolation, used)
             self.coarse_dofs = slice(self.ghosts.stop, self.ghosts.stop + len(used))
             further = [

@@ -90,9 +90,8 @@ class _VirtualWork:
         shape = tuple(bc.space.value_shape)
         self._moves = np.zeros((layout.size, math.prod(shape)), SCALAR)
         for move, unit in zip(self._moves.T, np.eye(math.prod(shape), dtype=SCALAR), strict=True):
-            move[found[0].dofs] = Interpolant(problem.compiler, "1", unit.reshape(shape), bc.space)(
-                0.0
-            )[found[0].own]
+            ones = Interpolant(problem.compiler, "1", unit.reshape(shape), bc.space)(0.0)
+            move[found[0].dofs] = ones[found[0].own]
 
         def weights(matrix: Matrix) -> NDArray:
             return np.column_stack([matrix.apply(move, transposed=True) for move in self._moves.T])
@@ -117,18 +116,12 @@ class _VirtualWork:
             def at(tau: NDArray, wanted: str) -> NDArray:
                 u, v = (legendre(tau, len(modes[k]) - 1) @ modes[k] for k in ("value", "velocity"))
                 times = slab.first.t + (slab.last.t - slab.first.t) * tau
-                return (
-                    terms.at(list(map(Point, times, u, v)), wanted)["mf".index(wanted)]
-                    @ self._moves
-                )
+                momenta, forces = terms.at(list(map(Point, times, u, v)), wanted)
+                return (momenta if wanted == "m" else forces) @ self._moves
 
             total += at(samples.tau, "f")
             if terms.has_momentum:
                 count = 2 * slab.degree + 2
-                total += (
-                    samples.of(
-                        differentiation(count - 1) @ to_legendre(count) @ at(gauss(count)[0], "m")
-                    )
-                    / slab.length
-                )
+                momentum = to_legendre(count) @ at(gauss(count)[0], "m")
+                total += samples.of(differentiation(count - 1) @ momentum) / slab.length
         return total

@@ -96,9 +96,8 @@ class Spectrum(Observer):
     def __getitem__(self, index: int) -> tuple[fem.Function, fem.Function]:
         cosine, sine = self._whole()[:, operator.index(index)]
         values = cosine + 1j * sine
-        return self._layout.function(values.real, name="real"), self._layout.function(
-            values.imag, name="imag"
-        )
+        real = self._layout.function(values.real, name="real")
+        return real, self._layout.function(values.imag, name="imag")
 
     def sample(self, points: ArrayLike) -> NDArray:
         """The transform as a complex array `(frequencies, points, *value_shape)`."""
@@ -120,11 +119,8 @@ class Spectrum(Observer):
         weights = (end - start) * np.exp(-0.5j * omega * (start + end)) * (-1j) ** k * bessel
         if (start, end) != (slab.first.t, slab.last.t):
             first, last = slab.local_time([start, end])
-            weights = (
-                weights
-                @ to_legendre(count)
-                @ legendre(first + (last - first) * gauss(count)[0], count - 1)
-            )
+            nodes = first + (last - first) * gauss(count)[0]
+            weights = weights @ to_legendre(count) @ legendre(nodes, count - 1)
         return np.vstack([weights.real, weights.imag])
 
     def __repr__(self) -> str:

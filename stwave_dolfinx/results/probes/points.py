@@ -43,10 +43,8 @@ class PointProbe:
         source = self._expression or PointEvaluator(space, points, name=name)
         # By the order of the gradient.
         self._evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
-        self.points, self.shape = (
-            as_points("points", points, space.mesh),
-            (len(times), *source.shape),
-        )
+        self.points = as_points("points", points, space.mesh)
+        self.shape = len(times), *source.shape
         self.items = [self._expression.symbolic] if self._expression else []
         self._readings: WeakKeyDictionary[Layout, dict[int, Reading]] = WeakKeyDictionary()
 

@@ -41,12 +41,8 @@ class NonlinearEquations:
 
     def __init__(self, operators: Operators, data: Data, first: VertexState, step: Step) -> None:
         assert operators.nonlinear is not None
-        self.operators, self.first, self.step, self._terms = (
-            operators,
-            first,
-            step,
-            operators.nonlinear,
-        )
+        self.operators, self.first, self.step = operators, first, step
+        self._terms = operators.nonlinear
         self.tableau = tableau = step.tableau
         self._start = data.start
         self._linear = StageEquations(
@@ -90,11 +86,7 @@ class NonlinearEquations:
 
     def jacobian(self, d: NDArray) -> sparse.csr_array:
         """This rank's rows of the exact derivative, with row = dof * p + stage."""
-        operators, operator, basis = (
-            self.operators,
-            self.operators.operator,
-            self._basis(self._nodes),
-        )
+        operators, operator, basis = self.operators, self.operators.operator, self._at_nodes
         assembler = Assembler(self._terms.layout)
         shift = self.step.length * self.tableau.a
         total = sparse.kron(operator.identity_rows(), np.eye(len(shift)), format="csr")
@@ -114,7 +106,7 @@ class NonlinearEquations:
         self, d: NDArray, u0: Variation, stages: Variation, controls: Controls | None
     ) -> tuple[Variation, Variation]:
         """What m and f add to the change of the equations at d, and the change of the impulse."""
-        points, basis = self.points(d, self._nodes), self._basis(self._nodes)
+        points, basis = self.points(d, self._nodes), self._at_nodes
         u, v = np.ones((len(points), 1)) @ u0 + basis["u"] @ stages, basis["v"] @ stages
         m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")
         return self._weights["m"] @ m + self._weights["f"] @ f, self._impulse_weights @ f
@@ -124,9 +116,7 @@ class NonlinearEquations:
         operators = self.operators
         self._require_same_massless(d)
         forces = self._terms.at(points := self.points(d, self._nodes), "f")[1]
-        work = -np.vdot(
-            operators.free * d, (self._impulse_weights * self._basis(self._nodes)["v"].T) @ forces
-        )
+        work = -np.vdot(operators.free * d, self._impulse_weights * self._at_nodes["v"].T @ forces)
         slab = self._linear.update(self.first, d, self._impulse_weights @ forces)[0]
         slab.force_work, slab.is_outrun = work.real, self._is_outrun(points, forces)
         if self._terms.has_momentum and any_rank(operators.comm, operators.massless.dofs.any()):

@@ -49,10 +49,10 @@ def newton(
                 return Outcome(d + step)
             # Deuflhard's test compares corrections, so it does not depend on the equations' scale.
             damping, error = 1.0, errors[missed].max()
-            while (
-                not test.sizes(correct(d + damping * step))[missed].max()
-                < (1 - damping / 4) * error
-            ):
+            while True:
+                left = test.sizes(correct(d + damping * step))[missed].max()
+                if left < (1 - damping / 4) * error:
+                    break
                 if (damping := damping / 2) < _SMALLEST_DAMPING:
                     return outcome
         d = d + damping * step

@@ -92,10 +92,8 @@ class NonlinearProjection:
             levels = np.array([[s.u, h * rows * columns * s.momentum] for s in (before, state)])
             changes, sizes = test.sizes(levels[1] - levels[0]), test.sizes(levels[1])
             if count:  # at rest, only the motion that the slab is to bring gives a scale
-                impulses, values = (
-                    linear.load.moments(state.t, step.end, step.degree + 2),
-                    0 * state.u,
-                )
+                impulses = linear.load.moments(state.t, step.end, step.degree + 2)
+                values = np.zeros_like(state.u)
                 values[operators.constrained] = self._data.boundary.at(step.end)
                 coming = np.vstack([h * rows * columns * operators.free * impulses, values])
                 sizes = np.maximum(sizes, test.sizes(coming))
@@ -125,12 +123,8 @@ class NonlinearProjection:
         self, linear: _Linearised, step: Step, change: StateVariation, changes: Changes
     ) -> StateVariation:
         """The change of one iteration's result."""
-        terms, point, controls, u = (
-            self._operators.nonlinear,
-            linear.point,
-            changes.controls,
-            change.u,
-        )
+        terms, point = self._operators.nonlinear, linear.point
+        controls, u = changes.controls, change.u
         assert terms is not None
         v = self._velocity.variation(linear.state, change, changes, after=True)
 

@@ -73,10 +73,8 @@ class NonlinearStepper:
     def _solve(self, equations: NonlinearEquations, guess: NDArray) -> Outcome:
         step, operator = equations.step, self._operators.operator
         scaling = scaling_of(self._jacobian, step.length / step.degree)
-        rtol, step = (
-            min(self._rtol, step.rtol),
-            step._replace(rtol=LINEAR_RTOL if step.rtol < 1 else 1),
-        )
+        rtol = min(self._rtol, step.rtol)
+        step = step._replace(rtol=LINEAR_RTOL if step.rtol < 1 else 1)
         test = FieldTest(operator, scaling.columns, equations.first.u / step.length, rtol)
         outcome = Outcome(guess, np.full(len(operator.fields), np.inf))
 

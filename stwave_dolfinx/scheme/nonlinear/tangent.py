@@ -31,10 +31,8 @@ class LinearisedSolver:
     ) -> NDArray:
         """With the derivative of the equations at their solution d."""
         linear, step = self._operators.linear_operator, equations.step
-        shift, scaling = (
-            step.length * step.tableau.a,
-            scaling_of(self._jacobian, step.length / len(d)),
-        )
+        shift = step.length * step.tableau.a
+        scaling = scaling_of(self._jacobian, step.length / len(d))
 
         def product(x: Variation) -> Variation:
             own = x.mapped(

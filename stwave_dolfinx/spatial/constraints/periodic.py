@@ -68,9 +68,8 @@ class Periodic(Constraint):
             maps, others = facet_maps(part, facets, pairs), np.flatnonzero(factors)
             # Facets share the dofs of their edges and corners.
             images, firsts = np.unique(own[pairs.images], return_index=True)
-            for image, pair, row in zip(
-                images.tolist(), *np.divmod(firsts, own.shape[1]), strict=True
-            ):
+            for image, first in zip(images.tolist(), firsts.tolist(), strict=True):
+                pair, row = divmod(first, own.shape[1])
                 used = np.flatnonzero(weights := maps[pair, row])
                 terms: list[tuple[int, complex]] = [(image, 1.0)]
                 for other in others:

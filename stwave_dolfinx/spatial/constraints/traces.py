@@ -24,10 +24,8 @@ def facet_maps(part: fem.FunctionSpace, facets: Facets, pairs: Pairs) -> NDArray
     It depends only on how the two cells are turned, so few are computed.
     """
     keys = [facets.number[pairs.sources], facets.number[pairs.images], *pairs.corners.T]
-    if (
-        part.ufl_element().basix_element.map_type != basix.MapType.identity
-        or part.element.needs_dof_transformations
-    ):
+    is_mapped = part.ufl_element().basix_element.map_type != basix.MapType.identity
+    if is_mapped or part.element.needs_dof_transformations:
         middle = basix.geometry(part.mesh.basix_cell()).mean(axis=0)
         jacobians = cell_map(part.mesh, facets.nodes, np.tile(middle, (len(facets.nodes), 1)))[1]
         for side in pairs.sources, pairs.images:

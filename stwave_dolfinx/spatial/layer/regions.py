@@ -130,9 +130,8 @@ class Regions:
         first, *others = (x[links.array[links.offsets[:-1] + k]] for k in range(dim))
         # The way from the middle of a cell to its facet, less its part along the facet.
         cells = topology.connectivity(dim - 1, dim)
-        normals = first - x[corners.reshape(-1, count)[cells.array[cells.offsets[:-1]]]].mean(
-            axis=1
-        )
+        middles = x[corners.reshape(-1, count)[cells.array[cells.offsets[:-1]]]].mean(axis=1)
+        normals = first - middles
         if others and len(first):
             tangents = np.linalg.qr(np.stack([point - first for point in others], axis=2))[0]
             normals -= np.einsum("fxk,fyk,fy->fx", tangents, tangents, normals)

@@ -21,14 +21,16 @@ Powers = tuple[int, ...]
 Polynomial = dict[Powers, ufl.core.expr.Expr]
 
 # The radius is followed through these. In other functions it only says where a material lies.
-_ALGEBRAIC: tuple[type, ...] = (
+_ALGEBRAIC = (
     classes.Sum,
     classes.Product,
     classes.Division,
     classes.Power,
     classes.Conditional,
+    classes.Conj,
+    classes.Real,
+    classes.Restricted,
 )
-_ALGEBRAIC += (classes.Conj, classes.Real, classes.Restricted)
 
 
 def monomials(integrand: ufl.core.expr.Expr, dim: int, radius: Any) -> Polynomial:

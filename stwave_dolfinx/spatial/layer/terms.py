@@ -154,9 +154,8 @@ class Layer:
             if regions.in_cells(integral, ~regions.profile.is_inside) is not None:
                 parts = monomials(integral.integrand(), self.profile.dim, radius)
                 has_radius.append(any(any(powers[-2:]) for powers in parts))
-                if divided := [
-                    part for powers, part in parts.items() if powers[-1] and not powers[-2]
-                ]:
+                divided = [part for powers, part in parts.items() if powers[-1] and not powers[-2]]
+                if divided:
                     is_radial = regions.profile.sigmas[:, axis] > 0
                     refused[_DIVIDES] = regions.in_cells(
                         integral.reconstruct(sum(divided)), is_radial
@@ -169,12 +168,8 @@ class Layer:
             for reason, rest in refused.items():
                 if rest is not None:
                     self.must_vanish.setdefault(name, []).append((form.part(rest), reason))
-        if (
-            axis is not None
-            and name in ("mass", "stiffness")
-            and has_radius
-            and not any(has_radius)
-        ):
+        needs_radius = axis is not None and name in ("mass", "stiffness")
+        if needs_radius and has_radius and not any(has_radius):
             raise ValueError(
                 f"pml has radial_axis={axis}, but {name} has no factor x[{axis}]. Write the radius "
                 f"as ufl.SpatialCoordinate(mesh)[{axis}], not as a Function and not within abs."
