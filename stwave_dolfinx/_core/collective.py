@@ -26,6 +26,11 @@ def any_rank(comm: MPI.Comm, condition: object) -> bool:
     return bool(reduce(comm, int(bool(condition)), MPI.MAX))
 
 
+def all_finite(comm: MPI.Comm, *arrays: ArrayLike) -> bool:
+    """Whether no rank has a NaN or inf in them. Collective."""
+    return not any_rank(comm, not all(np.isfinite(array).all() for array in arrays))
+
+
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest magnitude on any rank, and zero if there is none. Collective."""
     return float(reduce(comm, float(np.abs(values).max(initial=0.0)), MPI.MAX))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.collective import all_finite, any_rank, reduce
 from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, SolverError
 from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.linalg.operator import Operator
@@ -152,14 +152,14 @@ def solve_linear(
     t: float,
 ) -> NDArray:
     """The x with product(x, transposed) = rhs. Each preconditioner goes on from the last one."""
-    if any_rank(test.comm, not np.isfinite(rhs).all()):
+    if not all_finite(test.comm, rhs):
         raise SolverError(f"The derivative is not finite at t = {t:.9g}. {SMOOTH_FORMS}")
     x = np.zeros_like(rhs)
     for solve in preconditioners:
 
         def correct(x: NDArray, solve: Callable = solve) -> NDArray:
             missing = rhs - product(x, transposed) if any_rank(test.comm, x.any()) else rhs
-            is_lost = any_rank(test.comm, not np.isfinite(missing).all())
+            is_lost = not all_finite(test.comm, missing)
             return np.full_like(x, np.nan) if is_lost else solve(missing, transposed)
 
         with suppress(Singular, IterationFailed), np.errstate(all="ignore"):

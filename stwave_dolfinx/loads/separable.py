@@ -10,7 +10,7 @@ import ufl
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import any_rank, on_all_ranks
+from stwave_dolfinx._core.collective import all_finite, on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.channels import Channels
@@ -51,7 +51,7 @@ class SeparableLoad:
         if points:
             rows.append(point_vectors(layout, np.vstack(points), singles)[0])
         vectors = sparse.csr_array(sparse.vstack(rows, format="csr"))
-        if any_rank(layout.comm, not np.isfinite(vectors.data).all()):
+        if not all_finite(layout.comm, vectors.data):
             raise ValueError("load is not finite at any time. Look at its coefficients.")
         touched = np.unique(vectors.indices)
         self.support = touched if len(touched) < layout.size / 4 else slice(None)

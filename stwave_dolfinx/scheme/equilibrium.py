@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, norm
+from stwave_dolfinx._core.collective import all_finite, any_rank, norm
 from stwave_dolfinx._core.errors import NotConverged, Singular
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
@@ -61,7 +61,7 @@ class Equilibrium:
                 solver, own = self._tangent(u)
                 scale = own if scale is None else scale  # so that the changes can be compared
                 residual = load - self._force(u) - self._jacobian @ lift
-                if any_rank(operators.comm, not np.isfinite(residual[operators.free]).all()):
+                if not all_finite(operators.comm, residual[operators.free]):
                     return None
                 change = solver.solve(np.where(operators.free, residual, 0))
             except Singular:

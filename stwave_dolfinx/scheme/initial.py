@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
+from stwave_dolfinx._core.collective import all_finite, largest, on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.rounding import rounding_of
@@ -95,7 +95,7 @@ def first_state(
     (start, u, v), boundary = data.start.point, data.boundary
     if operators.nonlinear:
         terms = operators.nonlinear.at([Point(data.start.beside(start, after=True), u, v)])
-        if any_rank(operators.comm, not np.isfinite(terms).all()):
+        if not all_finite(operators.comm, terms):
             raise ValueError(NOT_FINITE)
     require_joined_values_to_fit(problem.layout, operators, data, end)
     u = u.copy()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import all_finite
 from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Dofs, Variation
@@ -96,7 +96,7 @@ class StageEquations:
             momentum[term.dofs] -= term.block @ (h * tableau.b @ response.output @ inputs)
             memory.append(response.memory @ inputs)
         momentum[operators.without_momentum] = 0
-        if any_rank(operators.comm, not np.isfinite(momentum.sum() + u.sum())):
+        if not all_finite(operators.comm, momentum.sum() + u.sum()):
             raise SolverError(
                 f"The solution is not finite at t = {end:.9g}. A negative stiffness or damping "
                 "makes it grow without bound: check the signs of the forms."

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import all_finite, any_rank
 from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
@@ -93,7 +93,7 @@ class VelocityRecovery:
 
         def correct(v: NDArray) -> NDArray:
             missing = momentum - self._mass @ v - terms.momentum(point._replace(v=v))
-            is_lost = any_rank(self._mass.comm, not np.isfinite(missing).all())
+            is_lost = not all_finite(self._mass.comm, missing)
             return np.full_like(v, np.nan) if is_lost else self._solve(missing)
 
         for _ in range(_MOST_JACOBIANS):

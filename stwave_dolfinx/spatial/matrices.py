@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import all_finite
 from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.problem.compiler import Piece
@@ -54,7 +54,7 @@ class Assembler:
             if np.count_nonzero(part.data) < _DENSE * part.nnz:
                 part.eliminate_zeros()
             rows = part if len(pieces) == 1 else rows + part
-        if finite and any_rank(layout.comm, not np.isfinite(rows.data).all()):
+        if finite and not all_finite(layout.comm, rows.data):
             raise ValueError(
                 f"{forms[0].name} is not finite. Look for NaN or inf in its coefficients."
             )

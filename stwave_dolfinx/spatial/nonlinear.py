@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import all_finite, any_rank
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.problem.blocks import each, pieces_of
@@ -187,7 +187,7 @@ class NonlinearTerms:
         for name, parts in PARTS.items():
             if (rows := self.jacobian_rows(parts, assembler)) is None:
                 continue
-            if any_rank(comm, not np.isfinite(rows.data).all()):
+            if not all_finite(comm, rows.data):
                 return None
             if any_rank(comm, rows.nnz):
                 own = rows_of(matrices[name].petsc) if name in matrices else 0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import all_finite
 from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
@@ -171,7 +171,7 @@ class Shots:
         return [[np.zeros(probe.shape, SCALAR) for probe in shot.probes] for shot in self.shots]
 
     def _require_finite(self, arrays: list[NDArray]) -> None:
-        if any_rank(self.problem.layout.comm, not all(np.isfinite(x).all() for x in arrays)):
+        if not all_finite(self.problem.layout.comm, *arrays):
             raise SolverError(f"The derivative is not finite. {SMOOTH_FORMS}")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import any_rank, on_all_ranks
+from stwave_dolfinx._core.collective import all_finite, on_all_ranks
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, store
@@ -47,7 +47,7 @@ def save_state(
     for member in spaces_of(space):
         describe(member)  # raises for what the file cannot hold
     owned = (function.x.array[: owned_size(function.function_space)] for function in us + vs)
-    if any_rank(comm, not all(np.isfinite(values).all() for values in owned)):
+    if not all_finite(comm, *owned):
         raise ValueError(f"The state at t = {state.t:g} is not finite, so {path} was not saved.")
 
     members, terms = [file.functions([u, v]) for u, v in zip(us, vs, strict=True)], []

@@ -11,7 +11,7 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.collective import all_finite, any_rank, reduce
 from stwave_dolfinx._core.compat_meshes import create_ghosted_mesh
 from stwave_dolfinx._core.errors import warn
 
@@ -53,7 +53,7 @@ def build_mesh(
         raise ValueError(f"{path} holds no cells.")
     if any_rank(comm, ((cells < 0) | (cells >= nodes)).any()):
         raise ValueError(f"{path} is damaged: its cells refer to nodes that it does not hold.")
-    if any_rank(comm, not np.isfinite(x).all()):
+    if not all_finite(comm, x):
         raise ValueError(f"{path} is damaged: some coordinates are not finite.")
 
     extent = reduce(comm, np.abs(x).max(axis=0, initial=0.0), MPI.MAX)

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import all_finite, any_rank
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import free_memory
 from stwave_dolfinx._core.matrix import petsc_matrix
@@ -37,7 +37,7 @@ def newton(
 
         def correct(d: NDArray, lu: PetscFactorisation = lu) -> NDArray:
             missing = residual(d)
-            if any_rank(operator.comm, not np.isfinite(missing).all()):
+            if not all_finite(operator.comm, missing):
                 return np.full_like(d, np.nan)
             return lu.solve(missing.T.ravel()).reshape(-1, p).T
 
@@ -69,7 +69,7 @@ def factorised_jacobian(
         return None
     with timed(info, "factorisation"):
         rows = equations.jacobian(d)
-        if any_rank(operator.comm, not np.isfinite(rows.data).all()):
+        if not all_finite(operator.comm, rows.data):
             return None
         lu = PetscFactorisation(
             petsc_matrix(rows, operator.comm),

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.collective import all_finite
 from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
@@ -85,7 +85,7 @@ class NonlinearStepper:
 
         def correct(d: NDArray, is_rough: bool = False) -> NDArray:
             missing = residual(d, is_rough)
-            if any_rank(operator.comm, not np.isfinite(missing).all()):
+            if not all_finite(operator.comm, missing):
                 return np.full_like(d, np.nan)
             return self._solver.solve(
                 self._jacobian, equations.tableau, step, missing, rtol=LINEAR_RTOL
@@ -105,7 +105,7 @@ class NonlinearStepper:
             self._renewals = _RENEWALS if self._age == 1 else 0
 
         # A guess at a constant velocity may leave the range of the forms.
-        is_finite = not any_rank(operator.comm, not np.isfinite(residual(outcome.x)).all())
+        is_finite = all_finite(operator.comm, residual(outcome.x))
         outcome = outcome if is_finite else outcome._replace(x=0 * guess)
         with timed(self._info, "assembly"):
             matrices = self._operators.matrices_at(*equations.points(outcome.x, np.array([0.5])))
