@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling
 from stwave_dolfinx.temporal.polynomials import inverse_norms, to_legendre
@@ -28,7 +27,7 @@ def allowed_residual(
         before: The `top_mode` of the slab before, if there is one.
     """
     p, mass = len(d), operator.matrices[0].diagonal
-    if p == 1 or any_rank(operator.comm, (operator.free & (mass == 0)).any()):
+    if p == 1 or operator.lacks_pivots:
         return 0.0
     units, top = scaling.rows * mass * operator.free, top_mode(d)
     tops, sizes = operator.field_norms(units * top), operator.field_norms(units * d)

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, Singular, SolverError
 from stwave_dolfinx.linalg.operator import Operator
 
@@ -25,12 +24,8 @@ def out_of_memory(finding: str = "") -> OutOfMemory:
 
 
 def add_advice(error: OutOfMemory | IterationFailed, operator: Operator) -> None:
-    """End the message with the remedy that suits the operator. Collective.
-
-    A zero on the diagonal of the first term marks a multiplier, or another dof without mass.
-    """
-    is_massless = (operator.matrices[0].diagonal == 0) & operator.free
-    has_massless = any_rank(operator.comm, is_massless.any())
+    """End the message with the remedy that suits the operator. Collective."""
+    has_massless = operator.lacks_pivots
     if isinstance(error, OutOfMemory):
         advice = (
             "Use a lower degree or more nodes. There are dofs without mass: if they impose a "

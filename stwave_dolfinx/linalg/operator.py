@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.changes import differ
-from stwave_dolfinx._core.collective import norm, reduce
+from stwave_dolfinx._core.collective import any_rank, norm, reduce
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg.kernels import lanes
 from stwave_dolfinx.linalg.products import multiply
@@ -84,6 +84,16 @@ class Operator:
     def is_real(self) -> bool:
         """Whether all entries are real."""
         return all(matrix.is_real for matrix in self.matrices)
+
+    @cached_property
+    def without_pivot(self) -> NDArray[np.bool_]:
+        """The free dofs with a zero on the diagonal of the first term, which is the mass."""
+        return self.free & (self.matrices[0].diagonal == 0)
+
+    @cached_property
+    def lacks_pivots(self) -> bool:
+        """Whether any rank has such a dof."""
+        return any_rank(self.comm, self.without_pivot.any())
 
     @cached_property
     def separator(self) -> float:

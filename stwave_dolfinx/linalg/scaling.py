@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.linalg.operator import Operator
@@ -57,9 +57,9 @@ def pivot_sizes(operator: Operator, modulus: float) -> NDArray:
     """
     terms = list(zip(np.abs(operator.weights(modulus)), operator.matrices, strict=True))
     sizes = np.where(operator.free, sum(weight * abs(K.diagonal) for weight, K in terms), 1.0)
-    pending = operator.free & (operator.matrices[0].diagonal == 0)
-    if not any_rank(operator.comm, pending.any()):
+    if not operator.lacks_pivots:
         return sizes
+    pending = operator.without_pivot
     first, *others = (weight * abs(operator.free_rows(K)) for weight, K in terms)
     rows = sum(others, first)
     squares = Matrix(rows.power(2), operator.comm)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from stwave_dolfinx._core.collective import any_rank, norm
+from stwave_dolfinx._core.collective import norm
 from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.linalg.failures import divergence
@@ -85,10 +85,7 @@ class KrylovSystems:
         kind = next(kind for kind in PRECONDITIONERS if kind.suits(operator, modulus))
         self.preconditioner = kind(operator, modulus, scaling, options)
         dtypes = sorted({self._dtype(shift) for shift in shifts}, key=str)
-        is_elliptic = any_rank(
-            operator.comm, (operator.free & (operator.matrices[0].diagonal == 0)).any()
-        )
-        self._defaults = _KRYLOV | _LONG_RESTART if is_elliptic else _KRYLOV
+        self._defaults = _KRYLOV | _LONG_RESTART if operator.lacks_pivots else _KRYLOV
         with options.applied(self._defaults):
             self._solvers = {dtype: self._krylov(dtype) for dtype in dtypes}
 
