@@ -23,6 +23,9 @@ class ShiftedSystems(Protocol):
     ) -> dict[int, NDArray]:
         """The solutions, by the shifts' indices, to a scaled residual of norm `tolerance`."""
 
+    def use_more_digits(self) -> bool:
+        """Make later solves more accurate, and tell whether that could be done."""
+
     def close(self) -> None:
         """Release the memory."""
 

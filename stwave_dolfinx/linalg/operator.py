@@ -28,6 +28,11 @@ class Power:
         return np.linalg.matrix_power(shift, self.exponent)
 
 
+def at_shift(function: Callable[[NDArray], NDArray], shift: complex) -> complex:
+    """The function of a term at a single shift."""
+    return function(np.array([[shift]])).item()
+
+
 class Term(NamedTuple):
     """A matrix K and its function g of the shift.
 
@@ -122,7 +127,7 @@ class Operator:
 
     def weights(self, shift: complex) -> list[complex]:
         """g_k(shift) for each term."""
-        return [term.function(np.array([[shift]])).item() for term in self.terms]
+        return [at_shift(term.function, shift) for term in self.terms]
 
     def diagonal(self, shift: complex) -> NDArray:
         """The owned diagonal entries at a shift."""

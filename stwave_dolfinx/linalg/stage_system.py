@@ -85,7 +85,7 @@ class StageSystem:
             self._scaling.transposed(transposed),
             partial(operator.apply_stages, shift, transposed=transposed),
             partial(self._solve_shifts, transposed=transposed),
-            getattr(self.systems, "use_more_digits", bool),
+            self.systems.use_more_digits,
         )
         return iteration.solution(refinement, shift, rhs, self._tolerance, (transposed, part))
 

@@ -1,6 +1,7 @@
 """The shifted systems by factorisation: which one, and on which ranks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -94,39 +95,46 @@ class FactorisedSystems:
         own = [k for k in range(len(shifts)) if k % groups.count == groups.index]
         free = free_memory(operator.comm)
         scaling = Scaling(*map(groups.replicate, scaling))
-        error: Exception | None = None
-        try:
+        with self._failing_together():
             for k in own:
                 request = Request(shifts[k], scaling, len(own), free)
                 attempts = (kind.factorise(request) for kind in factorisers)
                 self._by_shift[k] = next(filter(None, attempts))
+
+    @contextmanager
+    def _failing_together(self) -> Iterator[None]:
+        """A factorisation raises on its whole group. The other groups must stop too.
+
+        Unlike that of `on_all_ranks`, the block may communicate, within its group.
+        """
+        error = None
+        try:
+            yield
         except Exception as caught:
             error = caught
-        self._raise_on_all_groups(error)
-
-    def _raise_on_all_groups(self, error: Exception | None) -> None:
-        """A factorisation raises on its whole group. The other groups must stop too."""
         try:
             raise_on_all(self._comm, error)
         except MemoryError as cause:
             raise out_of_memory() from cause
+
+    def _turns(self, sides: dict[int, NDArray]) -> Iterator[tuple[range, set[int]]]:
+        """The shifts that the groups take at once, and this rank's one if it has a side."""
+        count = self._groups.count
+        for turn in sorted({k // count for k in sides}):
+            together = range(turn * count, (turn + 1) * count)
+            yield together, self._by_shift.keys() & sides.keys() & set(together)
 
     def solve(
         self, sides: dict[int, NDArray], transposed: bool = False, tolerance: float = 0.0
     ) -> dict[int, NDArray]:
         """See `ShiftedSystems`."""
         groups, solutions = self._groups, {}
-        for turn in sorted({k // groups.count for k in sides}):
-            together = range(turn * groups.count, (turn + 1) * groups.count)
+        for together, own in self._turns(sides):
             local, counts = groups.gather([sides.get(k) for k in together], np.dtype(complex))
-            error: Exception | None = None
-            try:
-                for k in self._by_shift.keys() & sides.keys() & set(together):
+            with self._failing_together():
+                for k in own:
                     rhs = local.real if self._is_real[k] else local
                     local = self._by_shift[k].solve(rhs, transposed).astype(complex, copy=False)
-            except Exception as caught:
-                error = caught
-            self._raise_on_all_groups(error)
             sizes = [self._size * (k in sides) for k in together]
             parts = groups.scatter(local, counts, sizes)
             for k, part in zip(together, parts, strict=True):
@@ -137,27 +145,26 @@ class FactorisedSystems:
     def solve_batch(self, sides: dict[int, NDArray], transposed: bool) -> None:
         """Replace each real array (real or imaginary, dofs, shots) by its solution. Collective."""
         groups, shots = self._groups, next(iter(sides.values())).shape[2]
-        for turn in sorted({k // groups.count for k in sides}):
-            together = range(turn * groups.count, (turn + 1) * groups.count)
+        for together, own in self._turns(sides):
             # For each of the two parts, what each group gets.
             given = [
                 [sides[k][i].ravel() if i < len(sides.get(k, ())) else None for k in together]
                 for i in range(2)
             ]
             gathered = [groups.gather(parts, np.dtype(float)) for parts in given]
-            error: Exception | None = None
-            try:
-                for k in self._by_shift.keys() & sides.keys() & set(together):
+            with self._failing_together():
+                for k in own:
                     local = [part.reshape(-1, shots) for part, _ in gathered[: len(sides[k])]]
                     self._by_shift[k].solve_batch(local, transposed)
-            except Exception as caught:
-                error = caught
-            self._raise_on_all_groups(error)
             for parts, arrived in zip(given, gathered, strict=True):
                 sizes = [0 if part is None else len(part) for part in parts]
                 for part, solution in zip(parts, groups.scatter(*arrived, sizes), strict=True):
                     if part is not None:
                         part[:] = solution
+
+    def use_more_digits(self) -> bool:
+        """See `ShiftedSystems`."""
+        return False
 
     def close(self) -> None:
         """Release the factorisations. Collective."""

@@ -148,6 +148,10 @@ class KernelSystems:
                 solutions.update(zip(batch, map(T.summed, found) if T else found, strict=True))
         return solutions
 
+    def use_more_digits(self) -> bool:
+        """Their precision is fixed. `FallingBack` makes new ones."""
+        return False
+
     def close(self) -> None:
         """Release the memory."""
         for systems in self.batches.values():

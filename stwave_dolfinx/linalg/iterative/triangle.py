@@ -11,7 +11,7 @@ from stwave_dolfinx._core.csr import PIECE, row_reduce, rows_where, selected_ent
 from stwave_dolfinx.linalg.halo import Halo
 from stwave_dolfinx.linalg.iterative.coarse import CoarseSpace
 from stwave_dolfinx.linalg.iterative.parts import Part, parts_for
-from stwave_dolfinx.linalg.operator import Operator
+from stwave_dolfinx.linalg.operator import Operator, at_shift
 from stwave_dolfinx.linalg.scaling import pivot_sizes
 
 _EARLY, _INNER, _LATE = range(3)
@@ -77,7 +77,7 @@ class Triangle:
 
     def weights(self, shifts: Sequence[complex]) -> NDArray:
         """Those of the scaled terms, as the array (terms, shifts)."""
-        table = [[g(np.array([[shift]])).item() for shift in shifts] for g in self._functions]
+        table = [[at_shift(g, shift) for shift in shifts] for g in self._functions]
         return np.array(table) / self._sizes[:, None]
 
     def _parts(
