@@ -15,6 +15,7 @@ from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.incident import IncidentLoad
 from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.instants import EPSILON
 from stwave_dolfinx.temporal.signals import Integrator, Rule
@@ -30,6 +31,10 @@ class Start(NamedTuple):
     def beside(self, t: float, after: bool) -> float:
         """A time just after or before a vertex of the run, beyond its rounding."""
         return t + (16 if after else -16) * EPSILON * self.time_scale
+
+    def end_of(self, slab: SlabPolynomial) -> Point:
+        """u and ∂u/∂t just before the end of a slab."""
+        return Point(self.beside(slab.last.t, after=False), slab.last.u, slab.derivative(1.0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -120,6 +120,12 @@ class Operators:
         return np.flatnonzero(~self.has_momentum)
 
     @cached_property
+    def has_bare_momentum(self) -> bool:
+        """Whether there are dofs without mass and a term m. Their momentum is then m itself."""
+        has_term = self.nonlinear is not None and self.nonlinear.has_momentum
+        return has_term and any_rank(self.comm, self.massless.dofs.any())
+
+    @cached_property
     def linear_operator(self) -> Operator:
         """That of the linear terms alone."""
         return self.operator_of(self.linear)

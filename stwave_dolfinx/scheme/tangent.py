@@ -21,7 +21,6 @@ from stwave_dolfinx.scheme.stages import responses, seen_variation
 from stwave_dolfinx.scheme.variations import Changes, StateVariation
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
 from stwave_dolfinx.spatial.form_changes import Perturbation
-from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.polynomials import differentiation
 from stwave_dolfinx.temporal.schedule import Step
 
@@ -141,7 +140,10 @@ class Tangent:
             memory.append(R.memory @ inputs)
         momentum = first.momentum + moments.row(0, step.degree + 1) - total(losses)
         u, momentum = first.u + change, operators.has_momentum * momentum
-        momentum += self._without_mass(slab, u, tableau.lagrange(1.0) @ stages)
+        if operators.nonlinear and operators.has_bare_momentum:
+            end, v = self._data.start.end_of(slab), tableau.lagrange(1.0) @ stages
+            own = operators.nonlinear.variation("m", [end], u, v, changes.controls)
+            momentum += ~operators.has_momentum * own
         given = tableau.lagrange(1.0) @ self._on_given(stages)
         return stages, StateVariation(u, momentum, given, tuple(memory))
 
@@ -159,18 +161,6 @@ class Tangent:
         known, impulse = equations.variation(d, first.u, ZERO, self.changes.controls)
         stages = (rhs - known).passed(partial(self._linearised.solve, equations, d))
         return stages, impulse + equations.variation(d, ZERO, stages, None)[1]
-
-    def _without_mass(self, slab: SlabPolynomial, u: Variation, v: Variation) -> Variation:
-        """Where there is no mass, the momentum is m itself."""
-        operators, terms = self._operators, self._operators.nonlinear
-        if not (
-            terms and terms.has_momentum and any_rank(operators.comm, operators.massless.dofs.any())
-        ):
-            return ZERO
-        end = Point(
-            self._data.start.beside(slab.last.t, after=False), slab.last.u, slab.derivative(1.0)
-        )
-        return ~operators.has_momentum * terms.variation("m", [end], u, v, self.changes.controls)
 
     def _on_given(self, stages: Variation) -> Variation:
         operators = self._operators

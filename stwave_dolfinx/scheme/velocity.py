@@ -65,6 +65,9 @@ class VelocityRecovery:
             self._solver = solver
         return self._solver.solve(momentum, transposed, self._shots)
 
+    def _solve_row(self, rows: NDArray, transposed: bool) -> NDArray:
+        return self._solve(rows[0], transposed)[None]
+
     def at(self, state: VertexState, after: bool = False) -> NDArray:
         """The velocity that has the state's momentum, by formula (10) of docs/method.md.
 
@@ -129,7 +132,7 @@ class VelocityRecovery:
         rhs = change.momentum - changes.matrix("mass", lambda: self.at(state, after)[None])
         rhs -= given.through(self._mass)
         if not (terms and terms.has_momentum):
-            return given + rhs.passed(lambda x, T: self._solve(x[0], T)[None])
+            return given + rhs.passed(self._solve_row)
         point = Point(self._start.beside(state.t, after), state.u, self.at(state, after))
         rhs -= terms.variation("m", [point], change.u, given, changes.controls)
         product = as_map(
@@ -137,9 +140,9 @@ class VelocityRecovery:
         )
 
         def preconditioners() -> Iterator[Callable]:
-            yield lambda x, T: self._solve(x[0], T)[None]
+            yield self._solve_row
             if self._renew(point):
-                yield lambda x, T: self._solve(x[0], T)[None]
+                yield self._solve_row
 
         def solve(x: NDArray, transposed: bool) -> NDArray:
             test = self._test(0 * point.v)

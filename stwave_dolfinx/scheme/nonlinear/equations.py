@@ -119,11 +119,9 @@ class NonlinearEquations:
         work = -np.vdot(operators.free * d, self._impulse_weights * self._at_nodes["v"].T @ forces)
         slab = self._linear.update(self.first, d, self._impulse_weights @ forces)[0]
         slab.force_work, slab.is_outrun = work.real, self._is_outrun(points, forces)
-        if self._terms.has_momentum and any_rank(operators.comm, operators.massless.dofs.any()):
-            # Where there is no mass, the momentum is m itself.
-            last, rows = slab.last, operators.without_momentum
-            end = Point(self._start.beside(last.t, after=False), last.u, slab.derivative(1.0))
-            last.momentum[rows] = self._terms.momentum(end)[rows]
+        if operators.has_bare_momentum:
+            rows = operators.without_momentum
+            slab.last.momentum[rows] = self._terms.momentum(self._start.end_of(slab))[rows]
         return slab
 
     def _is_outrun(self, points: list[Point], forces: NDArray) -> bool:
