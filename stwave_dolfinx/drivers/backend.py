@@ -33,6 +33,7 @@ class Backend:
     """A user's one keeps its factorisations and its latest linear operators. All is collective."""
 
     may_grow = False  # whether its scheme has a CFL limit
+    takes_any_steps = True  # or else it needs them all in advance
 
     def __init__(self, solvers: LinearSolvers) -> None:
         self.solvers = solvers

@@ -9,7 +9,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.backend import Backend
-from stwave_dolfinx.drivers.solvers import Solver, backend_of
+from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.solvers import LinearSolvers
@@ -113,6 +113,8 @@ class KroneckerSolver(Solver):
 class KroneckerBackend(Backend):
     """The `Backend` that needs all steps in advance."""
 
+    takes_any_steps = False
+
     def __init__(self, options: Options, stabilised: bool) -> None:
         super().__init__(LinearSolvers())
         self._options, self.may_grow = options, not stabilised
@@ -136,12 +138,3 @@ class KroneckerBackend(Backend):
         info.solver, steps = "KroneckerSolver", list(steps)
         stepper = KroneckerStepper(operators, data, steps, not self.may_grow, self._options, info)
         return march_steps(consistent(stepper, operators, data, self.solvers, info), state, steps)
-
-
-def slab_backend(solver: Solver | None) -> Backend:
-    """The backend of a driver that chooses its own steps."""
-    if isinstance(solver, KroneckerSolver):
-        raise TypeError(
-            "solver must be a DirectSolver, an IterativeSolver or None here, not KroneckerSolver."
-        )
-    return backend_of(solver)

@@ -35,6 +35,16 @@ def backend_of(solver: Solver | None) -> Backend:
     return internal(arguments.instance("solver", solver, Solver))
 
 
+def slab_backend(solver: Solver | None) -> Backend:
+    """The same for a driver that chooses its own steps."""
+    if not (backend := backend_of(solver)).takes_any_steps:
+        raise TypeError(
+            "solver must be a DirectSolver, an IterativeSolver or None here, not "
+            f"{type(solver).__name__}."
+        )
+    return backend
+
+
 class DirectSolver(Solver):
     """Slab by slab, with ⌈p/2⌉ factorisations of spatial size per distinct slab length.
 

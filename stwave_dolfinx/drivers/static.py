@@ -8,8 +8,7 @@ from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.drivers.kronecker import slab_backend
-from stwave_dolfinx.drivers.solvers import Solver
+from stwave_dolfinx.drivers.solvers import Solver, slab_backend
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.results.state import State, with_history

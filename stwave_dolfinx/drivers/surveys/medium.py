@@ -6,7 +6,6 @@ from typing import NamedTuple
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.backend import Backend
-from stwave_dolfinx.drivers.kronecker import KroneckerBackend
 from stwave_dolfinx.linalg.choice import DIRECT
 from stwave_dolfinx.linalg.kernels.lanes import MOST_SHOTS
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
@@ -57,10 +56,10 @@ class Medium:
 
         workload = fixed.workload._replace(shots=len(shots))
         self.solver = backend.solvers.for_slabs(operators.operator, workload, self.info)
-        self.is_marched = not isinstance(backend, KroneckerBackend)
-        if self.is_marched and not operators.nonlinear:  # so that the free memory allows for it
+        has_one_system = backend.takes_any_steps and not operators.nonlinear
+        if has_one_system:  # so that the free memory allows for it
             self.solver.prepare(operators.operator, self.steps[0])
-        takes_batches = self.is_marched and self.solver.name == DIRECT and not operators.nonlinear
+        takes_batches = has_one_system and self.solver.name == DIRECT
         self.most_shots = min(len(shots), MOST_SHOTS) if takes_batches else 1
 
     def has_changed(self) -> bool:
