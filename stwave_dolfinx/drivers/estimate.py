@@ -63,15 +63,15 @@ def error_estimate(
         >>> f"{stw.error_estimate(solution) / solution.errors(0).l2:.0e}"
         '2e-07'
     """
-    checksums, time = internal(arguments.instance("solution", solution, Solution)), solution.time
-    backend, run, info = slab_backend(solver), internal(solution[0])[1], Info()
+    run, slabs, checksums = internal(arguments.instance("solution", solution, Solution))
+    backend, time, info = slab_backend(solver), solution.time, Info()
     remedy = "Estimate the error before changing the problem."
     run.coefficients.require_unchanged(f"since the solve. {remedy}")
     now = run.callables.checksums(time.vertices)
     for name, *sums in zip(run.callables.names, checksums, now, strict=True):
         if differ(run.layout.comm, sums[:1], sums[1:]):
             warn(f"{name} has changed since the solve, and the estimate includes that. {remedy}")
-    slabs, first = [internal(slab)[0] for slab in solution], internal(solution[0])[0].first
+    first = slabs[0].first
     problem, start = _finer(run) if space else (run.problem, run.start)
     # The user's rule for the load is part of the error, so this run does without it.
     operators, data = backend.discretise(problem, start, info)

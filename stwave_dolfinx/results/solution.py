@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -17,14 +17,24 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.problem.blocks import Functions
 from stwave_dolfinx.results import norms
 from stwave_dolfinx.results.observation import Observation
+from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.state import State
+from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 
-class Solution(Facade[NDArray]):
+class StoredRun(NamedTuple):
+    """What a `Solution` keeps. The checksums are those of the run's callables, at its end."""
+
+    run: Run
+    slabs: list[SlabPolynomial]
+    checksums: NDArray
+
+
+class Solution(Facade[StoredRun]):
     """All slabs of a solve, as a sequence. `solve` returns one.
 
     Its methods and `state` are collective. They use the coefficients that the run had.
@@ -46,7 +56,8 @@ class Solution(Facade[NDArray]):
         vertices = [slabs[0].start, *(s.end for s in slabs)]
         self._time = TimeSpace(vertices, first.degree, rho_inf=first.tableau.rho_inf)
         self._energies: NDArray | None = None
-        self._internal = self._run.callables.checksums(self._time.vertices)
+        checksums = self._run.callables.checksums(self._time.vertices)
+        self._internal = StoredRun(self._run, [internal(slab)[0] for slab in slabs], checksums)
 
     @property
     def time(self) -> TimeSpace:
@@ -106,7 +117,7 @@ class Solution(Facade[NDArray]):
     def energy(self) -> NDArray[np.float64]:
         """½ (vᴴ M v + uᴴ A u), plus any potential, at each vertex of `time`."""
         if self._energies is None:
-            first = self._run.energy(internal(self._slabs[0])[0].first, after=True)
+            first = self._run.energy(self._internal.slabs[0].first, after=True)
             self._energies = np.array([first, *(slab.energy() for slab in self._slabs)])
             self._run.release()
         return self._energies.copy()
@@ -119,12 +130,12 @@ class Solution(Facade[NDArray]):
                 mesh. For blocked forms, the expressions and the result are tuples.
             quadrature_degree: One degree for x and t. By default each suits its polynomials.
         """
-        polynomials = [internal(slab)[0] for slab in self._slabs]
-        with fair_threads(), self._run.coefficients.restored():
+        run, slabs, _ = self._internal
+        with fair_threads(), run.coefficients.restored():
             if not isinstance(exact, Solution):
-                return norms.errors(self._run, polynomials, exact, quadrature_degree)
-            other = internal(exact[0])[1], [internal(slab)[0] for slab in exact]
-            return norms.distances(self._run, polynomials, *other, quadrature_degree)
+                return norms.errors(run, slabs, exact, quadrature_degree)
+            other = internal(exact)
+            return norms.distances(run, slabs, other.run, other.slabs, quadrature_degree)
 
     def sample(
         self,
@@ -154,15 +165,13 @@ class Solution(Facade[NDArray]):
                 space, points, name="receiver", allow_outside=outside is not None
             )
         # Whoever samples the outer side of a layer, or beyond it, means the layer.
-        self._run.point_warnings(block)(
-            "point", as_points("points", points, space.mesh), evaluator, True
-        )
+        rows = as_points("points", points, space.mesh)
+        self._run.point_warnings(block)("point", rows, evaluator, unless_on_outer_side=True)
         observation, values = Observation(times), np.empty((len(times), *evaluator.shape), SCALAR)
-        for polynomial, _ in map(internal, self._slabs):
+        for polynomial in self._internal.slabs:
             if (samples := observation.on(polynomial)).indices.size:
-                values[samples.indices] = samples.of(
-                    evaluator.values(self._run.modes(polynomial, "value", block))
-                )
+                modes = self._run.modes(polynomial, "value", block)
+                values[samples.indices] = samples.of(evaluator.values(modes))
         if outside is not None:
             values[:, ~evaluator.found] = outside
         return values
