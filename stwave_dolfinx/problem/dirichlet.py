@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
-from stwave_dolfinx._core.facade import Facade
+from stwave_dolfinx._core.compat import unwrapped
+from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.problem.blocks import Space, block_containing, spaces_of
 from stwave_dolfinx.problem.callables import takes_time
 from stwave_dolfinx.problem.checks import checked_value
+from stwave_dolfinx.problem.on_space import SpaceChecks
 from stwave_dolfinx.problem.slips import warn_of_false_facets
 
 
@@ -79,6 +81,26 @@ class Dirichlet(Facade[PrescribedValue]):
     def __repr__(self) -> str:
         _, value, dofs, *_ = self._internal
         return f"Dirichlet({value!s:.60} on {dofs.size} dofs of this rank)"
+
+
+def checked_bc(name: str, bc: Any, on_space: SpaceChecks) -> PrescribedValue | fem.DirichletBC:
+    """An item of `bcs` that is no constraint."""
+    if isinstance(bc, Dirichlet):
+        own = internal(bc)
+        on_space.require_subspace(name, own.space)
+        return own._replace(value=on_space.on_member(f"the value of {name}", own.value, own.space))
+    if not isinstance(bc, fem.DirichletBC):
+        raise TypeError(
+            f"{name} must be a Dirichlet or a fem.DirichletBC, or else a Periodic, a Tied or a "
+            f"MultiPointConstraint, not {type(bc).__name__}."
+        )
+    on_space.require_subspace(name, bc.function_space)
+    if on_space.t is not None and unwrapped(bc.g) is unwrapped(on_space.t):
+        raise ValueError(
+            f"{name} is a fem.DirichletBC whose value is t, and would stay constant. "
+            "Use Dirichlet for values that depend on time."
+        )
+    return bc
 
 
 def checked_indices(name: str, values: Any, count: int, remedy: str = "") -> NDArray[np.int32]:

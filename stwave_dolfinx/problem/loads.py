@@ -1,12 +1,16 @@
-"""The load of a problem or of a shot, once it is checked."""
+"""The load of a problem or of a shot, and its checks."""
 
 from typing import Any, NamedTuple
 
 import ufl
 
+from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.problem.blocks import Space, member_index, spaces_of
-from stwave_dolfinx.problem.incident import IncidentField
-from stwave_dolfinx.problem.sources import FormSignal, PointSignal
+from stwave_dolfinx.problem.checks import checked_form
+from stwave_dolfinx.problem.expressions import contains
+from stwave_dolfinx.problem.incident import Incident, IncidentField
+from stwave_dolfinx.problem.on_space import SpaceChecks, listed
+from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
 from stwave_dolfinx.temporal.signals import Signal
 
 
@@ -30,7 +34,42 @@ class Loads(NamedTuple):
         return [item.signal for item in self.items if not isinstance(item, ufl.Form)]
 
 
-def checked_point(source: PointSignal, whole: Space) -> PointSignal:
+def checked_loads(place: str, load: Any, on_space: SpaceChecks) -> Loads:
+    """What the user gave as the argument `place`. Zero forms are left out."""
+    loads = Loads([], {})
+    for index, item in enumerate(listed(load)):
+        if isinstance(item, Incident):
+            name = f"the Incident at {place}[{index}]"
+            loads.incident[name] = _checked_incident(name, internal(item), on_space)
+        elif isinstance(item, PointSource):
+            loads.items.append(_checked_point(internal(item), on_space.space))
+        elif isinstance(item, Source):
+            if (source := internal(item)).form is None:
+                continue
+            if contains(source.form, on_space.t):
+                raise ValueError(
+                    "the form of a Source depends on the time constant t. Move that factor into "
+                    "its signal, or give the form itself as the load."
+                )
+            on_space.check_form("load", source.form)
+            loads.items.append(source)
+        elif (form := checked_form("load", item, rank=1)) is not None:
+            on_space.check_form("load", form)
+            loads.items.append(form)
+    return loads
+
+
+def _checked_incident(name: str, wave: IncidentField, on_space: SpaceChecks) -> IncidentField:
+    on_space.require_subspace(name, wave.space)
+    field = on_space.on_member(f"the field of {name}", wave.field, wave.space)
+    if isinstance(field, ufl.core.expr.Expr) and not contains(field, on_space.t):
+        raise ValueError(
+            f"the field of {name} does not hold the time. Pass that to WaveProblem as t=."
+        )
+    return wave._replace(field=field)
+
+
+def _checked_point(source: PointSignal, whole: Space) -> PointSignal:
     """A point source on its member of the problem's space, if its weights fit that."""
     space = spaces_of(whole)[member_index(f"space= of {source}", source.space, whole)]
     source = source._replace(space=space)

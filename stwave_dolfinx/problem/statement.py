@@ -1,8 +1,7 @@
 """The checked arguments of a `WaveProblem`."""
 
-from collections.abc import Iterable, Iterator
-from numbers import Number
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -10,17 +9,13 @@ from dolfinx.mesh import Mesh
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
-from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx._core.facade import Facade, internal
+from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.problem import checks
 from stwave_dolfinx.problem.blocks import (
     are_same,
-    arguments_of,
-    block_containing,
     is_blocked,
     mesh_of,
-    on_mesh,
     space_of,
     space_of_forms,
     spaces_of,
@@ -32,15 +27,14 @@ from stwave_dolfinx.problem.constraint import (
     of_multi_point_constraint,
 )
 from stwave_dolfinx.problem.convolution import Convolution, FormTransfer
-from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
+from stwave_dolfinx.problem.dirichlet import PrescribedValue, checked_bc
 from stwave_dolfinx.problem.expressions import check_time_constant, contains
-from stwave_dolfinx.problem.incident import Incident, IncidentField
-from stwave_dolfinx.problem.loads import Loads, checked_point
+from stwave_dolfinx.problem.loads import Loads, checked_loads
 from stwave_dolfinx.problem.nonlinear import Nonlinear, NonlinearForms
+from stwave_dolfinx.problem.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.slips import warn_of_forgotten_time
-from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
 from stwave_dolfinx.problem.submeshes import require_inside
 from stwave_dolfinx.temporal.transfer import Transfer
 
@@ -72,11 +66,11 @@ class Statement:
     ) -> None:
         if (mass := checks.checked_form("mass", matrices["mass"], rank=2)) is None:
             raise ValueError("mass is zero.")
-        convolutions = _listed(convolutions)
+        convolutions = listed(convolutions)
         self.space = space_of_forms(mass, _forms_in([*matrices.values(), *convolutions, nonlinear]))
         self.spaces, self.t = spaces_of(self.space), t
         self.mesh = max((space.mesh for space in self.spaces), key=lambda mesh: mesh.topology.dim)
-        self._has_submeshes = entity_maps is not None or is_blocked(self.space)
+        self.on_space = SpaceChecks(self.space, t, entity_maps)
         self.varying: dict[str, ufl.Form] = {}
         self.nonlinear = NonlinearForms()
         with on_all_ranks(self.mesh.comm):
@@ -87,17 +81,18 @@ class Statement:
             self.matrices = self._checked_matrices(matrices)
             self.convolutions = self._checked_convolutions(convolutions)
             self.box = None if pml is None else internal(arguments.instance("pml", pml, PML))
-            self.loads = self._checked_loads(load)
+            self.loads = checked_loads("load", load, self.on_space)
             self.bcs: dict[str, PrescribedValue | fem.DirichletBC] = {}
             self.constraints: dict[str, Equations] = {}
             foreign = {}
-            for name, bc in ((f"bcs[{index}]", bc) for index, bc in enumerate(_listed(bcs))):
+            for name, bc in ((f"bcs[{index}]", bc) for index, bc in enumerate(listed(bcs))):
                 if is_multi_point_constraint(bc):
                     foreign[name] = of_multi_point_constraint(name, bc, self.spaces)
                 elif isinstance(bc, Constraint):
-                    self.constraints[name] = self._checked_constraint(name, internal(bc))
+                    self.on_space.require_subspace(name, internal(bc).space)
+                    self.constraints[name] = internal(bc)
                 else:
-                    self.bcs[name] = self._checked_bc(name, bc)
+                    self.bcs[name] = checked_bc(name, bc, self.on_space)
             self.initial = {name: self._checked_initial(name, v) for name, v in initial.items()}
             self.nonlinear = self._checked_nonlinear(nonlinear)
         for name, (space, rows, *_) in foreign.items():
@@ -106,7 +101,6 @@ class Statement:
         symbols, forms = self.nonlinear.symbols, self.nonlinear.forms
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
-        self._entity_maps = entity_maps
         self._check_regions(self.named_forms())
         if t is None:
             data = [("load", load) for load in self.loads.items] + [*self.nonlinear.forms.items()]
@@ -120,7 +114,7 @@ class Statement:
     def checked_shot(self, name: str, load: Any) -> Loads:
         """A further load, as a survey adds it. Collective."""
         with on_all_ranks(self.mesh.comm):
-            loads = self._checked_loads(load, name)
+            loads = checked_loads(name, load, self.on_space)
             _refuse_symbols(loads.forms() + loads.fields(), self.nonlinear)
         self._check_regions(loads.forms())
         if self.t is None:
@@ -132,7 +126,7 @@ class Statement:
         for name, form in forms:
             checks.warn_of_missing_tags(name, form, self.mesh.comm)
             if is_blocked(self.space):
-                require_inside(name, form, self._entity_maps, self.nonlinear.symbols)
+                require_inside(name, form, self.on_space.entity_maps, self.nonlinear.symbols)
 
     def meshes(self) -> list[Mesh]:
         """Those of the spaces, and those that the operators are integrated over."""
@@ -176,30 +170,15 @@ class Statement:
 
     def _checked_convolutions(self, given: Any) -> dict[str, FormTransfer]:
         terms = {}
-        for index, item in enumerate(_listed(given)):
+        for index, item in enumerate(given):
             name = f"convolutions[{index}]"
             term = internal(arguments.instance(name, item, Convolution))
             if contains(term.form, self.t):
                 raise ValueError(f"{name} depends on the time constant t, and must not.")
             if term.form is not None:
-                self._check_form(name, term.form)
+                self.on_space.check_form(name, term.form)
                 terms[name] = term
         return terms
-
-    def _check_form(self, name: str, form: ufl.Form) -> None:
-        own = dict(enumerate(self.spaces)) if is_blocked(self.space) else {None: self.space}
-        if any(
-            own.get(a.part()) is None or own[a.part()] != a.ufl_function_space()
-            for a in arguments_of(form)
-        ):
-            raise ValueError(
-                f"{name} has a test or trial function of another space or mesh. All forms must "
-                "use one FunctionSpace object, or the arguments of one MixedFunctionSpace."
-            )
-        checks.check_tags(name, form)
-        checks.check_coefficients(
-            name, form, self.spaces[0], self.t, other_meshes=self._has_submeshes
-        )
 
     def _checked_matrices(self, given: dict[str, Any]) -> dict[str, ufl.Form]:
         forms = {}
@@ -212,7 +191,7 @@ class Statement:
                     "mass, and give the rest as nonlinear=Nonlinear(u_h, v_h, momentum="
                     "(rho(t) - rho_0) * inner(v_h, w) * dx)."
                 )
-            self._check_form(name, form)
+            self.on_space.check_form(name, form)
             steady, varying = _split_by_time(form, self.t)
             if not steady.empty():
                 forms[name] = steady
@@ -234,97 +213,13 @@ class Statement:
             self.named_forms() + self.boundary_values() + self.loads.fields(), nonlinear
         )
         for name, form in nonlinear.forms.items():
-            self._check_form(name, form)
+            self.on_space.check_form(name, form)
         return nonlinear
 
-    def _checked_loads(self, load: Any, place: str = "load") -> Loads:
-        loads: list[ufl.Form | FormSignal | PointSignal] = []
-        incident = {}
-        for index, item in enumerate(_listed(load)):
-            if isinstance(item, Incident):
-                name = f"the Incident at {place}[{index}]"
-                incident[name] = self._checked_incident(name, internal(item))
-                continue
-            if isinstance(item, Source | PointSource):
-                item = internal(cast(Facade, item))
-            if isinstance(item, PointSignal):
-                loads.append(checked_point(item, self.space))
-                continue
-            form = (
-                item.form if isinstance(item, FormSignal) else checks.checked_form("load", item, 1)
-            )
-            if form is None:
-                continue
-            if isinstance(item, FormSignal) and contains(form, self.t):
-                raise ValueError(
-                    "the form of a Source depends on the time constant t. Move that factor into "
-                    "its signal, or give the form itself as the load."
-                )
-            self._check_form("load", form)
-            loads.append(item if isinstance(item, FormSignal) else form)
-        return Loads(loads, incident)
-
-    def _checked_incident(self, name: str, wave: IncidentField) -> IncidentField:
-        self._require_subspace(name, wave.space)
-        field = self._on_member(f"the field of {name}", wave.field, wave.space)
-        if isinstance(field, ufl.core.expr.Expr) and not contains(field, self.t):
-            raise ValueError(
-                f"the field of {name} does not hold the time. Pass that to WaveProblem as t=."
-            )
-        return wave._replace(field=field)
-
-    def _require_subspace(self, name: str, space: fem.FunctionSpace) -> None:
-        if block_containing(space, self.space) is None:
-            raise ValueError(
-                f"{name} is on another space than the forms. Use their space or a .sub(i) of "
-                "it, not a collapsed or a second one."
-            )
-
-    def _checked_constraint(self, name: str, equations: Equations) -> Equations:
-        self._require_subspace(name, equations.space)
-        return equations
-
-    def _checked_bc(self, name: str, bc: Any) -> PrescribedValue | fem.DirichletBC:
-        if not isinstance(bc, Dirichlet | fem.DirichletBC):
-            raise TypeError(
-                f"{name} must be a Dirichlet or a fem.DirichletBC, or else a Periodic, a Tied or a "
-                f"MultiPointConstraint, not {type(bc).__name__}."
-            )
-        bc = internal(bc) if isinstance(bc, Dirichlet) else bc
-        space = bc.space if isinstance(bc, PrescribedValue) else bc.function_space
-        self._require_subspace(name, space)
-        if isinstance(bc, PrescribedValue):
-            bc = bc._replace(value=self._on_member(f"the value of {name}", bc.value, space))
-        elif self.t is not None and unwrapped(bc.g) is unwrapped(self.t):
-            raise ValueError(
-                f"{name} is a fem.DirichletBC whose value is t, and would stay constant. "
-                "Use Dirichlet for values that depend on time."
-            )
-        return bc
-
     def _checked_initial(self, name: str, value: Any) -> list[Any]:
-        values = [0.0 if v is None else v for v in self.for_each_block(name, value)]
-        return [self.checked_value(name, *pair) for pair in zip(values, self.spaces, strict=True)]
-
-    def for_each_block(self, name: str, value: Any) -> list[Any]:
-        """The value of each block. For blocked forms, only None and zero need no tuple."""
-        if not is_blocked(self.space) or value is None or (isinstance(value, Number) and not value):
-            return [value] * len(self.spaces)
-        if not isinstance(value, tuple | list) or len(value) != len(self.spaces):
-            raise ValueError(
-                f"{name} must be a tuple with one value for each of the {len(self.spaces)} members "
-                "that the forms have."
-            )
-        return list(value)
-
-    def checked_value(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
-        """The value of a field on one block."""
-        return self._on_member(name, checks.checked_value(name, value, space), space)
-
-    def _on_member(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
-        value = on_mesh(value, space.ufl_domain()) if is_blocked(self.space) else value
-        checks.check_coefficients(name, value, space, self.t)
-        return value
+        values = [0.0 if v is None else v for v in self.on_space.for_each_block(name, value)]
+        pairs = zip(values, self.spaces, strict=True)
+        return [self.on_space.checked_value(name, *pair) for pair in pairs]
 
 
 def _refuse_symbols(items: list[tuple[str, Any]], nonlinear: NonlinearForms) -> None:
@@ -353,10 +248,3 @@ def _split_by_time(form: ufl.Form, t: fem.Constant | None) -> tuple[ufl.Form, uf
     for integral in with_own_quadrature(form).integrals():
         parts[contains(integral.integrand(), t)].append(integral)
     return ufl.Form(parts[0]), ufl.Form(parts[1])
-
-
-def _listed(items: Any) -> list[Any]:
-    if items is None:
-        return []
-    is_single = isinstance(items, ufl.core.expr.Expr | str) or not isinstance(items, Iterable)
-    return [items] if is_single else list(items)

@@ -39,7 +39,7 @@ def errors(
     layout, compiler = run.layout, run.problem.compiler
     values, velocities = layout.new_functions(), layout.new_functions()
     forms = []
-    parts = compiler.statement.for_each_block("exact", exact)
+    parts = compiler.statement.on_space.for_each_block("exact", exact)
     for given, u, v in zip(parts, each(values), each(velocities), strict=True):
         field = _checked_exact(run, given, u.function_space)
         rate = time_derivative(field, compiler.clock if compiler.t is None else compiler.t)
@@ -106,7 +106,7 @@ def _checked_exact(run: Run, exact: Any, space: fem.FunctionSpace) -> Any:
     ]
     if run.t is None and any(constant.ufl_shape == () for constant in constants):
         raise ValueError("errors needs to know what stands for time: give the WaveProblem its t.")
-    exact = run.problem.statement.checked_value("exact", exact, space)
+    exact = run.problem.statement.on_space.checked_value("exact", exact, space)
     if isinstance(exact, np.ndarray):
         return fem.Constant(space.mesh, exact.copy())
     if not isinstance(exact, ufl.core.expr.Expr):
