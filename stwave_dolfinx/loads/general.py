@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.variation import ZERO, Variation
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import LoadVariation
+from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.spatial.form_changes import FormRows, Perturbation
 from stwave_dolfinx.temporal.polynomials import inverse_norms, legendre
-from stwave_dolfinx.temporal.signals import Integrator, Rule
+from stwave_dolfinx.temporal.signals import Rule
 
 
-class GeneralLoad:
-    """The `LoadTerm` of the integrals that do not separate."""
+class GeneralLoad(LoadTerm):
+    """The integrals that do not separate."""
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         self.forms, self.rule = forms, rule
@@ -30,10 +30,6 @@ class GeneralLoad:
 
         signals = [as_signal(factor, compiler.t) for factor in forms.general_factors]
         self.fields = [SampledField("the load", forms.layout.comm, evaluate, signals)]
-        self.signals: list[Integrator] = []
-        self.dipoles: list[Integrator] = []
-        self.paths: list[Integrator] = []
-        self.support: NDArray | slice = slice(None)
 
     @staticmethod
     def occurs(forms: LoadForms) -> bool:

@@ -13,8 +13,7 @@ from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
-from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import LoadVariation, user_integrator
+from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, user_integrator
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.sources import PointSignal
 from stwave_dolfinx.spatial import cells
@@ -31,8 +30,8 @@ _POINTS = 16  # of the Gauss rule between two kinks
 _SILENT = 1e-8
 
 
-class MovingLoad:
-    """The `LoadTerm` of all point sources that move."""
+class MovingLoad(LoadTerm):
+    """All point sources that move."""
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         with on_all_ranks(forms.layout.comm):
@@ -40,9 +39,7 @@ class MovingLoad:
         self.signals = [source.signal for source in self._sources]
         pairs = zip(self.signals, forms.moving, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
-        self.paths = [axis for source in self._sources for axis in source.coordinates]
-        self.fields: list[SampledField] = []
-        self.support: NDArray | slice = slice(None)
+        self.watched = [axis for source in self._sources for axis in source.coordinates]
 
     @staticmethod
     def occurs(forms: LoadForms) -> bool:

@@ -16,8 +16,7 @@ from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.channels import Channels
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
-from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import LoadVariation, signal_moments, user_integrator
+from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, signal_moments, user_integrator
 from stwave_dolfinx.loads.ufl_signals import as_signal, signal_test
 from stwave_dolfinx.problem.expressions import contains
 from stwave_dolfinx.spatial.controls import Controls
@@ -29,8 +28,8 @@ from stwave_dolfinx.temporal.records import sampling_of
 from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels
 
 
-class SeparableLoad:
-    """The `LoadTerm` of the forms that separate, of each `Source`, and of the points that rest.
+class SeparableLoad(LoadTerm):
+    """The forms that separate, each `Source`, and the points that rest.
 
     Attributes:
         vectors: The F_k as rows, on the support. Those of the forms come first.
@@ -38,8 +37,6 @@ class SeparableLoad:
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         self.forms, self.rule, layout = forms, rule, forms.layout
-        self.fields: list[SampledField] = []
-        self.paths: list[Integrator] = []
         with on_all_ranks(layout.comm):
             self._columns = _integrators(forms)
             singles = [single for source in forms.points for single in source.singles()]

@@ -29,14 +29,14 @@ class LoadTerm(Protocol):
         support: The owned dofs on which the term may be other than zero.
         signals, fields: What it depends on in time. They have the breakpoints.
         dipoles: The signals of the sources that have a moment and no direction.
-        paths: The coordinates of the points that move.
+        watched: Its other functions of time, such as a path. A change in them is noticed.
     """
 
-    support: NDArray | slice
-    signals: list[Integrator]
-    dipoles: list[Integrator]
-    paths: list[Integrator]
-    fields: list[SampledField]
+    support: NDArray | slice = slice(None)
+    signals: Sequence[Integrator] = ()
+    dipoles: Sequence[Integrator] = ()
+    watched: Sequence[Integrator] = ()
+    fields: Sequence[SampledField] = ()
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         """∫ F L_k dt over a slab for k = 0 … degree, on the support."""

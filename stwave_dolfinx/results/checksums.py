@@ -19,7 +19,7 @@ class Callables:
     """A run's signals and paths, and its boundary values and incident fields that are callables."""
 
     def __init__(self, statement: Statement, data: Data) -> None:
-        self._comm, self._signals = statement.mesh.comm, data.load.signals + data.load.paths
+        self._comm, self._signals = statement.mesh.comm, data.load.signals + data.load.watched
         is_timed = any(getattr(bc, "takes_time", False) for bc in statement.bcs.values())
         self._fields = [data.boundary.values] * is_timed
         self._fields += [wave.fields[0] for wave in data.incident if wave.is_callable]

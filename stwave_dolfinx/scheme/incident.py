@@ -12,7 +12,7 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
-from stwave_dolfinx.loads.term import LoadVariation
+from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.incident import IncidentField
@@ -27,7 +27,6 @@ from stwave_dolfinx.temporal.polynomials import (
     legendre,
     projected_derivative,
 )
-from stwave_dolfinx.temporal.signals import Integrator
 
 _ORDERS = {"stiffness": 0, "damping": 1, "mass": 2}
 # The two derivatives come from a series that is so much longer than the slab's.
@@ -38,8 +37,8 @@ _RESIDUAL, _ARRIVED = 0.15, 0.01
 _PAST_PEAK = 0.1
 
 
-class IncidentLoad:
-    """The `LoadTerm` of one `Incident`. It also checks the field. All is collective."""
+class IncidentLoad(LoadTerm):
+    """The load of one `Incident`. It also checks the field. All is collective."""
 
     def __init__(
         self, name: str, wave: IncidentField, compiler: Compiler, operators: Operators, start: Point
@@ -47,7 +46,7 @@ class IncidentLoad:
         self.name, self.shell = name, shell_of(name, wave, operators, start.t)
         layout = operators.forms.layout
         support = np.flatnonzero(self.shell.sampled)
-        self.support: NDArray | slice = support
+        self.support = support
         self._comm, self._size, self._total = layout.comm, layout.size, self.shell.total[support]
         self._blocks = {key: K.columns(support, square=True) for key, K in operators.linear.items()}
         label, is_form = f"the field of {name}", isinstance(wave.field, ufl.core.expr.Expr)
@@ -64,9 +63,6 @@ class IncidentLoad:
                 label, layout.comm, lambda t: interpolant(t)[own] * is_independent, signals
             )
         ]
-        self.signals: list[Integrator] = []
-        self.dipoles: list[Integrator] = []
-        self.paths: list[Integrator] = []
         self._latest: dict[tuple[float, float], NDArray] = {}
 
         self._free, self._whole = operators.free[support], self.shell.whole[support]
