@@ -42,6 +42,8 @@ class SeparableLoad(LoadTerm):
             singles = [single for source in forms.points for single in source.singles()]
             points = [as_points("point", np.array([s.point]), s.space.mesh) for s in singles]
         self.signals = [s.mixture if isinstance(s, Channels) else s for s in self._columns]
+        channels = [s for s in self._columns if isinstance(s, Channels)]
+        self.watched = [s.live for s in channels if s.live is not s.mixture]
         pairs = zip(self.signals[len(forms.factors) :], forms.points, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
         rows = [sparse.csr_array(forms.vector(term)[None]) for term in range(len(forms.factors))]

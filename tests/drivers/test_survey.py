@@ -166,6 +166,20 @@ class TestRichCase:
             values /= 2
 
 
+def test_channels_that_change_in_place_are_marched_again():
+    s = line()
+    speed, record = constant(s.mesh, 1.0), stw.sampled(KNOTS, np.outer(KNOTS**4, [1, -2]))
+    medium = wave(s, stiffness=speed * s.stiffness)
+    shots = [stw.PointSource([[0.3], [0.6]], record)]
+    survey = stw.Survey(
+        medium, stw.TimeSpace.uniform(0.8, 4, 4), shots, stw.Receivers(s.V, [0.5], KNOTS)
+    )
+    survey.forward(keep=True)
+    (before,) = survey.jvp([speed], [1.0])
+    record.c *= 3
+    assert gap(survey.jvp([speed], [1.0])[0], 3 * before) < 1e-12
+
+
 def test_a_signal_or_a_path_that_changes_is_marched_again():
     s, state = line(), {"frequency": 3.0, "speed": 0.2}
     c = constant(s.mesh, 1.0)
