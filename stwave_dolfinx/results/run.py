@@ -55,7 +55,7 @@ class Run:
     Stored slabs keep it alive. So it holds no load vector, and no matrix but those of the energy.
 
     Attributes:
-        origin: The first time of the `TimeSpace`, which is before the start of a resumed run.
+        origin, end: The first and last time of the `TimeSpace`. A resumed run starts later.
     """
 
     def __init__(
@@ -67,13 +67,13 @@ class Run:
         is_resumed: bool,
         solvers: LinearSolvers | None = None,
     ) -> None:
-        self.origin, self.is_resumed = span[0], is_resumed
+        (self.origin, self.end), self.is_resumed = span, is_resumed
         self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
         self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
         self.callables = Callables(problem.statement, data)
         self._velocity = VelocityRecovery(operators, data.start, solvers or LinearSolvers(), Info())
         self.shells = {wave.name: wave.shell for wave in data.incident}
-        span = data.start.point.t, span[1]
+        span = data.start.point.t, self.end
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
         self._nonlinear, self._memory = operators.nonlinear, operators.memory.blank()
         # With a memory or a layer, those of the energy are other ones, which few runs need.

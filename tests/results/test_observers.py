@@ -95,6 +95,36 @@ def test_holes_and_other_runs_are_never_passed_off():
         whole.sample([0.5])
 
 
+@pytest.mark.parametrize("kind", ["Receivers", "Integrals", "Reactions"])
+def test_traces_never_mix_two_runs(kind):
+    s = standing()
+    arguments = {
+        "Receivers": (s.V, [0.5]),
+        "Integrals": (s.V, lambda u, v: u * dx),
+        "Reactions": (s.left,),
+    }
+    observer = getattr(stw, kind)(*arguments[kind], TIMES)
+    early = observer.traces
+    solution = stw.solve(s.problem, TIME)
+    first = recorded(solution, observer)[0].traces
+    kept = first.copy()
+    assert early is first
+
+    # Another run, twice as high, that stops early.
+    twice = wave(s, bcs=[stw.Dirichlet(s.V), s.left], u0=lambda x: 2 * np.sin(np.pi * x[0]))
+    second = recorded(list(stw.solve(twice, TIME))[:5], observer)[0].traces
+    assert np.array_equal(first, kept)
+    assert gap(second[:21], 2 * kept[:21]) < 1e-9 and np.isnan(second[21:]).all()
+
+    # The two halves of one run, in either order.
+    halves = (
+        stw.solve(s.problem, stw.TimeSpace.uniform(1.0, 5, 6)),
+        stw.solve(s.problem, TIME, state=solution[4].state),
+    )
+    for order in halves, halves[::-1]:
+        assert gap(recorded([*order[0], *order[1]], observer)[0].traces, kept) < 1e-6
+
+
 def test_envelopes():
     s = standing()
     slabs, x = list(stw.solve(s.problem, TIME)), s.V.tabulate_dof_coordinates()[:, 0]

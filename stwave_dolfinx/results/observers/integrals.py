@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.problem.blocks import Space, is_blocked, spaces_of
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
+from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.probes.forms import FormProbe
 from stwave_dolfinx.results.probes.probe import Field
 from stwave_dolfinx.results.slab import Slab
@@ -40,22 +39,22 @@ class Integrals(Observer):
     def __init__(self, V: Space, form: Callable, times: ArrayLike) -> None:
         space = V if is_blocked(V) else arguments.instance("V", V, fem.FunctionSpace)
         self._spaces = spaces_of(space)
-        self._observation = observation_of(self._spaces[0].mesh.comm, times)
-        self._probe = probe = FormProbe(space, form, self._observation.times)
-        self._traces = np.full(probe.shape, np.nan, SCALAR)
-        self._internal = Record({"times": probe.times}, {"traces": self._traces}, probe=probe)
+        observation = observation_of(self._spaces[0].mesh.comm, times)
+        self._probe = probe = FormProbe(space, form, observation.times)
+        self._table = TraceTable(observation, probe.shape)
+        self._internal = Record({"times": probe.times}, self._table.arrays, probe=probe)
 
     @property
     def traces(self) -> NDArray:
         """The array `(times,)` or `(times, forms)`, the same on all ranks. NaN until recorded."""
-        return self._traces
+        return self._table.taken()
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
         for space in self._spaces:
             polynomial, run, _ = opened(slab, space, "Integrals")
-        if (samples := self._observation.on(polynomial)).indices.size:
-            self._traces[samples.indices] = self._probe.values(Field(run, polynomial), samples)
+        if (samples := self._table.samples(polynomial, run)).indices.size:
+            self._table.fill(samples, self._probe.values(Field(run, polynomial), samples))
 
     def __repr__(self) -> str:
-        return f"Integrals({len(self._probe.items)} forms at {len(self._traces)} times)"
+        return f"Integrals({len(self._probe.items)} forms at {len(self._probe.times)} times)"

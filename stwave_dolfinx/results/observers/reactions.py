@@ -13,6 +13,7 @@ from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
 from stwave_dolfinx.results.observation import Samples
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of
+from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
@@ -46,16 +47,16 @@ class Reactions(Observer):
 
     def __init__(self, bc: Dirichlet, times: ArrayLike) -> None:
         self._bc = internal(arguments.instance("bc", bc, Dirichlet))
-        self._observation = observation_of(self._bc.space.mesh.comm, times)
-        shape = len(self._observation.times), *self._bc.space.value_shape
-        self._traces = np.full(shape, np.nan, SCALAR)
+        observation = observation_of(self._bc.space.mesh.comm, times)
+        self._times = observation.times
+        self._table = TraceTable(observation, (len(self._times), *self._bc.space.value_shape))
         self._work: _VirtualWork | None = None
-        self._internal = Record({"times": self._observation.times}, {"traces": self._traces})
+        self._internal = Record({"times": self._times}, self._table.arrays)
 
     @property
     def traces(self) -> NDArray:
         """The array `(times, *value_shape)`, the same on all ranks. NaN until recorded."""
-        return self._traces
+        return self._table.taken()
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
@@ -63,12 +64,12 @@ class Reactions(Observer):
         with run.coefficients.restored():
             if self._work is None or self._work.run is not run:
                 self._work = _VirtualWork(run, self._bc)
-            if (samples := self._observation.on(polynomial)).indices.size:
+            if (samples := self._table.samples(polynomial, run)).indices.size:
                 values = reduce(run.layout.comm, self._work.on(polynomial, samples))
-                self._traces[samples.indices] = values.reshape(-1, *self._traces.shape[1:])
+                self._table.fill(samples, values)
 
     def __repr__(self) -> str:
-        return f"Reactions(at {len(self._traces)} times)"
+        return f"Reactions(at {len(self._times)} times)"
 
 
 class _VirtualWork:

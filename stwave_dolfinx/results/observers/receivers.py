@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from weakref import WeakSet
 
-import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
+from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.probes.points import PointProbe
 from stwave_dolfinx.results.probes.probe import Field
 from stwave_dolfinx.results.run import QUANTITIES
@@ -53,19 +52,19 @@ class Receivers(Observer):
         self._space = arguments.instance("V", V, fem.FunctionSpace)
         with on_all_ranks(V.mesh.comm):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
-        self._observation = observation_of(V.mesh.comm, times)
-        times = self._observation.times
+        observation = observation_of(V.mesh.comm, times)
+        times = observation.times
         self._probe = probe = PointProbe("receiver", V, points, times, quantity, expression)
         self._problems: WeakSet = WeakSet()  # of which we have warned
-        self._traces = np.full(probe.shape, np.nan, SCALAR)
+        self._table = TraceTable(observation, probe.shape)
         settings = {"quantity": quantity, "times": times, "points": probe.points}
         settings["expression"] = "none" if expression is None else "given"
-        self._internal = Record(settings, {"traces": self._traces}, probe=probe)
+        self._internal = Record(settings, self._table.arrays, probe=probe)
 
     @property
     def traces(self) -> NDArray:
         """The array `(times, points, *value_shape)`, the same on all ranks. NaN until recorded."""
-        return self._traces
+        return self._table.taken()
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
@@ -73,10 +72,10 @@ class Receivers(Observer):
         if run.problem not in self._problems:
             self._problems.add(run.problem)
             self._probe.warn(run, run.shells)
-        if (samples := self._observation.on(polynomial)).indices.size:
+        if (samples := self._table.samples(polynomial, run)).indices.size:
             with fair_threads():
-                self._traces[samples.indices] = self._probe.values(Field(run, polynomial), samples)
+                self._table.fill(samples, self._probe.values(Field(run, polynomial), samples))
 
     def __repr__(self) -> str:
-        times, points = self._traces.shape[:2]
+        times, points = self._probe.shape[:2]
         return f"Receivers({self._quantity} at {points} points and {times} times)"
