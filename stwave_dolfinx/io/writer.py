@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks, reduce
 from stwave_dolfinx._core.errors import logger, warn
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.io.formats import frame_index
 from stwave_dolfinx.io.formats.fields import split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.frame_times import FrameTimes
 from stwave_dolfinx.problem.checks import require_point_values
+from stwave_dolfinx.results.observers.record import opened
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial.expressions import Applied, applied, element_for
@@ -100,9 +100,7 @@ class Writer:
         """
         if self._closed:
             raise ValueError(f"the Writer of {self._path} is closed.")
-        run = internal(arguments.instance("slab", slab, Slab))[1]
-        if self._source.function_space not in run.layout.spaces:
-            raise ValueError("slab is on another function space than the V of this Writer.")
+        _, run, _ = opened(slab, self._source.function_space, "Writer")
         for t in self._schedule.take(slab, self._quantity, self._source):
             with run.coefficients.restored():
                 self._written.update(run.t, t)

@@ -43,6 +43,16 @@ class Numbering:
         assert block is not None
         return block
 
+    def block_for(self, owner: str, space: fem.FunctionSpace) -> int:
+        """The block of the space that the user gave to an observer or a writer."""
+        if space not in self.spaces:
+            raise ValueError(f"the problem is on another space than the V of the {owner}.")
+        return self.spaces.index(space)
+
+    def owned_dofs(self, block: int) -> NDArray:
+        """The places of a block in a state vector."""
+        return np.arange(self.owned[block].start, self.owned[block].stop)
+
     def local_dofs(self, subspace: fem.FunctionSpace, own: NDArray) -> NDArray:
         """The places in a local array of some dofs, in the numbering of their block."""
         return own if len(self.spaces) == 1 else self._places[self.block_of(subspace)][own]

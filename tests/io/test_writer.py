@@ -249,7 +249,7 @@ def test_bad_arguments_destroy_nothing(folder, slabs, change, error, message):
 
 def test_misuse(folder, slabs):
     with stw.Writer(folder / "wave.xdmf", square(), [0.5]) as writer:
-        with pytest.raises(ValueError, match="another function space"):
+        with pytest.raises(ValueError, match="another space"):
             writer.write(slabs[0])
         with pytest.raises(TypeError, match="must be a Slab"):
             writer.write(slabs)

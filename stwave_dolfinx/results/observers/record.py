@@ -52,6 +52,4 @@ def observation_of(comm: Any, times: ArrayLike) -> Observation:
 def opened(slab: Slab, space: fem.FunctionSpace, name: str) -> tuple[SlabPolynomial, Run, int]:
     """A slab's polynomial and run, and the block of an observer's space."""
     polynomial, run = internal(arguments.instance("slab", slab, Slab))
-    if space not in run.layout.spaces:
-        raise ValueError(f"the slab is on another space than the V of the {name}.")
-    return polynomial, run, run.layout.spaces.index(space)
+    return polynomial, run, run.layout.block_for(name, space)

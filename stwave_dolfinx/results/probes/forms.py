@@ -20,7 +20,7 @@ from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.problem.expressions import coefficients, contains, is_view
 from stwave_dolfinx.problem.submeshes import require_inside
 from stwave_dolfinx.results.observation import Samples
-from stwave_dolfinx.results.probes.probe import Field, Reading, block_for
+from stwave_dolfinx.results.probes.probe import Field, Reading
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.shell import Shell
@@ -131,8 +131,8 @@ class FormProbe:
 
     def _columns(self, layout: Layout) -> NDArray:
         """The dofs of the forms' unknowns in a problem's vectors."""
-        blocks = [block_for("Integrals", space, layout) for space in self._layout.spaces]
-        return np.concatenate([np.arange(layout.size)[layout.owned[block]] for block in blocks])
+        blocks = [layout.block_for("Integrals", space) for space in self._layout.spaces]
+        return np.concatenate([layout.owned_dofs(block) for block in blocks])
 
     def _checked(self, given: Any) -> ufl.Form:
         form = checks.checked_form("what form returns", given, rank=0)

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.results.observation import Samples
-from stwave_dolfinx.results.probes.probe import Field, Reading, block_for
+from stwave_dolfinx.results.probes.probe import Field, Reading
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.shell import Shell
@@ -49,10 +48,10 @@ class PointProbe:
         self._readings: WeakKeyDictionary[Layout, dict[int, Reading]] = WeakKeyDictionary()
 
     def check(self, problem: CompiledProblem) -> None:
-        block_for("Receivers", self._space, problem.layout)
+        problem.layout.block_for("Receivers", self._space)
 
     def warn(self, run: Run, shells: dict[str, Shell]) -> None:
-        warnings = run.point_warnings(block_for("Receivers", self._space, run.layout))
+        warnings = run.point_warnings(run.layout.block_for("Receivers", self._space))
         for evaluator in list(self._evaluators.values())[:1]:
             warnings._replace(shells=shells)(self._name, self.points, evaluator)
 
@@ -86,9 +85,7 @@ class PointProbe:
 
     def _read(self, layout: Layout) -> dict[int, Reading]:
         if layout not in self._readings:
-            columns = np.arange(layout.size)[
-                layout.owned[block_for("Receivers", self._space, layout)]
-            ]
+            columns = layout.owned_dofs(layout.block_for("Receivers", self._space))
             self._readings[layout] = {
                 k: Reading(points.matrix, columns, layout) for k, points in self._evaluators.items()
             }

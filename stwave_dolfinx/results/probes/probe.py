@@ -96,10 +96,3 @@ class Reading:
 
     def _read(self, rows: NDArray) -> NDArray:
         return reduce(self._comm, (self._rows @ rows.T).T)
-
-
-def block_for(name: str, space: Any, layout: Layout) -> int:
-    """The block of an observer's space."""
-    if space not in layout.spaces:
-        raise ValueError(f"the problem is on another space than the V of the {name}.")
-    return layout.spaces.index(space)
