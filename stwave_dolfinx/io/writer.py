@@ -18,6 +18,7 @@ from stwave_dolfinx.io.formats.fields import split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.frame_times import FrameTimes
+from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.observers.record import opened
 from stwave_dolfinx.results.run import QUANTITIES
@@ -65,7 +66,7 @@ class Writer:
         mode: str = "w",
         expression: Callable | None = None,
     ) -> None:
-        comm = arguments.instance("V", V, fem.FunctionSpace).mesh.comm
+        comm = single_space(V).mesh.comm
         with on_all_ranks(comm):
             self._path = Path(path)
             self._schedule = FrameTimes(times)

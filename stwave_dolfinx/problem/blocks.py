@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.compat import TAKES_BLOCKED_FORMS, unwrapped
 from stwave_dolfinx.problem.expressions import terminals
 
@@ -67,6 +68,16 @@ def require_on(name: str, functions: Any, space: Space) -> None:
             if is_blocked(space)
             else f"{name} must be a Function on the problem's own FunctionSpace object."
         )
+
+
+def single_space(V: Any) -> fem.FunctionSpace:
+    """The argument `V` of a class that takes only one member of blocked forms."""
+    if is_blocked(V):
+        raise TypeError(
+            "V must be one member of the MixedFunctionSpace. For an expression of several "
+            "members, use Integrals, or the Functions that slab(t) returns."
+        )
+    return arguments.instance("V", V, fem.FunctionSpace)
 
 
 def member_index(name: str, member: Any, space: Space) -> int:

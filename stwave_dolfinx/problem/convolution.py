@@ -39,7 +39,18 @@ class Convolution(Facade[FormTransfer]):
 
     def __init__(self, form: ufl.Form, transfer: Any) -> None:
         form = checked_form("the form of a Convolution", form, rank=2)
+        if _holds_symbols(transfer):
+            raise TypeError(
+                "transfer must hold plain numbers, not a Constant or another UFL expression. Put a "
+                "factor into the form. For the gradient by a pole, see the manual on controls."
+            )
         self._internal = FormTransfer(form, checked_transfer(transfer))
 
     def __repr__(self) -> str:
         return f"Convolution({len(self._internal.transfer.poles)} poles)"
+
+
+def _holds_symbols(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return any(map(_holds_symbols, given))
+    return isinstance(given, ufl.core.expr.Expr)

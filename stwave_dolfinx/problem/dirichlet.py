@@ -12,7 +12,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx._core.facade import Facade, internal
-from stwave_dolfinx.problem.blocks import Space, block_containing, spaces_of
+from stwave_dolfinx.problem.blocks import Space, block_containing, single_space, spaces_of
 from stwave_dolfinx.problem.callables import takes_time
 from stwave_dolfinx.problem.checks import checked_value
 from stwave_dolfinx.problem.on_space import SpaceChecks
@@ -57,7 +57,7 @@ class Dirichlet(Facade[PrescribedValue]):
         *,
         dofs: ArrayLike | None = None,
     ) -> None:
-        comm = arguments.instance("V", V, fem.FunctionSpace).mesh.comm
+        comm = single_space(V).mesh.comm
         with on_all_ranks(comm):
             value = checked_value("the Dirichlet value", value, V)
             is_function = callable(value) and not isinstance(value, ufl.core.expr.Expr)

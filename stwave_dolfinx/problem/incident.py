@@ -6,9 +6,9 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.facade import Facade
+from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.problem.callables import takes_time
 from stwave_dolfinx.problem.checks import checked_value
 from stwave_dolfinx.problem.dirichlet import checked_indices
@@ -48,7 +48,7 @@ class Incident(Facade[IncidentField]):
     """
 
     def __init__(self, V: fem.FunctionSpace, field: Any, cells: ArrayLike) -> None:
-        comm = arguments.instance("V", V, fem.FunctionSpace).mesh.comm
+        comm = single_space(V).mesh.comm
         with on_all_ranks(comm):
             field = checked_value("the field of Incident", field, V)
             is_symbolic = isinstance(field, ufl.core.expr.Expr)

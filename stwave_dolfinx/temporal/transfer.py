@@ -188,7 +188,8 @@ def _as_tuple(given: Any) -> tuple[tuple, float]:
     if not isinstance(given, tuple | list) or len(given) not in (2, 3):
         raise TypeError(
             "transfer must be a continuous scipy.signal.lti, (numerator, denominator) or "
-            f"(zeros, poles, gain), not {given!r:.80}."
+            f"(zeros, poles, gain), not {given!r:.80}. Fit such a function to a table or a formula "
+            "first, as the manual shows."
         )
     return tuple(arguments.unmasked("transfer", given)), 1.0
 

@@ -19,6 +19,7 @@ from problems import (
     unit_mesh,
     wave,
 )
+from submeshes import blocked_only, problem_of, seabed
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
@@ -188,3 +189,21 @@ def test_a_vector_as_a_tuple_of_components():
         problem = wave(s, bcs=[stw.Dirichlet(s.V, value)], load=ufl.inner(2, s.w[0]) * ufl.dx)
         found = stw.solve(problem, stw.TimeSpace([0, 1], 2)).sample([(0.4, 0.5)], [0.5])
         assert gap(found[0, 0], np.array([0.25, 0])) < 1e-12
+
+
+@blocked_only
+@pytest.mark.parametrize("kind", [stw.Dirichlet, stw.Spectrum, stw.Envelope])
+def test_all_members_in_place_of_one(kind):
+    with pytest.raises(TypeError, match="one member of the MixedFunctionSpace"):
+        kind(seabed(cells=2).W, [0.0])
+
+
+def test_arguments_of_a_near_kind_name_their_remedy():
+    s = line()
+    bc = fem.dirichletbc(constant(s.mesh, 0), np.empty(0, np.int32), s.V)
+    with pytest.raises(TypeError, match=r"Give a Dirichlet\(V"):
+        stw.Reactions(bc, [0.0])
+    with pytest.raises(TypeError, match="Put a factor into the form"):
+        stw.Convolution(s.mass, ([1, 0], [1, constant(s.mesh, 2)]))
+    with pytest.raises(TypeError, match="Fit such a function"):
+        stw.Convolution(s.mass, np.sqrt)

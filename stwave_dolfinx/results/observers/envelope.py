@@ -12,6 +12,7 @@ from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat import interpolation_points
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
@@ -55,7 +56,7 @@ class Envelope(Observer):
         quantity: str = "value",
         expression: Callable | None = None,
     ) -> None:
-        self._space = space = arguments.instance("V", V, fem.FunctionSpace)
+        self._space = space = single_space(V)
         with on_all_ranks(V.mesh.comm):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
             require_point_values("Envelope", V.ufl_element())

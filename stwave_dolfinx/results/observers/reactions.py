@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
@@ -46,6 +47,11 @@ class Reactions(Observer):
     """
 
     def __init__(self, bc: Dirichlet, times: ArrayLike) -> None:
+        if isinstance(bc, fem.DirichletBC):
+            raise TypeError(
+                "bc is a fem.DirichletBC. Give a Dirichlet(V, value, facets) in its place, to the "
+                "Reactions and to the problem."
+            )
         self._bc = internal(arguments.instance("bc", bc, Dirichlet))
         observation = observation_of(self._bc.space.mesh.comm, times)
         self._times = observation.times

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.probes.points import PointProbe
@@ -49,7 +50,7 @@ class Receivers(Observer):
         quantity: str = "value",
         expression: Callable | None = None,
     ) -> None:
-        self._space = arguments.instance("V", V, fem.FunctionSpace)
+        self._space = single_space(V)
         with on_all_ranks(V.mesh.comm):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
         observation = observation_of(V.mesh.comm, times)

@@ -12,6 +12,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
 from stwave_dolfinx.results.run import QUANTITIES, PointWarnings
@@ -57,7 +58,7 @@ class Spectrum(Observer):
         quantity: str = "value",
         window: tuple[float, float] | None = None,
     ) -> None:
-        self._layout = layout = Layout(arguments.instance("V", V, fem.FunctionSpace))
+        self._layout = layout = Layout(single_space(V))
         with on_all_ranks(layout.comm):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
             self._frequencies = np.atleast_1d(arguments.real_array("frequencies", frequencies))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.problem.constraint import Constraint, Equation, Equations, global_dofs, shown
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.constraints import sides
@@ -44,7 +45,7 @@ class Periodic(Constraint):
     """
 
     def __init__(self, V: fem.FunctionSpace, shift: ArrayLike, *, phase: ArrayLike = 1.0) -> None:
-        mesh = arguments.instance("V", V, fem.FunctionSpace).mesh
+        mesh = single_space(V).mesh
         parts = dofs.scalar_subspaces(V)
         with on_all_ranks(mesh.comm):
             vector = _checked_shift(shift, mesh.geometry.dim)

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import compute_incident_entities, compute_midpoints
 from numpy.typing import ArrayLike
 
-from stwave_dolfinx._core import arguments
+from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.problem.constraint import Constraint, Equation, Equations, global_dofs
 from stwave_dolfinx.problem.dirichlet import checked_facets
 from stwave_dolfinx.spatial import dofs
@@ -33,7 +33,7 @@ class Tied(Constraint):
     """
 
     def __init__(self, V: fem.FunctionSpace, facets: ArrayLike) -> None:
-        mesh = arguments.instance("V", V, fem.FunctionSpace).mesh
+        mesh = single_space(V).mesh
         parts, dim, comm = dofs.scalar_subspaces(V), mesh.topology.dim - 1, mesh.comm
         if not all(_has_values_as_dofs(part) for part in parts):
             raise ValueError(
