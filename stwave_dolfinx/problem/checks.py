@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.mesh import MeshTags
+from dolfinx.mesh import MeshTags, exterior_facet_indices
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
@@ -19,12 +19,16 @@ from ufl.algorithms.comparison_checker import ComplexComparisonError
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx.problem.blocks import block_of, separated
+from stwave_dolfinx.problem.blocks import block_of, mesh_of, separated
 from stwave_dolfinx.problem.expressions import coefficients, terminals
 
 FORM_FAULTS = (ArityMismatch, ComplexComparisonError)
 _KINDS = {0: "a scalar form", 1: "a linear form", 2: "a bilinear form"}
 _EXAMPLES = "u**4 * dx", "inner(..., w) * dx"
+_OTHER_FACETS = {
+    "exterior_facet": "ds covers only the boundary, and those facets lie inside the mesh. Use dS.",
+    "interior_facet": "dS covers only inner facets, and those lie on the boundary. Use ds.",
+}
 
 
 def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
@@ -126,13 +130,26 @@ def check_tags(name: str, form: ufl.Form) -> None:
 
 
 def warn_of_missing_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
-    """Warn of subdomains that no rank has. Collective."""
+    """Warn of subdomains that no rank has, or only with facets of the other kind. Collective."""
     for integral in form.integrals():
         tags, label = integral.subdomain_data(), integral.subdomain_id()
         if label == "everywhere" or not isinstance(tags, MeshTags):
             continue
-        if not any_rank(comm, np.isin(label, tags.values).any()):
+        tagged, kind = tags.indices[np.isin(tags.values, label)], integral.integral_type()
+        if not any_rank(comm, tagged.size):
             warn(f"{name} has an integral over the tag {label}, which nothing in the mesh has.")
+        elif kind in _OTHER_FACETS and not any_rank(comm, _has_own_facets(integral, tagged)):
+            warn(
+                f"{name} has an integral over the tag {label} that is empty: {_OTHER_FACETS[kind]}"
+            )
+
+
+def _has_own_facets(integral: ufl.Integral, facets: np.ndarray) -> bool:
+    topology = mesh_of(integral).topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
+    is_exterior = np.isin(owned, exterior_facet_indices(topology))
+    return bool((is_exterior == (integral.integral_type() == "exterior_facet")).any())
 
 
 def check_precision(space: fem.FunctionSpace) -> None:
