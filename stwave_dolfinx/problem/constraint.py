@@ -27,12 +27,14 @@ class Equations(NamedTuple):
     Attributes:
         shift: That of a periodic one.
         remake: Makes the same constraint on another space, if that can be done.
+        facets: This rank's, if the user has chosen some.
     """
 
     space: fem.FunctionSpace
     rows: list[Equation]
     shift: NDArray | None = None
     remake: Callable | None = None
+    facets: NDArray | None = None
 
 
 class Constraint(Facade[Equations]):

@@ -36,7 +36,8 @@ class Dirichlet(Facade[PrescribedValue]):
         V: The problem's space, or a subspace of it such as `V.sub(0)`.
         value: A number, a UFL expression that may contain the problem's `t`, a `fem.Function`,
             or a callable of x and t, or of x alone.
-        facets: This rank's facets, as from `facet_tags.find`. By default the whole boundary.
+        facets: This rank's facets of the mesh of `V`, as from `facet_tags.find`. By default the
+            whole boundary.
         dofs: In place of facets, what `fem.locate_dofs_topological` or `_geometrical` returns.
 
     Raises:
@@ -132,7 +133,7 @@ def checked_facets(space: fem.FunctionSpace, facets: Any, remedy: str = "") -> N
     topology = space.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     index_map = topology.index_map(topology.dim - 1)
-    remedy = f" For a tag pass facet_tags.find(tag).{remedy}"
+    remedy = f" For a tag pass facet_tags.find(tag). On a submesh, use its own facets.{remedy}"
     with on_all_ranks(space.mesh.comm):
         chosen = checked_indices(
             "facets", facets, index_map.size_local + index_map.num_ghosts, remedy

@@ -35,7 +35,7 @@ from stwave_dolfinx.problem.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.slips import warn_of_forgotten_time
-from stwave_dolfinx.problem.submeshes import require_inside
+from stwave_dolfinx.problem.submeshes import require_inside, warn_of_parents_facets
 from stwave_dolfinx.temporal.transfer import Transfer
 
 _POWERS = {"mass": Transfer((0, 0, 1)), "damping": Transfer((0, 1)), "stiffness": Transfer((1,))}
@@ -102,6 +102,9 @@ class Statement:
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
         self._check_regions(self.named_forms())
+        for name, item in (self.bcs | self.constraints).items():
+            if is_blocked(self.space) and (facets := getattr(item, "facets", None)) is not None:
+                warn_of_parents_facets(name, item.space.mesh, facets, entity_maps)
         if t is None:
             data = [("load", load) for load in self.loads.items] + [*self.nonlinear.forms.items()]
             data += self.boundary_values()

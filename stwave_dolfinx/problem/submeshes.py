@@ -9,8 +9,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import unwrapped
+from stwave_dolfinx._core.csr import row_reduce
+from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.problem.blocks import mesh_of
 from stwave_dolfinx.problem.constraint import shown
 
@@ -47,6 +49,27 @@ def require_inside(name: str, form: ufl.Form, entity_maps: Any, symbols: Sequenc
                 entities = facets_of(mesh, rows) if is_on_facets else rows[:, 0].copy()
                 for row in rows[relation.sub_topology_to_topology(entities, True) < 0][:1]:
                     raise _outside(name, leaf, side, mesh, row[:1].copy())
+
+
+def warn_of_parents_facets(name: str, mesh: Mesh, facets: NDArray, entity_maps: Any) -> None:
+    """Warn if indices lie inside a submesh, but on its boundary as the parent's. Collective."""
+    dim = mesh.topology.dim
+    for relation in entity_maps or ():
+        parent = relation.topology
+        if unwrapped(relation.sub_topology) is not unwrapped(mesh.topology) or parent.dim != dim:
+            continue
+        parent.create_connectivity(dim - 1, dim)
+        cells = parent.connectivity(dim - 1, dim)
+        is_in_submesh = relation.sub_topology_to_topology(cells.array.copy(), True) >= 0
+        counts = row_reduce(np.add, is_in_submesh.astype(int), cells.offsets)
+        owned = facets[facets < mesh.topology.index_map(dim - 1).size_local]
+        has_inner = not np.isin(owned, exterior_facet_indices(mesh.topology)).all()
+        fits_parent = np.isin(facets, np.flatnonzero(counts == 1)).all()
+        if any_rank(mesh.comm, has_inner) and not any_rank(mesh.comm, not fits_parent):
+            warn(
+                f"the facets of {name} look like those of the parent mesh. They are read as those "
+                "of the member's own submesh, where some lie inside. Locate them on the submesh."
+            )
 
 
 def connect_facets(mesh: Mesh) -> None:

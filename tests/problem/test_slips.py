@@ -219,3 +219,18 @@ def test_a_tag_on_facets_of_the_other_kind():
     with pytest.warns(stw.WaveWarning, match="form .* Use ds"):
         stw.Integrals(s.V, lambda u, v: u("+") * ufl.dS(5, subdomain_data=outside), [0.0])
     wave(s, damping=inner(s.u("+"), s.w("+")) * ufl.dS(5, subdomain_data=inside))
+
+
+@blocked_only
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:the third argument")
+@pytest.mark.parametrize("kind", [lambda Q, facets: stw.Dirichlet(Q, 0.0, facets), stw.Tied])
+def test_the_parents_facets_on_a_submesh(kind):
+    s = seabed()
+    count = s.Q.mesh.topology.index_map(2).size_local
+    wrong = s.facets[s.facets < 2 * count]
+    with pytest.warns(stw.WaveWarning, match=r"bcs\[0\] look like those of the parent"):
+        problem_of(s, [kind(s.Q, wrong)])
+    for height in 0.5, 2 / 3:
+        own = mesh.locate_entities(s.Q.mesh, 1, lambda x, y=height: np.isclose(x[1], y))
+        problem_of(s, [kind(s.Q, own)])

@@ -82,7 +82,7 @@ class Periodic(Constraint):
         )
 
     def __repr__(self) -> str:
-        _, rows, shift, _ = self._internal
+        rows, shift = self._internal.rows, self._internal.shift
         assert shift is not None
         return f"Periodic(shift={shown(shift)} on {len(rows)} dofs)"
 

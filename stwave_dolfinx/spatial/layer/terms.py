@@ -86,7 +86,8 @@ class Layer:
 
     def require_no_period(self, constraints: dict[str, Equations]) -> None:
         """Raise if a periodic side lies in the layer's way."""
-        for (name, (_, _, shift, _)), side in product(constraints.items(), self.profile.sides):
+        for (name, equations), side in product(constraints.items(), self.profile.sides):
+            shift = equations.shift
             if shift is not None and abs(shift[side.axis]) > rounding_of(abs(shift).max()):
                 raise ValueError(
                     f"pml has a layer in {'xyz'[side.axis]}, but {name} is Periodic in that "
