@@ -1,5 +1,6 @@
 """The constrained dofs and their values."""
 
+from itertools import product
 from typing import Any
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
@@ -38,6 +39,7 @@ class Condition:
         # The same in the numbering of their block.
         self.own = self.dofs - layout.owned[layout.block_of(root)].start
         self._size = dofs.local_size(root)
+        self.places = layout.local_dofs(root, np.arange(self._size))  # of its values, with ghosts
         self._bc: Any = bc
         self._interpolant = None
         self.depends_on_time = False
@@ -120,15 +122,14 @@ class Boundary:
         fractions = np.append(gauss(16)[0], 2 ** -np.arange(0.25, 30, 0.25))
         return start + (end - start) * (fractions if self.depends_on_time else fractions[:1])
 
-    def magnitude(self, start: float, end: float) -> float:
-        """The size of the values over a run, from some times and the cells at the boundary."""
-        size = 0.0
+    def magnitudes(self, start: float, end: float, local_size: int) -> NDArray:
+        """A local array with their size over a run, from some times and the boundary's cells."""
+        sizes = np.zeros(local_size)
         with on_all_ranks(self._comm):
-            for t in self.sample_times(start, end):
-                for condition in self._conditions:
-                    values = abs(condition(t))
-                    size = max(size, float(values[np.isfinite(values)].max(initial=0.0)))
-        return largest(self._comm, size)
+            for t, condition in product(self.sample_times(start, end), self._conditions):
+                values = np.nan_to_num(abs(condition(t)), posinf=0)
+                sizes[condition.places] = np.maximum(sizes[condition.places], values)
+        return sizes
 
     def derivative(
         self, first: NDArray, start: float, end: float, degree: int, observe: bool = True

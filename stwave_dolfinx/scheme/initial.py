@@ -31,6 +31,8 @@ from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, Point
 
 # Warn if a constraint changes an initial value by this fraction of its size.
 _BROKEN = 0.01
+# An initial value fits the Dirichlet values to this fraction of its field's size.
+_SAME = 1e-6
 
 
 def initial_point(
@@ -98,15 +100,11 @@ def first_state(
         if not all_finite(operators.comm, terms):
             raise ValueError(NOT_FINITE)
     require_joined_values_to_fit(problem.layout, operators, data, end)
-    u = u.copy()
-    values = boundary.at(start)
-    gap = largest(operators.comm, (u[boundary.dofs] - values)[boundary.is_stated])
-    if gap > 1e-6 * largest(operators.comm, u) and gap > 1e-6 * boundary.magnitude(start, end):
-        warn(
-            f"{'state.u' if is_resumed else 'u0'} and the Dirichlet values differ by up to "
-            f"{gap:.3g} at t = {start:.6g}. The boundary values are taken."
-        )
-    u[boundary.dofs] = values
+    given, u = u, u.copy()
+    u[boundary.dofs] = boundary.at(start)
+    _warn_of_other_boundary_values(
+        "state.u" if is_resumed else "u0", given, u, operators, data, end
+    )
     if operators.forms.layer:
         initial = {} if is_resumed else {"u0": u, "v0": v}
         steady = None if history is None else LoadValues(problem.loads)(start)
@@ -126,6 +124,24 @@ def first_state(
         )
     memory = operators.memory.restored(history, u, problem.layout)
     return VertexState(start, u, momentum, v[operators.given] if is_resumed else None, memory)
+
+
+def _warn_of_other_boundary_values(
+    name: str, given: NDArray, taken: NDArray, operators: Operators, data: Data, end: float
+) -> None:
+    boundary, layout, start = data.boundary, operators.forms.layout, data.start.point.t
+    gaps = (given - taken)[stated := boundary.dofs[boundary.is_stated]]
+    for field in operators.operator.fields:
+        gap = largest(layout.comm, gaps[field[stated]])
+        if gap <= _SAME * largest(layout.comm, given[field]):
+            continue
+        sizes = boundary.magnitudes(start, end, layout.local_size)
+        if gap > _SAME * largest(layout.comm, sizes * layout.with_ghosts(field)):
+            warn(
+                f"{name} and the Dirichlet values differ by up to {gap:.3g} at t = {start:.6g}. "
+                "The boundary values are taken."
+            )
+            return
 
 
 def first_variation(

@@ -2,6 +2,7 @@
 
 import math
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -234,3 +235,12 @@ def test_the_parents_facets_on_a_submesh(kind):
     for height in 0.5, 2 / 3:
         own = mesh.locate_entities(s.Q.mesh, 1, lambda x, y=height: np.isclose(x[1], y))
         problem_of(s, [kind(s.Q, own)])
+
+
+def test_an_initial_value_that_misses_the_boundary_of_a_small_field():
+    domain, element = line().mesh, basix.ufl.element("P", "interval", 2)
+    s = symbols(domain, basix.ufl.mixed_element([element] * 2))
+    fitting = wave(s, u0=lambda x: np.outer([1e3, 1e-9], np.sin(np.pi * x[0])))
+    stw.solve(fitting, TIME)
+    with pytest.warns(stw.WaveWarning, match="differ by up to 1e-09"):
+        stw.solve(wave(s, u0=lambda x: [1e3 * np.sin(np.pi * x[0]), 1e-9]), TIME)
