@@ -81,7 +81,9 @@ class Writer:
 
         self._source = fem.Function(V)
         self._written = (
-            Applied(self._source, {}) if expression is None else applied(expression, self._source)
+            Applied(self._source, self._source)
+            if expression is None
+            else applied(expression, self._source)
         )
         value = self._written.value
         require_point_values("Writer", V.ufl_element())
@@ -104,7 +106,7 @@ class Writer:
         _, run, _ = opened(slab, self._source.function_space, "Writer")
         for t in self._schedule.take(slab, self._quantity, self._source):
             with run.coefficients.restored():
-                self._written.update(run.t, t)
+                self._written.update(run.problem.statement, t)
                 for field in self._series.fields:
                     field.update()
             self._write_frame(t)

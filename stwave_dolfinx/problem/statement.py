@@ -1,6 +1,6 @@
 """The checked arguments of a `WaveProblem`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
@@ -105,10 +105,8 @@ class Statement:
         for name, item in (self.bcs | self.constraints).items():
             if is_blocked(self.space) and (facets := getattr(item, "facets", None)) is not None:
                 warn_of_parents_facets(name, item.space.mesh, facets, entity_maps)
-        if t is None:
-            data = [("load", load) for load in self.loads.items] + [*self.nonlinear.forms.items()]
-            data += self.boundary_values()
-            warn_of_forgotten_time(data, (form for _, form in self.bilinear_forms()))
+        data = [("load", load) for load in self.loads.items] + [*self.nonlinear.forms.items()]
+        self.look_for_time(data + self.boundary_values())
 
     def named_forms(self) -> list[tuple[str, ufl.Form]]:
         """All forms, each with the name of its argument."""
@@ -120,10 +118,13 @@ class Statement:
             loads = checked_loads(name, load, self.on_space)
             _refuse_symbols(loads.forms() + loads.fields(), self.nonlinear)
         self._check_regions(loads.forms())
-        if self.t is None:
-            data = [(name, item) for item in loads.items]
-            warn_of_forgotten_time(data, (form for _, form in self.bilinear_forms()))
+        self.look_for_time([(name, item) for item in loads.items])
         return loads
+
+    def look_for_time(self, items: list[tuple[str, Any]], unknowns: Sequence[Any] = ()) -> None:
+        """Warn if the problem has no `t`, but some named forms or expressions seem to hold one."""
+        if self.t is None:
+            warn_of_forgotten_time(items, (form for _, form in self.bilinear_forms()), unknowns)
 
     def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
         for name, form in forms:

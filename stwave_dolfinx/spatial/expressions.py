@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from dataclasses import field as dataclass_field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
+from weakref import WeakSet
 
 from mpi4py import MPI
 
@@ -23,6 +26,7 @@ from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.checks import check_coefficients
 from stwave_dolfinx.problem.expressions import coefficients, contains, is_view, terminals
+from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.spatial.controls import Controls
 from stwave_dolfinx.spatial.derivatives import UNITS, slope
 from stwave_dolfinx.spatial.points import PointEvaluator, as_points
@@ -30,19 +34,36 @@ from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 _BATCH = 4096  # values that are computed in one call
 
 
-class Applied(NamedTuple):
-    """A user's expression, with a copy of PETSc's type in place of each Constant.
+@dataclass(eq=False)
+class Applied:
+    """A user's expression of a Function, with a copy of PETSc's type in place of each Constant.
 
     One of them may be the time, which is not known before the first slab, and may be real.
     """
 
     value: ufl.core.expr.Expr
-    originals: dict[fem.Constant, fem.Constant]  # by their copies
+    operand: fem.Function
+    originals: dict[fem.Constant, fem.Constant] = dataclass_field(
+        default_factory=dict
+    )  # by their copies
+    _seen: WeakSet[Statement] = dataclass_field(default_factory=WeakSet)
 
-    def update(self, t: fem.Constant | None, time: float) -> None:
+    @property
+    def symbolic(self) -> ufl.core.expr.Expr:
+        """With the user's own Constants."""
+        return ufl.replace(self.value, self.originals)
+
+    def look_for_time(self, statement: Statement) -> None:
+        """Warn, once, if it seems to hold a time that the problem does not know."""
+        if self.originals and statement not in self._seen:
+            self._seen.add(statement)
+            statement.look_for_time([("expression", self.symbolic)], [self.operand])
+
+    def update(self, statement: Statement, time: float) -> None:
         """Give the copy of `t` this time, and the others the values of their originals."""
+        self.look_for_time(statement)
         for copy, original in self.originals.items():
-            copy.value = time if original is t else original.value
+            copy.value = time if original is statement.t else original.value
 
 
 def applied(expression: Callable, operand: fem.Function) -> Applied:
@@ -70,19 +91,19 @@ def applied(expression: Callable, operand: fem.Function) -> Applied:
             )
         if not contains(result, operand):
             raise ValueError("expression does not depend on its argument.")
-        copied = _with_copied_constants(result, space.mesh)
+        copied = _with_copied_constants(result, operand)
         check_coefficients("expression", copied.value, space, None)
     return copied
 
 
-def _with_copied_constants(expression: ufl.core.expr.Expr, mesh: meshes.Mesh) -> Applied:
-    originals, substitutes = {}, {}
+def _with_copied_constants(expression: ufl.core.expr.Expr, operand: fem.Function) -> Applied:
+    mesh, originals, substitutes = operand.function_space.mesh, {}, {}
     for found in coefficients(expression):
         if isinstance(found, fem.Constant) and np.can_cast(found.dtype, SCALAR):
             copy = fem.Constant(mesh, np.array(found.value, SCALAR))
             originals[copy] = found
             substitutes[found] = copy if np.iscomplexobj(found.value) else _comparable(copy)
-    return Applied(ufl.replace(expression, substitutes), originals)
+    return Applied(ufl.replace(expression, substitutes), operand, originals)
 
 
 def _comparable(real_value: Any) -> Any:
@@ -128,14 +149,14 @@ class PointExpression:
 
     Attributes:
         evaluators: For the field and for each of its gradients that the expression needs.
-        symbolic: The user's expression.
+        applied: The user's expression.
     """
 
     def __init__(self, space: fem.FunctionSpace, points: ArrayLike, expression: Callable) -> None:
         self._operand = fem.Function(space)
-        value, self._originals = applied(expression, self._operand)
-        lowered, self._inputs = inputs_of(value)
-        self.symbolic = ufl.replace(value, self._originals)
+        self.applied = applied(expression, self._operand)
+        self._originals = self.applied.originals
+        lowered, self._inputs = inputs_of(self.applied.value)
         self._evaluators: dict[tuple[Any, int], PointEvaluator] = {}
         for leaf, order in self._inputs.values():
             if isinstance(leaf, fem.Function):

@@ -48,6 +48,27 @@ def test_a_forgotten_t(value):
         wave(s, t=None, bcs=[stw.Dirichlet(s.V, value(s))])
 
 
+@pytest.mark.parametrize("kind", ["Integrals", "Receivers", "Envelope", "Writer"])
+def test_a_forgotten_t_in_what_is_recorded(kind, folder):
+    s = line()
+    slab = stw.solve(wave(s, t=None, v0=1.0), TIME)[0]
+
+    def record(expression):
+        if kind == "Writer":
+            with stw.Writer(folder / "u.xdmf", s.V, [0.1], expression=expression) as writer:
+                writer.write(slab)
+        elif kind == "Integrals":
+            stw.Integrals(s.V, lambda u, v: expression(u) * dx, [0.1]).record(slab)
+        else:
+            points = [[0.5]] * (kind == "Receivers")
+            getattr(stw, kind)(s.V, *points, [0.1], expression=expression).record(slab)
+
+    zero = constant(s.mesh, 0.0)
+    with pytest.warns(stw.WaveWarning, match="pass it to WaveProblem as t="):
+        record(lambda u: (u - ufl.sin(zero)) ** 2)
+    record(lambda u: (u - zero) ** 2)
+
+
 def test_other_constants_are_not_taken_for_time():
     s = line()
     f, width, angle = (constant(s.mesh, value) for value in (0.0, 0.1, 0.0))

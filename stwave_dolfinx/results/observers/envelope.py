@@ -16,7 +16,7 @@ from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
-from stwave_dolfinx.results.run import QUANTITIES
+from stwave_dolfinx.results.run import QUANTITIES, Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial import dofs
 from stwave_dolfinx.spatial.expressions import Applied, applied, element_for
@@ -86,7 +86,7 @@ class Envelope(Observer):
         if self._interpolated:
             with run.coefficients.restored():
                 for row, t in zip(basis, samples.times[is_new], strict=True):
-                    _add(self._rows, self._interpolated.values(row @ modes, run.t, t)[None])
+                    _add(self._rows, self._interpolated.values(row @ modes, run, t)[None])
         else:
             with fair_threads():
                 for first in range(0, modes.shape[1], width := max(_CHUNK // len(basis), 256)):
@@ -137,7 +137,7 @@ class _Interpolated:
     def __init__(self, space: fem.FunctionSpace, expression: Callable | None) -> None:
         self._source, self._layout = fem.Function(space), Layout(space)
         self._applied = (
-            applied(expression, self._source) if expression else Applied(self._source, {})
+            applied(expression, self._source) if expression else Applied(self._source, self._source)
         )
         value = self._applied.value
         element = element_for(value, space)
@@ -149,9 +149,9 @@ class _Interpolated:
             value, interpolation_points(own), comm=space.mesh.comm, dtype=SCALAR
         )
 
-    def values(self, owned: NDArray, t: fem.Constant | None, time: float) -> NDArray:
+    def values(self, owned: NDArray, run: Run, time: float) -> NDArray:
         self._layout.fill(self._source, owned)
-        self._applied.update(t, time)
+        self._applied.update(run.problem.statement, time)
         self.target.interpolate(self._compiled)
         return self.target.x.array[: dofs.owned_size(self.target.function_space)]
 

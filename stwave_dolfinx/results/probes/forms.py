@@ -70,6 +70,7 @@ class FormProbe:
                 )
             if is_blocked(problem.statement.space):
                 require_inside("form", form, maps, self._symbols)
+        problem.statement.look_for_time([("form", form) for form in self.items], self._symbols)
         self._compiled[problem] = Functionals(
             problem.compiler, self._layout, self.items, self._unknowns
         )

@@ -44,13 +44,15 @@ class PointProbe:
         self._evaluators = source.evaluators if isinstance(source, PointExpression) else {0: source}
         self.points = as_points("points", points, space.mesh)
         self.shape = len(times), *source.shape
-        self.items = [self._expression.symbolic] if self._expression else []
+        self.items = [self._expression.applied.symbolic] if self._expression else []
         self._readings: WeakKeyDictionary[Layout, dict[int, Reading]] = WeakKeyDictionary()
 
     def check(self, problem: CompiledProblem) -> None:
         problem.layout.block_for("Receivers", self._space)
 
     def warn(self, run: Run, shells: dict[str, Shell]) -> None:
+        if self._expression:
+            self._expression.applied.look_for_time(run.problem.statement)
         warnings = run.point_warnings(run.layout.block_for("Receivers", self._space))
         for evaluator in list(self._evaluators.values())[:1]:
             warnings._replace(shells=shells)(self._name, self.points, evaluator)
