@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
@@ -200,6 +200,21 @@ def test_cells_in_two_groups_count_once(folder, version):
         data = read_mesh(path)
     assert integral(data.mesh, ufl.dx) == pytest.approx(3)
     assert integral(data.mesh, ufl.dx(2, subdomain_data=data.cell_tags)) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("distance", [0.0, 0.1])
+def test_parts_that_touch_but_are_not_joined(folder, distance):
+    def build():
+        for x in 0, 1 + distance:
+            gmsh.model.occ.addRectangle(x, 0, 0, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.generate(2)
+
+    path = generated(folder / "a.msh", build)
+    with (
+        nullcontext() if distance else pytest.warns(WaveWarning, match=r"touch at \(1, .* fragment")
+    ):
+        read_mesh(path)
 
 
 def test_a_domain_that_gmsh_did_not_save(folder):

@@ -17,15 +17,20 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat_meshes import distribute_tags
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.meshes import gmsh_script
 from stwave_dolfinx.io.meshes.data import MeshData, build_mesh, node_element, warn_of_lost_tags
+from stwave_dolfinx.problem.constraint import shown
 
 # Without these, a Gmsh that was built with MPI does not try to join the caller's job.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
+_SAME_POINT = 1e-12  # of the largest coordinate
 
 
 @dataclass(frozen=True)
@@ -143,6 +148,12 @@ def _arrange(
         nodes = np.where(np.isin(facets.nodes, used), np.searchsorted(used, facets.nodes), -1)
         facets = replace(facets, nodes=nodes)
 
+    if (point := _unjoined_point(x, cells.nodes)) is not None:
+        warnings.append(
+            f"{path} has parts that touch at {shown(point)} but share no node, so no wave passes "
+            "between them. If they are meant to be joined, use fragment or Coherence in Gmsh."
+        )
+
     names: dict[str, int] = {}
     for (dim, tag), name in sorted(contents["names"].items(), reverse=True):
         if name and dim >= tdim - 1 and names.setdefault(name, tag) != tag:
@@ -151,6 +162,18 @@ def _arrange(
                 f"names holds {names[name]}."
             )
     return x, cells, facets, names
+
+
+def _unjoined_point(x: NDArray, nodes: NDArray) -> NDArray | None:
+    """One at which two parts of the mesh that are not connected each have a node."""
+    ends = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
+    graph = sparse.coo_array((np.ones(nodes.size, bool), ends), (len(x), len(x)))
+    count, parts = connected_components(graph, directed=False)
+    if count == 1 or not np.isfinite(x).all():
+        return None
+    pairs = KDTree(x).query_pairs(_SAME_POINT * abs(x).max(), output_type="ndarray")
+    pairs = pairs[parts[pairs[:, 0]] != parts[pairs[:, 1]]]
+    return x[pairs.min()] if pairs.size else None
 
 
 def _elements(path: Path, contents: dict[str, Any], blocks: list, warnings: list[str]) -> _Elements:
