@@ -19,6 +19,7 @@ from ufl.algorithms.comparison_checker import ComplexComparisonError
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.problem.blocks import block_of, mesh_of, separated
 from stwave_dolfinx.problem.expressions import coefficients, terminals
 
@@ -58,6 +59,13 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
         )
     if numbers != set(range(rank)):
         raise ValueError(f"{name} must be {_KINDS[rank]}, but its rank is {len(numbers)}.")
+    if not IS_COMPLEX and any(
+        isinstance(leaf, ufl.classes.ComplexValue) for leaf in terminals(form)
+    ):
+        raise ValueError(
+            f"{name} holds a complex number, but PETSc is built for real ones. In time, a complex "
+            "impedance or modulus is a Convolution with a real transfer function."
+        )
     for integral in form.integrals():
         if (degree := integral.metadata().get("quadrature_degree", -1)) > 0:
             dimension = len(integral.ufl_domain().ufl_coordinate_element().reference_topology) - 1

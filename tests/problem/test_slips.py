@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from problems import (
+    IS_COMPLEX,
     constant,
     gap,
     line,
@@ -265,3 +266,10 @@ def test_an_initial_value_that_misses_the_boundary_of_a_small_field():
     stw.solve(fitting, TIME)
     with pytest.warns(stw.WaveWarning, match="differ by up to 1e-09"):
         stw.solve(wave(s, u0=lambda x: [1e3 * np.sin(np.pi * x[0]), 1e-9]), TIME)
+
+
+@pytest.mark.skipif(IS_COMPLEX, reason="needs a real PETSc build")
+def test_an_impedance_from_the_frequency_domain():
+    s = line()
+    with pytest.raises(ValueError, match=r"damping holds a complex number.* Convolution"):
+        wave(s, damping=inner(s.u / (400 - 300j), s.w) * ufl.ds)
