@@ -66,7 +66,7 @@ def warn_of_data_in_layer(
                 warn(
                     f"{name} reaches {part / whole:.2g} of its peak in the layer of pml, where it "
                     "does not act as it would in an open domain. Move it into the box, or make "
-                    "the box larger."
+                    "the box larger. A force that shakes the whole ground does not suit a layer."
                 )
                 break
 
