@@ -11,6 +11,7 @@ from ffcx.codegeneration import jit
 
 def pytest_addoption(parser):
     parser.addoption("--full-size", action="store_true", help="do not shrink the reference cases")
+    parser.addoption("--seeds", metavar="FIRST:STOP", help="those of the test of random features")
 
 
 def pytest_collection_modifyitems(config, items):

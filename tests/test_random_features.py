@@ -1,0 +1,140 @@
+"""Features drawn at random, in random units. `--seeds 0:300` draws many more."""
+
+from functools import lru_cache
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from derivatives import assert_transposes, central_differences
+from dolfinx import fem
+from problems import WORLD
+from random_problems import DURATION, Stated, Units, draw
+from scipy_reference import Reference
+
+import stwave_dolfinx as stw
+
+POINTS = np.array([(0.2, 0.1), (0.45, 0.9), (0.7, 0.6)])
+TIMES = np.linspace(0.02, 0.98, 9) * DURATION
+QUICK_SEEDS = [3, 18, 33]  # which together have every kind of feature
+SOLVERS = {
+    None: lambda: None,
+    "direct": stw.DirectSolver,
+    "iterative": stw.IterativeSolver,
+    "auto": lambda: stw.IterativeSolver(rtol="auto"),
+    "mumps": lambda: stw.DirectSolver(petsc_options={"pc_type": "lu"}),
+    "kronecker": stw.KroneckerSolver,
+}
+# The run is so short that the layer's estimate of its echo means nothing.
+pytestmark = pytest.mark.filterwarnings("ignore:.*waves are too long")
+
+
+def pytest_generate_tests(metafunc):
+    seeds = metafunc.config.getoption("--seeds")
+    seeds = range(*map(int, seeds.split(":"))) if seeds else QUICK_SEEDS
+    metafunc.parametrize("seed", seeds, scope="module")
+
+
+class Run(Stated):
+    """A draw, with its slabs, its solver and its solution."""
+
+    def __init__(self, d, units, comm=WORLD):
+        super().__init__(d, units, comm)
+        self.times, self.points = self.origin + units.time * TIMES, units.length * POINTS
+        start, end = self.origin, self.origin + units.time * DURATION
+        degree = d["degree"] or 7
+        if d["slabs"] == "adaptive":
+            self.time = stw.AdaptiveTime(end, degree, rtol=1e-6, start=start)
+        else:
+            fractions = np.linspace(0, 1, 7) ** (1.2 if d["slabs"] == "uneven" else 1)
+            rho_inf = 0.5 if d["slabs"] == "dissipative" else 1
+            self.time = stw.TimeSpace(start + (end - start) * fractions, degree, rho_inf=rho_inf)
+        self.solver = SOLVERS[d["solver"]]()
+        is_plain = not any(d[name] for name in ("convolution", "layer", "nonlinear", "varying"))
+        if d["solver"] == "kronecker" and not (is_plain and d["slabs"] in (None, "uneven")):
+            with pytest.raises(ValueError, match=r"KroneckerSolver (does not take|needs)"):
+                stw.solve(self.problem, self.time, solver=self.solver)
+            self.solver = None
+        state = stw.static(self.problem, start) if d["start"] == "static" else None
+        self.solution = stw.solve(self.problem, self.time, solver=self.solver, state=state)
+
+    def receivers(self, quantity):
+        return [stw.Receivers(V, self.points, self.times, quantity=quantity) for V in self.members]
+
+    def observers(self):
+        reactions = [stw.Reactions(bc, self.times) for bc in self.supports]
+        return self.receivers("value") + self.receivers("velocity") + reactions
+
+    def without_units(self, observers):
+        """The values, velocities and reactions, each with the fields along its last axis."""
+        count, sizes = len(self.members), self.units.fields[: len(self.parts)]
+        values, velocities = (
+            np.dstack([receivers.traces for receivers in observers[first : first + count]]) / sizes
+            for first in (0, count)
+        )
+        reactions = np.column_stack([observer.traces for observer in observers[2 * count :]])
+        return values, velocities * self.units.time, reactions * sizes / self.units.energy
+
+    def results(self):
+        return self.without_units(recorded(self.solution, self.observers()))
+
+
+def recorded(slabs, observers):
+    for slab in slabs:
+        for observer in observers:
+            observer.record(slab)
+    return observers
+
+
+def assert_close(found, expected, rtol):
+    """For each field on its own."""
+    for name, ours, theirs, bound in zip(("u", "v", "force"), found, expected, rtol, strict=True):
+        axes = tuple(range(theirs.ndim - 1))
+        gaps = abs(ours - theirs).max(axes) / abs(theirs).max(axes)
+        assert (gaps < bound).all(), f"{name}: {gaps}"
+
+
+@lru_cache(1)
+def run_of(seed):
+    d = draw(seed)
+    units = Units.random(d.rng)
+    print(d.features, f"blocked={d.is_blocked}", units)
+    return Run(d, units)
+
+
+def test_against_scipy(seed):
+    """SciPy has no layer, so with one the other side is the same run without units."""
+    run = run_of(seed)
+    if run.draw["layer"]:
+        expected = Run(run.draw, Units(1.0, 1.0, 1.0, np.ones(2)), MPI.COMM_SELF).results()
+    else:
+        reference = Reference(run.draw)
+        expected = *reference.traces(POINTS, TIMES), reference.reactions(TIMES)
+    assert_close(run.results(), expected, [1e-4, 2e-3, 1e-2])
+
+
+def test_resumed_run(seed, folder):
+    run = run_of(seed)
+    done = list(run.solution)[: 1 + seed % (len(run.solution) - 1)]
+    stw.save_state(folder / "state", done[-1].state, recorded(done, run.observers()))
+    observers = run.observers()
+    state = stw.load_state(folder / "state", run.space, observers)
+    recorded(stw.march(run.problem, run.solution.time, solver=run.solver, state=state), observers)
+    rtol = 1e-4 if run.draw["solver"] == "auto" or run.draw["slabs"] == "adaptive" else 1e-7
+    assert_close(run.without_units(observers), run.results(), [rtol, 10 * rtol, 100 * rtol])
+
+
+def test_gradient(seed):
+    run = run_of(seed)
+    control = run.controls[-1 - seed % len(run.controls)]
+    direction = control.copy() if isinstance(control, fem.Function) else control.value.copy()
+    shots = [None, run.point_source(run.points[2], run.signal(np.square), run.draw.loaded)]
+    receivers = tuple(run.receivers(("value", "velocity")[seed % 2]))
+    survey = stw.Survey(run.problem, run.solution.time, shots, receivers, solver=run.solver)
+    traces, changes = survey.forward(keep=True), survey.jvp([control], [direction])
+    assert_transposes(survey, [control], [direction], rtol=1e-7)
+    differences = central_differences(survey, control, direction, 1e-3)
+    for shot in zip(traces, changes, differences, strict=True):
+        values, found, expected = map(np.dstack, shot)
+        allowed = 1e-4 * abs(expected).max((0, 1)) + 1e-6 * abs(values).max((0, 1))
+        assert (abs(found - expected).max((0, 1)) < allowed).all()
