@@ -43,8 +43,8 @@ def test_adaptive(folder):
 @pytest.mark.accuracy
 @pytest.mark.slow
 def test_inversion(folder):
-    demo = run(folder, "inversion", "--cells", "10", "--iterations", "8")
-    assert demo["model_error"] < 0.5 and demo["wavelet_error"] < 0.1
+    demo = run(folder, "inversion")
+    assert demo["model_error"] < 0.3 and demo["wavelet_error"] < 0.05
 
 
 def test_dissipation(folder):
