@@ -13,7 +13,7 @@ TIME = stw.TimeSpace([0, 1], 2)
 AT_POINTS = basix.ufl.quadrature_element("interval", degree=2)
 
 
-def test_a_quadrature_element_has_no_point_values(tmp_path):
+def test_a_quadrature_element_has_no_point_values(folder):
     s = symbols(line().mesh, AT_POINTS)
     mass = inner(s.u, s.w) * dx(degree=2)
     solution = stw.solve(stw.WaveProblem(mass, mass, u0=1.0), TIME)
@@ -23,7 +23,7 @@ def test_a_quadrature_element_has_no_point_values(tmp_path):
     for use in (
         lambda: solution.sample([0.5], [1.0]),
         lambda: solution.errors(0),
-        lambda: stw.Writer(tmp_path / "u.xdmf", s.V, [1.0]),
+        lambda: stw.Writer(folder / "u.xdmf", s.V, [1.0]),
         lambda: stw.Receivers(mixed, [0.5], [1.0]),
         lambda: stw.Receivers(
             fem.functionspace(s.mesh, ("P", 1)), [0.5], [1.0], expression=lambda u: factor * u
