@@ -56,6 +56,7 @@ class Run:
 
     Attributes:
         origin, end: The first and last time of the `TimeSpace`. A resumed run starts later.
+        fields: One row for each set of dofs with the same units.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class Run:
         (self.origin, self.end), self.is_resumed = span, is_resumed
         self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
         self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
-        self.callables = Callables(problem.statement, data)
+        self.callables, self.fields = Callables(problem.statement, data), operators.operator.fields
         self._velocity = VelocityRecovery(operators, data.start, solvers or LinearSolvers(), Info())
         self.shells = {wave.name: wave.shell for wave in data.incident}
         span = data.start.point.t, self.end

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -93,6 +94,40 @@ def test_holes_and_other_runs_are_never_passed_off():
     whole.record(next(stw.march(wave(s, v0=1.0), TIME)))
     with pytest.raises(ValueError, match="another run"):
         whole.sample([0.5])
+
+
+@pytest.mark.parametrize("kind", ["Spectrum", "Envelope"])
+@pytest.mark.parametrize("start", ["values", "static", "halfway"])
+@pytest.mark.parametrize("shot", [(0.75, 1.0), (0.25, -1.0), (0.25, 1.0)])
+def test_a_second_shot_is_told_from_the_first(kind, start, shot):
+    """Also its mirror image and its negative, which have the same norm, and from any start."""
+    s, arguments = line(16, 4), {"Spectrum": [0.5], "Envelope": TIMES}[kind]
+
+    def shoot(point, sign):
+        load = stw.PointSource([point], lambda t: np.maximum(t - 1, 0) ** 4, sign)
+        return wave(s, load=load, bcs=[stw.Dirichlet(s.V)])
+
+    first = stw.solve(shoot(0.25, 1.0), TIME)
+    (observer,) = recorded(first, getattr(stw, kind)(s.V, arguments))
+    state = {"static": stw.static(shoot(*shot)), "halfway": first[3].state}.get(start)
+    second = stw.march(shoot(*shot), TIME, state=state)
+    if shot != (0.25, 1.0):
+        with pytest.raises(ValueError, match="another run"):
+            recorded(second, observer)
+        return
+    twice, once = recorded(second, observer) + recorded(first, getattr(stw, kind)(s.V, arguments))
+    found, expected = (x[0][0] if kind == "Spectrum" else x.rms for x in (twice, once))
+    assert np.array_equal(found.x.array, expected.x.array)
+
+
+def test_a_large_field_hides_no_change_in_a_small_one():
+    s = line(8, 2)
+    W = fem.functionspace(s.mesh, basix.ufl.mixed_element([s.V.ufl_element()] * 2))
+    u, w = ufl.TrialFunction(W), ufl.TestFunction(W)
+    spectrum, forms = stw.Spectrum(W, [0.5]), (inner(u, w) * dx, inner(grad(u), grad(w)) * dx)
+    recorded(stw.march(stw.WaveProblem(*forms, v0=(1e3, 1e-9)), TIME), spectrum)
+    with pytest.raises(ValueError, match="another run"):
+        recorded(stw.march(stw.WaveProblem(*forms, v0=(1e3, 2e-9)), TIME), spectrum)
 
 
 @pytest.mark.parametrize("kind", ["Receivers", "Integrals", "Reactions"])

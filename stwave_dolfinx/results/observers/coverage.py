@@ -6,26 +6,29 @@ from weakref import WeakSet
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import norm
+from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.instants import overshoot
+
+# Two runs are the same if their checksums agree to this fraction, in each field.
+_SAME = 1e-8
 
 
 class Coverage:
     """Keeps its state in an observer's arrays.
 
-    Those are the disjoint `intervals`, the `origin` of the time axis, and the `size` of u at the
-    end of the last interval.
+    Those are the disjoint `intervals`, the `origin` of the time axis, and the `checksums` of u at
+    the end of the last interval.
     """
 
     def __init__(self, name: str) -> None:
         self._name, self._is_in_doubt = name, False
-        self._runs: WeakSet[Run] = WeakSet()  # that have added something
+        self._runs: WeakSet[Run] = WeakSet()  # that are known to belong to the record
         self.arrays: dict[str, NDArray] = {
             "intervals": np.empty((0, 2)),
             "origin": np.array([np.inf]),
-            "size": np.zeros(1),
+            "checksums": np.empty((2, 0)),
         }
 
     @property
@@ -37,13 +40,15 @@ class Coverage:
         """The parts of a slab that are new. Collective."""
         start, end, arrays = slab.first.t, slab.last.t, self.arrays
         parts = self.missing(start, end)
-        # A run from the start may be this one again, which shows only at the end of the record.
-        self._is_in_doubt |= parts != [(start, end)] and not (run.is_resumed or run in self._runs)
+        overlap = end - start - sum(last - first for first, last in parts)
+        # Another run may be the same one again, which shows only at the end of the record.
+        self._is_in_doubt |= overlap > overshoot(start, end) and run not in self._runs
         if end >= self.end:
-            size = norm(run.layout.comm, run.layout.values(slab.last.u))
-            self._is_in_doubt &= not np.isclose(size, arrays["size"][0], 1e-8, 0)
+            checksums = _checksums(run, slab.last.u)
+            self._is_in_doubt &= not _agree(checksums, arrays["checksums"])
             self.require_one_run()
-            arrays["size"] = np.array([size])
+            arrays["checksums"] = checksums
+        if not self._is_in_doubt:
             self._runs.add(run)
         arrays["origin"] = np.minimum(arrays["origin"], run.origin)
         merged: list[list[float]] = []
@@ -83,3 +88,19 @@ class Coverage:
             f"the {self._name} lacks the times from {start:.9g} to {end:.9g}. Record every slab "
             "there. To resume a run, give its observers to save_state and load_state."
         )
+
+
+def _checksums(run: Run, u: NDArray) -> NDArray:
+    """For each field, weighted sums of its values and of their magnitudes. Collective.
+
+    The weights have no symmetry, so a mirrored shot has other sums.
+    """
+    layout, values = run.layout, run.layout.values(u)
+    heights = layout.positions @ np.sqrt([2, 3, 5])[: layout.positions.shape[1]]
+    weights = 2 + heights / (largest(layout.comm, heights) or 1)
+    terms = weights * (values.real + np.sqrt(2) * values.imag)
+    return reduce(layout.comm, [run.fields @ terms, run.fields @ abs(terms)])
+
+
+def _agree(new: NDArray, old: NDArray) -> bool:
+    return new.shape == old.shape and bool((abs(new - old) <= _SAME * old[1]).all())
