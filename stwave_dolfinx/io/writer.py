@@ -23,7 +23,7 @@ from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.observers.record import opened
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
-from stwave_dolfinx.spatial.expressions import Applied, applied, element_for
+from stwave_dolfinx.spatial.expressions import applied, element_for
 
 _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}
 
@@ -80,11 +80,7 @@ class Writer:
             raise ValueError("every rank must give a Writer the same path, times and options.")
 
         self._source = fem.Function(V)
-        self._written = (
-            Applied(self._source, self._source)
-            if expression is None
-            else applied(expression, self._source)
-        )
+        self._written = applied(expression, self._source)
         value = self._written.value
         require_point_values("Writer", V.ufl_element())
         element = V.ufl_element() if value is self._source else element_for(value, V)

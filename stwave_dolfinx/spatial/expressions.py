@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from dataclasses import field as dataclass_field
 from functools import cached_property
 from typing import Any
 from weakref import WeakSet
@@ -34,19 +32,24 @@ from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 _BATCH = 4096  # values that are computed in one call
 
 
-@dataclass(eq=False)
 class Applied:
     """A user's expression of a Function, with a copy of PETSc's type in place of each Constant.
 
     One of them may be the time, which is not known before the first slab, and may be real.
+
+    Attributes:
+        originals: The user's Constants, by their copies.
     """
 
-    value: ufl.core.expr.Expr
-    operand: fem.Function
-    originals: dict[fem.Constant, fem.Constant] = dataclass_field(
-        default_factory=dict
-    )  # by their copies
-    _seen: WeakSet[Statement] = dataclass_field(default_factory=WeakSet)
+    def __init__(self, expression: ufl.core.expr.Expr, operand: fem.Function) -> None:
+        self.operand, self._seen, substitutes = operand, WeakSet[Statement](), {}
+        self.originals: dict[fem.Constant, fem.Constant] = {}
+        for found in coefficients(expression):
+            if isinstance(found, fem.Constant) and np.can_cast(found.dtype, SCALAR):
+                copy = fem.Constant(operand.function_space.mesh, np.array(found.value, SCALAR))
+                self.originals[copy] = found
+                substitutes[found] = copy if np.iscomplexobj(found.value) else _comparable(copy)
+        self.value = ufl.replace(expression, substitutes) if substitutes else expression
 
     @property
     def symbolic(self) -> ufl.core.expr.Expr:
@@ -66,8 +69,10 @@ class Applied:
             copy.value = time if original is statement.t else original.value
 
 
-def applied(expression: Callable, operand: fem.Function) -> Applied:
-    """What a user's `expression` makes of a Function, checked. Collective."""
+def applied(expression: Callable | None, operand: fem.Function) -> Applied:
+    """What a user's `expression`, if there is one, makes of a Function, checked. Collective."""
+    if expression is None:
+        return Applied(operand, operand)
     space = operand.function_space
     with on_all_ranks(space.mesh.comm):
         if isinstance(expression, ufl.core.expr.Expr) or not callable(expression):
@@ -91,19 +96,9 @@ def applied(expression: Callable, operand: fem.Function) -> Applied:
             )
         if not contains(result, operand):
             raise ValueError("expression does not depend on its argument.")
-        copied = _with_copied_constants(result, operand)
+        copied = Applied(result, operand)
         check_coefficients("expression", copied.value, space, None)
     return copied
-
-
-def _with_copied_constants(expression: ufl.core.expr.Expr, operand: fem.Function) -> Applied:
-    mesh, originals, substitutes = operand.function_space.mesh, {}, {}
-    for found in coefficients(expression):
-        if isinstance(found, fem.Constant) and np.can_cast(found.dtype, SCALAR):
-            copy = fem.Constant(mesh, np.array(found.value, SCALAR))
-            originals[copy] = found
-            substitutes[found] = copy if np.iscomplexobj(found.value) else _comparable(copy)
-    return Applied(ufl.replace(expression, substitutes), operand, originals)
 
 
 def _comparable(real_value: Any) -> Any:

@@ -19,7 +19,7 @@ from stwave_dolfinx.results.observers.record import Observer, Record, observatio
 from stwave_dolfinx.results.run import QUANTITIES, Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.expressions import Applied, applied, element_for
+from stwave_dolfinx.spatial.expressions import applied, element_for
 from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.polynomials import legendre
 
@@ -136,9 +136,7 @@ class _Interpolated:
 
     def __init__(self, space: fem.FunctionSpace, expression: Callable | None) -> None:
         self._source, self._layout = fem.Function(space), Layout(space)
-        self._applied = (
-            applied(expression, self._source) if expression else Applied(self._source, self._source)
-        )
+        self._applied = applied(expression, self._source)
         value = self._applied.value
         element = element_for(value, space)
         element = (
