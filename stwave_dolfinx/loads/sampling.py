@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.temporal.polynomials import gauss, inverse_norms, legendre
-from stwave_dolfinx.temporal.signals import PANELS, Integrator, Rule, Samples, Signal, Tail
+from stwave_dolfinx.temporal.signals import (
+    PANELS,
+    Integrator,
+    Rule,
+    Samples,
+    Signal,
+    Tail,
+    on_panels,
+)
 
 # Take panels when one Gauss rule misses a signal's moments by this fraction of its size.
 _MISSED = 1e-5
@@ -67,8 +75,7 @@ class SampledField:
 
     def rule(self, start: float, end: float, degree: int) -> Rule:
         """One Gauss rule, or one on each panel of the signals that have a pulse, kink or jump."""
-        nodes, weights = plain = gauss(degree + 3)
-        edges = np.array([0.0, 1.0])
+        plain, edges = gauss(degree + 3), np.array([0.0, 1.0])
         for signal in self.signals:
             # A signal may be undefined where a conditional drops it; the field itself is checked.
             with suppress(ValueError):
@@ -76,11 +83,10 @@ class SampledField:
                 is_rough = len(signal.edges) > PANELS + 1
                 if is_rough or _misses(signal.fixed(start, end, plain), fine, degree):
                     edges = np.union1d(edges, signal.edges)
-        widths = np.diff(edges)[:, None]
         # A node that rounds to the slab's end could hit an integrable singularity there.
-        margin = min(nodes[0], 2 * np.spacing(max(abs(start), abs(end))) / (end - start))
-        spread = np.clip(edges[:-1, None] + widths * nodes, margin, 1 - margin)
-        return spread.ravel(), (widths * weights).ravel()
+        margin = min(plain[0].min(), 2 * np.spacing(max(abs(start), abs(end))) / (end - start))
+        nodes, weights = on_panels(edges, plain)
+        return nodes.clip(margin, 1 - margin), weights
 
 
 def _misses(coarse: Samples, fine: Samples, degree: int) -> bool:
