@@ -138,7 +138,7 @@ class Statement:
         return list({m.ufl_domain(): m for m in [*found, *(s.mesh for s in self.spaces)]}.values())
 
     def operator_forms(self) -> list[tuple[str, ufl.Form]]:
-        """Those of them that act on u."""
+        """The forms that act on u, each with the name of its argument."""
         return [*self.bilinear_forms(), *self.varying.items(), *self.nonlinear.forms.items()]
 
     def boundary_values(self) -> list[tuple[str, Any]]:

@@ -95,7 +95,7 @@ class Run:
         return member_index(name, member, self.layout.space)
 
     def state_modes(self, slab: SlabPolynomial, quantity: str, dofs: Dofs = slice(None)) -> NDArray:
-        """The same on some dofs of the state vector."""
+        """Those of `modes`, on some dofs of the state vector."""
         if quantity == "value":
             return slab.modes(dofs)
         with self.coefficients.restored() if self._nonlinear else nullcontext():

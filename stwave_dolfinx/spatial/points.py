@@ -170,7 +170,7 @@ def basis_on_cells(
 
 
 def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> NDArray:
-    """The same for this rank's cells, and any space."""
+    """`basis_on_cells` for this rank's cells, and any space."""
     nodes, permutations = _nodes(space.mesh, in_cells), np.empty(0, np.uint32)
     if space.element.needs_dof_transformations:
         permutations = space.mesh.topology.get_cell_permutation_info()[in_cells]
