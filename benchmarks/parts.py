@@ -245,7 +245,8 @@ def tones() -> Iterator[Row]:
     for name, errors in measure("tones").items():
         yield (
             f"{name}, at 4, 6, 8, 12 and 16 dofs",
-            ", ".join(f"{100 * e:.2g}%" if e < 0.995 else "over 100%" for e in errors),
+            # Once the phase is lost, a coarser mesh may have the smaller error by chance.
+            ", ".join(f"{100 * e:.2g}%" if e < 0.3 else "over 30%" for e in errors),
         )
 
 

@@ -33,22 +33,22 @@ def blocks(part: str, figures: Figures) -> dict[str, str]:
         }
         rivals = ("Newmark",), ("Newmark", LOOSE), ("leapfrog",)
         rows = [[text, *(lead(runs, key, 1e-3, *r) for r in rivals)] for key, text in names.items()]
-        header = ["We are", "than Newmark", 'the same, with `rtol="auto"`', "than leapfrog"]
+        header = ["Problem", "Against Newmark", 'The same with `rtol="auto"`', "Against leapfrog"]
         found["headline"] = table(header, rows)
     if part == "hexahedra":
         plain, graded = (
             lead(runs, run.problem, 1e-3, "leapfrog", LOOSE) for run in (runs[0], runs[-1])
         )
         found["hexahedra headline"] = (
-            f'On hexahedra, even with `rtol="auto"`, we are {plain} than an explicit spectral '
-            f"element code.\nIf a few cells are a hundredth as wide, we are {graded}."
+            'Against an explicit spectral element code on hexahedra, even with `rtol="auto"`, we '
+            f"are {plain}.\nIf a few cells are a hundredth as wide, we are {graded}."
         )
     if part == "smooth":
         coarse, fine = (lead(runs, "A", error, "Newmark") for error in (1e-3, 1e-6))
         found["smooth headline"] = (
-            f"On a mesh far finer than its wave, we are {coarse} than Newmark at an error of "
-            f"1e-3,\nand {fine} at 1e-6. With its cells graded by 100, we are "
-            f"{lead(runs, 'B', 1e-6, 'leapfrog')} than leapfrog."
+            f"Against Newmark, on a mesh far finer than its wave, we are {coarse} at an error of "
+            f"1e-3,\nand {fine} at 1e-6. Against leapfrog, with the cells graded by 100, we are "
+            f"{lead(runs, 'B', 1e-6, 'leapfrog')}."
         )
     return found
 
