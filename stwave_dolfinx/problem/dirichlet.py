@@ -122,14 +122,16 @@ def checked_indices(name: str, values: Any, count: int, remedy: str = "") -> NDA
 
 def _facets(space: fem.FunctionSpace, facets: ArrayLike | None) -> NDArray[np.int32]:
     if facets is not None:
-        return checked_facets(space, facets, " Pass dofs as dofs=.")
+        return checked_facets("Dirichlet", space, facets, " Pass dofs as dofs=.")
     topology = space.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     return exterior_facet_indices(topology)
 
 
-def checked_facets(space: fem.FunctionSpace, facets: Any, remedy: str = "") -> NDArray[np.int32]:
-    """This rank's indices of facets. Collective."""
+def checked_facets(
+    owner: str, space: fem.FunctionSpace, facets: Any, remedy: str = ""
+) -> NDArray[np.int32]:
+    """This rank's indices of facets, as the class `owner` has got them. Collective."""
     topology = space.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     index_map = topology.index_map(topology.dim - 1)
@@ -139,7 +141,7 @@ def checked_facets(space: fem.FunctionSpace, facets: Any, remedy: str = "") -> N
             "facets", facets, index_map.size_local + index_map.num_ghosts, remedy
         )
     if any_rank(space.mesh.comm, chosen.size):
-        warn_of_false_facets(space, facets, chosen)
+        warn_of_false_facets(owner, space, facets, chosen)
     return chosen
 
 

@@ -1,6 +1,7 @@
 """What a newcomer writes either works, or draws a message that names the remedy."""
 
 import math
+from itertools import product
 
 import basix.ufl
 import numpy as np
@@ -89,6 +90,24 @@ def test_dofs_given_as_facets(cell, place):
     with pytest.warns(stw.WaveWarning, match="pass them as dofs="):
         stw.Dirichlet(s.V, 0.0, fem.locate_dofs_geometrical(s.V, plane))
     stw.Dirichlet(s.V, 0.0, mesh.locate_entities(s.mesh, s.mesh.topology.dim - 1, plane))
+
+
+@pytest.mark.parametrize("kind", [lambda V, facets: stw.Dirichlet(V, 0.0, facets), stw.Tied])
+def test_a_short_inner_line_is_not_taken_for_dofs(kind):
+    """On some of these lines, each facet happens to have the index of a boundary dof."""
+    s = symbols(unit_mesh("triangle", 6), ("Lagrange", 2))
+    for axis, place, middle in product((0, 1), range(1, 6), range(1, 6)):
+
+        def two_facets(x, axis=axis, place=place, middle=middle):
+            return np.isclose(6 * x[axis], place) & (abs(6 * x[1 - axis] - middle) < 1.1)
+
+        kind(s.V, mesh.locate_entities(s.mesh, 1, two_facets))
+
+
+def test_dofs_given_to_tied():
+    s = symbols(unit_mesh("triangle", 8), ("Lagrange", 1))
+    with pytest.warns(stw.WaveWarning, match="Tied takes .* mesh.locate_entities"):
+        stw.Tied(s.V, fem.locate_dofs_geometrical(s.V, lambda x: np.isclose(x[0], 0)))
 
 
 @pytest.mark.parametrize("tags", [[1], (1, 2), [1, 2, 3, 4], np.repeat([1, 2], 8)])
@@ -246,7 +265,7 @@ def test_a_tag_on_facets_of_the_other_kind():
 
 @blocked_only
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore:the third argument")
+@pytest.mark.filterwarnings("ignore:.* takes the indices of facets")
 @pytest.mark.parametrize("kind", [lambda Q, facets: stw.Dirichlet(Q, 0.0, facets), stw.Tied])
 def test_the_parents_facets_on_a_submesh(kind):
     s = seabed()

@@ -40,7 +40,7 @@ class Tied(Constraint):
                 "Tied needs a continuous Lagrange space. Of a mixed space, give it such a member "
                 "as V.sub(i)."
             )
-        chosen = checked_facets(V, facets)
+        chosen = checked_facets("Tied", V, facets)
         for pair in (dim, 0), (0, dim + 1):
             mesh.topology.create_connectivity(*pair)
         places = np.vstack(comm.allgather(compute_midpoints(mesh, dim, chosen[:1])))
