@@ -187,6 +187,20 @@ def check_coefficients(
     if not other_meshes and any(mesh != space.mesh.ufl_domain() for mesh in meshes):
         remedy = "Pass entity_maps for a submesh." if isinstance(item, ufl.Form) else ""
         raise ValueError(f"{name} refers to another mesh than that of the space. {remedy}".strip())
+    for integral in item.integrals() if other_meshes and isinstance(item, ufl.Form) else ():
+        _require_no_field_of_a_higher_dimension(name, integral)
+
+
+def _require_no_field_of_a_higher_dimension(name: str, integral: ufl.Integral) -> None:
+    """The form compiler fails on one, with a message that says nothing of it."""
+    dim = mesh_of(integral).topology.dim
+    for leaf in terminals(integral.integrand()):
+        is_field = isinstance(leaf, fem.Function | ufl.Argument)
+        if is_field and leaf.ufl_function_space().mesh.topology.dim > dim:
+            raise ValueError(
+                f"{name} has an integral over a submesh of facets, but holds a field that lives on "
+                "cells. Integrate that term over the parent's facets, with ds or dS."
+            )
 
 
 def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:

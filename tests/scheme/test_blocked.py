@@ -190,6 +190,18 @@ def test_a_lumped_mass(shape, folder):
         writer.write(solution[-1])
 
 
+@pytest.mark.parametrize("field", ["coefficient", "test function"])
+def test_a_field_on_cells_in_an_integral_over_a_submesh_of_facets(field):
+    s = seabed()
+    wall, wall_map, *_ = mesh.create_submesh(s.mesh, 1, s.facets)
+    P, Z = (fem.functionspace(own, ("Lagrange", 1)) for own in (s.mesh, wall))
+    W = ufl.MixedFunctionSpace(P, Z)
+    (p, z), (q, y) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    term = inner(fem.Function(P) * z, y) if field == "coefficient" else inner(z, q)
+    with pytest.raises(ValueError, match=r"mass .* lives on cells.* ds or dS"):
+        stw.WaveProblem(inner(p, q) * dx(s.mesh) + term * dx(wall), None, entity_maps=[wall_map])
+
+
 def test_what_is_refused():
     s = seabed()
     tagged = ufl.dS(1, domain=s.mesh, subdomain_data=mesh.meshtags(s.mesh, 1, s.facets, 1))
