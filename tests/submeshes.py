@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -14,7 +15,10 @@ import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat import TAKES_BLOCKED_FORMS
 
 blocked_only = pytest.mark.skipif(not TAKES_BLOCKED_FORMS, reason="needs DOLFINx 0.10")
-real_elements = pytest.mark.skipif(not hasattr(basix.ufl, "real_element"), reason="needs 0.11")
+# Earlier releases of Basix have the element, but DOLFINx cannot make a space of it.
+real_elements = pytest.mark.skipif(
+    dolfinx.__version__.startswith(("0.9.", "0.10.")), reason="needs DOLFINx 0.11"
+)
 
 
 def interface(domain, facets, first_cells):
