@@ -17,7 +17,7 @@ from ufl import grad, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx.problem.jit import native_options
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spaces.points import PointEvaluator
 
 
 def compiled(form: Any) -> Any:

@@ -21,7 +21,7 @@ import stwave_dolfinx as stw
 from benchmarks.cases import compiled
 from benchmarks.rivals import factorised
 from stwave_dolfinx._core.matrix import petsc_matrix
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spaces.points import PointEvaluator
 
 TARGET = 1e-4
 # Newmark factorises again when a step has taken this many iterations.

@@ -17,6 +17,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from stwave_dolfinx._core.errors import SolverError, WaveWarning
+from stwave_dolfinx._core.expressions import time_derivative
 from stwave_dolfinx.drivers.estimate import error_estimate
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
@@ -31,12 +32,13 @@ from stwave_dolfinx.io.meshes.reading import read_mesh
 from stwave_dolfinx.io.writer import Writer
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet
-from stwave_dolfinx.problem.expressions import time_derivative
 from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.problem.misfit import TraceMisfit
 from stwave_dolfinx.problem.nonlinear import Nonlinear
+from stwave_dolfinx.problem.periodic import Periodic
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.sources import PointSource, Source, ricker
+from stwave_dolfinx.problem.tied import Tied
 from stwave_dolfinx.results.observers.envelope import Envelope
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.reactions import Reactions
@@ -45,8 +47,6 @@ from stwave_dolfinx.results.observers.spectrum import Spectrum
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.results.state import State
-from stwave_dolfinx.spatial.constraints.periodic import Periodic
-from stwave_dolfinx.spatial.constraints.tied import Tied
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.power_law import power_law
 from stwave_dolfinx.temporal.records import sampled

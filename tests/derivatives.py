@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 from problems import IS_COMPLEX, WORLD
 
-from stwave_dolfinx.spatial.dofs import owned_size
+from stwave_dolfinx.spaces.dofs import owned_size
 
 
 def each_array(function, *given):

@@ -20,7 +20,6 @@ from stwave_dolfinx.drivers.finer import finer_problem
 from stwave_dolfinx.drivers.resolution import estimating_degree
 from stwave_dolfinx.drivers.solvers import Solver, slab_backend
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
-from stwave_dolfinx.problem.blocks import each, packed
 from stwave_dolfinx.results.norms import L2Norm, outside_layer
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.solution import Solution
@@ -29,8 +28,9 @@ from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.scheme.stepper import march_steps
-from stwave_dolfinx.spatial.layout import Layout
-from stwave_dolfinx.spatial.next_degree import refusal
+from stwave_dolfinx.spaces.blocks import each, packed
+from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spaces.next_degree import refusal
 from stwave_dolfinx.temporal.polynomials import inverse_norms
 from stwave_dolfinx.temporal.schedule import FixedSteps
 

@@ -7,7 +7,6 @@ from dolfinx import fem
 
 from stwave_dolfinx._core.facade import wrapped
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
-from stwave_dolfinx.problem.blocks import each, is_blocked
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue, dofs_of, space_of_bc
 from stwave_dolfinx.problem.incident import Incident
@@ -15,9 +14,10 @@ from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.layout import Layout
-from stwave_dolfinx.spatial.next_degree import carried_dofs, next_element, refusal, same_part
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import each, is_blocked
+from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spaces.next_degree import carried_dofs, next_element, refusal, same_part
 
 
 def finer_problem(problem: CompiledProblem, initial: dict[str, Any]) -> WaveProblem:

@@ -8,13 +8,13 @@ from dolfinx import fem
 
 from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.constraint import Constraint
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.spaces.constraints.equations import Constraint
 
 
 class WaveProblem(Facade[CompiledProblem]):

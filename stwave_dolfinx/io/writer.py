@@ -18,11 +18,11 @@ from stwave_dolfinx.io.formats.fields import split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.frame_times import FrameTimes
-from stwave_dolfinx.problem.blocks import single_space
-from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.observers.record import opened
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.spaces.blocks import single_space
+from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.expressions import applied, element_for
 
 _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}

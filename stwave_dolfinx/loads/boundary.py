@@ -11,16 +11,16 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
+from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.dirichlet import PrescribedValue, dofs_of, space_of_bc
-from stwave_dolfinx.problem.expressions import contains
-from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.interpolation import Interpolant
-from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.polynomials import gauss, legendre, projected_derivative
 
 

@@ -14,8 +14,8 @@ from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal
+from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import Form
-from stwave_dolfinx.spatial.layout import Layout
 
 
 class LoadForms:

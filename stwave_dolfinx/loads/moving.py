@@ -16,10 +16,10 @@ from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, user_integrator
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.sources import PointSignal
-from stwave_dolfinx.spatial import cells
+from stwave_dolfinx.spaces import cells
+from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spaces.points import as_points
 from stwave_dolfinx.spatial.form_changes import Perturbation
-from stwave_dolfinx.spatial.layout import Layout
-from stwave_dolfinx.spatial.points import as_points
 from stwave_dolfinx.temporal.polynomials import gauss, legendre
 from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels
 

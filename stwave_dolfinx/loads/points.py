@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx.problem.sources import PointSignal
-from stwave_dolfinx.spatial.dofs import owned_size
-from stwave_dolfinx.spatial.layout import Layout
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spaces.dofs import owned_size
+from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spaces.points import PointEvaluator
 
 
 def point_vectors(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import all_finite, on_all_ranks
+from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.channels import Channels
@@ -18,11 +19,10 @@ from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, signal_moments, user_integrator
 from stwave_dolfinx.loads.ufl_signals import as_signal, signal_test
-from stwave_dolfinx.problem.expressions import contains
+from stwave_dolfinx.spaces.points import as_points
 from stwave_dolfinx.spatial.controls import Controls
 from stwave_dolfinx.spatial.derivatives import UNITS, along
 from stwave_dolfinx.spatial.form_changes import FormRows, Perturbation
-from stwave_dolfinx.spatial.points import as_points
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree, legendre
 from stwave_dolfinx.temporal.records import sampling_of
 from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels

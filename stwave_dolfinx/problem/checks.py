@@ -19,9 +19,9 @@ from ufl.algorithms.comparison_checker import ComplexComparisonError
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.expressions import coefficients, terminals
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.problem.blocks import block_of, mesh_of, separated
-from stwave_dolfinx.problem.expressions import coefficients, terminals
+from stwave_dolfinx.spaces.blocks import block_of, mesh_of, separated
 
 FORM_FAULTS = (ArityMismatch, ComplexComparisonError)
 _KINDS = {0: "a scalar form", 1: "a linear form", 2: "a bilinear form"}
@@ -233,17 +233,6 @@ def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
     if array.shape not in ((), shape):
         raise ValueError(f"{name} has the shape {array.shape}, but the space has {shape}.")
     return np.broadcast_to(scalars(name, array), shape)
-
-
-def require_point_values(purpose: str, element: Any) -> None:
-    """Raise if the element, or a member of it, has values only at its quadrature points."""
-    if element.has_custom_quadrature and not element.sub_elements:
-        raise ValueError(
-            f"{purpose} needs values at any point, which a quadrature element does not have. Use "
-            "a discontinuous Lagrange element in its place."
-        )
-    for member in element.sub_elements:
-        require_point_values(purpose, member)
 
 
 def scalars(name: str, values: Any) -> np.ndarray:

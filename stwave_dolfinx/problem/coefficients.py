@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.changes import Snapshot
-from stwave_dolfinx.problem.expressions import coefficients
+from stwave_dolfinx._core.expressions import coefficients
 from stwave_dolfinx.problem.statement import Statement
 
 

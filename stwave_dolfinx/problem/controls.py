@@ -8,8 +8,8 @@ from scipy.interpolate import PPoly
 from ufl.corealg.traversal import unique_pre_traversal
 
 from stwave_dolfinx._core.compat import unwrapped
+from stwave_dolfinx._core.expressions import coefficients, contains, is_view, roots
 from stwave_dolfinx.problem.dirichlet import PrescribedValue
-from stwave_dolfinx.problem.expressions import coefficients, contains, is_view, roots
 from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.temporal.records import sampling_of

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from stwave_dolfinx.problem import checks
-from stwave_dolfinx.problem.blocks import (
+from stwave_dolfinx.spaces.blocks import (
     Space,
     arguments_of,
     block_containing,

@@ -12,8 +12,8 @@ from ufl import classes
 from ufl.algorithms import compute_form_data
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
-from stwave_dolfinx.problem.blocks import block_of, mesh_of
 from stwave_dolfinx.problem.checks import naming_faults
+from stwave_dolfinx.spaces.blocks import block_of, mesh_of
 
 # UFL sums the integrals over one measure, and then recurses once for each.
 MOST_INTEGRALS = 16

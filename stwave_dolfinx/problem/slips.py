@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx.problem.expressions import coefficients, contains, roots
+from stwave_dolfinx._core.expressions import coefficients, contains, roots
 
 _NONLINEAR = (
     classes.MathFunction,

@@ -10,25 +10,11 @@ from dolfinx.mesh import Mesh
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.expressions import check_time_constant, contains
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.problem import checks
-from stwave_dolfinx.problem.blocks import (
-    are_same,
-    is_blocked,
-    mesh_of,
-    space_of,
-    space_of_forms,
-    spaces_of,
-)
-from stwave_dolfinx.problem.constraint import (
-    Constraint,
-    Equations,
-    is_multi_point_constraint,
-    of_multi_point_constraint,
-)
 from stwave_dolfinx.problem.convolution import Convolution, FormTransfer
 from stwave_dolfinx.problem.dirichlet import PrescribedValue, checked_bc
-from stwave_dolfinx.problem.expressions import check_time_constant, contains
 from stwave_dolfinx.problem.loads import Loads, checked_loads
 from stwave_dolfinx.problem.nonlinear import Nonlinear, NonlinearForms
 from stwave_dolfinx.problem.on_space import SpaceChecks, listed
@@ -36,6 +22,20 @@ from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.slips import warn_of_forgotten_time
 from stwave_dolfinx.problem.submeshes import require_inside, warn_of_parents_facets
+from stwave_dolfinx.spaces.blocks import (
+    are_same,
+    is_blocked,
+    mesh_of,
+    space_of,
+    space_of_forms,
+    spaces_of,
+)
+from stwave_dolfinx.spaces.constraints.equations import (
+    Constraint,
+    Equations,
+    is_multi_point_constraint,
+    of_multi_point_constraint,
+)
 from stwave_dolfinx.temporal.transfer import Transfer
 
 _POWERS = {"mass": Transfer((0, 0, 1)), "damping": Transfer((0, 1)), "stiffness": Transfer((1,))}

@@ -13,8 +13,8 @@ from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx._core.csr import row_reduce
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx.problem.blocks import mesh_of
-from stwave_dolfinx.problem.constraint import shown
+from stwave_dolfinx.spaces.blocks import mesh_of
+from stwave_dolfinx.spaces.constraints.equations import shown
 
 # The numbers that DOLFINx takes for each entity: a cell, and the number of a facet in it.
 COLUMNS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}

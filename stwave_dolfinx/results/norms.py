@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.expressions import coefficients, time_derivative
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.problem.blocks import each, packed
-from stwave_dolfinx.problem.checks import checked_value, require_point_values
-from stwave_dolfinx.problem.expressions import coefficients, time_derivative
+from stwave_dolfinx.problem.checks import checked_value
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.spaces.blocks import each, packed
+from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.temporal import instants

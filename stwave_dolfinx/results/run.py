@@ -10,7 +10,6 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import Dofs
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.problem.blocks import member_index
 from stwave_dolfinx.results.checksums import Callables
 from stwave_dolfinx.results.kinks import KinkCheck
 from stwave_dolfinx.results.state import State, with_history
@@ -21,9 +20,10 @@ from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.shell import Shell, warn_of_shell
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
+from stwave_dolfinx.spaces.blocks import member_index
+from stwave_dolfinx.spaces.points import PointEvaluator
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.nonlinear import Point
-from stwave_dolfinx.spatial.points import PointEvaluator
 from stwave_dolfinx.temporal.polynomials import differentiation
 
 QUANTITIES = ("value", "velocity", "acceleration")

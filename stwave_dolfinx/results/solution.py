@@ -14,14 +14,14 @@ from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.problem.blocks import Functions
 from stwave_dolfinx.results import norms
 from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.spatial.points import PointEvaluator, as_points
+from stwave_dolfinx.spaces.blocks import Functions
+from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 

@@ -5,14 +5,14 @@ from typing import Any
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.problem.blocks import (
+from stwave_dolfinx.scheme.memory import History
+from stwave_dolfinx.spaces.blocks import (
     are_same,
     checked_functions,
     space_of,
     spaces_of,
 )
-from stwave_dolfinx.scheme.memory import History
-from stwave_dolfinx.spatial.dofs import global_size
+from stwave_dolfinx.spaces.dofs import global_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,7 +3,7 @@
 from stwave_dolfinx._core.machine import require_memory
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.problem.statement import Statement
-from stwave_dolfinx.spatial.dofs import owned_size
+from stwave_dolfinx.spaces.dofs import owned_size
 
 
 def slab_bytes(statement: Statement, degree: int) -> int:

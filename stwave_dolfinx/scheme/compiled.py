@@ -12,8 +12,8 @@ from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.problem.compiler import Compiler
 from stwave_dolfinx.problem.dirichlet import dofs_of, space_of_bc
 from stwave_dolfinx.scheme.terms import TermForms
+from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.interpolation import Interpolant
-from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
 
 

@@ -11,7 +11,6 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx._core.variation import ZERO, Variation, total
 from stwave_dolfinx.loads.load import Load, LoadValues
-from stwave_dolfinx.problem.blocks import Functions, each
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.layer_data import (
@@ -24,9 +23,10 @@ from stwave_dolfinx.scheme.memory import History
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
 from stwave_dolfinx.scheme.variations import StateVariation
-from stwave_dolfinx.spatial.dofs import local_size, owned_size
+from stwave_dolfinx.spaces.blocks import Functions, each
+from stwave_dolfinx.spaces.dofs import local_size, owned_size
+from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.form_changes import Perturbation
-from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, Point
 
 # Warn if a constraint changes an initial value by this fraction of its size.

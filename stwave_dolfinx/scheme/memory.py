@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx._core.variation import Variation, total
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
 
 Values = tuple[NDArray, ...]  # for each term, the rows of its memory on its dofs

@@ -11,9 +11,9 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx.problem.incident import IncidentField
 from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.spaces.points import PointEvaluator
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import Point
-from stwave_dolfinx.spatial.points import PointEvaluator
 
 
 class Shell(NamedTuple):

@@ -19,15 +19,15 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from stwave_dolfinx._core.collective import on_all_ranks, reduce
+from stwave_dolfinx._core.expressions import coefficients, contains, is_view, terminals
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.checks import check_coefficients
-from stwave_dolfinx.problem.expressions import coefficients, contains, is_view, terminals
 from stwave_dolfinx.problem.statement import Statement
+from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.spatial.controls import Controls
 from stwave_dolfinx.spatial.derivatives import UNITS, slope
-from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 
 _BATCH = 4096  # values that are computed in one call
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
-from stwave_dolfinx.problem.blocks import pieces_of
+from stwave_dolfinx._core.expressions import contains, terminals
 from stwave_dolfinx.problem.compiler import Compiler, Piece
-from stwave_dolfinx.problem.expressions import contains, terminals
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
+from stwave_dolfinx.spaces.blocks import pieces_of
 from stwave_dolfinx.spatial.derivatives import along
 from stwave_dolfinx.spatial.gradient import Gradient
 from stwave_dolfinx.temporal.transfer import Transfer

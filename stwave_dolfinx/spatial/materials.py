@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx._core.expressions import terminals
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
-from stwave_dolfinx.problem.blocks import block_of
 from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.expressions import terminals
-from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import block_of
+from stwave_dolfinx.spaces.layout import Layout
 
 # A diagonal entry below this fraction of its cells' mass is a rounded zero.
 _ROUNDED_ZERO = 1e-14

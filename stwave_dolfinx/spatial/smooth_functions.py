@@ -9,7 +9,7 @@ from scipy import sparse
 
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.matrix import rows_of
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spaces.layout import Layout
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:

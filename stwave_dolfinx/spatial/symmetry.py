@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spaces.layout import Layout
 
 
 class SymmetryTest:

@@ -10,7 +10,7 @@ from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.linalg.stage_system import StageSystem
 from stwave_dolfinx.results.storage import slab_bytes
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.spatial.dofs import owned_size
+from stwave_dolfinx.spaces.dofs import owned_size
 
 pytestmark = [
     pytest.mark.ranks,

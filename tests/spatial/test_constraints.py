@@ -12,7 +12,7 @@ from problems import IS_COMPLEX, WORLD, gap, line, square, symbols, unit_mesh, w
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.facade import internal
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spaces.points import PointEvaluator
 
 pytestmark = pytest.mark.ranks
 

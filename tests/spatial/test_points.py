@@ -6,8 +6,8 @@ from dolfinx import fem, mesh
 from problems import WORLD, gap, line, square, unit_mesh, wave
 
 import stwave_dolfinx as stw
-from stwave_dolfinx.spatial.dofs import owned_size
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spaces.dofs import owned_size
+from stwave_dolfinx.spaces.points import PointEvaluator
 
 pytestmark = pytest.mark.ranks
 

@@ -15,11 +15,11 @@ from stwave_dolfinx.drivers.surveys.shots import Shots
 from stwave_dolfinx.drivers.surveys.survey import checked_controls, checked_problem
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.loads.forms import LoadForms
-from stwave_dolfinx.problem.blocks import is_blocked
 from stwave_dolfinx.problem.controls import Control
 from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.misfit import TraceMisfit, Traces
 from stwave_dolfinx.results.probes.points import PointProbe
+from stwave_dolfinx.spaces.blocks import is_blocked
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 

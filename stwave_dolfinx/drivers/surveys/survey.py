@@ -26,8 +26,8 @@ from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.receivers import Receivers
 from stwave_dolfinx.results.probes.probe import Probe
 from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.spaces.dofs import owned_size
 from stwave_dolfinx.spatial.controls import shape_of
-from stwave_dolfinx.spatial.dofs import owned_size
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 

@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.compat import create_cell_permutations
-from stwave_dolfinx.spatial.dofs import cell_dofs, is_real, scalar_subspaces
+from stwave_dolfinx.spaces.dofs import cell_dofs, is_real, scalar_subspaces
 
 
 def _parts(space: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, slice]]:

@@ -18,8 +18,8 @@ from stwave_dolfinx.io.checkpoints import checkpoint_file
 from stwave_dolfinx.io.checkpoints.cell_matching import records_at
 from stwave_dolfinx.io.checkpoints.cell_values import cell_values, renumber, set_cell_values
 from stwave_dolfinx.io.checkpoints.spaces import describe, require_fit, tolerance_of
-from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.layout import Layout
 
 
 class Outgoing:

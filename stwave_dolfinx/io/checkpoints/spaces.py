@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx.spatial.dofs import scalar_subspaces
+from stwave_dolfinx.spaces.dofs import scalar_subspaces
 
 _PROBE = np.array([[0.21, 0.13, 0.34]])  # part of the format: inside every reference cell
 

@@ -16,12 +16,12 @@ from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, store
 from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
-from stwave_dolfinx.problem.blocks import Space, each, is_blocked, packed, space_of, spaces_of
 from stwave_dolfinx.results.observers.record import Observer
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.memory import History, StoredTerm
-from stwave_dolfinx.spatial.dofs import owned_size
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spaces.blocks import Space, each, is_blocked, packed, space_of, spaces_of
+from stwave_dolfinx.spaces.dofs import owned_size
+from stwave_dolfinx.spaces.layout import Layout
 
 
 def save_state(

@@ -26,7 +26,7 @@ from stwave_dolfinx._core.compat_meshes import distribute_tags
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.meshes import gmsh_script
 from stwave_dolfinx.io.meshes.data import MeshData, build_mesh, node_element, warn_of_lost_tags
-from stwave_dolfinx.problem.constraint import shown
+from stwave_dolfinx.spaces.constraints.equations import shown
 
 # Without these, a Gmsh that was built with MPI does not try to join the caller's job.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")

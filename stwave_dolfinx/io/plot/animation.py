@@ -15,9 +15,9 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.frame_times import FrameTimes
 from stwave_dolfinx.io.plot import drawing
 from stwave_dolfinx.io.plot.raster import Raster
-from stwave_dolfinx.problem.blocks import member_index, spaces_of
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
+from stwave_dolfinx.spaces.blocks import member_index, spaces_of
 from stwave_dolfinx.temporal.instants import require_within
 
 _DELAY = 80  # milliseconds between frames

@@ -10,8 +10,8 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx.io.plot import drawing
 from stwave_dolfinx.io.plot.raster import AXES, Raster
-from stwave_dolfinx.problem.blocks import each, member_index, spaces_of
 from stwave_dolfinx.results.solution import Solution
+from stwave_dolfinx.spaces.blocks import each, member_index, spaces_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

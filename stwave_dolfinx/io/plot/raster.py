@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx.spatial.dofs import owned_size
-from stwave_dolfinx.spatial.points import PointEvaluator
+from stwave_dolfinx.spaces.dofs import owned_size
+from stwave_dolfinx.spaces.points import PointEvaluator
 
 AXES = "xyz"
 _PIXELS_PER_NODE = 4  # in each direction

@@ -12,15 +12,15 @@ from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat import interpolation_points
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
-from stwave_dolfinx.problem.blocks import single_space
-from stwave_dolfinx.problem.checks import require_point_values
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.run import QUANTITIES, Run
 from stwave_dolfinx.results.slab import Slab
-from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import single_space
+from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.expressions import applied, element_for
-from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.polynomials import legendre
 
 _CHUNK = 2**16  # values that are formed at once, for the caches

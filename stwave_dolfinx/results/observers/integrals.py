@@ -6,12 +6,12 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx.problem.blocks import Space, is_blocked, spaces_of
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.probes.forms import FormProbe
 from stwave_dolfinx.results.probes.probe import Field
 from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.spaces.blocks import Space, is_blocked, spaces_of
 
 
 class Integrals(Observer):

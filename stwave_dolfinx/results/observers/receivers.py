@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.probes.points import PointProbe
 from stwave_dolfinx.results.probes.probe import Field
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.spaces.blocks import single_space
 
 
 class Receivers(Observer):

@@ -12,14 +12,14 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.problem.blocks import single_space
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
 from stwave_dolfinx.results.run import QUANTITIES, PointWarnings
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.spatial.layout import Layout
-from stwave_dolfinx.spatial.points import PointEvaluator, as_points
+from stwave_dolfinx.spaces.blocks import single_space
+from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal.polynomials import gauss, legendre, to_legendre
 
 # Modes that are gathered before they are added, and dofs that are added at once, for the caches.

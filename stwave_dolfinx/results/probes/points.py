@@ -13,10 +13,10 @@ from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.shell import Shell
 from stwave_dolfinx.scheme.tangent import SlabVariation
+from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.spatial.controls import Controls
 from stwave_dolfinx.spatial.expressions import PointExpression
-from stwave_dolfinx.spatial.layout import Layout
-from stwave_dolfinx.spatial.points import PointEvaluator, as_points
 
 
 class PointProbe:

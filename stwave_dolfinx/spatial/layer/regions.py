@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx.problem.blocks import block_of
 from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.submeshes import connect_facets, entities_of, facets_of
-from stwave_dolfinx.spatial.cells import cell_map, left_inverse
+from stwave_dolfinx.spaces.blocks import block_of
+from stwave_dolfinx.spaces.cells import cell_map, left_inverse
 from stwave_dolfinx.spatial.layer.profile import Cells, Side
 
 # A facet whose unit normal has less than this along the stretched axes runs straight outwards.

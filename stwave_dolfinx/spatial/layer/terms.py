@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.problem.blocks import mesh_of
-from stwave_dolfinx.problem.constraint import Equations
 from stwave_dolfinx.problem.pml import Box
-from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import mesh_of
+from stwave_dolfinx.spaces.constraints.equations import Equations
+from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import Form, LinearTerm
 from stwave_dolfinx.spatial.layer.profile import Profile
 from stwave_dolfinx.spatial.layer.regions import Regions, integrals_of
 from stwave_dolfinx.spatial.layer.stretching import Polynomial, monomials, partial_fractions
-from stwave_dolfinx.spatial.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
 
 _NOT_PARALLEL = (

@@ -13,8 +13,7 @@ from scipy import sparse
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
 from stwave_dolfinx._core.compat import create_cell_permutations, geometry_dofmap
-from stwave_dolfinx.problem.checks import require_point_values
-from stwave_dolfinx.spatial import cells, dofs
+from stwave_dolfinx.spaces import cells, dofs
 
 # The central difference of order 8. It is exact up to that degree, but for a rounding of 1e-13.
 _STEP, _DIFFERENCES = 2.0**-8, (4 / 5, -1 / 5, 4 / 105, -1 / 280)
@@ -31,6 +30,17 @@ def as_points(name: str, points: ArrayLike, mesh: Mesh) -> NDArray[np.float64]:
             f"{array.shape}."
         )
     return np.pad(array, ((0, 0), (0, 3 - array.shape[1])))
+
+
+def require_point_values(purpose: str, element: Any) -> None:
+    """Raise if the element, or a member of it, has values only at its quadrature points."""
+    if element.has_custom_quadrature and not element.sub_elements:
+        raise ValueError(
+            f"{purpose} needs values at any point, which a quadrature element does not have. Use "
+            "a discontinuous Lagrange element in its place."
+        )
+    for member in element.sub_elements:
+        require_point_values(purpose, member)
 
 
 class PointEvaluator:

@@ -17,12 +17,11 @@ from petsc4py import PETSc
 from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
-from stwave_dolfinx.problem.blocks import Functions, Space, each, is_blocked, packed, require_on
-from stwave_dolfinx.problem.compiler import Piece
-from stwave_dolfinx.problem.constraint import Equations, global_dofs
-from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.constraints.prolongation import Prolongation
-from stwave_dolfinx.spatial.numbering import Numbering
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import Functions, Space, each, is_blocked, packed, require_on
+from stwave_dolfinx.spaces.constraints.equations import Equations, global_dofs
+from stwave_dolfinx.spaces.constraints.prolongation import Prolongation
+from stwave_dolfinx.spaces.numbering import Numbering
 
 
 class Layout(Numbering):
@@ -122,7 +121,7 @@ class Layout(Numbering):
         parts = range(len(self.spaces)) if is_blocked(self.space) else [None]
         return [ufl.Argument(s, number, part) for s, part in zip(self.spaces, parts, strict=True)]
 
-    def local(self, pieces: Iterable[Piece]) -> NDArray:
+    def local(self, pieces: Iterable[tuple[tuple[int, ...], ufl.Form, fem.Form]]) -> NDArray:
         """This rank's contribution to a sum of linear forms."""
         local = np.zeros(self.local_size, SCALAR)
         for (block,), _, compiled in pieces:

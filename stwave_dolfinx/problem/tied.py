@@ -8,10 +8,10 @@ from dolfinx import fem
 from dolfinx.mesh import compute_incident_entities, compute_midpoints
 from numpy.typing import ArrayLike
 
-from stwave_dolfinx.problem.blocks import single_space
-from stwave_dolfinx.problem.constraint import Constraint, Equation, Equations, global_dofs
 from stwave_dolfinx.problem.dirichlet import checked_facets
-from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import single_space
+from stwave_dolfinx.spaces.constraints.equations import Constraint, Equation, Equations, global_dofs
 
 
 class Tied(Constraint):

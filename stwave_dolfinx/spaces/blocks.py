@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.compat import TAKES_BLOCKED_FORMS, unwrapped
-from stwave_dolfinx.problem.expressions import terminals
+from stwave_dolfinx._core.expressions import terminals
 
 Space: TypeAlias = fem.FunctionSpace | ufl.MixedFunctionSpace
 Functions: TypeAlias = fem.Function | tuple[fem.Function, ...]

@@ -11,12 +11,18 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.problem.blocks import single_space
-from stwave_dolfinx.problem.constraint import Constraint, Equation, Equations, global_dofs, shown
-from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.constraints import sides
-from stwave_dolfinx.spatial.constraints.traces import closure_dofs, facet_maps
-from stwave_dolfinx.spatial.points import block_components
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import single_space
+from stwave_dolfinx.spaces.constraints import sides
+from stwave_dolfinx.spaces.constraints.equations import (
+    Constraint,
+    Equation,
+    Equations,
+    global_dofs,
+    shown,
+)
+from stwave_dolfinx.spaces.constraints.traces import closure_dofs, facet_maps
+from stwave_dolfinx.spaces.points import block_components
 
 _UNITARY = 1e-8
 

@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from stwave_dolfinx.spatial import dofs
-from stwave_dolfinx.spatial.constraints.sides import own_boundary
-from stwave_dolfinx.spatial.layout import Layout
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.constraints.sides import own_boundary
+from stwave_dolfinx.spaces.layout import Layout
 
 _FAMILIES = "P", "RT", "N1E", "BDM", "N2E", "Regge", "DPC", "serendipity", "HHJ", "iso"
 

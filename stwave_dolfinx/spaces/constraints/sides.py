@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from stwave_dolfinx._core.compat import create_cell_permutations, geometry_dofmap
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.problem.constraint import shown
-from stwave_dolfinx.spatial.cells import cell_map
+from stwave_dolfinx.spaces.cells import cell_map
+from stwave_dolfinx.spaces.constraints.equations import shown
 
 # Points are the same if they are within this fraction of their facet's size.
 _SAME = 1e-4

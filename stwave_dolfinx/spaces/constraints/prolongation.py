@@ -10,8 +10,8 @@ from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.csr import selected_entries
 from stwave_dolfinx._core.matrix import Matrix
-from stwave_dolfinx.problem.constraint import Equation, Equations, shown
-from stwave_dolfinx.spatial.constraints.elimination import Terms, eliminated
+from stwave_dolfinx.spaces.constraints.elimination import Terms, eliminated
+from stwave_dolfinx.spaces.constraints.equations import Equation, Equations, shown
 
 # Dirichlet values that are joined may differ by this fraction of their field's.
 _SAME_VALUE = 1e-6

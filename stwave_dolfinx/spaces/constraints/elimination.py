@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from stwave_dolfinx.problem.constraint import Equation, Equations, shown
+from stwave_dolfinx.spaces.constraints.equations import Equation, Equations, shown
 
 Terms = dict[int, complex]
 

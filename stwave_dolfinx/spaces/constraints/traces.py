@@ -5,9 +5,9 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from stwave_dolfinx.spatial.cells import cell_map, left_inverse
-from stwave_dolfinx.spatial.constraints.sides import Facets, Pairs, facet_vertices
-from stwave_dolfinx.spatial.points import basis_on_cells, determinant_of
+from stwave_dolfinx.spaces.cells import cell_map, left_inverse
+from stwave_dolfinx.spaces.constraints.sides import Facets, Pairs, facet_vertices
+from stwave_dolfinx.spaces.points import basis_on_cells, determinant_of
 
 # A weight that is this near to an integer is one, but for the rounding of the mesh.
 _INTEGER = 1e-7

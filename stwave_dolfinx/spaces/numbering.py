@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import lasting_communicator
-from stwave_dolfinx.problem.blocks import Space, block_containing, spaces_of
-from stwave_dolfinx.spatial import dofs
+from stwave_dolfinx.spaces import dofs
+from stwave_dolfinx.spaces.blocks import Space, block_containing, spaces_of
 
 
 class Numbering:
