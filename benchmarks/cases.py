@@ -16,7 +16,7 @@ from scipy.sparse.linalg import eigsh
 from ufl import grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx.problem.jit import native_options
+from stwave_dolfinx.problem.compiling.jit import native_options
 from stwave_dolfinx.spaces.points import PointEvaluator
 
 

@@ -115,7 +115,7 @@ def test_the_blocks_run_on_one_rank_after_the_other(first, folder, monkeypatch):
         for name, module in sys.modules.items()
         if name.startswith("stwave_dolfinx.") and hasattr(module, "on_all_ranks")
     } - {on_all_ranks.__module__}
-    users -= set() if TAKES_BLOCKED_FORMS else {"stwave_dolfinx.problem.submeshes"}
+    users -= set() if TAKES_BLOCKED_FORMS else {"stwave_dolfinx.problem.checks.submeshes"}
     for name in users:
         monkeypatch.setattr(sys.modules[name], "on_all_ranks", in_turn(name))
     outputs(solves(), folder)

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.nonlinear import Nonlinear

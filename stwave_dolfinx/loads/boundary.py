@@ -16,7 +16,7 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.dirichlet import PrescribedValue, dofs_of, space_of_bc
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.layout import Layout

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import require_same
 from stwave_dolfinx.loads.grouping import grouped
 from stwave_dolfinx.loads.separation import separate, signature, time_factors
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
+from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.loads import Loads
-from stwave_dolfinx.problem.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import Form

@@ -11,7 +11,7 @@ from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
-from stwave_dolfinx.spatial.form_changes import FormRows, Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import FormRows, Perturbation
 from stwave_dolfinx.temporal.polynomials import inverse_norms, legendre
 from stwave_dolfinx.temporal.signals import Rule
 

@@ -5,8 +5,8 @@ from collections import Counter
 import ufl
 from dolfinx.mesh import Mesh
 
-from stwave_dolfinx.problem.checks import tags_conflict
-from stwave_dolfinx.problem.quadrature import MOST_INTEGRALS, generic, with_own_degrees
+from stwave_dolfinx.problem.checks.forms import tags_conflict
+from stwave_dolfinx.problem.compiling.quadrature import MOST_INTEGRALS, generic, with_own_degrees
 
 # Fewer are not worth a call of the compiler.
 _LEAST_ALIKE = 4

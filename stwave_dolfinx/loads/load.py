@@ -17,7 +17,7 @@ from stwave_dolfinx.loads.general import GeneralLoad
 from stwave_dolfinx.loads.moving import MovingLoad
 from stwave_dolfinx.loads.separable import SeparableLoad
 from stwave_dolfinx.loads.term import LoadKind, LoadTerm, LoadVariation
-from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.signals import Rule
 
 KINDS: tuple[type[LoadKind], ...] = (SeparableLoad, MovingLoad, GeneralLoad)

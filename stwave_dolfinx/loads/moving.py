@@ -19,7 +19,7 @@ from stwave_dolfinx.problem.sources import PointSignal
 from stwave_dolfinx.spaces import cells
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.points import as_points
-from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.polynomials import gauss, legendre
 from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels
 

@@ -20,9 +20,9 @@ from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, signal_moments, user_integrator
 from stwave_dolfinx.loads.ufl_signals import as_signal, signal_test
 from stwave_dolfinx.spaces.points import as_points
-from stwave_dolfinx.spatial.controls import Controls
-from stwave_dolfinx.spatial.derivatives import UNITS, along
-from stwave_dolfinx.spatial.form_changes import FormRows, Perturbation
+from stwave_dolfinx.spatial.derivatives.controls import Controls
+from stwave_dolfinx.spatial.derivatives.form_changes import FormRows, Perturbation
+from stwave_dolfinx.spatial.derivatives.symbolic import UNITS, along
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree, legendre
 from stwave_dolfinx.temporal.records import sampling_of
 from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels

@@ -15,7 +15,7 @@ from stwave_dolfinx.loads.channels import Channels
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.problem.callables import UserSignal
-from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.signals import Integrator, Rule, Signal
 
 # From a slab's start, end and degree to the change of the moments, on all owned dofs.

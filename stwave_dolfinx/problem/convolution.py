@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import ufl
 
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.problem.checks import checked_form
+from stwave_dolfinx.problem.checks.forms import checked_form
 from stwave_dolfinx.temporal.transfer import Transfer, checked_transfer
 
 

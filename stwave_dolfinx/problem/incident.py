@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.callables import takes_time
-from stwave_dolfinx.problem.checks import checked_value
+from stwave_dolfinx.problem.checks.forms import checked_value
 from stwave_dolfinx.problem.dirichlet import checked_indices
 from stwave_dolfinx.spaces.blocks import single_space
 

@@ -6,9 +6,9 @@ import ufl
 
 from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.facade import internal
-from stwave_dolfinx.problem.checks import checked_form
+from stwave_dolfinx.problem.checks.forms import checked_form
+from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.incident import Incident, IncidentField
-from stwave_dolfinx.problem.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
 from stwave_dolfinx.spaces.blocks import Space, member_index, spaces_of
 from stwave_dolfinx.temporal.signals import Signal

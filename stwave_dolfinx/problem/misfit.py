@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.problem.checks import scalars
+from stwave_dolfinx.problem.checks.forms import scalars
 
 
 class Traces(NamedTuple):

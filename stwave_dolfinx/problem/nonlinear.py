@@ -9,7 +9,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.expressions import coefficients, contains, is_view
 from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.problem.checks import checked_form
+from stwave_dolfinx.problem.checks.forms import checked_form
 from stwave_dolfinx.spaces.blocks import Functions, checked_functions, each
 
 DEFAULT_RTOL = 1e-10

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.problem.checks import checked_form, scalars
+from stwave_dolfinx.problem.checks.forms import checked_form, scalars
 from stwave_dolfinx.temporal.records import pieces_of
 from stwave_dolfinx.temporal.signals import Signal
 

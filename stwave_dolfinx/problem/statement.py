@@ -12,16 +12,16 @@ from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.expressions import check_time_constant, contains
 from stwave_dolfinx._core.facade import internal
-from stwave_dolfinx.problem import checks
+from stwave_dolfinx.problem.checks import forms as checks
+from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
+from stwave_dolfinx.problem.checks.slips import warn_of_forgotten_time
+from stwave_dolfinx.problem.checks.submeshes import require_inside, warn_of_parents_facets
+from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.convolution import Convolution, FormTransfer
 from stwave_dolfinx.problem.dirichlet import PrescribedValue, checked_bc
 from stwave_dolfinx.problem.loads import Loads, checked_loads
 from stwave_dolfinx.problem.nonlinear import Nonlinear, NonlinearForms
-from stwave_dolfinx.problem.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.pml import PML
-from stwave_dolfinx.problem.quadrature import with_own_quadrature
-from stwave_dolfinx.problem.slips import warn_of_forgotten_time
-from stwave_dolfinx.problem.submeshes import require_inside, warn_of_parents_facets
 from stwave_dolfinx.spaces.blocks import (
     are_same,
     is_blocked,

@@ -9,7 +9,7 @@ from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx.loads.boundary import Condition
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.coefficients import snapshot_of
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.dirichlet import dofs_of, space_of_bc
 from stwave_dolfinx.scheme.terms import TermForms
 from stwave_dolfinx.spaces.layout import Layout

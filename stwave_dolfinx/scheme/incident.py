@@ -14,11 +14,11 @@ from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.incident import IncidentField
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.shell import shell_of
-from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.polynomials import (

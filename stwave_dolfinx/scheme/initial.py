@@ -26,7 +26,7 @@ from stwave_dolfinx.scheme.variations import StateVariation
 from stwave_dolfinx.spaces.blocks import Functions, each
 from stwave_dolfinx.spaces.dofs import local_size, owned_size
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, Point
 
 # Warn if a constraint changes an initial value by this fraction of its size.

@@ -19,15 +19,15 @@ from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.massless import MasslessDofs, sort_massless
 from stwave_dolfinx.scheme.memory import Memory, MemoryTerm
 from stwave_dolfinx.scheme.terms import Matrices, TermForms, added
-from stwave_dolfinx.spatial.forms import NAMES
-from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, NonlinearTerms, Point
-from stwave_dolfinx.spatial.smooth_functions import (
+from stwave_dolfinx.spatial.coarse_spaces import (
     discrete_gradient,
     has_edge_elements,
     is_lagrange,
     linear_interpolation,
     rigid_motions,
 )
+from stwave_dolfinx.spatial.forms import NAMES
+from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, NonlinearTerms, Point
 from stwave_dolfinx.spatial.symmetry import SymmetryTest
 
 

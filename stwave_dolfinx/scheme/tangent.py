@@ -20,7 +20,7 @@ from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stages import responses, seen_variation
 from stwave_dolfinx.scheme.variations import Changes, StateVariation
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
-from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.polynomials import differentiation
 from stwave_dolfinx.temporal.schedule import Step
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx._core.matrix import Matrix, rows_of
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import NAMES, Form, LinearTerm
 from stwave_dolfinx.spatial.layer.terms import Layer

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.loads.term import LoadVariation
-from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.derivatives.controls import Controls
 
 
 class StateVariation(NamedTuple):

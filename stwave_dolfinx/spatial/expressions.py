@@ -23,11 +23,11 @@ from stwave_dolfinx._core.expressions import coefficients, contains, is_view, te
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.problem.callables import naming_errors
-from stwave_dolfinx.problem.checks import check_coefficients
+from stwave_dolfinx.problem.checks.forms import check_coefficients
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.spaces.points import PointEvaluator, as_points
-from stwave_dolfinx.spatial.controls import Controls
-from stwave_dolfinx.spatial.derivatives import UNITS, slope
+from stwave_dolfinx.spatial.derivatives.controls import Controls
+from stwave_dolfinx.spatial.derivatives.symbolic import UNITS, slope
 
 _BATCH = 4096  # values that are computed in one call
 

@@ -7,11 +7,11 @@ import ufl
 from dolfinx import fem
 
 from stwave_dolfinx._core.expressions import contains, terminals
-from stwave_dolfinx.problem.compiler import Compiler, Piece
-from stwave_dolfinx.problem.quadrature import with_own_quadrature
+from stwave_dolfinx.problem.compiling.compiler import Compiler, Piece
+from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.spaces.blocks import pieces_of
-from stwave_dolfinx.spatial.derivatives import along
-from stwave_dolfinx.spatial.gradient import Gradient
+from stwave_dolfinx.spatial.derivatives.gradient import Gradient
+from stwave_dolfinx.spatial.derivatives.symbolic import along
 from stwave_dolfinx.temporal.transfer import Transfer
 
 NAMES = ("mass", "damping", "stiffness")

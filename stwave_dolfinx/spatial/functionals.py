@@ -12,10 +12,10 @@ from ufl.algorithms import expand_derivatives
 
 from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
-from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.quadrature import generic, with_own_degrees
+from stwave_dolfinx.problem.compiling.compiler import Compiler
+from stwave_dolfinx.problem.compiling.quadrature import generic, with_own_degrees
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.derivatives import real_slope
+from stwave_dolfinx.spatial.derivatives.symbolic import real_slope
 from stwave_dolfinx.spatial.forms import Form
 
 _SUMS = classes.Sum, classes.ListTensor

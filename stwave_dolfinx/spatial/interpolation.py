@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx.problem.callables import naming_errors
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces.dofs import cell_dofs, local_size, members
 
 

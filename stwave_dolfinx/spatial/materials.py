@@ -9,7 +9,7 @@ from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.expressions import terminals
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.blocks import block_of
 from stwave_dolfinx.spaces.layout import Layout

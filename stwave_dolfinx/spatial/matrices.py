@@ -12,7 +12,7 @@ from scipy import sparse
 from stwave_dolfinx._core.collective import all_finite
 from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx._core.matrix import Matrix, rows_of
-from stwave_dolfinx.problem.compiler import Piece
+from stwave_dolfinx.problem.compiling.compiler import Piece
 from stwave_dolfinx.spaces.dofs import global_size, owned_size
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import Form

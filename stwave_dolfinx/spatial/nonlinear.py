@@ -15,12 +15,12 @@ from stwave_dolfinx._core.collective import all_finite, any_rank
 from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx._core.variation import Variation
-from stwave_dolfinx.problem.compiler import Compiler
-from stwave_dolfinx.problem.quadrature import with_own_quadrature
+from stwave_dolfinx.problem.compiling.compiler import Compiler
+from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.spaces.blocks import each, pieces_of
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.controls import Controls
-from stwave_dolfinx.spatial.form_changes import FormRows
+from stwave_dolfinx.spatial.derivatives.controls import Controls
+from stwave_dolfinx.spatial.derivatives.form_changes import FormRows
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.matrices import Assembler
 

@@ -22,7 +22,7 @@ from stwave_dolfinx.scheme.layer_data import warn_of_data_in_layer, warn_of_long
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.tangent import Tangent
 from stwave_dolfinx.scheme.variations import StateVariation
-from stwave_dolfinx.spatial.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.schedule import Step
 
 

@@ -18,15 +18,15 @@ from stwave_dolfinx.drivers.surveys.batch import Batch, Marched
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
 from stwave_dolfinx.drivers.surveys.storage import Room
 from stwave_dolfinx.linalg.anderson import SMOOTH_FORMS
-from stwave_dolfinx.problem.controls import Control
+from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.results.observation import Observation, Samples
 from stwave_dolfinx.results.probes.probe import Field, Probe
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.scheme.variations import StateVariation
-from stwave_dolfinx.spatial.controls import Controls
-from stwave_dolfinx.spatial.form_changes import Perturbation
-from stwave_dolfinx.spatial.gradient import array_of
+from stwave_dolfinx.spatial.derivatives.controls import Controls
+from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
+from stwave_dolfinx.spatial.derivatives.gradient import array_of
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 Traces = list[list[NDArray]]  # for each shot, one array for each probe

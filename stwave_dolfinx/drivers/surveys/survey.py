@@ -18,8 +18,8 @@ from stwave_dolfinx.drivers.surveys.shots import Shots, Traces
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.load import Load
-from stwave_dolfinx.problem.checks import scalars
-from stwave_dolfinx.problem.controls import Control, check_control
+from stwave_dolfinx.problem.checks.controls import Control, check_control
+from stwave_dolfinx.problem.checks.forms import scalars
 from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.sources import PointSignal
 from stwave_dolfinx.results.observers.integrals import Integrals
@@ -27,7 +27,7 @@ from stwave_dolfinx.results.observers.receivers import Receivers
 from stwave_dolfinx.results.probes.probe import Probe
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.spaces.dofs import owned_size
-from stwave_dolfinx.spatial.controls import shape_of
+from stwave_dolfinx.spatial.derivatives.controls import shape_of
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 

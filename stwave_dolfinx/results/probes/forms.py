@@ -14,10 +14,10 @@ from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.expressions import coefficients, contains, is_view
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
-from stwave_dolfinx.problem import checks
 from stwave_dolfinx.problem.callables import naming_errors
+from stwave_dolfinx.problem.checks import forms as checks
+from stwave_dolfinx.problem.checks.submeshes import require_inside
 from stwave_dolfinx.problem.coefficients import snapshot_of
-from stwave_dolfinx.problem.submeshes import require_inside
 from stwave_dolfinx.results.observation import Samples
 from stwave_dolfinx.results.probes.probe import Field, Reading
 from stwave_dolfinx.results.run import Run
@@ -26,8 +26,8 @@ from stwave_dolfinx.scheme.shell import Shell
 from stwave_dolfinx.scheme.tangent import SlabVariation
 from stwave_dolfinx.spaces.blocks import Space, each, is_blocked
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.controls import Controls
-from stwave_dolfinx.spatial.form_changes import FormRows
+from stwave_dolfinx.spatial.derivatives.controls import Controls
+from stwave_dolfinx.spatial.derivatives.form_changes import FormRows
 from stwave_dolfinx.spatial.functionals import Functionals
 
 _QUANTITIES = ("value", "velocity")

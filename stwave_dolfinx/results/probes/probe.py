@@ -15,7 +15,7 @@ from stwave_dolfinx.scheme.polynomial import SlabPolynomial
 from stwave_dolfinx.scheme.shell import Shell
 from stwave_dolfinx.scheme.tangent import SlabVariation
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.derivatives.controls import Controls
 
 
 class Field(NamedTuple):

@@ -13,7 +13,7 @@ from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.stages import StageEquations
-from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, Point
 from stwave_dolfinx.temporal.polynomials import gauss

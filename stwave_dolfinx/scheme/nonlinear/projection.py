@@ -21,7 +21,7 @@ from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.polynomial import VertexState
 from stwave_dolfinx.scheme.variations import Changes, StateVariation
 from stwave_dolfinx.scheme.velocity import VelocityRecovery
-from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.nonlinear import PARTS, Point
 from stwave_dolfinx.temporal.polynomials import (
     differentiation,

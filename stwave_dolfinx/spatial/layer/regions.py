@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx.problem.quadrature import with_own_quadrature
-from stwave_dolfinx.problem.submeshes import connect_facets, entities_of, facets_of
+from stwave_dolfinx.problem.checks.submeshes import connect_facets, entities_of, facets_of
+from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.spaces.blocks import block_of
 from stwave_dolfinx.spaces.cells import cell_map, left_inverse
 from stwave_dolfinx.spatial.layer.profile import Cells, Side

@@ -12,11 +12,11 @@ from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx._core.variation import ZERO, Leaf, Variation, total, transpose, values
 from stwave_dolfinx.linalg.batch import for_shots
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.controls import Controls
+from stwave_dolfinx.spatial.derivatives.controls import Controls
+from stwave_dolfinx.spatial.derivatives.gradient import array_of
+from stwave_dolfinx.spatial.derivatives.sensitivity import MatrixSensitivity
 from stwave_dolfinx.spatial.forms import Form
-from stwave_dolfinx.spatial.gradient import array_of
 from stwave_dolfinx.spatial.matrices import Assembler
-from stwave_dolfinx.spatial.sensitivity import MatrixSensitivity
 
 # Pairs of vectors to gather before they are summed, so that the sum is a matrix product.
 _PENDING = 32

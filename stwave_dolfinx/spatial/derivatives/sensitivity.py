@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.compat import packed_coefficients
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.gradient import Gradient
+from stwave_dolfinx.spatial.derivatives.gradient import Gradient
 
 # The values of so many bytes are gathered at once, so that they stay in the cache.
 _GATHERED = 2**18

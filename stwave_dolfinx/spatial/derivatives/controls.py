@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import ZERO, Leaf, Variation, transpose, values
-from stwave_dolfinx.problem.controls import Control
+from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spatial.derivatives import UNITS
-from stwave_dolfinx.spatial.gradient import array_of
+from stwave_dolfinx.spatial.derivatives.gradient import array_of
+from stwave_dolfinx.spatial.derivatives.symbolic import UNITS
 from stwave_dolfinx.temporal.records import sampling_of
 
 

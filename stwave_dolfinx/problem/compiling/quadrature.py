@@ -12,7 +12,7 @@ from ufl import classes
 from ufl.algorithms import compute_form_data
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
-from stwave_dolfinx.problem.checks import naming_faults
+from stwave_dolfinx.problem.checks.forms import naming_faults
 from stwave_dolfinx.spaces.blocks import block_of, mesh_of
 
 # UFL sums the integrals over one measure, and then recurses once for each.

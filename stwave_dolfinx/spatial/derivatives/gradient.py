@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.compat import assemble_scalar
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces.blocks import arguments_of
-from stwave_dolfinx.spatial.derivatives import UNITS, along, real_slope
+from stwave_dolfinx.spatial.derivatives.symbolic import UNITS, along, real_slope
 
 
 def array_of(variable: fem.Function | fem.Constant) -> NDArray:

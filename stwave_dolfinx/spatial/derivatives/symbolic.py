@@ -14,7 +14,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.transformer import strip_variables
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.problem.compiler import Compiler
+from stwave_dolfinx.problem.compiling.compiler import Compiler
 
 # The directions in which a number can change.
 UNITS = (1, 1j) if IS_COMPLEX else (1,)

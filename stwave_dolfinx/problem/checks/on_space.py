@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
-from stwave_dolfinx.problem import checks
+from stwave_dolfinx.problem.checks import forms as checks
 from stwave_dolfinx.spaces.blocks import (
     Space,
     arguments_of,

@@ -13,8 +13,8 @@ from ufl.algorithms import compute_form_data
 from stwave_dolfinx._core.compat import constant_on, interpolation_points
 from stwave_dolfinx._core.expressions import coefficients, contains
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.problem.checks import FORM_FAULTS, naming_faults
-from stwave_dolfinx.problem.jit import native_options
+from stwave_dolfinx.problem.checks.forms import FORM_FAULTS, naming_faults
+from stwave_dolfinx.problem.compiling.jit import native_options
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.spaces.blocks import block_of, mesh_of, pieces_of
 

@@ -1,0 +1,1 @@
+"""Checks of what the user states that need no assembly."""

@@ -1,0 +1,1 @@
+"""From the UFL forms of a problem to compiled ones."""

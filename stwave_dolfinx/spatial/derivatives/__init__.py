@@ -1,0 +1,1 @@
+"""Derivatives of forms by their Functions and Constants, and the controls of a gradient."""
