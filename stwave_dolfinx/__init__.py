@@ -18,7 +18,7 @@ except ModuleNotFoundError as error:
 
 from stwave_dolfinx._core.errors import SolverError, WaveWarning
 from stwave_dolfinx._core.expressions import time_derivative
-from stwave_dolfinx.drivers.estimate import error_estimate
+from stwave_dolfinx.drivers.error_control.estimate import error_estimate
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
 from stwave_dolfinx.drivers.solvers import DirectSolver, IterativeSolver

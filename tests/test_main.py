@@ -6,7 +6,7 @@ import pytest
 from problems import WORLD
 
 from stwave_dolfinx import __main__ as self_check
-from stwave_dolfinx.linalg.stage_system import StageSystem
+from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 
 
 def test_the_self_check_passes(capsys):

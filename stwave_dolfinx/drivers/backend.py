@@ -12,16 +12,16 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.consistent import consistent
 from stwave_dolfinx.scheme.data import Data, Start, read_data
+from stwave_dolfinx.scheme.massless.stepper import consistent
 from stwave_dolfinx.scheme.nonlinear.stepper import NonlinearStepper
 from stwave_dolfinx.scheme.operators import Operators, assemble_operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stepper import LinearStepper, Stepper, march_steps
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.spaces.blocks import are_same
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree

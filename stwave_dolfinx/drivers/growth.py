@@ -8,7 +8,7 @@ from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.spatial.nonlinear import Point
 
 # A check costs about half a slab, so it is made once in so many.

@@ -13,19 +13,19 @@ from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.problem.statement import Statement
-from stwave_dolfinx.scheme.consistent import consistent
 from stwave_dolfinx.scheme.data import Data
-from stwave_dolfinx.scheme.operators import Operators, assemble_operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.space_time import (
+from stwave_dolfinx.scheme.kronecker import (
     KroneckerStepper,
     assemble,
     check_size,
     temporal_factors,
 )
-from stwave_dolfinx.scheme.stepper import march_steps
+from stwave_dolfinx.scheme.massless.stepper import consistent
+from stwave_dolfinx.scheme.operators import Operators, assemble_operators
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.stepper import march_steps
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.time_space import TimeSpace

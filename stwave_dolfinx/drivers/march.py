@@ -10,7 +10,7 @@ from stwave_dolfinx._core.errors import SolverError, logger, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.drivers.adaptive import ErrorControl
+from stwave_dolfinx.drivers.error_control.adaptive import ErrorControl
 from stwave_dolfinx.drivers.progress import progress_bar
 from stwave_dolfinx.drivers.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
@@ -22,7 +22,7 @@ from stwave_dolfinx.results.state import State
 from stwave_dolfinx.results.storage import require_room_for_slabs
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import FixedSteps

@@ -8,7 +8,7 @@ from stwave_dolfinx.drivers.growth import GrowthCheck
 from stwave_dolfinx.drivers.resolution import ResolutionWarnings
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.time_space import TimeSpace
 

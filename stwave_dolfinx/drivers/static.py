@@ -15,7 +15,7 @@ from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.equilibrium import Equilibrium
 from stwave_dolfinx.scheme.initial import initial_point, require_joined_values_to_fit
-from stwave_dolfinx.scheme.memory import History
+from stwave_dolfinx.scheme.slabs.history import History
 from stwave_dolfinx.spatial.nonlinear import Point
 
 

@@ -15,7 +15,7 @@ from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import any_rank, norm, reduce
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg.kernels import lanes
-from stwave_dolfinx.linalg.products import multiply
+from stwave_dolfinx.linalg.products.side_by_side import multiply
 
 
 @dataclass(frozen=True)

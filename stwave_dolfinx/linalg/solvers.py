@@ -4,15 +4,15 @@ from functools import partial
 
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.linalg import choice, costs
-from stwave_dolfinx.linalg.block_solver import BlockSolver
-from stwave_dolfinx.linalg.cache import SystemCache
 from stwave_dolfinx.linalg.choice import DIRECT, ITERATIVE, Choice
 from stwave_dolfinx.linalg.direct.method import DirectMethod
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
 from stwave_dolfinx.linalg.method import Method
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
-from stwave_dolfinx.linalg.stage_solver import SlabRun, StageSolver
+from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
+from stwave_dolfinx.linalg.systems.cache import SystemCache
+from stwave_dolfinx.linalg.systems.stage_solver import SlabRun, StageSolver
 from stwave_dolfinx.temporal.schedule import Workload
 
 DEFAULT_RTOL = 1e-10

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import variation
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.linalg.batch import repeated
+from stwave_dolfinx.linalg.products.batch import repeated
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.general import GeneralLoad
 from stwave_dolfinx.loads.moving import MovingLoad

@@ -11,7 +11,7 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.loads.boundary import Boundary
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.polynomials import legendre
 
 # A jump in the acceleration itself stays below this multiple of its size.

@@ -17,7 +17,7 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.problem.checks.forms import checked_value
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import each, packed
 from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.forms import Form

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.variation import Variation
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.instants import overshoot
 from stwave_dolfinx.temporal.polynomials import legendre
 

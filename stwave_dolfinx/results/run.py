@@ -15,11 +15,11 @@ from stwave_dolfinx.results.kinks import KinkCheck
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
-from stwave_dolfinx.scheme.memory import History, StoredTerm
+from stwave_dolfinx.scheme.incident.shell import Shell, warn_of_shell
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.shell import Shell, warn_of_shell
-from stwave_dolfinx.scheme.velocity import VelocityRecovery
+from stwave_dolfinx.scheme.slabs.history import History, StoredTerm
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
 from stwave_dolfinx.spaces.blocks import member_index
 from stwave_dolfinx.spaces.points import PointEvaluator
 from stwave_dolfinx.spatial.layer.terms import Layer

@@ -9,7 +9,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.state import State
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import Functions
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.polynomials import legendre

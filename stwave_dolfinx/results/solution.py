@@ -19,7 +19,7 @@ from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.state import State
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import Functions
 from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal import instants

@@ -5,7 +5,7 @@ from typing import Any
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.facade import Facade
-from stwave_dolfinx.scheme.memory import History
+from stwave_dolfinx.scheme.slabs.history import History
 from stwave_dolfinx.spaces.blocks import (
     are_same,
     checked_functions,

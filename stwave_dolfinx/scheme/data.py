@@ -13,9 +13,9 @@ from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.incident import IncidentLoad
+from stwave_dolfinx.scheme.incident.load import IncidentLoad
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.instants import EPSILON
 from stwave_dolfinx.temporal.signals import Integrator, Rule

@@ -7,9 +7,9 @@ from stwave_dolfinx._core.collective import all_finite, any_rank, norm
 from stwave_dolfinx._core.errors import NotConverged, Singular
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.linalg.block_solver import BlockSolver
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.terms import added
 from stwave_dolfinx.spatial.nonlinear import Point

@@ -19,10 +19,10 @@ from stwave_dolfinx.scheme.layer_data import (
     warn_of_long_waves,
     warn_of_wrong_layer,
 )
-from stwave_dolfinx.scheme.memory import History
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import VertexState
-from stwave_dolfinx.scheme.variations import StateVariation
+from stwave_dolfinx.scheme.slabs.history import History
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.tangent.variations import StateVariation
 from stwave_dolfinx.spaces.blocks import Functions, each
 from stwave_dolfinx.spaces.dofs import local_size, owned_size
 from stwave_dolfinx.spaces.layout import Layout

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import Matrix
-from stwave_dolfinx.linalg.batch import for_shots
-from stwave_dolfinx.linalg.combination import Combiner
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
+from stwave_dolfinx.linalg.products.batch import for_shots
+from stwave_dolfinx.linalg.products.combination import Combiner
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.massless import MasslessDofs, sort_massless
-from stwave_dolfinx.scheme.memory import Memory, MemoryTerm
+from stwave_dolfinx.scheme.massless.kinds import MasslessDofs, sort_massless
+from stwave_dolfinx.scheme.slabs.history import Memory, MemoryTerm
 from stwave_dolfinx.scheme.terms import Matrices, TermForms, added
 from stwave_dolfinx.spatial.coarse_spaces import (
     discrete_gradient,

@@ -7,9 +7,9 @@ from ufl import ds, dx, grad, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.facade import internal
-from stwave_dolfinx.linalg.stage_system import StageSystem
+from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 from stwave_dolfinx.results.storage import slab_bytes
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.dofs import owned_size
 
 pytestmark = [

@@ -25,7 +25,7 @@ from ufl import dx, inner
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg.direct.method import FactorisedSystems
-from stwave_dolfinx.linalg.stage_system import StageSystem
+from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.matrices import Assembler
 

@@ -12,7 +12,7 @@ import stwave_dolfinx as stw
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.linalg.direct.frontal import FrontalFactorisation
 from stwave_dolfinx.results.storage import slab_bytes
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 
 pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:the slabs do not resolve")]
 real_only = pytest.mark.skipif(IS_COMPLEX, reason="Nonlinear needs a real build")

@@ -15,7 +15,7 @@ from ufl import dx, grad, inner
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat_petsc import option_was_read
 from stwave_dolfinx._core.matrix import Matrix
-from stwave_dolfinx.linalg import costs, products
+from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.iterative import interleaved, method
 from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
@@ -25,6 +25,7 @@ from stwave_dolfinx.linalg.iterative.triangle import Triangle
 from stwave_dolfinx.linalg.kernels.lanes import aligned
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
 from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.products import side_by_side as products
 from stwave_dolfinx.linalg.scaling import scaling_of
 
 SHIFTS = [0.3 + 0.6j, 0.5, 0.6 + 0.2j, 0.4 + 0.4j, 0.1 + 0.1j]

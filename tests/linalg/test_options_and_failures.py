@@ -15,13 +15,13 @@ from ufl import dx, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.matrix import petsc_matrix
-from stwave_dolfinx.linalg.cache import SystemCache
 from stwave_dolfinx.linalg.direct import petsc_factor
 from stwave_dolfinx.linalg.direct.groups import GroupOperator
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.failures import out_of_memory
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
+from stwave_dolfinx.linalg.systems.cache import SystemCache
 
 pytestmark = pytest.mark.ranks
 TIME = stw.TimeSpace.uniform(0.4, 4, 2)

@@ -15,8 +15,8 @@ from stwave_dolfinx.linalg.iterative import krylov
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
 from stwave_dolfinx.linalg.operator import Term
 from stwave_dolfinx.linalg.options import Options
-from stwave_dolfinx.linalg.stage_system import StageSystem
-from stwave_dolfinx.scheme.stages import StageEquations
+from stwave_dolfinx.linalg.systems.stage_system import StageSystem
+from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import gauss_tableau
 

@@ -12,16 +12,16 @@ from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx.drivers.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
-from stwave_dolfinx.linalg.batch import repeated
+from stwave_dolfinx.linalg.products.batch import repeated
 from stwave_dolfinx.loads.boundary import Boundary
 from stwave_dolfinx.loads.load import BatchLoad, Load
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.data import read_load
 from stwave_dolfinx.scheme.initial import first_variation
 from stwave_dolfinx.scheme.layer_data import warn_of_data_in_layer, warn_of_long_waves
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.tangent import Tangent
-from stwave_dolfinx.scheme.variations import StateVariation
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.tangent.slab import Tangent
+from stwave_dolfinx.scheme.tangent.variations import StateVariation
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.schedule import Step
 

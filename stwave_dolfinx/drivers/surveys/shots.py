@@ -22,8 +22,8 @@ from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.results.observation import Observation, Samples
 from stwave_dolfinx.results.probes.probe import Field, Probe
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.scheme.variations import StateVariation
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.tangent.variations import StateVariation
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.spatial.derivatives.gradient import array_of

@@ -18,7 +18,7 @@ from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
 from stwave_dolfinx.results.observers.record import Observer
 from stwave_dolfinx.results.state import State, with_history
-from stwave_dolfinx.scheme.memory import History, StoredTerm
+from stwave_dolfinx.scheme.slabs.history import History, StoredTerm
 from stwave_dolfinx.spaces.blocks import Space, each, is_blocked, packed, space_of, spaces_of
 from stwave_dolfinx.spaces.dofs import owned_size
 from stwave_dolfinx.spaces.layout import Layout

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from stwave_dolfinx._core.csr import PIECE, row_reduce, rows_where, selected_entries
-from stwave_dolfinx.linalg.halo import Halo
 from stwave_dolfinx.linalg.iterative.coarse import CoarseSpace
 from stwave_dolfinx.linalg.iterative.parts import Part, parts_for
 from stwave_dolfinx.linalg.operator import Operator, at_shift
+from stwave_dolfinx.linalg.products.halo import Halo
 from stwave_dolfinx.linalg.scaling import pivot_sizes
 
 _EARLY, _INNER, _LATE = range(3)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx.results.run import Run
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.instants import overshoot
 
 # Two runs are the same if their checksums agree to this fraction, in each field.

@@ -17,7 +17,7 @@ from stwave_dolfinx.results.observers.record import Observer, Record, observatio
 from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.polynomials import differentiation, gauss, legendre, to_legendre

@@ -14,7 +14,7 @@ from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.probes.probe import Probe
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 
 
 @dataclass(eq=False)

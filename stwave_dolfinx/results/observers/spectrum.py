@@ -16,7 +16,7 @@ from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
 from stwave_dolfinx.results.run import QUANTITIES, PointWarnings
 from stwave_dolfinx.results.slab import Slab
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import single_space
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.points import PointEvaluator, as_points

@@ -11,9 +11,9 @@ from stwave_dolfinx._core.variation import Dofs, Variation
 from stwave_dolfinx.results.observation import Samples
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.scheme.shell import Shell
-from stwave_dolfinx.scheme.tangent import SlabVariation
+from stwave_dolfinx.scheme.incident.shell import Shell
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.tangent.slab import SlabVariation
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 

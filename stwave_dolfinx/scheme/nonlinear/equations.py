@@ -11,8 +11,8 @@ from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stages import StageEquations
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, Point

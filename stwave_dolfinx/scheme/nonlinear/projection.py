@@ -15,12 +15,12 @@ from stwave_dolfinx.linalg.anderson import FieldTest
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.loads.load import Load
-from stwave_dolfinx.scheme.corrections import Projection
 from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.massless.corrections import Projection
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import VertexState
-from stwave_dolfinx.scheme.variations import Changes, StateVariation
-from stwave_dolfinx.scheme.velocity import VelocityRecovery
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
+from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.nonlinear import PARTS, Point
 from stwave_dolfinx.temporal.polynomials import (

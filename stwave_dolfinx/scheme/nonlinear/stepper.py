@@ -12,12 +12,12 @@ from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.anderson import FieldTest, Outcome, anderson
 from stwave_dolfinx.linalg.scaling import scaling_of
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 from stwave_dolfinx.scheme.nonlinear.newton import newton
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.temporal.schedule import Step
 
 # A Jacobian is kept while a slab takes no more iterations than this, or not many more than a

@@ -9,7 +9,7 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import ZERO, Variation, as_map
 from stwave_dolfinx.linalg.anderson import FieldTest, solve_linear
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 from stwave_dolfinx.scheme.nonlinear.newton import factorised_jacobian
 from stwave_dolfinx.scheme.nonlinear.stepper import LINEAR_RTOL

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx._core.variation import ZERO, Leaf, Variation, total, transpose, values
-from stwave_dolfinx.linalg.batch import for_shots
+from stwave_dolfinx.linalg.products.batch import for_shots
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.derivatives.gradient import array_of

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.matrix import IS_COMPLEX, Matrix
-from stwave_dolfinx.linalg.halo import Halo
 from stwave_dolfinx.linalg.kernels import build
+from stwave_dolfinx.linalg.products.halo import Halo
 
 # Fewer entries of a matrix are not worth compiling the kernel.
 _LEAST_ENTRIES = 100_000

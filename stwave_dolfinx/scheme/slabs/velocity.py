@@ -15,12 +15,12 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import ZERO, Dofs, Variation, as_map
 from stwave_dolfinx.linalg.anderson import FieldTest, anderson, solve_linear
-from stwave_dolfinx.linalg.block_solver import BlockSolver
 from stwave_dolfinx.linalg.solvers import LinearSolvers
+from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.variations import Changes, StateVariation
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
 from stwave_dolfinx.spatial.nonlinear import Point
 from stwave_dolfinx.temporal.tableau import GaussTableau
 

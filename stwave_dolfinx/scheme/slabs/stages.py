@@ -12,7 +12,7 @@ from stwave_dolfinx._core.variation import Dofs, Variation
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.temporal.polynomials import legendre
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import GaussTableau

@@ -8,7 +8,7 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.direct.factorisation import TrialSolve
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import scaling_of
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.temporal.schedule import Step
 
 

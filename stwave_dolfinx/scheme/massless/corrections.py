@@ -11,14 +11,14 @@ from stwave_dolfinx._core.collective import largest
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
-from stwave_dolfinx.linalg.block_solver import BlockSolver
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import VertexState
-from stwave_dolfinx.scheme.variations import Changes, StateVariation
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.polynomials import derivatives_at_start, inverse_norms
 from stwave_dolfinx.temporal.schedule import Step

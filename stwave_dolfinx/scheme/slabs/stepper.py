@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.linalg.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stages import StageEquations
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.temporal.schedule import Step
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.linalg.kernels import lanes
-from stwave_dolfinx.linalg.products import multiply
+from stwave_dolfinx.linalg.products.side_by_side import multiply
 
 
 def of_all_shots(dofs: NDArray, shots: int) -> NDArray:

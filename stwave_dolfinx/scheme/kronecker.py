@@ -18,8 +18,8 @@ from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stages import StageEquations
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.temporal.polynomials import lobatto
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import gauss_tableau

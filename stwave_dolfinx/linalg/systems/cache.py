@@ -8,7 +8,7 @@ from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads, free_memory
 from stwave_dolfinx.linalg.method import Method
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.stage_system import StageSystem
+from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import Tableau
 

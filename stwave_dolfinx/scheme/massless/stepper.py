@@ -11,12 +11,12 @@ from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.scheme.corrections import Correction, linear_correction
 from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.massless.corrections import Correction, linear_correction
 from stwave_dolfinx.scheme.nonlinear.projection import NonlinearProjection
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stepper import Stepper
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.stepper import Stepper
 from stwave_dolfinx.temporal.schedule import Step
 
 # Warn if the projection changes the initial data by this fraction of the first slab's motion.

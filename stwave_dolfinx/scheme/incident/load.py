@@ -16,8 +16,8 @@ from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.incident import IncidentField
+from stwave_dolfinx.scheme.incident.shell import shell_of
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.shell import shell_of
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.spatial.nonlinear import Point

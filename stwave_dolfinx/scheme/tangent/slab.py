@@ -9,17 +9,17 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import ZERO, Dofs, Variation, stacked, total
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.stage_solver import StageSolver
-from stwave_dolfinx.scheme.consistent import correction_for
+from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data
-from stwave_dolfinx.scheme.memory import MemoryTerm
+from stwave_dolfinx.scheme.massless.stepper import correction_for
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 from stwave_dolfinx.scheme.nonlinear.tangent import LinearisedSolver
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.stages import responses, seen_variation
-from stwave_dolfinx.scheme.variations import Changes, StateVariation
-from stwave_dolfinx.scheme.velocity import VelocityRecovery
+from stwave_dolfinx.scheme.slabs.history import MemoryTerm
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.stages import responses, seen_variation
+from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
+from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.polynomials import differentiation
 from stwave_dolfinx.temporal.schedule import Step

@@ -16,7 +16,7 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import WaveWarning, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx.drivers.finer import finer_problem
+from stwave_dolfinx.drivers.error_control.finer import finer_problem
 from stwave_dolfinx.drivers.resolution import estimating_degree
 from stwave_dolfinx.drivers.solvers import Solver, slab_backend
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
@@ -26,8 +26,8 @@ from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
-from stwave_dolfinx.scheme.polynomial import SlabPolynomial
-from stwave_dolfinx.scheme.stepper import march_steps
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.stepper import march_steps
 from stwave_dolfinx.spaces.blocks import each, packed
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.next_degree import refusal

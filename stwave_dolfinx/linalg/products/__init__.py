@@ -1,0 +1,1 @@
+"""Products of matrices with several vectors at once."""

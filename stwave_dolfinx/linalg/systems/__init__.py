@@ -1,0 +1,1 @@
+"""The linear systems of slabs and of single shifts, and what keeps them between solves."""

@@ -1,0 +1,1 @@
+"""The load of an incident wave, on the shell around its cells."""

@@ -1,0 +1,1 @@
+"""Dofs without mass, and the correction that they need at each vertex."""

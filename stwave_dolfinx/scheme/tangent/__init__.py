@@ -1,0 +1,1 @@
+"""How the slabs change with the controls."""
