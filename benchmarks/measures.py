@@ -26,7 +26,7 @@ from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenCube, OpenLaye
 from benchmarks.coupled import seabed
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
 from stwave_dolfinx._core.matrix import petsc_matrix
-from stwave_dolfinx.drivers.growth import GrowthCheck
+from stwave_dolfinx.diagnostics.growth import GrowthCheck
 
 COMM = MPI.COMM_WORLD
 

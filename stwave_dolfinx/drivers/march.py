@@ -10,9 +10,9 @@ from stwave_dolfinx._core.errors import SolverError, logger, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.error_control.adaptive import ErrorControl
 from stwave_dolfinx.drivers.progress import progress_bar
-from stwave_dolfinx.drivers.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.results.run import Run

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import Dofs
+from stwave_dolfinx.diagnostics.kinks import KinkCheck
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.results.checksums import Callables
-from stwave_dolfinx.results.kinks import KinkCheck
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data

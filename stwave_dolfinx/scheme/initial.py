@@ -10,15 +10,15 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx._core.variation import ZERO, Variation, total
-from stwave_dolfinx.loads.load import Load, LoadValues
-from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.data import Data, Start
-from stwave_dolfinx.scheme.layer_data import (
+from stwave_dolfinx.diagnostics.layer import (
     require_linear_layer,
     warn_of_data_in_layer,
     warn_of_long_waves,
     warn_of_wrong_layer,
 )
+from stwave_dolfinx.loads.load import Load, LoadValues
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.history import History
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState

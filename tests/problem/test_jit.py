@@ -2,7 +2,7 @@ import pytest
 from dolfinx import jit
 from problems import WORLD
 
-from stwave_dolfinx.problem import jit as ours
+from stwave_dolfinx.problem.compiling import jit as ours
 
 pytestmark = pytest.mark.ranks
 FLAGS = "cffi_extra_compile_args"

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import NotConverged, SolverError, logger
 from stwave_dolfinx._core.info import Info, timed
+from stwave_dolfinx.diagnostics.resolution import ResolutionCheck, signal_jumps
 from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.error_control.estimate import difference
 from stwave_dolfinx.drivers.error_control.field_rounding import FieldRounding
 from stwave_dolfinx.drivers.error_control.step_size import SAFETY, SHORTEST_SLAB, StepSizeController
-from stwave_dolfinx.drivers.resolution import ResolutionCheck, signal_jumps
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm
 from stwave_dolfinx.scheme.data import Data

@@ -16,8 +16,8 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import WaveWarning, warn
 from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
+from stwave_dolfinx.diagnostics.resolution import estimating_degree
 from stwave_dolfinx.drivers.error_control.finer import finer_problem
-from stwave_dolfinx.drivers.resolution import estimating_degree
 from stwave_dolfinx.drivers.solvers import Solver, slab_backend
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm, outside_layer

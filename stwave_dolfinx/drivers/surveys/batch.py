@@ -10,7 +10,8 @@ import numpy as np
 
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.errors import logger
-from stwave_dolfinx.drivers.slab_checks import SlabChecks
+from stwave_dolfinx.diagnostics.layer import warn_of_data_in_layer, warn_of_long_waves
+from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
 from stwave_dolfinx.linalg.products.batch import repeated
 from stwave_dolfinx.loads.boundary import Boundary
@@ -18,7 +19,6 @@ from stwave_dolfinx.loads.load import BatchLoad, Load
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.data import read_load
 from stwave_dolfinx.scheme.initial import first_variation
-from stwave_dolfinx.scheme.layer_data import warn_of_data_in_layer, warn_of_long_waves
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.tangent.slab import Tangent
 from stwave_dolfinx.scheme.tangent.variations import StateVariation

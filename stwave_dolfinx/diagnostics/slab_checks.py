@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx.drivers.growth import GrowthCheck
-from stwave_dolfinx.drivers.resolution import ResolutionWarnings
+from stwave_dolfinx.diagnostics.growth import GrowthCheck
+from stwave_dolfinx.diagnostics.resolution import ResolutionWarnings
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
