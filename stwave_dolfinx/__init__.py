@@ -25,7 +25,6 @@ from stwave_dolfinx.drivers.solvers import DirectSolver, IterativeSolver
 from stwave_dolfinx.drivers.static import static
 from stwave_dolfinx.drivers.surveys.gradient import gradient
 from stwave_dolfinx.drivers.surveys.survey import Survey
-from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.io import plot
 from stwave_dolfinx.io.checkpoints.states import load_state, save_state
 from stwave_dolfinx.io.meshes.reading import read_mesh
@@ -39,6 +38,7 @@ from stwave_dolfinx.problem.periodic import Periodic
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.sources import PointSource, Source, ricker
 from stwave_dolfinx.problem.tied import Tied
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.observers.envelope import Envelope
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.reactions import Reactions

@@ -10,11 +10,11 @@ from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.solvers import Solver
-from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.problem.statement import Statement
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.kronecker import (
     KroneckerStepper,

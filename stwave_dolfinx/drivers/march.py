@@ -14,7 +14,7 @@ from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.error_control.adaptive import ErrorControl
 from stwave_dolfinx.drivers.progress import progress_bar
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
-from stwave_dolfinx.drivers.wave_problem import WaveProblem
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution

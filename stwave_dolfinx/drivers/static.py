@@ -9,8 +9,8 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.drivers.solvers import Solver, slab_backend
-from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.loads.load import LoadValues
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.equilibrium import Equilibrium

@@ -6,13 +6,13 @@ import ufl
 from dolfinx import fem
 
 from stwave_dolfinx._core.facade import wrapped
-from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue, dofs_of, space_of_bc
 from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.blocks import each, is_blocked

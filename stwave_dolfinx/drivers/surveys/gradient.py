@@ -13,11 +13,11 @@ from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.surveys.medium import Shot
 from stwave_dolfinx.drivers.surveys.shots import Shots
 from stwave_dolfinx.drivers.surveys.survey import checked_controls, checked_problem
-from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.misfit import TraceMisfit, Traces
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.probes.points import PointProbe
 from stwave_dolfinx.spaces.blocks import is_blocked
 from stwave_dolfinx.temporal import instants

@@ -15,13 +15,13 @@ from stwave_dolfinx.drivers.march import check_time
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.surveys.medium import Shot
 from stwave_dolfinx.drivers.surveys.shots import Shots, Traces
-from stwave_dolfinx.drivers.wave_problem import WaveProblem
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.problem.checks.controls import Control, check_control
 from stwave_dolfinx.problem.checks.forms import scalars
 from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.sources import PointSignal
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.receivers import Receivers
 from stwave_dolfinx.results.probes.probe import Probe
