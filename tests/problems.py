@@ -11,9 +11,9 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import div, dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.solvers import backend_of
+from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import initial_point
 
@@ -60,8 +60,8 @@ def wave(s, **changes):
 
 def discretised(problem, quadrature_degree=None):
     """The operators and the data of a run from t = 0."""
-    start = Start(initial_point(internal(problem), 0.0), 1, 1.0)
-    return backend_of(None).discretise(internal(problem), start, Info(), quadrature_degree)
+    start = Start(initial_point(compiled_of(problem), 0.0), 1, 1.0)
+    return backend_of(None).discretise(compiled_of(problem), start, Info(), quadrature_degree)
 
 
 def bump(x):

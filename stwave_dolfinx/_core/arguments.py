@@ -1,5 +1,6 @@
 """Checks of plain arguments, with messages that name them."""
 
+import copy
 import math
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -113,3 +114,10 @@ def one_of(name: str, value: str, *choices: str) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def replaced(item: T, **attributes: Any) -> T:
+    """A shallow copy of an object in which some attributes have new values. Nothing is checked."""
+    duplicate = copy.copy(item)
+    vars(duplicate).update(attributes)
+    return duplicate

@@ -73,18 +73,18 @@ def warn_of_data_in_layer(
 
 def warn_of_long_waves(layer: Layer, load: Load, start: float, end: float) -> None:
     """Estimate each signal's echo, as that of a plane wave that spreads out. Collective."""
-    box, alpha, dim = layer.box, layer.profile.alpha, layer.profile.dim
-    delay = 2 * min(side.thickness for side in layer.profile.sides) / box.speed
+    pml, alpha, dim = layer.pml, layer.profile.alpha, layer.profile.dim
+    delay = 2 * min(side.thickness for side in layer.profile.sides) / pml.speed
     # To a long wave, the layer is about ln(1 / reflection) boxes thick.
-    spreading = max(np.log(1 / box.reflection), 1) ** ((1 - dim) / 2)
-    bound, message = max(_ECHO, 10 * box.reflection) / spreading, ""
+    spreading = max(np.log(1 / pml.reflection), 1) ** ((1 - dim) / 2)
+    bound, message = max(_ECHO, 10 * pml.reflection) / spreading, ""
     with on_all_ranks(load.comm):
         for signal in load.signals if end - start > delay else ():
             waves = LongWaves(signal, start, end, alpha, (dim - 3) / 2 + (signal in load.dipoles))
-            if not message and (echo := waves.echo(alpha, box.reflection, delay)) > bound:
+            if not message and (echo := waves.echo(alpha, pml.reflection, delay)) > bound:
                 lower = (alpha * 0.5**k for k in range(1, 60))
                 enough = next(
-                    (a for a in lower if waves.echo(a, box.reflection, delay) < bound / 20), 0
+                    (a for a in lower if waves.echo(a, pml.reflection, delay) < bound / 20), 0
                 )
                 message = (
                     f"{signal.name} sends out waves that are too long for the layer of pml: about "
@@ -114,9 +114,9 @@ def warn_of_wrong_layer(operators: Operators) -> None:
     sums = [fields @ abs(diagonal[moves] / mass[moves]) for diagonal in (slowest, fastest)]
     *totals, counts = reduce(operators.comm, [*sums, fields.sum(axis=1)])
     low, high = (totals / np.maximum(counts, 1)).max(axis=1) ** 0.5 / layer.resolved_wavenumber()
-    if high and not low / _SPEED_FACTOR < layer.box.speed < high * _SPEED_FACTOR:
+    if high and not low / _SPEED_FACTOR < layer.pml.speed < high * _SPEED_FACTOR:
         warn(
-            f"the speed of pml is {layer.box.speed:g}, but mass and stiffness give waves of "
+            f"the speed of pml is {layer.pml.speed:g}, but mass and stiffness give waves of "
             f"roughly {low or high:.1g} in the layer, which would then reflect. Give the speed "
             "of the fastest wave there, in the units of the mesh and the time."
         )

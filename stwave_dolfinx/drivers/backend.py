@@ -14,6 +14,7 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.problem.coefficients import snapshot_of
+from stwave_dolfinx.problem.pml import settings_of
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data, Start, read_data
@@ -109,9 +110,7 @@ def _have_equal_terms(first: CompiledProblem, second: CompiledProblem) -> bool:
         return (
             are_same(old.space, new.space)
             and first.compiler.options == second.compiler.options
-            and np.array_equal(
-                old.box.numbers() if old.box else [], new.box.numbers() if new.box else []
-            )
+            and np.array_equal(settings_of(old.pml), settings_of(new.pml))
             and transfers[0] == transfers[1]
             and all(a.equals(b) for (_, a), (_, b) in forms)
         )

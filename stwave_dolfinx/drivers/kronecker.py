@@ -6,7 +6,6 @@ from typing import Any
 from petsc4py import PETSc
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.solvers import Solver
@@ -15,6 +14,7 @@ from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.problem.wave_problem import WaveProblem
+from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.kronecker import (
     KroneckerStepper,
@@ -51,7 +51,7 @@ def kronecker_matrix(
         >>> stw.kronecker_matrix(problem, time).getSize()
         (1056, 1056)
     """
-    compiled = internal(arguments.instance("problem", problem, WaveProblem))
+    compiled = compiled_of(problem)
     _require_plain(
         "kronecker_matrix", compiled.statement, arguments.instance("time", time, TimeSpace)
     )
@@ -65,7 +65,7 @@ def _require_plain(name: str, statement: Statement, time: TimeSpace | AdaptiveTi
     """The paper's matrix has a term for M, C and A only."""
     extensions = [
         "convolutions" if statement.convolutions else "",
-        "a pml" if statement.box else "",
+        "a pml" if statement.pml else "",
         statement.needs_iteration,
         "a rho_inf below 1" if time.rho_inf < 1 else "",
     ]
@@ -102,7 +102,7 @@ class KroneckerSolver(Solver):
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
         self._stabilised = bool(stabilised)
-        self._internal = KroneckerBackend(self._options, self._stabilised)
+        self.backend = KroneckerBackend(self._options, self._stabilised)
 
     def __repr__(self) -> str:
         return (

@@ -7,7 +7,6 @@ import numpy as np
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.errors import SolverError, logger, warn
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
@@ -20,6 +19,7 @@ from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.results.storage import require_room_for_slabs
+from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
@@ -113,7 +113,7 @@ def solve(
 
 def check_time(problem: WaveProblem, time: TimeSpace | AdaptiveTime) -> None:
     """Raise unless all ranks have the same slabs, or the same way to choose them. Collective."""
-    comm = internal(arguments.instance("problem", problem, WaveProblem)).layout.comm
+    comm = compiled_of(problem).layout.comm
     with on_all_ranks(comm):
         if isinstance(time, AdaptiveTime):
             numbers = np.append(
@@ -137,7 +137,7 @@ class _Job:
         progress: bool | None,
     ) -> None:
         check_time(problem, time)
-        self._problem, self._time, self._state = internal(problem), time, state
+        self._problem, self._time, self._state = compiled_of(problem), time, state
         self._quadrature_degree, self._progress = quadrature_degree, progress
         self._comm, statement = self._problem.layout.comm, self._problem.statement
         self.info = Info()
@@ -209,7 +209,7 @@ class _Job:
                 problem, start, self.info, self._quadrature_degree
             )
             self._run = Run(problem, *parts, _interval(self._time, None), state is not None)
-            history = internal(state) if state else None
+            history = state.history if state else None
             return first_state(problem, *parts, self.end, state is not None, history)
 
     def _checked(self, slabs: Iterator[SlabPolynomial], checks: SlabChecks) -> Iterator[Slab]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.linalg import choice
 from stwave_dolfinx.linalg.options import Options
@@ -13,26 +12,28 @@ from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL, LinearSolvers
 Self = TypeVar("Self", bound="Solver")
 
 
-class Solver(Facade[Backend]):
+class Solver:
     """What all solvers have: `close`, also as a context manager."""
+
+    backend: Backend
 
     def close(self) -> None:
         """Release all matrices and factorisations. The solver stays usable. Collective."""
-        self._internal.close(collective=True)
+        self.backend.close(collective=True)
 
     def __enter__(self: Self) -> Self:
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
         # An exception may be one rank's alone, and then nothing collective may happen.
-        self._internal.close(collective=kind is None)
+        self.backend.close(collective=kind is None)
 
 
 def backend_of(solver: Solver | None) -> Backend:
     """The backend of a driver's argument `solver`."""
     if solver is None:
         return Backend(LinearSolvers())
-    return internal(arguments.instance("solver", solver, Solver))
+    return arguments.instance("solver", solver, Solver).backend
 
 
 def slab_backend(solver: Solver | None) -> Backend:
@@ -71,7 +72,7 @@ class DirectSolver(Solver):
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
-        self._internal = Backend(LinearSolvers(choice.DIRECT, self._options))
+        self.backend = Backend(LinearSolvers(choice.DIRECT, self._options))
 
     def __repr__(self) -> str:
         return f"DirectSolver(petsc_options={self._options.values})"
@@ -107,7 +108,7 @@ class IterativeSolver(Solver):
         if isinstance(rtol, str) and rtol != "auto":
             raise ValueError(f'rtol must be a number or "auto", not {rtol!r}.')
         self._rtol = None if isinstance(rtol, str) else arguments.fraction("rtol", rtol)
-        self._internal = Backend(LinearSolvers(choice.ITERATIVE, self._options, self._rtol))
+        self.backend = Backend(LinearSolvers(choice.ITERATIVE, self._options, self._rtol))
 
     def __repr__(self) -> str:
         rtol = "'auto'" if self._rtol is None else f"{self._rtol:g}"

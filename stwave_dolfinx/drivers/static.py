@@ -4,7 +4,6 @@ import numpy as np
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
@@ -12,6 +11,7 @@ from stwave_dolfinx.drivers.solvers import Solver, slab_backend
 from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State, with_history
+from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.equilibrium import Equilibrium
 from stwave_dolfinx.scheme.initial import initial_point, require_joined_values_to_fit
@@ -40,7 +40,7 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
         array([[-1.],
                [-1.]])
     """
-    compiled = internal(arguments.instance("problem", problem, WaveProblem))
+    compiled = compiled_of(problem)
     layout = compiled.layout
     with on_all_ranks(layout.comm):
         t, backend = arguments.finite("t", t), slab_backend(solver)

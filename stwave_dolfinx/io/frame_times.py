@@ -7,7 +7,6 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.slab import Slab
@@ -37,7 +36,7 @@ class FrameTimes:
                 f"slabs must come in order of time, but one that ends at {slab.end:g} follows one "
                 f"that ends at {self.reached:g}."
             )
-        polynomial, run = internal(slab)
+        polynomial, run = slab.polynomial, slab.run
         samples, self.reached = self._observation.take(polynomial), slab.end
         block = run.block("the space of the frames", out.function_space)
         modes = run.modes(polynomial, quantity, block) if samples.times.size else np.empty(0)

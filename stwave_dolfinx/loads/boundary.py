@@ -17,7 +17,7 @@ from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiling.compiler import Compiler
-from stwave_dolfinx.problem.dirichlet import PrescribedValue, dofs_of, space_of_bc
+from stwave_dolfinx.problem.dirichlet import Dirichlet, dofs_of, space_of_bc
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.interpolation import Interpolant
@@ -28,7 +28,7 @@ class Condition:
     """One boundary condition of either kind, ready to be evaluated. Making one is collective."""
 
     def __init__(
-        self, compiler: Compiler, layout: Layout, name: str, bc: PrescribedValue | fem.DirichletBC
+        self, compiler: Compiler, layout: Layout, name: str, bc: Dirichlet | fem.DirichletBC
     ) -> None:
         chosen = dofs_of(bc)
         if not any_rank(layout.comm, len(chosen)):
@@ -44,7 +44,7 @@ class Condition:
         self._interpolant = None
         self.depends_on_time = False
         self.factors = []
-        if isinstance(bc, PrescribedValue):
+        if isinstance(bc, Dirichlet):
             value, space = bc.value, bc.space
             cells = np.flatnonzero(np.isin(dofs.cell_dofs(space), self.own).any(axis=1))
             self._interpolant = Interpolant(

@@ -13,7 +13,7 @@ from stwave_dolfinx.loads.separation import separate, signature, time_factors
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.loads import Loads
-from stwave_dolfinx.problem.sources import FormSignal, PointSignal
+from stwave_dolfinx.problem.sources import PointSource, Source
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import Form
 
@@ -33,7 +33,7 @@ class LoadForms:
     def __init__(self, compiler: Compiler, layout: Layout, given: Loads) -> None:
         self.compiler, self.layout, self.given, loads = compiler, layout, given, given.items
         mesh = compiler.mesh
-        points = [load for load in loads if isinstance(load, PointSignal)]
+        points = [load for load in loads if isinstance(load, PointSource)]
         self.points = [source for source in points if not callable(source.point)]
         self.moving = [source for source in points if callable(source.point)]
         forms = [load for load in loads if isinstance(load, ufl.Form)]
@@ -48,7 +48,7 @@ class LoadForms:
         checksums = [zlib.crc32(name.encode()) for name in sorted(names.values())]
         require_same(mesh.comm, "load", checksums)
         terms = sorted(separated.items(), key=lambda term: names[term[0]])
-        terms += [(load.signal, load.form) for load in loads if isinstance(load, FormSignal)]
+        terms += [(load.signal, load.form) for load in loads if isinstance(load, Source)]
 
         self.factors = [factor for factor, _ in terms]
         self.weights = [compiler.constant() for _ in terms]

@@ -15,7 +15,7 @@ from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, user_integrator
 from stwave_dolfinx.problem.callables import naming_errors
-from stwave_dolfinx.problem.sources import PointSignal
+from stwave_dolfinx.problem.sources import PointSource
 from stwave_dolfinx.spaces import cells
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.points import as_points
@@ -54,7 +54,7 @@ class MovingLoad(LoadTerm):
 
 
 class _Source:
-    def __init__(self, layout: Layout, source: PointSignal, rule: Rule | None) -> None:
+    def __init__(self, layout: Layout, source: PointSource, rule: Rule | None) -> None:
         self._layout, self._mesh, self.given, self._rule = layout, source.space.mesh, source, rule
         self._name = f"the point of {source}"
         self.signal = user_integrator(source.signal, f"the signal of {source}")

@@ -19,6 +19,7 @@ from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, signal_moments, user_integrator
 from stwave_dolfinx.loads.ufl_signals import as_signal, signal_test
+from stwave_dolfinx.problem.sources import point_count, single_points
 from stwave_dolfinx.spaces.points import as_points
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.derivatives.form_changes import FormRows, Perturbation
@@ -39,7 +40,7 @@ class SeparableLoad(LoadTerm):
         self.forms, self.rule, layout = forms, rule, forms.layout
         with on_all_ranks(layout.comm):
             self._columns = _integrators(forms)
-            singles = [single for source in forms.points for single in source.singles()]
+            singles = [single for source in forms.points for single in single_points(source)]
             points = [as_points("point", np.array([s.point]), s.space.mesh) for s in singles]
         self.signals = [s.mixture if isinstance(s, Channels) else s for s in self._columns]
         channels = [s for s in self._columns if isinstance(s, Channels)]
@@ -69,7 +70,7 @@ class SeparableLoad(LoadTerm):
         forms, controls = self.forms, perturbation.controls
         parts = [self._of_form(term, controls) for term in range(len(forms.factors))]
         signals = forms.factors + [source.signal for source in forms.points]
-        sizes = [1] * len(forms.factors) + [source.size or 1 for source in forms.points]
+        sizes = [1] * len(forms.factors) + [point_count(source) or 1 for source in forms.points]
         for signal, rows in zip(signals, pairwise(np.cumsum([0, *sizes])), strict=True):
             parts.append(self._of_samples(signal, slice(*rows), controls))
             for constant in (c for c in controls if contains(signal, c)):
@@ -134,7 +135,7 @@ def _integrators(forms: LoadForms) -> list[Integrator | Channels]:
         else user_integrator(signal, name)
         for signal, name in named[::-1]
     }
-    sizes = [None] * len(forms.factors) + [source.size for source in forms.points]
+    sizes = [None] * len(forms.factors) + [point_count(source) for source in forms.points]
     return [
         Channels(signal, name, size) if size else unique[id(signal)]
         for (signal, name), size in zip(named, sizes, strict=True)

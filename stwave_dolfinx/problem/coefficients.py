@@ -16,7 +16,7 @@ def snapshot_of(
     statement: Statement, items: Iterable[tuple[str, Any]], ignored: Iterable = ()
 ) -> Snapshot:
     """The meshes, Functions and Constants of some named parts of a problem, as they are now."""
-    symbols = statement.t, *statement.nonlinear.symbols, *ignored
+    symbols = statement.t, *statement.symbols, *ignored
     arrays = {id(s.ufl_domain()): ("the mesh", s.mesh.geometry.x) for s in statement.spaces}
     for place, item in items:
         if isinstance(item, fem.DirichletBC):

@@ -1,22 +1,14 @@
 """Terms that remember the past of u."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import ufl
 
-from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.checks.forms import checked_form
-from stwave_dolfinx.temporal.transfer import Transfer, checked_transfer
+from stwave_dolfinx.temporal.transfer import checked_transfer
 
 
-class FormTransfer(NamedTuple):
-    """The term form(H(∂t) u, w). The form is None if it is zero."""
-
-    form: ufl.Form | None
-    transfer: Transfer
-
-
-class Convolution(Facade[FormTransfer]):
+class Convolution:
     """The term `form(H(∂t) u, w)`, for a medium or a wall that depends on frequency.
 
     The polynomial part of H joins M, C and A. The rest remembers u from the start of the run on.
@@ -44,10 +36,10 @@ class Convolution(Facade[FormTransfer]):
                 "transfer must hold plain numbers, not a Constant or another UFL expression. Put a "
                 "factor into the form. For the gradient by a pole, see the manual on controls."
             )
-        self._internal = FormTransfer(form, checked_transfer(transfer))
+        self.form, self.transfer = form, checked_transfer(transfer)  # the form is None if zero
 
     def __repr__(self) -> str:
-        return f"Convolution({len(self._internal.transfer.poles)} poles)"
+        return f"Convolution({len(self.transfer.poles)} poles)"
 
 
 def _holds_symbols(given: Any) -> bool:

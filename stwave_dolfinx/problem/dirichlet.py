@@ -1,6 +1,6 @@
 """Dirichlet conditions whose values may depend on time."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -9,9 +9,9 @@ from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import unwrapped
-from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.problem.callables import takes_time
 from stwave_dolfinx.problem.checks.forms import checked_value
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks
@@ -19,17 +19,7 @@ from stwave_dolfinx.problem.checks.slips import warn_of_false_facets
 from stwave_dolfinx.spaces.blocks import Space, block_containing, single_space, spaces_of
 
 
-class PrescribedValue(NamedTuple):
-    """The checked arguments of a `Dirichlet`. `dofs` are this rank's, in the root space."""
-
-    space: fem.FunctionSpace
-    value: Any
-    dofs: NDArray
-    takes_time: bool
-    facets: NDArray | None = None
-
-
-class Dirichlet(Facade[PrescribedValue]):
+class Dirichlet:
     """Prescribe u on part of the mesh. Collective.
 
     Args:
@@ -72,7 +62,8 @@ class Dirichlet(Facade[PrescribedValue]):
         )
         size = V.dofmap.bs
         unrolled = (size * blocks[:, None] + np.arange(size)).ravel()
-        self._internal = PrescribedValue(V, value, unrolled, is_timed, chosen)
+        self.space, self.value, self.takes_time = V, value, is_timed
+        self.facets, self.dofs = chosen, unrolled  # this rank's; the dofs are the root space's
         if not any_rank(comm, blocks.size):
             raise ValueError(
                 "Dirichlet selects no dof on any rank. Check the facets or dofs. A closed surface "
@@ -80,16 +71,14 @@ class Dirichlet(Facade[PrescribedValue]):
             )
 
     def __repr__(self) -> str:
-        _, value, dofs, *_ = self._internal
-        return f"Dirichlet({value!s:.60} on {dofs.size} dofs of this rank)"
+        return f"Dirichlet({self.value!s:.60} on {self.dofs.size} dofs of this rank)"
 
 
-def checked_bc(name: str, bc: Any, on_space: SpaceChecks) -> PrescribedValue | fem.DirichletBC:
+def checked_bc(name: str, bc: Any, on_space: SpaceChecks) -> Dirichlet | fem.DirichletBC:
     """An item of `bcs` that is no constraint."""
     if isinstance(bc, Dirichlet):
-        own = internal(bc)
-        on_space.require_subspace(name, own.space)
-        return own._replace(value=on_space.on_member(f"the value of {name}", own.value, own.space))
+        on_space.require_subspace(name, bc.space)
+        return replaced(bc, value=on_space.on_member(f"the value of {name}", bc.value, bc.space))
     if not isinstance(bc, fem.DirichletBC):
         raise TypeError(
             f"{name} must be a Dirichlet or a fem.DirichletBC, or else a Periodic, a Tied or a "
@@ -159,12 +148,12 @@ def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
     return blocks
 
 
-def dofs_of(bc: PrescribedValue | fem.DirichletBC) -> NDArray:
+def dofs_of(bc: Dirichlet | fem.DirichletBC) -> NDArray:
     """Those that this rank has chosen."""
-    return np.array(bc.dofs if isinstance(bc, PrescribedValue) else bc.dof_indices()[0])
+    return np.array(bc.dofs if isinstance(bc, Dirichlet) else bc.dof_indices()[0])
 
 
-def space_of_bc(bc: PrescribedValue | fem.DirichletBC, space: Space) -> fem.FunctionSpace:
+def space_of_bc(bc: Dirichlet | fem.DirichletBC, space: Space) -> fem.FunctionSpace:
     """That of the block in which its dofs are numbered."""
-    own = bc.space if isinstance(bc, PrescribedValue) else bc.function_space
+    own = bc.space if isinstance(bc, Dirichlet) else bc.function_space
     return spaces_of(space)[block_containing(own, space) or 0]

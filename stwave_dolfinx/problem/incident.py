@@ -1,28 +1,19 @@
 """A wave that comes in from afar."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
-from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.callables import takes_time
 from stwave_dolfinx.problem.checks.forms import checked_value
 from stwave_dolfinx.problem.dirichlet import checked_indices
 from stwave_dolfinx.spaces.blocks import single_space
 
 
-class IncidentField(NamedTuple):
-    """The checked arguments of an `Incident`."""
-
-    space: fem.FunctionSpace
-    field: Any
-    cells: NDArray
-
-
-class Incident(Facade[IncidentField]):
+class Incident:
     """A load that sends a known wave into some cells. Collective.
 
     The solution is the total field on those cells, and the scattered field outside. In the shell,
@@ -61,8 +52,7 @@ class Incident(Facade[IncidentField]):
             )
         if not any_rank(comm, chosen.size):
             raise ValueError("Incident selects no cell on any rank.")
-        self._internal = IncidentField(V, field, chosen)
+        self.space, self.field, self.cells = V, field, chosen
 
     def __repr__(self) -> str:
-        _, field, cells = self._internal
-        return f"Incident({field!s:.60} on {len(cells)} cells of this rank)"
+        return f"Incident({self.field!s:.60} on {len(self.cells)} cells of this rank)"

@@ -4,12 +4,18 @@ from typing import Any, NamedTuple
 
 import ufl
 
+from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx._core.expressions import contains
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.problem.checks.forms import checked_form
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
-from stwave_dolfinx.problem.incident import Incident, IncidentField
-from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
+from stwave_dolfinx.problem.incident import Incident
+from stwave_dolfinx.problem.sources import (
+    PointSource,
+    Source,
+    point_count,
+    single_points,
+    weights_of,
+)
 from stwave_dolfinx.spaces.blocks import Space, member_index, spaces_of
 from stwave_dolfinx.temporal.signals import Signal
 
@@ -17,12 +23,12 @@ from stwave_dolfinx.temporal.signals import Signal
 class Loads(NamedTuple):
     """The checked items of a load. The incident waves stand apart, by their names."""
 
-    items: list[ufl.Form | FormSignal | PointSignal]
-    incident: dict[str, IncidentField]
+    items: list[ufl.Form | Source | PointSource]
+    incident: dict[str, Incident]
 
     def forms(self) -> list[tuple[str, ufl.Form]]:
         """All its forms, with the name that messages call them."""
-        forms = [item.form if isinstance(item, FormSignal) else item for item in self.items]
+        forms = [item.form if isinstance(item, Source) else item for item in self.items]
         return [("load", form) for form in forms if isinstance(form, ufl.Form)]
 
     def fields(self) -> list[tuple[str, Any]]:
@@ -40,44 +46,44 @@ def checked_loads(place: str, load: Any, on_space: SpaceChecks) -> Loads:
     for index, item in enumerate(listed(load)):
         if isinstance(item, Incident):
             name = f"the Incident at {place}[{index}]"
-            loads.incident[name] = _checked_incident(name, internal(item), on_space)
+            loads.incident[name] = _checked_incident(name, item, on_space)
         elif isinstance(item, PointSource):
-            loads.items.append(_checked_point(internal(item), on_space.space))
+            loads.items.append(_checked_point(item, on_space.space))
         elif isinstance(item, Source):
-            if (source := internal(item)).form is None:
+            if item.form is None:
                 continue
-            if contains(source.form, on_space.t):
+            if contains(item.form, on_space.t):
                 raise ValueError(
                     "the form of a Source depends on the time constant t. Move that factor into "
                     "its signal, or give the form itself as the load."
                 )
-            on_space.check_form("load", source.form)
-            loads.items.append(source)
+            on_space.check_form("load", item.form)
+            loads.items.append(item)
         elif (form := checked_form("load", item, rank=1)) is not None:
             on_space.check_form("load", form)
             loads.items.append(form)
     return loads
 
 
-def _checked_incident(name: str, wave: IncidentField, on_space: SpaceChecks) -> IncidentField:
+def _checked_incident(name: str, wave: Incident, on_space: SpaceChecks) -> Incident:
     on_space.require_subspace(name, wave.space)
     field = on_space.on_member(f"the field of {name}", wave.field, wave.space)
     if isinstance(field, ufl.core.expr.Expr) and not contains(field, on_space.t):
         raise ValueError(
             f"the field of {name} does not hold the time. Pass that to WaveProblem as t=."
         )
-    return wave._replace(field=field)
+    return replaced(wave, field=field)
 
 
-def _checked_point(source: PointSignal, whole: Space) -> PointSignal:
+def _checked_point(source: PointSource, whole: Space) -> PointSource:
     """A point source on its member of the problem's space, if its weights fit that."""
     space = spaces_of(whole)[member_index(f"space= of {source}", source.space, whole)]
-    source = source._replace(space=space)
-    for order, weight in source.singles()[0].weights():
+    source = replaced(source, space=space)
+    for order, weight in weights_of(single_points(source)[0]).items():
         shape = (*space.value_shape, *[space.mesh.geometry.dim] * order)
         if weight.shape != shape:
             name, owner = ("moment", "gradient") if order else ("direction", "space")
-            rows = f"or {(source.size, *shape)}, " if source.size else ""
+            rows = f"or {(count, *shape)}, " if (count := point_count(source)) else ""
             raise ValueError(
                 f"the {name} of {source} must have the {owner}'s shape {shape}, {rows}"
                 f"not {weight.shape}."

@@ -1,25 +1,13 @@
 """The quantity whose gradient is wanted."""
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.checks.forms import scalars
 
 
-class Traces(NamedTuple):
-    """The checked arguments of a `TraceMisfit`."""
-
-    points: NDArray
-    times: NDArray
-    data: NDArray
-    is_counted: NDArray
-
-
-class TraceMisfit(Facade[Traces]):
+class TraceMisfit:
     """Half the sum of the squares of u − data, over all points and times.
 
     Args:
@@ -48,8 +36,8 @@ class TraceMisfit(Facade[Traces]):
                 f"data must have the shape (times, points, ...) with {len(times)} times, "
                 f"not {data.shape}."
             )
-        self._internal = Traces(points, times, data, ~np.ma.getmaskarray(given))
+        self.points, self.times, self.data = points, times, data
+        self.is_counted = ~np.ma.getmaskarray(given)
 
     def __repr__(self) -> str:
-        _, times, data, _ = self._internal
-        return f"TraceMisfit({data.shape[1]} points, {len(times)} times)"
+        return f"TraceMisfit({self.data.shape[1]} points, {len(self.times)} times)"

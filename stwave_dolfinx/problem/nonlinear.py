@@ -1,13 +1,10 @@
 """Terms that are not linear in u and its velocity."""
 
-from typing import NamedTuple
-
 import ufl
 from dolfinx import fem
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.expressions import coefficients, contains, is_view
-from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.problem.checks.forms import checked_form
 from stwave_dolfinx.spaces.blocks import Functions, checked_functions, each
@@ -15,21 +12,7 @@ from stwave_dolfinx.spaces.blocks import Functions, checked_functions, each
 DEFAULT_RTOL = 1e-10
 
 
-class NonlinearForms(NamedTuple):
-    """The checked arguments of a `Nonlinear`. Forms that are zero are left out."""
-
-    unknowns: tuple[Functions, ...] = ()  # u, and v if it was given
-    forms: dict[str, ufl.Form] = {}  # noqa: RUF012  It is never changed.
-    time_points: int | None = None
-    rtol: float = DEFAULT_RTOL
-
-    @property
-    def symbols(self) -> list[fem.Function]:
-        """All Functions of u and v."""
-        return [function for functions in self.unknowns for function in each(functions)]
-
-
-class Nonlinear(Facade[NonlinearForms]):
+class Nonlinear:
     """The terms m and f of (M u′ + m(u, u′, t))′ + C u′ + A u + f(u, u′, t) = F.
 
     UFL gives all derivatives. The forms may hold the problem's `t`.
@@ -67,7 +50,7 @@ class Nonlinear(Facade[NonlinearForms]):
         if IS_COMPLEX:
             raise ValueError("Nonlinear needs a real build of PETSc, and this one is complex.")
         unknowns = (checked_functions("u", u), *([] if v is None else [checked_functions("v", v)]))
-        symbols = NonlinearForms(unknowns).symbols
+        symbols = [function for functions in unknowns for function in each(functions)]
         if len({id(symbol) for symbol in symbols}) < len(symbols):
             raise ValueError("u and v of Nonlinear must be two Functions, not the same one.")
         given = {"potential": potential, "force": force, "momentum": momentum}
@@ -88,8 +71,10 @@ class Nonlinear(Facade[NonlinearForms]):
         if time_points is not None:
             time_points = arguments.integer("time_points", time_points)
             arguments.quadrature_degree(2 * time_points - 1, name="the degree of time_points")
-        rtol = arguments.fraction("rtol", rtol)
-        self._internal = NonlinearForms(unknowns, forms, time_points, rtol)
+        self.unknowns = unknowns  # u, and v if it was given
+        self.symbols: list[fem.Function] = symbols  # the Functions of all their blocks
+        self.forms = forms  # by the names of their arguments, without those that are zero
+        self.time_points, self.rtol = time_points, arguments.fraction("rtol", rtol)
 
     def __repr__(self) -> str:
-        return f"Nonlinear({', '.join(self._internal.forms)})"
+        return f"Nonlinear({', '.join(self.forms)})"

@@ -83,12 +83,12 @@ class Periodic(Constraint):
                     sources = of_parts[other][pairs.sources[pair], used].tolist()
                     terms += zip(sources, (-factors[other] * weights[used]).tolist(), strict=True)
                 rows.append(Equation(terms, pairs.places[pair]))
-        self._internal = Equations(
+        self.equations = Equations(
             V, rows, vector, partial(Periodic, shift=vector, phase=np.array(phase))
         )
 
     def __repr__(self) -> str:
-        rows, shift = self._internal.rows, self._internal.shift
+        rows, shift = self.equations.rows, self.equations.shift
         assert shift is not None
         return f"Periodic(shift={shown(shift)} on {len(rows)} dofs)"
 

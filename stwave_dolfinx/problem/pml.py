@@ -1,31 +1,12 @@
 """The perfectly matched layer, as the user states it."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import Facade
 
 
-class Box(NamedTuple):
-    """The checked arguments of a `PML`."""
-
-    lower: NDArray
-    upper: NDArray
-    speed: float
-    reflection: float
-    sponge: float
-    lowest_frequency: float  # infinite if none was given
-    radial_axis: int | None
-
-    def numbers(self) -> NDArray:
-        """All of it, for comparisons."""
-        return np.hstack([*self[:-1], -1 if self.radial_axis is None else self.radial_axis])
-
-
-class PML(Facade[Box]):
+class PML:
     """A perfectly matched layer: the cells outside a box absorb all waves.
 
     Where the mesh ends at the box there is no layer. The planes of the box must be planes of the
@@ -75,12 +56,22 @@ class PML(Facade[Box]):
         dim = len(lower)
         if radial_axis is not None and arguments.integer("radial_axis", radial_axis, 0) >= dim:
             raise ValueError(f"radial_axis must be below {dim}, not {radial_axis}.")
-        speed = arguments.positive("speed", speed)
-        self._internal = Box(lower, upper, speed, reflection, float(sponge), frequency, radial_axis)
+        self.lower, self.upper, self.speed = lower, upper, arguments.positive("speed", speed)
+        self.reflection, self.sponge, self.radial_axis = reflection, float(sponge), radial_axis
+        self.lowest_frequency = frequency  # infinite if none was given
 
     def __repr__(self) -> str:
-        lower, upper, speed, *_ = self._internal
-        return f"PML({tuple(lower.tolist())}, {tuple(upper.tolist())}, speed={speed:g})"
+        lower, upper = tuple(self.lower.tolist()), tuple(self.upper.tolist())
+        return f"PML({lower}, {upper}, speed={self.speed:g})"
+
+
+def settings_of(pml: PML | None) -> NDArray:
+    """All arguments of a layer as one flat array, for comparisons. It is empty without a layer."""
+    if pml is None:
+        return np.empty(0)
+    axis = -1 if pml.radial_axis is None else pml.radial_axis
+    numbers = [pml.speed, pml.reflection, pml.sponge, pml.lowest_frequency, axis]
+    return np.hstack([pml.lower, pml.upper, numbers])
 
 
 def _corner(name: str, values: ArrayLike) -> NDArray:

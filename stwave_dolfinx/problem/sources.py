@@ -1,7 +1,7 @@
 """Loads that are a signal in time multiplied by something fixed in space."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -9,7 +9,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import Facade
+from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx.problem.checks.forms import checked_form, scalars
 from stwave_dolfinx.temporal.records import pieces_of
 from stwave_dolfinx.temporal.signals import Signal
@@ -25,62 +25,11 @@ def _checked_signal(signal: Any) -> Signal:
     return signal
 
 
-class FormSignal(NamedTuple):
-    """The checked arguments of a `Source`. The form is None if it is zero."""
-
-    form: ufl.Form | None
-    signal: Signal
-
-
-class PointSignal(NamedTuple):
-    """The checked arguments of a `PointSource`. What was not given is None."""
-
-    point: NDArray | Path
-    signal: Signal
-    direction: NDArray | None
-    moment: NDArray | None
-    space: Any = None
-
-    def weights(self) -> list[tuple[int, NDArray]]:
-        """What w, at order 0, and its gradient, at order 1, are dotted with."""
-        given = enumerate([self.direction, self.moment])
-        return [(order, weight) for order, weight in given if weight is not None]
-
-    @property
-    def size(self) -> int | None:
-        """The number of points, if they are rows."""
-        return (
-            len(self.point) if isinstance(self.point, np.ndarray) and self.point.ndim == 2 else None
-        )
-
-    def singles(self) -> list["PointSignal"]:
-        """One for each point. `direction` and `moment` may have a row for each."""
-        if self.size is None or callable(self.point):
-            return [self]
-        rank = len(self.space.value_shape)
-        weights = [
-            x
-            if x is not None and x.ndim > rank + order and len(x) == self.size
-            else [x] * self.size
-            for order, x in enumerate([self.direction, self.moment])
-        ]
-        return [
-            PointSignal(p, self.signal, d, m, self.space)
-            for p, d, m in zip(self.point, *weights, strict=True)
-        ]
-
-    def __str__(self) -> str:
-        place: Any = self.point
-        if not callable(place):
-            place = f"{self.size} points" if self.size else tuple(place.tolist())
-        return f"PointSource({place}, {_short(self.signal)})"
-
-
 def _short(signal: Signal) -> str:
     return f"a {type(signal).__name__}" if pieces_of(signal) else repr(signal)
 
 
-class Source(Facade[FormSignal]):
+class Source:
     """The load `signal(t) * form`, for signals that UFL cannot express.
 
     Args:
@@ -99,13 +48,13 @@ class Source(Facade[FormSignal]):
 
     def __init__(self, form: ufl.Form, signal: Signal) -> None:
         form = checked_form("the form of a Source", form, rank=1)
-        self._internal = FormSignal(form, _checked_signal(signal))
+        self.form, self.signal = form, _checked_signal(signal)  # the form is None if it is zero
 
     def __repr__(self) -> str:
-        return f"Source(signal={self._internal.signal!r})"
+        return f"Source(signal={self.signal!r})"
 
 
-class PointSource(Facade[PointSignal]):
+class PointSource:
     """The load `signal(t) * (inner(direction, w) + inner(moment, grad(w)))` at a point.
 
     Args:
@@ -145,10 +94,46 @@ class PointSource(Facade[PointSignal]):
             direction = scalars("direction", 1.0 if direction is None else direction)
         if moment is not None:
             moment = np.atleast_1d(scalars("moment", moment))
-        self._internal = PointSignal(point, _checked_signal(signal), direction, moment, space)
+        self.point, self.signal = point, _checked_signal(signal)
+        self.space: Any = space  # a problem's own copy of the source always has one
+        self.direction, self.moment = direction, moment  # None if they do not act
 
     def __repr__(self) -> str:
-        return str(self._internal)
+        place: Any = self.point
+        if not callable(place):
+            count = point_count(self)
+            place = f"{count} points" if count else tuple(place.tolist())
+        return f"PointSource({place}, {_short(self.signal)})"
+
+
+def point_count(source: PointSource) -> int | None:
+    """The number of points of a source that was given rows of points, and else None."""
+    point = source.point
+    return len(point) if isinstance(point, np.ndarray) and point.ndim == 2 else None
+
+
+def weights_of(source: PointSource) -> dict[int, NDArray]:
+    """The direction and the moment of a source, by the order of the gradient that each acts on."""
+    given = enumerate([source.direction, source.moment])
+    return {order: weight for order, weight in given if weight is not None}
+
+
+def single_points(source: PointSource) -> list[PointSource]:
+    """Split a source with rows of points into one source for each point."""
+    count, space = point_count(source), source.space
+    if count is None or callable(source.point):
+        return [source]
+    rank = len(space.value_shape)
+
+    def for_each_point(weight: Any, order: int) -> Any:
+        has_rows = weight is not None and weight.ndim > rank + order and len(weight) == count
+        return weight if has_rows else [weight] * count
+
+    directions, moments = for_each_point(source.direction, 0), for_each_point(source.moment, 1)
+    return [
+        replaced(source, point=point, direction=direction, moment=moment)
+        for point, direction, moment in zip(source.point, directions, moments, strict=True)
+    ]
 
 
 class _Ricker:

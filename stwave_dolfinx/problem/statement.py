@@ -1,7 +1,7 @@
 """The checked arguments of a `WaveProblem`."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import ufl
 from dolfinx import fem
@@ -11,16 +11,15 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.expressions import check_time_constant, contains
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.problem.checks import forms as checks
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.checks.slips import warn_of_forgotten_time
 from stwave_dolfinx.problem.checks.submeshes import require_inside, warn_of_parents_facets
 from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
-from stwave_dolfinx.problem.convolution import Convolution, FormTransfer
-from stwave_dolfinx.problem.dirichlet import PrescribedValue, checked_bc
+from stwave_dolfinx.problem.convolution import Convolution
+from stwave_dolfinx.problem.dirichlet import Dirichlet, checked_bc
 from stwave_dolfinx.problem.loads import Loads, checked_loads
-from stwave_dolfinx.problem.nonlinear import Nonlinear, NonlinearForms
+from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.spaces.blocks import (
     are_same,
@@ -39,6 +38,13 @@ from stwave_dolfinx.spaces.constraints.equations import (
 from stwave_dolfinx.temporal.transfer import Transfer
 
 _POWERS = {"mass": Transfer((0, 0, 1)), "damping": Transfer((0, 1)), "stiffness": Transfer((1,))}
+
+
+class FormTransfer(NamedTuple):
+    """The term form(H(∂t) u, w)."""
+
+    form: ufl.Form
+    transfer: Transfer
 
 
 class Statement:
@@ -72,7 +78,7 @@ class Statement:
         self.mesh = max((space.mesh for space in self.spaces), key=lambda mesh: mesh.topology.dim)
         self.on_space = SpaceChecks(self.space, t, entity_maps)
         self.varying: dict[str, ufl.Form] = {}
-        self.nonlinear = NonlinearForms()
+        self.nonlinear: Nonlinear | None = None
         with on_all_ranks(self.mesh.comm):
             for space in self.spaces:
                 checks.check_precision(space)
@@ -80,17 +86,17 @@ class Statement:
                 check_time_constant(t)
             self.matrices = self._checked_matrices(matrices)
             self.convolutions = self._checked_convolutions(convolutions)
-            self.box = None if pml is None else internal(arguments.instance("pml", pml, PML))
+            self.pml = None if pml is None else arguments.instance("pml", pml, PML)
             self.loads = checked_loads("load", load, self.on_space)
-            self.bcs: dict[str, PrescribedValue | fem.DirichletBC] = {}
+            self.bcs: dict[str, Dirichlet | fem.DirichletBC] = {}
             self.constraints: dict[str, Equations] = {}
             foreign = {}
             for name, bc in ((f"bcs[{index}]", bc) for index, bc in enumerate(listed(bcs))):
                 if is_multi_point_constraint(bc):
                     foreign[name] = of_multi_point_constraint(name, bc, self.spaces)
                 elif isinstance(bc, Constraint):
-                    self.on_space.require_subspace(name, internal(bc).space)
-                    self.constraints[name] = internal(bc)
+                    self.on_space.require_subspace(name, bc.equations.space)
+                    self.constraints[name] = bc.equations
                 else:
                     self.bcs[name] = checked_bc(name, bc, self.on_space)
             self.initial = {name: self._checked_initial(name, v) for name, v in initial.items()}
@@ -98,15 +104,25 @@ class Statement:
         for name, (space, rows, *_) in foreign.items():
             everyone = self.mesh.comm.allgather(rows)
             self.constraints[name] = Equations(space, [row for part in everyone for row in part])
-        symbols, forms = self.nonlinear.symbols, self.nonlinear.forms
+        symbols, forms = self.symbols, self.nonlinear_forms
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
         self._check_regions(self.named_forms())
         for name, item in (self.bcs | self.constraints).items():
             if is_blocked(self.space) and (facets := getattr(item, "facets", None)) is not None:
                 warn_of_parents_facets(name, item.space.mesh, facets, entity_maps)
-        data = [("load", load) for load in self.loads.items] + [*self.nonlinear.forms.items()]
+        data = [("load", load) for load in self.loads.items] + [*self.nonlinear_forms.items()]
         self.look_for_time(data + self.boundary_values())
+
+    @property
+    def nonlinear_forms(self) -> dict[str, ufl.Form]:
+        """The potential, the force and the momentum of `Nonlinear`, as far as they were given."""
+        return self.nonlinear.forms if self.nonlinear else {}
+
+    @property
+    def symbols(self) -> list[fem.Function]:
+        """The Functions that stand for u and v in the nonlinear forms."""
+        return self.nonlinear.symbols if self.nonlinear else []
 
     def named_forms(self) -> list[tuple[str, ufl.Form]]:
         """All forms, each with the name of its argument."""
@@ -116,7 +132,7 @@ class Statement:
         """A further load, as a survey adds it. Collective."""
         with on_all_ranks(self.mesh.comm):
             loads = checked_loads(name, load, self.on_space)
-            _refuse_symbols(loads.forms() + loads.fields(), self.nonlinear)
+            _refuse_symbols(loads.forms() + loads.fields(), self.symbols)
         self._check_regions(loads.forms())
         self.look_for_time([(name, item) for item in loads.items])
         return loads
@@ -130,7 +146,7 @@ class Statement:
         for name, form in forms:
             checks.warn_of_missing_tags(name, form, self.mesh.comm)
             if is_blocked(self.space):
-                require_inside(name, form, self.on_space.entity_maps, self.nonlinear.symbols)
+                require_inside(name, form, self.on_space.entity_maps, self.symbols)
 
     def meshes(self) -> list[Mesh]:
         """Those of the spaces, and those that the operators are integrated over."""
@@ -139,25 +155,24 @@ class Statement:
 
     def operator_forms(self) -> list[tuple[str, ufl.Form]]:
         """The forms that act on u, each with the name of its argument."""
-        return [*self.bilinear_forms(), *self.varying.items(), *self.nonlinear.forms.items()]
+        return [*self.bilinear_forms(), *self.varying.items(), *self.nonlinear_forms.items()]
 
     def boundary_values(self) -> list[tuple[str, Any]]:
         """The value of each `Dirichlet`, and each `fem.DirichletBC` itself, with its name."""
         return [
-            (name, bc.value if isinstance(bc, PrescribedValue) else bc)
-            for name, bc in self.bcs.items()
+            (name, bc.value if isinstance(bc, Dirichlet) else bc) for name, bc in self.bcs.items()
         ]
 
     @property
     def needs_iteration(self) -> str:
         """The name of a term that keeps the slabs from being one linear system, if there is one."""
-        if self.nonlinear.forms:
+        if self.nonlinear_forms:
             return "nonlinear terms"
         return " and ".join(f"a {name} that depends on t" for name in self.varying)
 
     def check_degree(self, degree: int) -> None:
         """Raise unless the slabs can have this degree."""
-        if (self.nonlinear.time_points or degree) < degree:
+        if self.nonlinear and (self.nonlinear.time_points or degree) < degree:
             raise ValueError(
                 f"time_points of Nonlinear must be at least the degree in time, {degree}, "
                 f"not {self.nonlinear.time_points}."
@@ -170,13 +185,15 @@ class Statement:
     def terms(self) -> dict[str, FormTransfer]:
         """M, C and A as convolutions with σ², σ and 1, followed by the convolutions."""
         plain = {name: FormTransfer(form, _POWERS[name]) for name, form in self.matrices.items()}
-        return plain | self.convolutions
+        return plain | {
+            name: FormTransfer(c.form, c.transfer) for name, c in self.convolutions.items()
+        }
 
-    def _checked_convolutions(self, given: Any) -> dict[str, FormTransfer]:
+    def _checked_convolutions(self, given: Any) -> dict[str, Convolution]:
         terms = {}
         for index, item in enumerate(given):
             name = f"convolutions[{index}]"
-            term = internal(arguments.instance(name, item, Convolution))
+            term = arguments.instance(name, item, Convolution)
             if contains(term.form, self.t):
                 raise ValueError(f"{name} depends on the time constant t, and must not.")
             if term.form is not None:
@@ -203,10 +220,10 @@ class Statement:
                 self.varying[name] = varying
         return forms
 
-    def _checked_nonlinear(self, given: Nonlinear | None) -> NonlinearForms:
+    def _checked_nonlinear(self, given: Nonlinear | None) -> Nonlinear | None:
         if given is None:
-            return NonlinearForms()
-        nonlinear = internal(arguments.instance("nonlinear", given, Nonlinear))
+            return None
+        nonlinear = arguments.instance("nonlinear", given, Nonlinear)
         for functions in nonlinear.unknowns:
             if not are_same(space_of(functions), self.space):
                 raise ValueError(
@@ -214,7 +231,7 @@ class Statement:
                     "forms, each is a tuple with one Function for each member."
                 )
         _refuse_symbols(
-            self.named_forms() + self.boundary_values() + self.loads.fields(), nonlinear
+            self.named_forms() + self.boundary_values() + self.loads.fields(), nonlinear.symbols
         )
         for name, form in nonlinear.forms.items():
             self.on_space.check_form(name, form)
@@ -226,9 +243,9 @@ class Statement:
         return [self.on_space.checked_value(name, *pair) for pair in pairs]
 
 
-def _refuse_symbols(items: list[tuple[str, Any]], nonlinear: NonlinearForms) -> None:
+def _refuse_symbols(items: list[tuple[str, Any]], symbols: list[fem.Function]) -> None:
     for name, item in items:
-        if any(contains(item, symbol) for symbol in nonlinear.symbols):
+        if any(contains(item, symbol) for symbol in symbols):
             raise ValueError(
                 f"{name} holds u or v of Nonlinear, which have no values. Give that term as its "
                 "force or momentum."
@@ -239,9 +256,9 @@ def _forms_in(items: list[Any]) -> Iterator[Any]:
     """Those of some arguments that are not yet checked."""
     for item in items:
         if isinstance(item, Nonlinear):
-            yield from internal(item).forms.values()
+            yield from item.forms.values()
         else:
-            yield internal(item).form if isinstance(item, Convolution) else item
+            yield item.form if isinstance(item, Convolution) else item
 
 
 def _split_by_time(form: ufl.Form, t: fem.Constant | None) -> tuple[ufl.Form, ufl.Form]:

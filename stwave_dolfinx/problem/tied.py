@@ -60,10 +60,10 @@ class Tied(Constraint):
             rows += [
                 Equation([(dof, 1), (master, -1)], place) for dof in tied.tolist() if dof != master
             ]
-        self._internal = Equations(V, rows, remake=partial(Tied, facets=chosen), facets=chosen)
+        self.equations = Equations(V, rows, remake=partial(Tied, facets=chosen), facets=chosen)
 
     def __repr__(self) -> str:
-        return f"Tied({len(self._internal.rows)} dofs follow others)"
+        return f"Tied({len(self.equations.rows)} dofs follow others)"
 
 
 def _has_values_as_dofs(part: fem.FunctionSpace) -> bool:

@@ -6,18 +6,17 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.convolution import Convolution
-from stwave_dolfinx.problem.dirichlet import Dirichlet
+from stwave_dolfinx.problem.dirichlet import Dirichlet, dofs_of, space_of_bc
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.statement import Statement
-from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.spaces.constraints.equations import Constraint
+from stwave_dolfinx.spaces.layout import Layout
 
 
-class WaveProblem(Facade[CompiledProblem]):
+class WaveProblem:
     """M u″ + C u′ + A u = F(t) on a DOLFINx function space. Collective.
 
     Functions and Constants in the forms are read anew by each `solve` or `march`. The forms may be
@@ -77,23 +76,24 @@ class WaveProblem(Facade[CompiledProblem]):
         if damping is not None:
             matrices["damping"] = damping
         initial = {"u0": u0, "v0": v0}
-        statement = Statement(
+        self.statement = statement = Statement(
             matrices, load, t, bcs, initial, entity_maps, convolutions, pml, nonlinear
         )
-        compiler = Compiler(statement, entity_maps, form_compiler_options, jit_options)
-        self._internal = CompiledProblem(compiler)
+        self.compiler = Compiler(statement, entity_maps, form_compiler_options, jit_options)
+        held = [(space_of_bc(bc, statement.space), dofs_of(bc)) for bc in statement.bcs.values()]
+        self.layout = Layout(statement.space, statement.constraints, held)
 
     @property
     def function_space(self) -> Any:
         """The space of the test and trial functions, which may be a `ufl.MixedFunctionSpace`."""
-        return self._internal.layout.space
+        return self.layout.space
 
     def __repr__(self) -> str:
-        statement = self._internal.statement
+        statement = self.statement
         loads = len(statement.loads.items) + len(statement.loads.incident)
-        names = statement.terms() | statement.varying | statement.nonlinear.forms
+        names = statement.terms() | statement.varying | statement.nonlinear_forms
         return (
-            f"WaveProblem({self._internal.layout.global_size} dofs, {', '.join(names)}, "
+            f"WaveProblem({self.layout.global_size} dofs, {', '.join(names)}, "
             f"loads={loads}, "
             f"bcs={len(statement.bcs) + len(statement.constraints)})"
         )

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
@@ -15,7 +14,7 @@ from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.polynomials import legendre
 
 
-class Slab(Facade[tuple[SlabPolynomial, Run]]):
+class Slab:
     """The solution between two vertices, a polynomial in time. `march` yields these.
 
     Calls that return a Function or an energy are collective.
@@ -31,36 +30,36 @@ class Slab(Facade[tuple[SlabPolynomial, Run]]):
     """
 
     def __init__(self, polynomial: SlabPolynomial, run: Run) -> None:
-        self._internal = self._polynomial, self._run = polynomial, run
+        self.polynomial, self.run = polynomial, run
 
     @property
     def start(self) -> float:
         """The slab's first time."""
-        return self._polynomial.first.t
+        return self.polynomial.first.t
 
     @property
     def end(self) -> float:
         """The slab's last time."""
-        return self._polynomial.last.t
+        return self.polynomial.last.t
 
     @property
     def degree(self) -> int:
         """The degree in time."""
-        return self._polynomial.degree
+        return self.polynomial.degree
 
     @property
     def function_space(self) -> Any:
         """The space of the solution."""
-        return self._run.layout.space
+        return self.run.layout.space
 
     @property
     def state(self) -> State:
         """The state at the slab's end, in new Functions."""
-        return self._run.state(self._polynomial.last)
+        return self.run.state(self.polynomial.last)
 
     def __call__(self, t: float, out: Functions | None = None) -> Any:
         """u at a time of the slab, in `out` or in a new Function."""
-        return self._run.layout.function(self._polynomial.value(self._local_time(t)), out)
+        return self.run.layout.function(self.polynomial.value(self._local_time(t)), out)
 
     def velocity(self, t: float, out: Functions | None = None) -> Any:
         """The velocity at a time of the slab. Unlike ∂u/∂t it is continuous between slabs."""
@@ -72,16 +71,16 @@ class Slab(Facade[tuple[SlabPolynomial, Run]]):
 
     def energy(self) -> float:
         """½ (vᴴ M v + uᴴ A u), plus any potential, at the slab's end."""
-        return self._run.energy(self._polynomial.last)
+        return self.run.energy(self.polynomial.last)
 
     def _derivative(self, quantity: str, t: float, out: Functions | None) -> Any:
-        tau, modes = self._local_time(t), self._run.modes(self._polynomial, quantity)
-        return self._run.layout.function(legendre(tau, len(modes) - 1) @ modes, out, quantity[0])
+        tau, modes = self._local_time(t), self.run.modes(self.polynomial, quantity)
+        return self.run.layout.function(legendre(tau, len(modes) - 1) @ modes, out, quantity[0])
 
     def _local_time(self, t: float) -> NDArray:
         t = arguments.finite("t", t)
         instants.require_within(np.array([t]), self.start, self.end, "the slab")
-        return self._polynomial.local_time(t)
+        return self.polynomial.local_time(t)
 
     def __repr__(self) -> str:
         return f"Slab(degree {self.degree} from {self.start:g} to {self.end:g})"

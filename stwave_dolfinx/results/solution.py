@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -10,31 +10,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import require_same
-from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.results import norms
 from stwave_dolfinx.results.observation import Observation
-from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.state import State
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import Functions
 from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 
-class StoredRun(NamedTuple):
-    """What a `Solution` keeps. The checksums are those of the run's callables, at its end."""
-
-    run: Run
-    slabs: list[SlabPolynomial]
-    checksums: NDArray
-
-
-class Solution(Facade[StoredRun]):
+class Solution:
     """All slabs of a solve, as a sequence. `solve` returns one.
 
     Its methods and `state` are collective. They use the coefficients that the run had.
@@ -52,12 +41,12 @@ class Solution(Facade[StoredRun]):
     """
 
     def __init__(self, slabs: Sequence[Slab], info: Info) -> None:
-        self._slabs, self._info, (first, self._run) = slabs, info, internal(slabs[0])
+        self._slabs, self._info, self.run = slabs, info, slabs[0].run
+        self.polynomials, first = [slab.polynomial for slab in slabs], slabs[0].polynomial
         vertices = [slabs[0].start, *(s.end for s in slabs)]
         self._time = TimeSpace(vertices, first.degree, rho_inf=first.tableau.rho_inf)
         self._energies: NDArray | None = None
-        checksums = self._run.callables.checksums(self._time.vertices)
-        self._internal = StoredRun(self._run, [internal(slab)[0] for slab in slabs], checksums)
+        self.checksums = self.run.callables.checksums(self._time.vertices)
 
     @property
     def time(self) -> TimeSpace:
@@ -83,7 +72,7 @@ class Solution(Facade[StoredRun]):
     def state(self) -> State:
         """The state at the end, in new Functions."""
         state = self._slabs[-1].state
-        self._run.release()
+        self.run.release()
         return state
 
     def __iter__(self) -> Iterator[Slab]:
@@ -117,9 +106,9 @@ class Solution(Facade[StoredRun]):
     def energy(self) -> NDArray[np.float64]:
         """½ (vᴴ M v + uᴴ A u), plus any potential, at each vertex of `time`."""
         if self._energies is None:
-            first = self._run.energy(self._internal.slabs[0].first, after=True)
+            first = self.run.energy(self.polynomials[0].first, after=True)
             self._energies = np.array([first, *(slab.energy() for slab in self._slabs)])
-            self._run.release()
+            self.run.release()
         return self._energies.copy()
 
     def errors(self, exact: Any, *, quadrature_degree: int | None = None) -> Any:
@@ -130,12 +119,11 @@ class Solution(Facade[StoredRun]):
                 mesh. For blocked forms, the expressions and the result are tuples.
             quadrature_degree: One degree for x and t. By default each suits its polynomials.
         """
-        run, slabs, _ = self._internal
+        run, slabs = self.run, self.polynomials
         with fair_threads(), run.coefficients.restored():
             if not isinstance(exact, Solution):
                 return norms.errors(run, slabs, exact, quadrature_degree)
-            other = internal(exact)
-            return norms.distances(run, slabs, other.run, other.slabs, quadrature_degree)
+            return norms.distances(run, slabs, exact.run, exact.polynomials, quadrature_degree)
 
     def sample(
         self,
@@ -157,20 +145,20 @@ class Solution(Facade[StoredRun]):
             np.ndim(outside) or not np.can_cast(np.asarray(outside).dtype, SCALAR, "same_kind")
         ):
             raise TypeError(f"outside must be a number of PETSc's kind, not {outside!r}.")
-        block = self._run.block("space=", space)
-        space = self._run.layout.spaces[block]
+        block = self.run.block("space=", space)
+        space = self.run.layout.spaces[block]
         require_same(space.mesh.comm, "times", times)
-        with self._run.coefficients.restored():  # the mesh is one of them
+        with self.run.coefficients.restored():  # the mesh is one of them
             evaluator = PointEvaluator(
                 space, points, name="receiver", allow_outside=outside is not None
             )
         # Whoever samples the outer side of a layer, or beyond it, means the layer.
         rows = as_points("points", points, space.mesh)
-        self._run.point_warnings(block)("point", rows, evaluator, unless_on_outer_side=True)
+        self.run.point_warnings(block)("point", rows, evaluator, unless_on_outer_side=True)
         observation, values = Observation(times), np.empty((len(times), *evaluator.shape), SCALAR)
-        for polynomial in self._internal.slabs:
+        for polynomial in self.polynomials:
             if (samples := observation.on(polynomial)).indices.size:
-                modes = self._run.modes(polynomial, "value", block)
+                modes = self.run.modes(polynomial, "value", block)
                 values[samples.indices] = samples.of(evaluator.values(modes))
         if outside is not None:
             values[:, ~evaluator.found] = outside

@@ -1,10 +1,9 @@
 """The state from which a march can go on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.facade import Facade
 from stwave_dolfinx.scheme.slabs.history import History
 from stwave_dolfinx.spaces.blocks import (
     are_same,
@@ -16,7 +15,7 @@ from stwave_dolfinx.spaces.dofs import global_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class State(Facade[History | None]):
+class State:
     """A time `t`, with the value `u` and the velocity `v` at that time. Tied to no problem.
 
     For blocked forms, `u` and `v` are tuples of Functions. A state that a run produced also
@@ -36,10 +35,10 @@ class State(Facade[History | None]):
     t: float
     u: Any
     v: Any
+    history: History | None = field(init=False, default_factory=lambda: None)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", arguments.finite("t", self.t))
-        object.__setattr__(self, "_internal", None)
         for name in "uv":
             object.__setattr__(self, name, checked_functions(name, getattr(self, name)))
         if not are_same(space_of(self.u), space_of(self.v)):
@@ -51,5 +50,5 @@ class State(Facade[History | None]):
 
 def with_history(state: State, history: History | None) -> State:
     """The state, which now carries this history."""
-    object.__setattr__(state, "_internal", history)
+    object.__setattr__(state, "history", history)
     return state

@@ -10,7 +10,7 @@ def slab_bytes(statement: Statement, degree: int) -> int:
     """The memory of one slab on this rank: its stage derivatives, value, momentum and history."""
     history = sum(len(H.poles) + 1 for _, H in statement.terms().values() if H.poles)
     # A layer has several terms for each of these and for M and A, on a part of the mesh.
-    rows = degree + 2 + (2 * history + 4 if statement.box else history)
+    rows = degree + 2 + (2 * history + 4 if statement.pml else history)
     return rows * sum(map(owned_size, statement.spaces)) * SCALAR.itemsize + 1000
 
 

@@ -1,18 +1,18 @@
 """What is compiled for a problem, once for all its runs."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx.loads.boundary import Condition
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.coefficients import snapshot_of
-from stwave_dolfinx.problem.compiling.compiler import Compiler
-from stwave_dolfinx.problem.dirichlet import dofs_of, space_of_bc
+from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.terms import TermForms
-from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
 
@@ -20,13 +20,12 @@ from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
 class CompiledProblem:
     """Each part is made at its first use, and holds for any coefficients. All is collective."""
 
-    def __init__(self, compiler: Compiler) -> None:
-        self.compiler, self.statement = compiler, compiler.statement
-        held = [
-            (space_of_bc(bc, self.statement.space), dofs_of(bc))
-            for bc in self.statement.bcs.values()
-        ]
-        self.layout = Layout(self.statement.space, self.statement.constraints, held)
+    def __init__(self, problem: WaveProblem) -> None:
+        self.compiler, self.statement, self.layout = (
+            problem.compiler,
+            problem.statement,
+            problem.layout,
+        )
         self._terms: TermForms | None = None
         self._mesh: Snapshot | None = None
 
@@ -72,3 +71,13 @@ class CompiledProblem:
             ]
             for name, values in self.statement.initial.items()
         }
+
+
+_compiled: WeakKeyDictionary[WaveProblem, CompiledProblem] = WeakKeyDictionary()
+
+
+def compiled_of(problem: WaveProblem) -> CompiledProblem:
+    """The compiled forms of a driver's argument `problem`. They are kept as long as it lives."""
+    if arguments.instance("problem", problem, WaveProblem) not in _compiled:
+        _compiled[problem] = CompiledProblem(problem)
+    return _compiled[problem]

@@ -67,7 +67,7 @@ def read_data(
     statement, t = problem.statement, problem.statement.t
     signals = [
         Integrator(as_signal(factor, t), f"a factor of {name}", SCALAR)
-        for name, form in (statement.varying | statement.nonlinear.forms).items()
+        for name, form in (statement.varying | statement.nonlinear_forms).items()
         for factor in time_factors([part.integrand() for part in form.integrals()], t)
     ]
     boundary = Boundary(operators.comm, problem.conditions, operators.constrained, t, shots=1)

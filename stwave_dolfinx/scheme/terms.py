@@ -32,8 +32,9 @@ class TermForms:
             name: LinearTerm([Form(compiler, name, form)], transfer)
             for name, (form, transfer) in statement.terms().items()
         }
-        self.layer = statement.box and Layer(self._own, layout, statement.box, statement.meshes())
-        if self.layer:
+        self.layer: Layer | None = None
+        if statement.pml:
+            self.layer = Layer(self._own, layout, statement.pml, statement.meshes())
             self.layer.require_no_period(statement.constraints)
         self.materials = Materials(compiler, layout)
         self._terms = self._own | (self.layer.terms if self.layer else {})

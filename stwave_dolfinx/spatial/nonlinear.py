@@ -17,6 +17,7 @@ from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
+from stwave_dolfinx.problem.nonlinear import DEFAULT_RTOL
 from stwave_dolfinx.spaces.blocks import each, pieces_of
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.derivatives.controls import Controls
@@ -51,16 +52,17 @@ class NonlinearTerms:
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
         statement, self._clock, self.layout = compiler.statement, compiler.clock, layout
         self._compiler = compiler
-        self.time_points, self.rtol = statement.nonlinear.time_points, statement.nonlinear.rtol
+        self.time_points = statement.nonlinear.time_points if statement.nonlinear else None
+        self.rtol = statement.nonlinear.rtol if statement.nonlinear else DEFAULT_RTOL
         self._own = own = {name: each(layout.new_functions(name)) for name in "uv"}
         tests, trials = layout.arguments(0), layout.arguments(1)
-        symbols = dict(zip(statement.nonlinear.symbols, own["u"] + own["v"], strict=False))
+        symbols = dict(zip(statement.symbols, own["u"] + own["v"], strict=False))
         terms: dict[str, list[ufl.Form]] = {"m": [], "f": []}
         jacobians: dict[str, list[ufl.Form]] = {a + b: [] for a in "mf" for b in "uv"}
         energies = []
 
         # With one quadrature for a potential and its force, the energy is conserved.
-        for name, given in statement.nonlinear.forms.items():
+        for name, given in statement.nonlinear_forms.items():
             whole = ufl.replace(with_own_quadrature(given), symbols)
             term, forms = "m" if name == "momentum" else "f", pieces_of(whole)
             if name == "potential":
@@ -98,7 +100,7 @@ class NonlinearTerms:
         self.has_momentum, self.has_force = bool(terms["m"]), bool(terms["f"])
         self.momentum_varies = any(contains(form, compiler.t) for form in terms["m"])
         self.varies = any(contains(form, compiler.t) for form in terms["m"] + terms["f"])
-        self.is_conservative = set(statement.nonlinear.forms) == {"potential"} and not self.varies
+        self.is_conservative = set(statement.nonlinear_forms) == {"potential"} and not self.varies
 
     def move_to(self, point: Point) -> None:
         """Let all forms be evaluated at this point."""

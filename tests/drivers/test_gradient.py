@@ -6,7 +6,6 @@ from problems import IS_COMPLEX, WORLD, constant, gap, line, rate, symbols, wave
 from ufl import ds, dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 from stwave_dolfinx.results.storage import slab_bytes
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
@@ -152,7 +151,7 @@ def test_other_solvers(case, solver, made):
 
 
 def test_recomputing_when_memory_is_short(case, monkeypatch, made):
-    room = 2 * 16 * slab_bytes(internal(case.problem).statement, 3)
+    room = 2 * 16 * slab_bytes(case.problem.statement, 3)
     monkeypatch.setattr("stwave_dolfinx.drivers.surveys.storage.free_memory", lambda comm: room)
     slabs = made(SlabPolynomial)
     value, (gradient,) = stw.gradient(case.problem, TIME, case.misfit, [case.controls["drift"]])

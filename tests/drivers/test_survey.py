@@ -9,7 +9,6 @@ from submeshes import blocked_only, problem_of, seabed
 from ufl import ds, dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.linalg.direct.frontal import FrontalFactorisation
 from stwave_dolfinx.results.storage import slab_bytes
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
@@ -142,7 +141,7 @@ class TestRichCase:
         survey = stw.Survey(case.problem, time, case.shots, case.observers()[0])
         traces = survey.forward()
         expected = traces, survey.vjp(traces, case.drift), survey.jvp(case.drift, [1, 2])
-        free = 2 * room * slab_bytes(internal(case.problem).statement, 3)
+        free = 2 * room * slab_bytes(case.problem.statement, 3)
         monkeypatch.setattr("stwave_dolfinx.drivers.surveys.storage.free_memory", lambda _: free)
         found = (
             survey.forward(keep=True),

@@ -6,8 +6,8 @@ from dolfinx import fem, mesh
 from problems import WORLD, gap, line, symbols, unit_mesh, wave
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.loads.load import Load
+from stwave_dolfinx.scheme.compiled import compiled_of
 
 pytestmark = pytest.mark.ranks
 
@@ -16,7 +16,7 @@ def work(s, source, field, interval=(0, 1), degree=0):
     """The moments of the load, applied to an interpolated field."""
     function = fem.Function(s.V)
     function.interpolate(field)
-    load = Load(internal(wave(s, stiffness=None, bcs=[], load=source)).loads, None)
+    load = Load(compiled_of(wave(s, stiffness=None, bcs=[], load=source)).loads, None)
     owned = function.x.array[: s.V.dofmap.index_map.size_local * s.V.dofmap.index_map_bs]
     return WORLD.allreduce(load.moments(*interval, degree) @ owned[load.support])
 

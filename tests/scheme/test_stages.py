@@ -9,7 +9,6 @@ from scipy import linalg
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.collective import largest
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.linalg.direct import method
 from stwave_dolfinx.linalg.iterative import krylov
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
@@ -26,7 +25,7 @@ TIME = stw.TimeSpace.uniform(1.0, 4, 4)
 def test_the_solution_of_the_papers_system_has_no_residual():
     problem = rich(line())
     operators, data = discretised(problem)
-    for slab, _ in map(internal, stw.solve(problem, TIME, solver=stw.KroneckerSolver())):
+    for slab in stw.solve(problem, TIME, solver=stw.KroneckerSolver()).polynomials:
         first, step = slab.first, Step(slab.last.t, 4, 0.25, 0.0)
         equations = StageEquations(operators, data, first.t, first.u[operators.constrained], step)
         residual = operators.free * equations.right_hand_side(first, operators.stiffness @ first.u)

@@ -11,7 +11,6 @@ from problems import IS_COMPLEX, WORLD, gap, line, square, symbols, unit_mesh, w
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.spaces.points import PointEvaluator
 
 pytestmark = pytest.mark.ranks
@@ -48,7 +47,7 @@ def shuffled(cell, counts, size=1.0):
 
 def constrained(s, bcs):
     """A random function that obeys them, and the number of its unknowns."""
-    layout = internal(wave(s, bcs=bcs, stiffness=None)).layout
+    layout = wave(s, bcs=bcs, stiffness=None).layout
     state = np.random.default_rng(WORLD.rank).normal(size=layout.size).astype(default_scalar_type)
     values = layout.values(layout.vector(state))
     return lambda points: PointEvaluator(s.V, points).values(values), WORLD.allreduce(

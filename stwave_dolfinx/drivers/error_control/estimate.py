@@ -14,7 +14,6 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import WaveWarning, warn
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.diagnostics.resolution import estimating_degree
 from stwave_dolfinx.drivers.error_control.finer import finer_problem
@@ -23,7 +22,7 @@ from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm, outside_layer
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.solution import Solution
-from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
@@ -63,7 +62,8 @@ def error_estimate(
         >>> f"{stw.error_estimate(solution) / solution.errors(0).l2:.0e}"
         '2e-07'
     """
-    run, slabs, checksums = internal(arguments.instance("solution", solution, Solution))
+    run = arguments.instance("solution", solution, Solution).run
+    slabs, checksums = solution.polynomials, solution.checksums
     backend, time, info = slab_backend(solver), solution.time, Info()
     remedy = "Estimate the error before changing the problem."
     run.coefficients.require_unchanged(f"since the solve. {remedy}")
@@ -99,7 +99,7 @@ def _finer(run: Run) -> tuple[CompiledProblem, Start]:
     if run.is_resumed:
         initial = dict(zip(initial, map(layout.function, levels), strict=True))
     with _without_warnings():
-        problem = internal(finer_problem(run.problem, initial))
+        problem = compiled_of(finer_problem(run.problem, initial))
         return problem, run.start._replace(point=initial_point(problem, t))
 
 

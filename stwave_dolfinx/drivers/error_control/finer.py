@@ -5,13 +5,9 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from stwave_dolfinx._core.facade import wrapped
-from stwave_dolfinx.problem.convolution import Convolution
-from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue, dofs_of, space_of_bc
-from stwave_dolfinx.problem.incident import Incident
-from stwave_dolfinx.problem.nonlinear import Nonlinear
-from stwave_dolfinx.problem.pml import PML
-from stwave_dolfinx.problem.sources import FormSignal, PointSignal, PointSource, Source
+from stwave_dolfinx._core.arguments import replaced
+from stwave_dolfinx.problem.dirichlet import Dirichlet, dofs_of, space_of_bc
+from stwave_dolfinx.problem.sources import PointSource, Source
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.spaces import dofs
@@ -28,24 +24,28 @@ def finer_problem(problem: CompiledProblem, initial: dict[str, Any]) -> WaveProb
         matrices[name] = matrices.get(name, 0) + finer.form(name, form)
     loads = [finer.load(load) for load in statement.loads.items]
     loads += [
-        wrapped(Incident, w._replace(space=finer.space(w.space)))
-        for w in statement.loads.incident.values()
+        replaced(wave, space=finer.space(wave.space)) for wave in statement.loads.incident.values()
     ]
-    bcs = [wrapped(Dirichlet, finer.condition(bc)) for bc in statement.bcs.values()]
+    bcs = [finer.condition(bc) for bc in statement.bcs.values()]
     for name, equations in statement.constraints.items():
         if equations.remake is None:
             raise refusal(f"{name}, a MultiPointConstraint,")
         bcs.append(equations.remake(finer.space(equations.space)))
-    forms = {name: finer.form(name, form) for name, form in statement.nonlinear.forms.items()}
-    nonlinear = statement.nonlinear._replace(unknowns=finer.unknowns, forms=forms)
+    forms = {name: finer.form(name, form) for name, form in statement.nonlinear_forms.items()}
+    nonlinear = None
+    if forms:
+        symbols = [function for functions in finer.unknowns for function in each(functions)]
+        nonlinear = replaced(
+            statement.nonlinear, unknowns=finer.unknowns, symbols=symbols, forms=forms
+        )
     arguments: dict[str, Any] = {
         "stiffness": None,
         "convolutions": [
-            wrapped(Convolution, term._replace(form=finer.form(name, term.form)))
+            replaced(term, form=finer.form(name, term.form))
             for name, term in statement.convolutions.items()
         ],
-        "pml": statement.box and wrapped(PML, statement.box),
-        "nonlinear": wrapped(Nonlinear, nonlinear) if forms else None,
+        "pml": statement.pml,
+        "nonlinear": nonlinear,
     }
     arguments |= matrices | initial | problem.compiler.options
     return WaveProblem(load=loads, t=statement.t, bcs=bcs, **arguments)
@@ -59,8 +59,10 @@ class _Finer:
             ufl.MixedFunctionSpace(*spaces) if is_blocked(old.space) else spaces[0]
         )
         nonlinear = problem.statement.nonlinear
-        self.unknowns = tuple(new.new_functions() for _ in nonlinear.unknowns)
-        before = [*old.arguments(0), *old.arguments(1), *nonlinear.symbols]
+        self.unknowns = tuple(
+            new.new_functions() for _ in (nonlinear.unknowns if nonlinear else ())
+        )
+        before = [*old.arguments(0), *old.arguments(1), *problem.statement.symbols]
         after = [
             *new.arguments(0),
             *new.arguments(1),
@@ -86,20 +88,21 @@ class _Finer:
             integrals.append(integral.reconstruct(metadata=metadata))
         return ufl.Form(integrals)
 
-    def load(self, load: ufl.Form | FormSignal | PointSignal) -> Any:
-        if isinstance(load, PointSignal):
-            return wrapped(PointSource, load._replace(space=self.space(load.space)))
-        if isinstance(load, FormSignal):
-            return wrapped(Source, load._replace(form=self.form("load", load.form)))
+    def load(self, load: ufl.Form | Source | PointSource) -> Any:
+        if isinstance(load, PointSource):
+            return replaced(load, space=self.space(load.space))
+        if isinstance(load, Source):
+            return replaced(load, form=self.form("load", load.form))
         return self.form("load", load)
 
-    def condition(self, bc: PrescribedValue | fem.DirichletBC) -> PrescribedValue:
+    def condition(self, bc: Dirichlet | fem.DirichletBC) -> Dirichlet:
         root = space_of_bc(bc, self._old.space)
-        if not isinstance(bc, PrescribedValue):
+        if not isinstance(bc, Dirichlet):
             bc.set((values := fem.Function(root)).x.array)
-            bc = PrescribedValue(root, values, dofs_of(bc), takes_time=False)
+            chosen = dofs_of(bc)  # which may be a single component of each block
+            bc = replaced(Dirichlet(root, values, dofs=chosen // root.dofmap.bs), dofs=chosen)
         space = self.space(bc.space)
         if bc.facets is None:
-            return bc._replace(space=space, dofs=carried_dofs(root, self.space(root), bc.dofs))
+            return replaced(bc, space=space, dofs=carried_dofs(root, self.space(root), bc.dofs))
         blocks = fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, bc.facets)
-        return bc._replace(space=space, dofs=dofs.unrolled(blocks, space.dofmap.bs))
+        return replaced(bc, space=space, dofs=dofs.unrolled(blocks, space.dofmap.bs))

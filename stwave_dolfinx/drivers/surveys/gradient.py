@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.surveys.medium import Shot
 from stwave_dolfinx.drivers.surveys.shots import Shots
@@ -16,7 +15,7 @@ from stwave_dolfinx.drivers.surveys.survey import checked_controls, checked_prob
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.problem.loads import Loads
-from stwave_dolfinx.problem.misfit import TraceMisfit, Traces
+from stwave_dolfinx.problem.misfit import TraceMisfit
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.probes.points import PointProbe
 from stwave_dolfinx.spaces.blocks import is_blocked
@@ -64,7 +63,7 @@ def gradient(
                 "gradient does not take blocked forms, since a TraceMisfit has no member. Use a "
                 "Survey."
             )
-        given = internal(arguments.instance("misfit", misfit, TraceMisfit))
+        given = arguments.instance("misfit", misfit, TraceMisfit)
     no_load = LoadForms(compiled.compiler, compiled.layout, Loads([], {}))
     shot = Shot(no_load, (_probe(given, problem.function_space, time),))
     shots = Shots(compiled, time, [shot], backend_of(solver), progress=False)
@@ -77,7 +76,7 @@ def gradient(
     return float(np.vdot(residual, residual).real) / 2, gradients
 
 
-def _probe(misfit: Traces, space: fem.FunctionSpace, time: TimeSpace) -> PointProbe:
+def _probe(misfit: TraceMisfit, space: fem.FunctionSpace, time: TimeSpace) -> PointProbe:
     require_same(space.mesh.comm, "the misfit's times", misfit.times)
     require_same(space.mesh.comm, "the misfit's data", misfit.data.ravel().view(float))
     require_same(space.mesh.comm, "the misfit's mask", misfit.is_counted)

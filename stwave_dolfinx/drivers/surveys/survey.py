@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx.drivers.march import check_time
 from stwave_dolfinx.drivers.solvers import Solver, backend_of
 from stwave_dolfinx.drivers.surveys.medium import Shot
@@ -20,12 +19,12 @@ from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.problem.checks.controls import Control, check_control
 from stwave_dolfinx.problem.checks.forms import scalars
 from stwave_dolfinx.problem.loads import Loads
-from stwave_dolfinx.problem.sources import PointSignal
+from stwave_dolfinx.problem.sources import PointSource
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.receivers import Receivers
 from stwave_dolfinx.results.probes.probe import Probe
-from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
 from stwave_dolfinx.spaces.dofs import owned_size
 from stwave_dolfinx.spatial.derivatives.controls import shape_of
 from stwave_dolfinx.temporal import instants
@@ -156,7 +155,7 @@ def checked_problem(
 ) -> CompiledProblem:
     """Raise unless the three fit each other. Collective."""
     check_time(problem, time)
-    compiled = internal(problem)
+    compiled = compiled_of(problem)
     with on_all_ranks(compiled.layout.comm):
         arguments.instance("time", time, TimeSpace)
         backend_of(solver).check(compiled.statement, time)
@@ -187,14 +186,14 @@ def _probes(entry: Any) -> tuple[Probe, ...]:
                 "receivers must be a Receivers or an Integrals, or a tuple of them, not "
                 f"{type(item).__name__}."
             )
-    return tuple(filter(None, (internal(item).probe for item in observers)))
+    return tuple(filter(None, (item.contents.probe for item in observers)))
 
 
 def _shot_load(problem: CompiledProblem, time: TimeSpace, name: str, load: Any) -> LoadForms:
     with _naming(name):
         loads = problem.statement.checked_shot(name, load)
         # Points and their signals need no coefficient, so they are tried at once.
-        points = Loads([item for item in loads.items if isinstance(item, PointSignal)], {})
+        points = Loads([item for item in loads.items if isinstance(item, PointSource)], {})
         tried = Load(LoadForms(problem.compiler, problem.layout, points), None)
         tried.moments(time.vertices[0], time.vertices[1], degree=0)
         return LoadForms(problem.compiler, problem.layout, loads)

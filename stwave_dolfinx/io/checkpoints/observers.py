@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
 from stwave_dolfinx.results.observers.record import Observer
@@ -25,7 +24,7 @@ def checked_observers(given: Any) -> list[Observer]:
 
 def store(file: Outgoing, observer: Observer) -> dict[str, Any]:
     """Add its sections, and return its entry of the header."""
-    record = internal(observer)
+    record = observer.contents
     record.settle()
     entry: dict[str, Any] = {"kind": _kind(observer)}
     entry["settings"] = {
@@ -47,7 +46,9 @@ def restore(file: Incoming, path: Path, observers: list[Observer]) -> None:
             "those that save_state had, in the same order."
         )
     contents = []
-    for index, (record, entry) in enumerate(zip(map(internal, observers), entries, strict=False)):
+    for index, (record, entry) in enumerate(
+        zip((item.contents for item in observers), entries, strict=False)
+    ):
         arrays = {name: file.array(section) for name, section in entry["arrays"].items()}
         misfits = [
             name

@@ -11,7 +11,6 @@ from dolfinx import fem
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import all_finite, on_all_ranks
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, store
 from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
@@ -51,7 +50,7 @@ def save_state(
         raise ValueError(f"The state at t = {state.t:g} is not finite, so {path} was not saved.")
 
     members, terms = [file.functions([u, v]) for u, v in zip(us, vs, strict=True)], []
-    if (history := internal(state)) is not None:
+    if (history := state.history) is not None:
         layout = Layout(space)
         for term in history.leading_to(layout.gathered(u.x.array for u in us)):
             masks = [term.touched[own] for own in layout.owned]

@@ -9,7 +9,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx._core.expressions import coefficients, contains, is_view, roots
-from stwave_dolfinx.problem.dirichlet import PrescribedValue
+from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.temporal.records import sampling_of
@@ -37,7 +37,7 @@ def check_control(
             f"{name} must be a fem.Function or fem.Constant, or a signal as sampled returns it, "
             f"not {type(control).__name__}."
         )
-    if any(control is symbol for symbol in (statement.t, *statement.nonlinear.symbols)):
+    if any(control is symbol for symbol in (statement.t, *statement.symbols)):
         kind = "the time constant t" if control is statement.t else "u or v of Nonlinear"
         raise ValueError(f"{name} is {kind}, which is a symbol and has no value.")
     named = statement.operator_forms() + [form for load in loads for form in load.forms()]
@@ -48,9 +48,7 @@ def check_control(
         for pair in zip(own, statement.spaces, strict=True)
     ]
     initial = [value for value, _ in starts]
-    values = [
-        bc.value if isinstance(bc, PrescribedValue) else bc.g for bc in statement.bcs.values()
-    ]
+    values = [bc.value if isinstance(bc, Dirichlet) else bc.g for bc in statement.bcs.values()]
     if any(contains(value, control) or unwrapped(value) is unwrapped(control) for value in values):
         raise ValueError(f"{name} enters a Dirichlet value, for which there is no gradient.")
     for place, field in (item for load in loads for item in load.fields()):

@@ -70,7 +70,7 @@ class Envelope(Observer):
         self._coverage.arrays["taken"] = np.zeros(len(self._observation.times))
         settings = {"quantity": quantity, "times": self._observation.times}
         settings["expression"] = "none" if expression is None else "given"
-        self._internal = Record(settings, self._coverage.arrays, space, self._rows)
+        self.contents = Record(settings, self._coverage.arrays, space, self._rows)
 
     def record(self, slab: Slab) -> None:
         """Take those of the times that lie in the slab, and are new."""

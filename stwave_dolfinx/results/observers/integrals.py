@@ -42,7 +42,7 @@ class Integrals(Observer):
         observation = observation_of(self._spaces[0].mesh.comm, times)
         self._probe = probe = FormProbe(space, form, observation.times)
         self._table = TraceTable(observation, probe.shape)
-        self._internal = Record({"times": probe.times}, self._table.arrays, probe=probe)
+        self.contents = Record({"times": probe.times}, self._table.arrays, probe=probe)
 
     @property
     def traces(self) -> NDArray:

@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, reduce
-from stwave_dolfinx._core.facade import internal
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx.loads.load import LoadValues
-from stwave_dolfinx.problem.dirichlet import Dirichlet, PrescribedValue
+from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.results.observation import Samples
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of
 from stwave_dolfinx.results.observers.traces import TraceTable
@@ -52,12 +51,12 @@ class Reactions(Observer):
                 "bc is a fem.DirichletBC. Give a Dirichlet(V, value, facets) in its place, to the "
                 "Reactions and to the problem."
             )
-        self._bc = internal(arguments.instance("bc", bc, Dirichlet))
+        self._bc = arguments.instance("bc", bc, Dirichlet)
         observation = observation_of(self._bc.space.mesh.comm, times)
         self._times = observation.times
         self._table = TraceTable(observation, (len(self._times), *self._bc.space.value_shape))
         self._work: _VirtualWork | None = None
-        self._internal = Record({"times": self._times}, self._table.arrays)
+        self.contents = Record({"times": self._times}, self._table.arrays)
 
     @property
     def traces(self) -> NDArray:
@@ -66,7 +65,7 @@ class Reactions(Observer):
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
-        polynomial, run = internal(arguments.instance("slab", slab, Slab))
+        polynomial, run = arguments.instance("slab", slab, Slab).polynomial, slab.run
         with run.coefficients.restored():
             if self._work is None or self._work.run is not run:
                 self._work = _VirtualWork(run, self._bc)
@@ -81,10 +80,10 @@ class Reactions(Observer):
 class _VirtualWork:
     """That of each term of a run, if the support moves by one in each component. Collective."""
 
-    def __init__(self, run: Run, bc: PrescribedValue) -> None:
+    def __init__(self, run: Run, bc: Dirichlet) -> None:
         self.run, problem, layout = run, run.problem, run.layout
         pairs = zip(problem.statement.bcs.values(), problem.conditions, strict=True)
-        found = [c for own, c in pairs if isinstance(own, PrescribedValue) and own.dofs is bc.dofs]
+        found = [c for own, c in pairs if isinstance(own, Dirichlet) and own.dofs is bc.dofs]
         if not found:
             raise ValueError(
                 "the Dirichlet of the Reactions is not among the bcs of the slab's problem."

@@ -60,7 +60,7 @@ class Receivers(Observer):
         self._table = TraceTable(observation, probe.shape)
         settings = {"quantity": quantity, "times": times, "points": probe.points}
         settings["expression"] = "none" if expression is None else "given"
-        self._internal = Record(settings, self._table.arrays, probe=probe)
+        self.contents = Record(settings, self._table.arrays, probe=probe)
 
     @property
     def traces(self) -> NDArray:

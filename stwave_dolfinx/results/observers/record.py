@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx._core.facade import Facade, internal
 from stwave_dolfinx.results.observation import Observation
 from stwave_dolfinx.results.probes.probe import Probe
 from stwave_dolfinx.results.run import Run
@@ -37,8 +36,10 @@ class Record:
     probe: Probe | None = None
 
 
-class Observer(Facade[Record]):
+class Observer:
     """The base of the classes that have `record(slab)`."""
+
+    contents: Record
 
 
 def observation_of(comm: Any, times: ArrayLike) -> Observation:
@@ -51,5 +52,5 @@ def observation_of(comm: Any, times: ArrayLike) -> Observation:
 
 def opened(slab: Slab, space: fem.FunctionSpace, name: str) -> tuple[SlabPolynomial, Run, int]:
     """A slab's polynomial and run, and the block of an observer's space."""
-    polynomial, run = internal(arguments.instance("slab", slab, Slab))
+    polynomial, run = arguments.instance("slab", slab, Slab).polynomial, slab.run
     return polynomial, run, run.layout.block_for(name, space)

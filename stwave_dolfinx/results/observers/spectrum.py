@@ -77,7 +77,7 @@ class Spectrum(Observer):
         self._warnings: PointWarnings | None = None
         settings = {"quantity": quantity, "frequencies": self._frequencies, "window": self._window}
         settle = partial(_add, self._rows, pending)
-        self._internal = Record(settings, self._coverage.arrays, V, self._rows, settle)
+        self.contents = Record(settings, self._coverage.arrays, V, self._rows, settle)
 
     def record(self, slab: Slab) -> None:
         """Add the slab, or what is new of it."""
@@ -89,7 +89,7 @@ class Spectrum(Observer):
                 modes = run.modes(polynomial, self._quantity, block)
                 self._pending.append((self._weights(polynomial, start, end, len(modes)), modes))
         if sum(len(modes) for _, modes in self._pending) >= _PENDING:
-            self._internal.settle()
+            self.contents.settle()
 
     def __len__(self) -> int:
         return len(self._frequencies)
@@ -110,7 +110,7 @@ class Spectrum(Observer):
 
     def _whole(self) -> NDArray:
         self._coverage.require(*self._window)
-        self._internal.settle()
+        self.contents.settle()
         return self._rows.reshape(2, len(self), -1 if self._rows.size else 0)
 
     def _weights(self, slab: SlabPolynomial, start: float, end: float, count: int) -> NDArray:

@@ -15,7 +15,7 @@ from stwave_dolfinx.loads.separation import time_factors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiling.compiler import Compiler
-from stwave_dolfinx.problem.incident import IncidentField
+from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.scheme.incident.shell import shell_of
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
@@ -41,7 +41,7 @@ class IncidentLoad(LoadTerm):
     """The load of one `Incident`. It also checks the field. All is collective."""
 
     def __init__(
-        self, name: str, wave: IncidentField, compiler: Compiler, operators: Operators, start: Point
+        self, name: str, wave: Incident, compiler: Compiler, operators: Operators, start: Point
     ) -> None:
         self.name, self.shell = name, shell_of(name, wave, operators, start.t)
         layout = operators.forms.layout

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
-from stwave_dolfinx.problem.incident import IncidentField
+from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spaces.points import PointEvaluator
 from stwave_dolfinx.spatial.matrices import Assembler
@@ -35,7 +35,7 @@ class Shell(NamedTuple):
     mixed: NDArray[np.bool_]
 
 
-def shell_of(name: str, wave: IncidentField, operators: Operators, t: float) -> Shell:
+def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell:
     """Raise if a term acts there whose load we cannot form. Collective."""
     layout, matrices = operators.forms.layout, list(operators.linear.values())
     on_cells = layout.cell_dofs(wave.space)

@@ -7,8 +7,6 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.facade import Facade
-
 
 class Equation(NamedTuple):
     """Σ weight · u[dof] = 0, by global dofs. The first is the one to eliminate, if it can be.
@@ -37,8 +35,10 @@ class Equations(NamedTuple):
     facets: NDArray | None = None
 
 
-class Constraint(Facade[Equations]):
+class Constraint:
     """The base of `Periodic` and `Tied`."""
+
+    equations: Equations
 
 
 def shown(point: NDArray) -> str:

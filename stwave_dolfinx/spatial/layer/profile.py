@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks, reduce, require_same
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.problem.pml import Box
+from stwave_dolfinx.problem.pml import PML, settings_of
 
 # Each value of σ is one more matrix, so a thick layer has its slices grouped.
 _MOST_LEVELS = 6
@@ -52,15 +52,15 @@ class Profile:
         widths: The smallest extent along an axis of each cell in the layer that is not flat.
     """
 
-    def __init__(self, meshes: list[Mesh], box: Box) -> None:
+    def __init__(self, meshes: list[Mesh], pml: PML) -> None:
         comm, dim = meshes[0].comm, meshes[0].geometry.dim
         self.dim = dim
-        require_same(comm, "pml", box.numbers())
+        require_same(comm, "pml", settings_of(pml))
         if all(dim != mesh.topology.dim for mesh in meshes):
             raise ValueError("pml needs a mesh that fills its space, not a surface or a curve.")
-        if len(box.lower) not in (dim, 3):
+        if len(pml.lower) not in (dim, 3):
             raise ValueError(f"the corners of pml must have {dim} coordinates, as the mesh has.")
-        if (box.radial_axis or 0) >= dim:
+        if (pml.radial_axis or 0) >= dim:
             raise ValueError(f"radial_axis of pml must be below {dim}, the mesh's dimension.")
         nodes = [mesh.geometry.x[geometry_dofmap(mesh), :dim] for mesh in meshes]
         low, high = (np.vstack([end(own, axis=1) for own in nodes]) for end in (np.min, np.max))
@@ -70,7 +70,7 @@ class Profile:
         sigmas_of, self.levels = np.zeros(low.shape), [0.0]
         offsets_of, self.sides = np.zeros(low.shape), list[Side]()
         for axis in range(dim):
-            for sign, bound in ((-1, box.lower[axis]), (1, box.upper[axis])):
+            for sign, bound in ((-1, pml.lower[axis]), (1, pml.upper[axis])):
                 depths = np.sort(sign * (np.array([low[:, axis], high[:, axis]]) - bound), axis=0)
                 if np.isinf(bound) and sign * bound > 0:
                     continue
@@ -82,13 +82,13 @@ class Profile:
                 if any_rank(comm, (thick := outside & ~is_flat[:, axis]).any()):
                     planes = _planes(comm, depths[0, thick] + margin[thick], depths[1, thick])
                     slices = np.searchsorted(planes[:-1], depths[:, outside].mean(axis=0))
-                    sigmas = self._graded(planes, box)
+                    sigmas = self._graded(planes, pml)
                     sigmas_of[outside, axis] = sigmas[slices]
                     integrals = sign * np.cumsum(sigmas * np.diff(planes, prepend=0))
                     offsets = integrals - sigmas * (bound + sign * planes)
                     offsets_of[outside, axis] = offsets[slices]
                     self.sides.append(Side(axis, sign, bound, planes[-1]))
-        if any(s.axis == box.radial_axis and s.sign * s.bound <= 0 for s in self.sides):
+        if any(s.axis == pml.radial_axis and s.sign * s.bound <= 0 for s in self.sides):
             raise ValueError(
                 "pml has a layer towards the axis, where the stretched radius would vanish and the "
                 "waves would grow. Let the box reach the inner end of the mesh."
@@ -112,12 +112,12 @@ class Profile:
         )
         # α keeps elastic layers stable and thin ones accurate, but slower waves pass undamped.
         thickness = max(side.thickness for side in self.sides)
-        self.alpha = box.speed / max(4 * thickness, ends.sum(axis=0).max())
-        self.alpha = min(self.alpha, 2 * np.pi * box.lowest_frequency)
+        self.alpha = pml.speed / max(4 * thickness, ends.sum(axis=0).max())
+        self.alpha = min(self.alpha, 2 * np.pi * pml.lowest_frequency)
 
-    def _graded(self, planes: NDArray, box: Box) -> NDArray:
+    def _graded(self, planes: NDArray, pml: PML) -> NDArray:
         """σ for the slices that end at these depths: in proportion to the depth."""
-        strength = box.speed * np.log(1 / box.reflection) / 2
+        strength = pml.speed * np.log(1 / pml.reflection) / 2
         sigmas = planes * strength / (planes @ np.diff(planes, prepend=0))
         for index, sigma in enumerate(sigmas):
             if not (near := [old for old in self.levels if abs(old - sigma) < _SAME_LEVEL * sigma]):

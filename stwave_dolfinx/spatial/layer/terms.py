@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.problem.pml import Box
+from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.blocks import mesh_of
 from stwave_dolfinx.spaces.constraints.equations import Equations
@@ -46,10 +46,10 @@ class Layer:
     """
 
     def __init__(
-        self, terms: dict[str, LinearTerm], layout: Layout, box: Box, meshes: list[Mesh]
+        self, terms: dict[str, LinearTerm], layout: Layout, pml: PML, meshes: list[Mesh]
     ) -> None:
-        self._layout, self.box, self._mass = layout, box, terms["mass"].forms[0]
-        self.profile = profile = Profile(meshes, box)
+        self._layout, self.pml, self._mass = layout, pml, terms["mass"].forms[0]
+        self.profile = profile = Profile(meshes, pml)
         self._regions = {
             mesh.ufl_domain(): Regions(mesh, cells, profile.sides, is_whole=len(meshes) == 1)
             for mesh, cells in zip(meshes, profile.cells, strict=True)
@@ -65,7 +65,7 @@ class Layer:
                     f"pml cannot stretch {name}: {error}. Write the form with grad, div and curl "
                     "of the fields, or absorb the waves with a damping form instead."
                 ) from None
-        if box.sponge:
+        if pml.sponge:
             self.terms["sponge"] = sponge = LinearTerm(list(self._sponge()), Transfer((0, 1)))
             for form in sponge.forms:
                 self._add("sponge", form, sponge.transfer)
@@ -107,7 +107,7 @@ class Layer:
     def undeclared_radius(self) -> int | None:
         """A stretched axis other than the radial one, whose coordinate is a factor of the mass."""
         integrals = self._mass.symbolic.integrals_by_type("cell")
-        for axis in sorted({side.axis for side in self.profile.sides} - {self.box.radial_axis}):
+        for axis in sorted({side.axis for side in self.profile.sides} - {self.pml.radial_axis}):
             with suppress(ValueError, ZeroDivisionError):  # it divides by the coordinate
                 on_axis = [ufl.replace(i.integrand(), {_x(i)[axis]: 0}) for i in integrals]
                 if on_axis and all(isinstance(part, ufl.classes.Zero) for part in on_axis):
@@ -141,13 +141,13 @@ class Layer:
     def _sponge(self) -> Iterator[Form]:
         for integral in integrals_of(self._mass.symbolic):
             regions = self._regions[integral.ufl_domain()]
-            rates = self.box.sponge * regions.profile.sigmas.sum(axis=1, keepdims=True)
+            rates = self.pml.sponge * regions.profile.sigmas.sum(axis=1, keepdims=True)
             damped = integral.reconstruct(self._on_cells(rates, integral)[0] * integral.integrand())
             if (found := regions.in_cells(damped, ~regions.profile.is_inside)) is not None:
                 yield self._mass.part(found)
 
     def _add(self, name: str, form: Form, transfer: Transfer) -> None:
-        axis, has_radius = self.box.radial_axis, []
+        axis, has_radius = self.pml.radial_axis, []
         for integral in integrals_of(form.symbolic):
             regions = self._regions[integral.ufl_domain()]
             radius = None if axis is None else _x(integral)[axis]
@@ -180,7 +180,7 @@ class Layer:
         self, integral: ufl.Integral, parts: Polynomial
     ) -> Iterator[tuple[tuple[float, int], ufl.Form]]:
         """For each partial fraction 1 / (τ + σ)^j, the form that it multiplies."""
-        regions, axis = self._regions[integral.ufl_domain()], self.box.radial_axis or 0
+        regions, axis = self._regions[integral.ufl_domain()], self.pml.radial_axis or 0
         profile = regions.profile
         parts = {powers: part for powers, part in parts.items() if not all(powers[-2:])}
         if any(powers[-2] for powers in parts):
