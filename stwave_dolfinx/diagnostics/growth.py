@@ -9,7 +9,7 @@ from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 # A check costs about half a slab, so it is made once in so many.
 _PERIOD = 32
@@ -26,11 +26,9 @@ class GrowthCheck:
 
     def __init__(self, operators: Operators, data: Data) -> None:
         self._operators, self._count, self._reached = operators, 0, data.start.point.t
-        terms, operator = operators.nonlinear, operators.operator
+        terms, operator = operators.nonlinear, operators.pencil
         damping = operators.damping if len(operator.fields) == 1 else None
-        is_symmetric = all(
-            K.is_symmetric or K is damping for K in operators.linear_operator.matrices
-        )
+        is_symmetric = all(K.is_symmetric or K is damping for K in operators.linear_pencil.matrices)
         # A term that integrates u has no energy at rest.
         rates = [
             abs(pole) * t.transfer.rate for t in operators.convolutions for pole in t.transfer.poles
@@ -114,7 +112,7 @@ class _Balance:
             self._kicks += 2 * p * np.vdot(moments[p] * self._load_weights, moments[p]).real ** 0.5
         if self._data.boundary.depends_on_time:
             if self._boundary_weights[0] != slab.length:
-                diagonal = operators.linear_operator.diagonal(slab.length)
+                diagonal = operators.linear_pencil.diagonal(slab.length)
                 self._boundary_weights = slab.length, abs(diagonal[operators.constrained])
             self._kicks += (
                 2 * (abs(d[:, operators.constrained]) ** 2 @ self._boundary_weights[1]).max() ** 0.5
@@ -172,12 +170,12 @@ class _Balance:
         return force
 
     def _first_energy(self, state: VertexState) -> NDArray:
-        """That of the linear terms, with the most that their memory may hold, and the potential."""
+        """The most that the linear terms and their history hold at the start; the potential."""
         operators, v = self._operators, self._data.start.point.v
         twice = (np.vdot(v, state.momentum) + np.vdot(state.u, self._static_force(state.u))).real
-        for term, memory in zip(operators.memory.terms, state.memory, strict=True):
-            if any_rank(operators.comm, memory.any()):
-                parts = term.transfer.denominator[:, None] * memory
+        for term, history in zip(operators.history.terms, state.history, strict=True):
+            if any_rank(operators.comm, history.any()):
+                parts = term.transfer.denominator[:, None] * history
                 square = np.vdot(parts, term.block.apply_to_each(parts))
                 twice += 2 * term.depth * term.transfer.largest_stiffness() * abs(square)
         return reduce(operators.comm, [twice / 2, self._potential_at(state)])
@@ -185,7 +183,7 @@ class _Balance:
     def _potential_at(self, state: VertexState) -> float:
         if self._potential is None:
             return 0.0
-        self._potential.move_to(Point(state.t, state.u, 0 * state.u))
+        self._potential.move_to(PhasePoint(state.t, state.u, 0 * state.u))
         forms = [part for f in self._potential.energies for part in self._operators.forms.inside(f)]
         return float(sum(form.local_value() for form in forms).real)
 
@@ -195,7 +193,7 @@ class _Sizes:
 
     def __init__(self, operators: Operators, data: Data) -> None:
         self._operators, self._data, layer = operators, data, operators.forms.layer
-        self._fields = operators.operator.fields & (~layer.deep_dofs if layer else True)
+        self._fields = operators.pencil.fields & (~layer.deep_dofs if layer else True)
         self._inputs: list[NDArray | float] = [0.0, 0.0]  # of the load and of the boundary values
         self._given = self._reference = np.zeros(0)
 
@@ -209,7 +207,7 @@ class _Sizes:
             self.finding(slab)
 
     def finding(self, slab: SlabPolynomial) -> str:
-        operators, u, fields = self._operators, slab.last.u, self._operators.operator.fields
+        operators, u, fields = self._operators, slab.last.u, self._operators.pencil.fields
         places = self._data.load.support, operators.constrained
         local = [
             (fields[:, at] * x).sum(axis=1) for at, x in zip(places, self._inputs, strict=True)

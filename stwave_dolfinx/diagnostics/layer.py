@@ -13,7 +13,7 @@ from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.matrices import Assembler
-from stwave_dolfinx.spatial.nonlinear import PARTS, Point
+from stwave_dolfinx.spatial.nonlinear import PARTS, PhasePoint
 from stwave_dolfinx.temporal.echo import LongWaves
 from stwave_dolfinx.temporal.polynomials import gauss
 
@@ -58,7 +58,7 @@ def warn_of_data_in_layer(
         for t in data.boundary.sample_times(start, end):
             sizes["bcs"][operators.constrained] += abs(data.boundary.at(t) - held)
     for name, values in sizes.items():
-        for field in operators.operator.fields:
+        for field in operators.pencil.fields:
             part, whole = (
                 largest(operators.comm, values[dofs]) for dofs in (field & is_deep, field)
             )
@@ -110,7 +110,7 @@ def warn_of_wrong_layer(operators: Operators) -> None:
     slowest = fastest = abs(operators.stiffness.diagonal)
     for term in operators.convolutions:
         fastest = fastest + abs(term.transfer.stiffness_of_energy() * term.matrix.diagonal)
-    fields = operators.operator.fields[:, moves]
+    fields = operators.pencil.fields[:, moves]
     sums = [fields @ abs(diagonal[moves] / mass[moves]) for diagonal in (slowest, fastest)]
     *totals, counts = reduce(operators.comm, [*sums, fields.sum(axis=1)])
     low, high = (totals / np.maximum(counts, 1)).max(axis=1) ** 0.5 / layer.resolved_wavenumber()
@@ -134,7 +134,7 @@ def require_linear_layer(operators: Operators, start: float, end: float) -> None
         sizes["stiffness"] = sizes["stiffness"] + stiffening
     sizes["damping"] = np.sqrt(sizes["mass"]) * np.sqrt(sizes["stiffness"])
     for t in start + (end - start) * gauss(32 if operators.nonlinear.varies else 1)[0]:
-        operators.nonlinear.move_to(Point(t, zero, zero))
+        operators.nonlinear.move_to(PhasePoint(t, zero, zero))
         for name, parts in PARTS.items():
             if (rows := operators.nonlinear.jacobian_rows(parts, assembler)) is None:
                 continue

@@ -163,7 +163,7 @@ class _Job:
             return ErrorControl(operators, data, backend, self.info, time, first).march()
         # The lengths come from all slabs, so that a resumed run takes those of an unbroken one.
         steps = FixedSteps(time.vertices, time.degree, time.rho_inf)
-        solver = backend.solvers.for_slabs(operators.operator, steps.workload, self.info)
+        solver = backend.solvers.for_slabs(operators.pencil, steps.workload, self.info)
         return backend.march(operators, data, first, steps.after(self.start), solver, self.info)
 
     def slabs(self, polynomials: Iterator[SlabPolynomial]) -> Iterator[Slab]:
@@ -197,7 +197,7 @@ class _Job:
 
     def solution(self, slabs: list[Slab]) -> Solution:
         """The solution on these slabs."""
-        self.info.unknowns = self._operators.operator.size * self._time.degree * len(slabs)
+        self.info.unknowns = self._operators.pencil.size * self._time.degree * len(slabs)
         return Solution(slabs, self.info)
 
     def _discretise(self) -> VertexState:

@@ -15,8 +15,8 @@ from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.equilibrium import Equilibrium
 from stwave_dolfinx.scheme.initial import initial_point, require_joined_values_to_fit
-from stwave_dolfinx.scheme.slabs.history import History
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.scheme.slabs.history import StoredHistory
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 
 def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None) -> State:
@@ -47,7 +47,7 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
     require_same(layout.comm, "t", t)
     with fair_threads():
         guess = initial_point(compiled, t).u
-        start = Start(Point(t, guess, 0 * guess), 1, abs(t))
+        start = Start(PhasePoint(t, guess, 0 * guess), 1, abs(t))
         operators, data = backend.discretise(compiled, start, Info())
         require_joined_values_to_fit(layout, operators, data, t)
         load = LoadValues(compiled.loads)(t)
@@ -59,10 +59,10 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
             backend.solvers.finish()
 
     u, terms = layout.values(vector), []
-    for term, stored in zip(operators.memory.terms, operators.memory.blank(), strict=True):
-        memory = np.zeros((term.depth, np.count_nonzero(term.touched)), SCALAR)
+    for term, stored in zip(operators.history.terms, operators.history.blank(), strict=True):
+        history = np.zeros((term.depth, np.count_nonzero(term.touched)), SCALAR)
         if term in operators.convolutions:  # the terms of the layer see only what moves later
-            memory[0] = u[term.touched] / term.transfer.denominator[0]
-        terms.append(stored._replace(values=memory))
+            history[0] = u[term.touched] / term.transfer.denominator[0]
+        terms.append(stored._replace(values=history))
     state = State(t, layout.function(vector), layout.new_functions("v"))
-    return with_history(state, History(terms, u) if terms else None)
+    return with_history(state, StoredHistory(terms, u) if terms else None)

@@ -31,7 +31,7 @@ class LoadForms:
     """
 
     def __init__(self, compiler: Compiler, layout: Layout, given: Loads) -> None:
-        self.compiler, self.layout, self.given, loads = compiler, layout, given, given.items
+        self.compiler, self.layout, self.stated, loads = compiler, layout, given, given.items
         mesh = compiler.mesh
         points = [load for load in loads if isinstance(load, PointSource)]
         self.points = [source for source in points if not callable(source.point)]

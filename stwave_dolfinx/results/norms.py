@@ -140,7 +140,7 @@ class L2Norm:
 
     def __init__(self, operators: Operators) -> None:
         self._gram = Assembler(operators.forms.layout).matrix(operators.forms.gram)
-        self._fields = operators.operator.fields.astype(float)
+        self._fields = operators.pencil.fields.astype(float)
 
     def lumped_squares(self, values: NDArray) -> NDArray:
         """The squared norm of each field, along the last axis, by the Gram matrix's diagonal."""

@@ -17,13 +17,13 @@ from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.incident.shell import Shell, warn_of_shell
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.history import History, StoredTerm
+from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
 from stwave_dolfinx.spaces.blocks import member_index
 from stwave_dolfinx.spaces.points import PointEvaluator
 from stwave_dolfinx.spatial.layer.terms import Layer
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.polynomials import differentiation
 
 QUANTITIES = ("value", "velocity", "acceleration")
@@ -71,15 +71,15 @@ class Run:
         (self.origin, self.end), self.is_resumed = span, is_resumed
         self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
         self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
-        self.callables, self.fields = Callables(problem.statement, data), operators.operator.fields
+        self.callables, self.fields = Callables(problem.statement, data), operators.pencil.fields
         self._velocity = VelocityRecovery(operators, data.start, solvers or LinearSolvers(), Info())
         self.shells = {wave.name: wave.shell for wave in data.incident}
         span = data.start.point.t, self.end
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
-        self._nonlinear, self._memory = operators.nonlinear, operators.memory.blank()
-        # With a memory or a layer, those of the energy are other ones, which few runs need.
-        self.has_memory = bool(self._memory or self.forms.layer)
-        self._matrices = (operators.mass, operators.stiffness) if not self.has_memory else None
+        self._nonlinear, self._history_terms = operators.nonlinear, operators.history.blank()
+        # With a history or a layer, those of the energy are other ones, which few runs need.
+        self.has_history = bool(self._history_terms or self.forms.layer)
+        self._matrices = (operators.mass, operators.stiffness) if not self.has_history else None
 
     def modes(self, slab: SlabPolynomial, quantity: str, block: int | None = None) -> NDArray:
         """The Legendre coefficients of one of the `QUANTITIES`, as rows of a block's owned dofs."""
@@ -111,17 +111,21 @@ class Run:
         """The state at the end of a slab, in new Functions."""
         with self.coefficients.restored():
             v = self.layout.function(self._velocity.at(vertex), name="v")
-        terms = [self._stored(*pair) for pair in zip(self._memory, vertex.memory, strict=True)]
+        terms = [
+            self._stored(*pair) for pair in zip(self._history_terms, vertex.history, strict=True)
+        ]
         state = State(vertex.t, self.layout.function(vertex.u), v)
-        return with_history(state, History(terms, self.layout.values(vertex.u)) if terms else None)
+        return with_history(
+            state, StoredHistory(terms, self.layout.values(vertex.u)) if terms else None
+        )
 
-    def _stored(self, term: StoredTerm, memory: NDArray) -> StoredTerm:
+    def _stored(self, term: StoredTerm, history: NDArray) -> StoredTerm:
         """With values on all its dofs, since another run may choose other ones as dependent."""
         if self.layout.prolongation:
-            whole = np.zeros((len(memory), self.layout.size), memory.dtype)
-            whole[:, term.touched] = memory
-            memory = self.layout.values(whole)[:, term.touched]
-        return term._replace(values=memory)
+            whole = np.zeros((len(history), self.layout.size), history.dtype)
+            whole[:, term.touched] = history
+            history = self.layout.values(whole)[:, term.touched]
+        return term._replace(values=history)
 
     def energy(self, vertex: VertexState, after: bool = False) -> float:
         """½ (vᴴ M v + uᴴ A u) and the potential, on one side of a vertex."""
@@ -130,7 +134,7 @@ class Run:
             u, v = vertex.u, self._velocity.at(vertex, after)
             energy = (np.vdot(v, mass @ v) + np.vdot(u, stiffness @ u)).real / 2
             if self._nonlinear:
-                self._nonlinear.move_to(Point(self.start.beside(vertex.t, after), u, v))
+                self._nonlinear.move_to(PhasePoint(self.start.beside(vertex.t, after), u, v))
                 forms = [part for f in self._nonlinear.energies for part in self.forms.inside(f)]
                 energy += sum(form.local_value() for form in forms).real
         energy = float(reduce(self.layout.comm, energy))
@@ -141,4 +145,4 @@ class Run:
     def release(self) -> None:
         """Free what was made on demand, and can be made again."""
         self._velocity.release()
-        self._matrices = self._matrices if not self.has_memory else None
+        self._matrices = self._matrices if not self.has_history else None

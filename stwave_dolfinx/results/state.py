@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx.scheme.slabs.history import History
+from stwave_dolfinx.scheme.slabs.history import StoredHistory
 from stwave_dolfinx.spaces.blocks import (
     are_same,
     checked_functions,
@@ -35,7 +35,7 @@ class State:
     t: float
     u: Any
     v: Any
-    history: History | None = field(init=False, default_factory=lambda: None)
+    history: StoredHistory | None = field(init=False, default_factory=lambda: None)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", arguments.finite("t", self.t))
@@ -48,7 +48,7 @@ class State:
         return f"State(t={self.t:g}, dofs={sum(map(global_size, spaces_of(space_of(self.u))))})"
 
 
-def with_history(state: State, history: History | None) -> State:
+def with_history(state: State, history: StoredHistory | None) -> State:
     """The state, which now carries this history."""
     object.__setattr__(state, "history", history)
     return state

@@ -16,7 +16,7 @@ from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.incident.load import IncidentLoad
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.instants import EPSILON
 from stwave_dolfinx.temporal.signals import Integrator, Rule
 
@@ -24,7 +24,7 @@ from stwave_dolfinx.temporal.signals import Integrator, Rule
 class Start(NamedTuple):
     """Where a run starts, with the user's degree in time and the largest |t| of all slabs."""
 
-    point: Point
+    point: PhasePoint
     degree: int
     time_scale: float
 
@@ -32,9 +32,9 @@ class Start(NamedTuple):
         """A time just after or before a vertex of the run, beyond its rounding."""
         return t + (16 if after else -16) * EPSILON * self.time_scale
 
-    def end_of(self, slab: SlabPolynomial) -> Point:
+    def end_of(self, slab: SlabPolynomial) -> PhasePoint:
         """u and ∂u/∂t just before the end of a slab."""
-        return Point(self.beside(slab.last.t, after=False), slab.last.u, slab.derivative(1.0))
+        return PhasePoint(self.beside(slab.last.t, after=False), slab.last.u, slab.derivative(1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,6 @@ def read_load(
     """A load with the coefficients as they are now, and its incident waves. Collective."""
     incident = [
         IncidentLoad(*item, forms.compiler, operators, start.point)
-        for item in forms.given.incident.items()
+        for item in forms.stated.incident.items()
     ]
     return Load(forms, rule, incident), incident

@@ -12,7 +12,7 @@ from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.terms import added
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 _MOST_ITERATIONS, _SMALLEST_STEP = 30, 2.0**-30
 # From this relative change on, the iteration goes on only while it gains.
@@ -77,7 +77,9 @@ class Equilibrium:
 
     def _force(self, u: NDArray) -> NDArray:
         terms = self._operators.nonlinear
-        return self._matrix @ u + (terms.at([Point(self._t, u, 0 * u)], "f")[1][0] if terms else 0)
+        return self._matrix @ u + (
+            terms.at([PhasePoint(self._t, u, 0 * u)], "f")[1][0] if terms else 0
+        )
 
     def _tangent(self, u: NDArray, is_first: bool = False) -> tuple[BlockSolver, NDArray]:
         """What solves with the Jacobian, and the scale of each dof."""
@@ -86,14 +88,12 @@ class Equilibrium:
             return self._linear
         if operators.nonlinear:
             matrices = operators.nonlinear.linearised(
-                {"stiffness": self._matrix}, Point(self._t, u, 0 * u)
+                {"stiffness": self._matrix}, PhasePoint(self._t, u, 0 * u)
             )
             if matrices is None:
                 raise Singular("The derivative of the nonlinear terms is not finite at u0.")
             self._jacobian = matrices["stiffness"]
-        block = operators.operator.of_matrix(
-            operators.symmetry.mark(self._jacobian), operators.free
-        )
+        block = operators.pencil.of_matrix(operators.symmetry.mark(self._jacobian), operators.free)
         solver = self._solvers.for_block("static", block, Info())
         if is_first and (
             any_rank(operators.comm, (self._jacobian.empty_rows() & operators.free).any())

@@ -20,14 +20,14 @@ from stwave_dolfinx.loads.load import Load, LoadValues
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.history import History
+from stwave_dolfinx.scheme.slabs.history import StoredHistory
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.tangent.variations import StateVariation
 from stwave_dolfinx.spaces.blocks import Functions, each
 from stwave_dolfinx.spaces.dofs import local_size, owned_size
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
-from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, Point
+from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, PhasePoint
 
 # Warn if a constraint changes an initial value by this fraction of its size.
 _BROKEN = 0.01
@@ -37,7 +37,7 @@ _SAME = 1e-6
 
 def initial_point(
     problem: CompiledProblem, t: float, state: tuple[Functions, Functions] | None = None
-) -> Point:
+) -> PhasePoint:
     """A state's u and v, or else u0 and v0. Collective."""
     names = ("u0", "v0") if state is None else ("state.u", "state.v")
     initial, levels, layout = problem.initial if state is None else {}, [], problem.layout
@@ -51,7 +51,7 @@ def initial_point(
                 raise ValueError(f"{name} is not finite at t = {t:.9g}.")
     for name, values in zip(names, levels, strict=True) if layout.prolongation else ():
         _warn_of_broken_constraints(layout, name, values)
-    return Point(t, *map(layout.vector, levels))
+    return PhasePoint(t, *map(layout.vector, levels))
 
 
 def _warn_of_broken_constraints(layout: Layout, name: str, values: NDArray) -> None:
@@ -75,7 +75,7 @@ def require_joined_values_to_fit(
     """Raise if Dirichlet values contradict a constraint. Collective."""
     if not (layout.prolongation and layout.prolongation.joins_prescribed):
         return
-    start, boundary, fields = data.start.point.t, data.boundary, operators.operator.fields
+    start, boundary, fields = data.start.point.t, data.boundary, operators.pencil.fields
     times = np.append(start, boundary.sample_times(start, end))
     samples = abs(np.array(levels := [boundary.at(t) for t in times])).max(axis=0)
     sizes = np.array([largest(layout.comm, samples[f[boundary.dofs]]) for f in fields]) @ fields
@@ -91,12 +91,12 @@ def first_state(
     data: Data,
     end: float,
     is_resumed: bool = False,
-    history: History | None = None,
+    history: StoredHistory | None = None,
 ) -> VertexState:
     """The state at the start, which a `State` gave if `is_resumed`. Collective."""
     (start, u, v), boundary = data.start.point, data.boundary
     if operators.nonlinear:
-        terms = operators.nonlinear.at([Point(data.start.beside(start, after=True), u, v)])
+        terms = operators.nonlinear.at([PhasePoint(data.start.beside(start, after=True), u, v)])
         if not all_finite(operators.comm, terms):
             raise ValueError(NOT_FINITE)
     require_joined_values_to_fit(problem.layout, operators, data, end)
@@ -120,10 +120,12 @@ def first_state(
     if operators.nonlinear and operators.nonlinear.has_momentum:
         # The mass may jump at this time, and a state has the velocity from before.
         momentum += operators.nonlinear.momentum(
-            Point(data.start.beside(start, not is_resumed), u, v)
+            PhasePoint(data.start.beside(start, not is_resumed), u, v)
         )
-    memory = operators.memory.restored(history, u, problem.layout)
-    return VertexState(start, u, momentum, v[operators.given] if is_resumed else None, memory)
+    past = operators.history.restored(history, u, problem.layout)
+    return VertexState(
+        start, u, momentum, v[operators.kinematic_dofs] if is_resumed else None, past
+    )
 
 
 def _warn_of_other_boundary_values(
@@ -131,7 +133,7 @@ def _warn_of_other_boundary_values(
 ) -> None:
     boundary, layout, start = data.boundary, operators.forms.layout, data.start.point.t
     gaps = (given - taken)[stated := boundary.dofs[boundary.is_stated]]
-    for field in operators.operator.fields:
+    for field in operators.pencil.fields:
         gap = largest(layout.comm, gaps[field[stated]])
         if gap <= _SAME * largest(layout.comm, given[field]):
             continue
@@ -169,7 +171,7 @@ def first_variation(
         lambda: point.v[None], 1
     )
     if operators.nonlinear:
-        after = Point(start.beside(point.t, after=True), state.u, point.v)
+        after = PhasePoint(start.beside(point.t, after=True), state.u, point.v)
         momentum += operators.nonlinear.variation("m", [after], u, v, controls)
-    memory = operators.memory.jumped_variation([ZERO] * len(state.memory), u)
-    return StateVariation(u, momentum, ZERO, memory)
+    history = operators.history.jumped_variation([ZERO] * len(state.history), u)
+    return StateVariation(u, momentum, ZERO, history)

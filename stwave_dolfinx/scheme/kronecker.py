@@ -34,7 +34,7 @@ def check_size(operators: Operators, p: int, slabs: int) -> None:
     """Raise unless PETSc can index K and the ranks can assemble it. Collective."""
     rows = operators.mass.petsc.size[0] * p * slabs
     local = PETSc.Mat.InfoType.LOCAL
-    spatial = max(matrix.petsc.getInfo(local)["nz_used"] for matrix in operators.operator.matrices)
+    spatial = max(matrix.petsc.getInfo(local)["nz_used"] for matrix in operators.pencil.matrices)
     entries = spatial * p * (p + 2) * slabs
     limit = np.iinfo(PETSc.IntType).max
     if rows > limit or reduce(operators.comm, int(entries > limit)):
@@ -62,11 +62,9 @@ def assemble(operators: Operators, factors: Factors) -> PETSc.Mat:
     # PETSc's own Kronecker product is serial. With time as the fast index, each rank's rows of K
     # are the product of its spatial rows with the temporal matrix.
     identity = sparse.identity(factors[0][1].shape[0])
-    total = sparse.kron(operators.operator.identity_rows(), identity, format="csr")
+    total = sparse.kron(operators.pencil.identity_rows(), identity, format="csr")
     for matrix, factor in factors:
-        total = total + sparse.kron(
-            operators.operator.free_rows(matrix), factor[:, 1:], format="csr"
-        )
+        total = total + sparse.kron(operators.pencil.free_rows(matrix), factor[:, 1:], format="csr")
     return petsc_matrix(total, operators.comm)
 
 
@@ -122,7 +120,7 @@ class KroneckerStepper:
     def _scaling(self, factors: Factors, steps: list[Step]) -> Scaling:
         """By the diagonals at each time, and for the fields as in a slab of typical length."""
         operators, length = self._operators, float(np.median([step.length for step in steps]))
-        rows, columns = scaling_of(operators.operator, length / steps[0].degree)
+        rows, columns = scaling_of(operators.pencil, length / steps[0].degree)
         sizes = sum(np.outer(abs(K.diagonal), abs(T).sum(axis=1)) for K, T in factors)
         sizes = sizes + (operators.massless.dofs / (rows * columns * length))[:, None]
         scale = np.where(operators.free[:, None], sizes, 1) ** -0.5

@@ -1,4 +1,4 @@
-"""The operators of a problem: its matrices, its constraints and the terms with a memory."""
+"""The operators of a problem: its matrices, its constraints and the terms with a history."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,7 +17,7 @@ from stwave_dolfinx.linalg.products.combination import Combiner
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.massless.kinds import MasslessDofs, sort_massless
-from stwave_dolfinx.scheme.slabs.history import Memory, MemoryTerm
+from stwave_dolfinx.scheme.slabs.history import HistoryTerm, HistoryTerms
 from stwave_dolfinx.scheme.terms import Matrices, TermForms, added
 from stwave_dolfinx.spatial.coarse_spaces import (
     discrete_gradient,
@@ -27,7 +27,7 @@ from stwave_dolfinx.spatial.coarse_spaces import (
     rigid_motions,
 )
 from stwave_dolfinx.spatial.forms import NAMES
-from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, NonlinearTerms, Point
+from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, NonlinearTerms, PhasePoint
 from stwave_dolfinx.spatial.symmetry import SymmetryTest
 
 
@@ -37,18 +37,18 @@ class Operators:
 
     Attributes:
         linear: M, C and A of the linear terms.
-        first: The same with the derivatives of the nonlinear terms at the start.
-        operator: M + s C + s² A of `first` and the terms with a memory, on the free dofs.
-        shots, single: For a batch, its size and the operators of one shot. All but `operator` and
+        linearised: The same with the derivatives of the nonlinear terms at the start.
+        pencil: M + s C + s² A of `linearised` and the terms with a history, on the free dofs.
+        shots, single: For a batch, its size and the operators of one shot. All but `pencil` and
             the block of `massless` then act on the vectors of the batch.
     """
 
     forms: TermForms
     linear: Matrices
-    first: Matrices
-    memory: Memory
+    linearised: Matrices
+    history: HistoryTerms
     nonlinear: NonlinearTerms | None
-    operator: Operator
+    pencil: Operator
     massless: MasslessDofs
     symmetry: SymmetryTest
     shots: int = 1
@@ -60,15 +60,15 @@ class Operators:
             return self
         linear = {name: for_shots(matrix, shots) for name, matrix in self.linear.items()}
         terms = [
-            MemoryTerm(t.name, for_shots(t.matrix, shots), t.transfer, np.repeat(t.touched, shots))
-            for t in self.memory.terms
+            HistoryTerm(t.name, for_shots(t.matrix, shots), t.transfer, np.repeat(t.touched, shots))
+            for t in self.history.terms
         ]
         dofs, algebraic = np.repeat([self.massless.dofs, self.massless.algebraic], shots, axis=1)
         return replace(
             self,
             linear=linear,
-            first=linear,
-            memory=Memory(terms),
+            linearised=linear,
+            history=HistoryTerms(terms),
             massless=self.massless._replace(dofs=dofs, algebraic=algebraic),
             shots=shots,
             single=self,
@@ -76,11 +76,11 @@ class Operators:
 
     @property
     def comm(self) -> MPI.Comm:
-        return self.operator.comm
+        return self.pencil.comm
 
     @cached_property
     def free(self) -> NDArray[np.bool_]:
-        return np.repeat(self.operator.free, self.shots)
+        return np.repeat(self.pencil.free, self.shots)
 
     @property
     def mass(self) -> Matrix:
@@ -97,7 +97,7 @@ class Operators:
     @cached_property
     def combine(self) -> Combiner:
         """For rows of their vectors."""
-        return Combiner(self.comm, self.operator.size * self.shots * (self.shots > 1))
+        return Combiner(self.comm, self.pencil.size * self.shots * (self.shots > 1))
 
     @cached_property
     def constrained(self) -> NDArray:
@@ -105,14 +105,14 @@ class Operators:
         return np.flatnonzero(~self.free)
 
     @cached_property
-    def given(self) -> NDArray:
+    def kinematic_dofs(self) -> NDArray:
         """The owned dofs whose velocity the momentum does not determine."""
         return np.flatnonzero(~self.free | self.massless.dofs)
 
     @cached_property
     def has_momentum(self) -> NDArray[np.bool_]:
         """Which owned dofs are free, and have a row of M that is not zero."""
-        return self.free & ~self.first["mass"].empty_rows()
+        return self.free & ~self.linearised["mass"].empty_rows()
 
     @cached_property
     def without_momentum(self) -> NDArray:
@@ -126,20 +126,20 @@ class Operators:
         return has_term and any_rank(self.comm, self.massless.dofs.any())
 
     @cached_property
-    def linear_operator(self) -> Operator:
+    def linear_pencil(self) -> Operator:
         """That of the linear terms alone."""
-        return self.operator_of(self.linear)
+        return self.pencil_of(self.linear)
 
     @cached_property
     def boundary_terms(self) -> list[Term]:
         """The linear terms, cut down to the columns of the constrained dofs."""
-        return [Term(K.columns(self.constrained), g) for K, g in self.linear_operator.terms]
+        return [Term(K.columns(self.constrained), g) for K, g in self.linear_pencil.terms]
 
-    def operator_of(self, matrices: Matrices) -> Operator:
+    def pencil_of(self, matrices: Matrices) -> Operator:
         """The operator with other M, C and A."""
-        return replace(self.operator, terms=_terms(matrices, self.memory))
+        return replace(self.pencil, terms=_terms(matrices, self.history))
 
-    def matrices_at(self, point: Point) -> Matrices | None:
+    def matrices_at(self, point: PhasePoint) -> Matrices | None:
         """M, C and A with the derivatives of m and f, or None if those are not finite."""
         assert self.nonlinear is not None
         matrices = self.nonlinear.linearised(self.linear, point)
@@ -149,15 +149,15 @@ class Operators:
         return matrices
 
     @property
-    def convolutions(self) -> list[MemoryTerm]:
-        """The terms with a memory that the user gave, and not the layer."""
+    def convolutions(self) -> list[HistoryTerm]:
+        """The terms with a history that the user gave, and not the layer."""
         return [
-            t for t in self.memory.terms if t.name in self.forms.compiler.statement.convolutions
+            t for t in self.history.terms if t.name in self.forms.compiler.statement.convolutions
         ]
 
 
 def assemble_operators(
-    problem: CompiledProblem, start: Point | None, solvers: LinearSolvers, info: Info
+    problem: CompiledProblem, start: PhasePoint | None, solvers: LinearSolvers, info: Info
 ) -> Operators:
     """With the coefficients as they are now. Only nonlinear terms need the start. Collective.
 
@@ -167,22 +167,29 @@ def assemble_operators(
     forms, nonlinear = problem.terms(), problem.nonlinear
     layout, space = problem.layout, problem.layout.spaces[0]
     linear, remembering = forms.assemble()
-    first = linear if nonlinear is None or start is None else nonlinear.linearised(linear, start)
-    if first is None:
+    linearised = (
+        linear if nonlinear is None or start is None else nonlinear.linearised(linear, start)
+    )
+    if linearised is None:
         raise ValueError(NOT_FINITE)
-    massless, fields = forms.materials.massless_dofs(first["mass"]), layout.fields(first["mass"])
-    symmetry = SymmetryTest(layout, fields, first["mass"], massless)
-    for matrix in dict.fromkeys([*linear.values(), *first.values(), *(t[1] for t in remembering)]):
+    massless, fields = (
+        forms.materials.massless_dofs(linearised["mass"]),
+        layout.fields(linearised["mass"]),
+    )
+    symmetry = SymmetryTest(layout, fields, linearised["mass"], massless)
+    for matrix in dict.fromkeys(
+        [*linear.values(), *linearised.values(), *(t[1] for t in remembering)]
+    ):
         symmetry.mark(matrix)
-    memory = Memory([MemoryTerm(*term) for term in remembering])
+    history = HistoryTerms([HistoryTerm(*term) for term in remembering])
 
     clamped = forms.layer.outer_dofs & ~massless if forms.layer else False
     suits_multigrid = (
         len(layout.spaces) == 1 and is_lagrange(space) and not any_rank(layout.comm, massless.any())
     )
     has_gradients = len(layout.spaces) == 1 and has_edge_elements(space)
-    operator = Operator(
-        _terms(first, memory),
+    pencil = Operator(
+        _terms(linearised, history),
         ~(problem.prescribed | clamped),
         fields,
         layout.positions,
@@ -191,21 +198,21 @@ def assemble_operators(
         partial(linear_interpolation, layout) if suits_multigrid else None,
         partial(discrete_gradient, space) if has_gradients else None,
     )
-    forms.materials.require_material(operator.matrices, operator.free)
-    own, whole = (m["damping"].diagonal if "damping" in m else 0 for m in (linear, first))
-    instantaneous = partial(_instantaneous, first, memory)
-    kinds = sort_massless(operator, massless, instantaneous, own != whole, solvers, info)
-    return Operators(forms, linear, first, memory, nonlinear, operator, kinds, symmetry)
+    forms.materials.require_material(pencil.matrices, pencil.free)
+    own, whole = (m["damping"].diagonal if "damping" in m else 0 for m in (linear, linearised))
+    instantaneous = partial(_instantaneous, linearised, history)
+    kinds = sort_massless(pencil, massless, instantaneous, own != whole, solvers, info)
+    return Operators(forms, linear, linearised, history, nonlinear, pencil, kinds, symmetry)
 
 
-def _terms(matrices: Matrices, memory: Memory) -> tuple[Term, ...]:
+def _terms(matrices: Matrices, history: HistoryTerms) -> tuple[Term, ...]:
     powers = (Term(matrices[name], Power(k)) for k, name in enumerate(NAMES) if name in matrices)
-    return *powers, *(Term(term.matrix, term.transfer) for term in memory.terms)
+    return *powers, *(Term(term.matrix, term.transfer) for term in history.terms)
 
 
-def _instantaneous(matrices: Matrices, memory: Memory, name: str) -> Matrix | None:
+def _instantaneous(matrices: Matrices, history: HistoryTerms, name: str) -> Matrix | None:
     matrix = matrices.get(name)
-    for term in memory.terms:
+    for term in history.terms:
         if factor := term.transfer.polynomial_part()[NAMES.index(name)]:
             matrix = added(matrix, factor, term.matrix)
     return matrix

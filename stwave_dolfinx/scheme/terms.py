@@ -1,4 +1,4 @@
-"""The forms of a problem's linear terms, and their matrices: M, C, A, and those with a memory."""
+"""The forms of a problem's linear terms, and their matrices: M, C, A, and those with a history."""
 
 from functools import cached_property
 
@@ -50,7 +50,7 @@ class TermForms:
         return parts
 
     def assemble(self) -> tuple[Matrices, list[tuple[str, Matrix, Transfer, NDArray]]]:
-        """M, C and A, and the arguments of each `MemoryTerm`."""
+        """M, C and A, and the arguments of each `HistoryTerm`."""
         matrices: Matrices = {}
         assembler, remembering = Assembler(self.layout), []
         for name, term in self._terms.items():

@@ -33,7 +33,7 @@ NOT_FINITE = (
 )
 
 
-class Point(NamedTuple):
+class PhasePoint(NamedTuple):
     """A time, with the owned dofs of u and of its velocity."""
 
     t: float
@@ -102,7 +102,7 @@ class NonlinearTerms:
         self.varies = any(contains(form, compiler.t) for form in terms["m"] + terms["f"])
         self.is_conservative = set(statement.nonlinear_forms) == {"potential"} and not self.varies
 
-    def move_to(self, point: Point) -> None:
+    def move_to(self, point: PhasePoint) -> None:
         """Let all forms be evaluated at this point."""
         self._clock.value = point.t
         for name in self._used:
@@ -112,7 +112,7 @@ class NonlinearTerms:
         """The owned entries of "m" or "f"."""
         return self.layout.load(self.layout.local(self._compiled[term]))
 
-    def at(self, points: list[Point], wanted: str = "mf") -> tuple[NDArray, NDArray]:
+    def at(self, points: list[PhasePoint], wanted: str = "mf") -> tuple[NDArray, NDArray]:
         """m and f, with one row for each point. One that is not wanted is left zero."""
         values = np.zeros((2, len(points), len(points[0].u)), points[0].u.dtype)
         for index, point in enumerate(points):
@@ -122,13 +122,18 @@ class NonlinearTerms:
                     rows[index] = self.assemble(term)
         return values[0], values[1]
 
-    def momentum(self, point: Point) -> NDArray:
+    def momentum(self, point: PhasePoint) -> NDArray:
         """m alone."""
         self.move_to(point)
         return self.assemble("m")
 
     def variation(
-        self, term: str, points: list[Point], u: Variation, v: Variation, controls: Controls | None
+        self,
+        term: str,
+        points: list[PhasePoint],
+        u: Variation,
+        v: Variation,
+        controls: Controls | None,
     ) -> Variation:
         """The change of "m" or "f" at each point, given those of u and v there."""
         return self._varied(self._forms[term], lambda: map(self.move_to, points), u, v, controls)
@@ -137,7 +142,7 @@ class NonlinearTerms:
         self,
         name: str,
         trials: NDArray,
-        point: Point,
+        point: PhasePoint,
         u: Variation,
         v: Variation,
         controls: Controls,
@@ -182,7 +187,9 @@ class NonlinearTerms:
         assembler = assembler or Assembler(self.layout)
         return assembler.rows(forms, finite=False)[0].copy() if forms else None
 
-    def linearised(self, matrices: dict[str, Matrix], point: Point) -> dict[str, Matrix] | None:
+    def linearised(
+        self, matrices: dict[str, Matrix], point: PhasePoint
+    ) -> dict[str, Matrix] | None:
         """M, C and A with the derivatives of m and f, or None if those are not finite."""
         assembler, result, comm = Assembler(self.layout), dict(matrices), self.layout.comm
         self.move_to(point)

@@ -20,8 +20,8 @@ _ON_AXIS = 1e-6
 class Transfer:
     """N(x) / Π (x − poles), in the variable x = σ / rate, which has no units.
 
-    Its memory of u is ξ = u / Π (x − poles) and its derivatives up to the n-th, for n poles. No sum
-    of these cancels, however fast or slow a pole is.
+    Its history of u is ξ = u / Π (x − poles) and its derivatives up to the n-th, for n poles. No
+    sum of these cancels, however fast or slow a pole is.
 
     Attributes:
         numerator: The coefficients of N, from the constant one on.
@@ -85,7 +85,7 @@ class Transfer:
     def responses(self, shift: NDArray, start: NDArray) -> NDArray:
         """ξ and its n + 1 derivatives at the stages, as the array (derivative, stage, input).
 
-        The inputs are the n + 1 values of the memory, and then the stage derivatives of u.
+        The inputs are the n + 1 values of the history, and then the stage derivatives of u.
 
         Args:
             start: The stage values of a constant 1.
@@ -120,10 +120,10 @@ class Transfer:
 
 
 class SlabResponse(NamedTuple):
-    """H u at the stages, and the memory at the slab's end, from the inputs of `responses`."""
+    """H u at the stages, and the history at the slab's end, from the inputs of `responses`."""
 
     output: NDArray
-    memory: NDArray
+    history: NDArray
 
 
 @lru_cache(maxsize=4096)
@@ -167,7 +167,7 @@ def checked_transfer(given: Any) -> Transfer:
     if (is_unstable := poles.real > _ON_AXIS * abs(poles)).any():
         raise ValueError(
             f"transfer has the pole {poles[is_unstable][0] * rate:.6g} in the right half-plane, so "
-            "its memory would grow without bound. A relaxation of time τ has the pole −1/τ."
+            "its history would grow without bound. A relaxation of time τ has the pole −1/τ."
         )
     return Transfer.of(numerator if len(numerator) else [0.0], poles, rate)
 

@@ -269,5 +269,5 @@ def test_the_cost_model_knows_the_size_of_the_factors(element, is_periodic, made
         s.stiffness = ufl.inner(ufl.sym(ufl.grad(s.u)), ufl.grad(s.w)) * ufl.dx
     problem = wave(s, bcs=[stw.Periodic(s.V, (1, 0, 0))] * is_periodic, v0=np.ones(s.V.value_shape))
     stw.solve(problem, stw.TimeSpace([0, 0.1], 2), solver=stw.DirectSolver())
-    predicted = costs.estimate(discretised(problem)[0].operator).factorisation_bytes
+    predicted = costs.estimate(discretised(problem)[0].pencil).factorisation_bytes
     assert 0.6 < predicted / (16 * fronts[0].entries) < 1.6

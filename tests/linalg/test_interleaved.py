@@ -257,7 +257,7 @@ def test_a_breakdown_falls_back(name, value, monkeypatch):
 
 
 def test_a_deflated_iteration_stops_at_the_rounding():
-    operator = discretised(struck(square(8, 3)))[0].operator
+    operator = discretised(struck(square(8, 3)))[0].pencil
     shifts = [10 * shift for shift in SHIFTS[2:]]
     systems = IterativeMethod(operator, Options(), 0).systems(shifts, scaling_of(operator, 5), True)
     rhs = operator.free * (1 + 0j)

@@ -42,8 +42,8 @@ def test_a_term_whose_function_is_no_power(kind, degree, transposed):
         return np.linalg.solve(np.eye(len(s)) + 3 * s, s @ s)
 
     system = discretised(rich(line()))[0]
-    terms = (*system.operator.terms, Term(system.stiffness, relaxation))
-    operator, a = replace(system.operator, terms=terms), 0.3 * gauss_tableau(degree).a
+    terms = (*system.pencil.terms, Term(system.stiffness, relaxation))
+    operator, a = replace(system.pencil, terms=terms), 0.3 * gauss_tableau(degree).a
     known = operator.free * np.random.default_rng(0).normal(size=(degree, len(operator.free)))
     tolerance = [1e-12] if kind is IterativeMethod else []
     stages = StageSystem(kind(operator, Options(), *tolerance), gauss_tableau(degree), 0.3)

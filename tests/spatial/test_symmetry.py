@@ -39,7 +39,7 @@ def test_a_field_in_other_units(asymmetry, unit):
     stiffness += inner(drift * p.dx(0) / 2, q) - inner(p.dx(0) / 10, q.dx(0))
     source = stw.PointSource([0.2], np.sin, (1, 0))
     problem = stw.WaveProblem(inner(s.u, s.w) * dx, stiffness * dx, load=source)
-    assert discretised(problem)[0].operator.is_symmetric == (asymmetry == "none")
+    assert discretised(problem)[0].pencil.is_symmetric == (asymmetry == "none")
     assert_solved_as_it_is(problem)
 
 
@@ -50,7 +50,7 @@ def test_one_light_cell_with_a_drift():
     rho = 1 - is_light + 1e-20 * is_light
     stiffness = inner(rho * s.u.dx(0), s.w.dx(0)) + inner(1e-22 * is_light * s.u.dx(0), s.w)
     problem = wave(s, mass=inner(rho * s.u, s.w) * dx, stiffness=stiffness * dx, v0=1.0)
-    assert not discretised(problem)[0].operator.is_symmetric
+    assert not discretised(problem)[0].pencil.is_symmetric
 
 
 @pytest.mark.parametrize("metre", [1e-9, 1.0])
@@ -61,4 +61,4 @@ def test_rows_that_are_all_rounding(metre):
     x *= metre
     box = stw.PML((0.2 * metre, -np.inf), (0.8 * metre, np.inf), 1.0)
     stiffness = inner(ufl.curl(s.u), ufl.curl(s.w)) * dx
-    assert discretised(wave(s, stiffness=stiffness, pml=box))[0].operator.is_symmetric
+    assert discretised(wave(s, stiffness=stiffness, pml=box))[0].pencil.is_symmetric

@@ -61,7 +61,7 @@ class ErrorControl:
         self._stops = _stops(operators, data, time, state.t)
         # Nothing is known of the slabs yet; these counts are typical.
         workload = Workload(time.degree + 1, slabs=200, lengths=12, duration=self._duration)
-        solver = backend.solvers.for_slabs(operators.operator, workload, info)
+        solver = backend.solvers.for_slabs(operators.pencil, workload, info)
         self._stepper = backend.stepper(operators, data, solver, info)
         self._info, self._norm = info, L2Norm(operators)
         self._sizes = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)
@@ -69,13 +69,13 @@ class ErrorControl:
             self._resolution_check = ResolutionCheck(
                 operators, data, state.t, time.end, self._stops[:-1], time.rtol
             )
-        self._rounding = FieldRounding(operators.operator, self._norm, self._sizes.length)
+        self._rounding = FieldRounding(operators.pencil, self._norm, self._sizes.length)
         # For each field in the latest pass: the mean squares of u, of its error and of its
         # rounding, and the largest error ratio of a slab.
         self._size, self._error, self._noise, self._largest_ratio = self._zeros()
 
     def _zeros(self) -> NDArray:
-        return np.zeros((4, len(self._operators.operator.fields)))
+        return np.zeros((4, len(self._operators.pencil.fields)))
 
     def march(self) -> Iterator[SlabPolynomial]:
         """Slabs whose local errors each meet the tolerance."""

@@ -80,7 +80,7 @@ def error_estimate(
             first = first_state(problem, operators, data, time.vertices[-1], run.is_resumed)
     # With dissipation, both runs would lose the same modes, and the distance would not show it.
     steps = FixedSteps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
-    linear = backend.solvers.for_slabs(operators.operator, steps.workload, info)
+    linear = backend.solvers.for_slabs(operators.pencil, steps.workload, info)
     stepper = backend.stepper(operators, data, linear, info)
     distance = _across_spaces(run, problem.layout) if space else _on_one_space(L2Norm(operators))
     # The solve's own tolerances are part of the error too.
@@ -94,7 +94,7 @@ def error_estimate(
 def _finer(run: Run) -> tuple[CompiledProblem, Start]:
     layout, (t, *levels) = run.layout, run.start.point
     initial = {name: packed(layout.space, v) for name, v in run.problem.statement.initial.items()}
-    if run.is_resumed and run.has_memory:
+    if run.is_resumed and run.has_history:
         raise refusal("the state of a resumed run with a convolution or a layer")
     if run.is_resumed:
         initial = dict(zip(initial, map(layout.function, levels), strict=True))

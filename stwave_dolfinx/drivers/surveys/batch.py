@@ -77,7 +77,7 @@ class Batch:
         for shot, shells in zip(self.shots, self._shells, strict=True):
             for probe in shot.probes:
                 probe.warn(self.run, shells)
-            if single.forms.layer and shot.load.given.items:
+            if single.forms.layer and shot.load.stated.items:
                 load = Load(shot.load, None)
                 warn_of_data_in_layer(single, replace(self.medium.data, load=load), end, {}, None)
                 warn_of_long_waves(single.forms.layer, load, start, end)

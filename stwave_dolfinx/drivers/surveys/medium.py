@@ -50,15 +50,15 @@ class Medium:
         self.first = first_state(problem, operators, data, self.steps[-1].end)
         self.batch_operators = cache(operators.for_batch)
         items = [
-            item for shot in shots for item in shot.load.given.forms() + shot.load.given.fields()
+            item for shot in shots for item in shot.load.stated.forms() + shot.load.stated.fields()
         ]
         self._snapshots = data.coefficients, snapshot_of(problem.statement, items)
 
         workload = fixed.workload._replace(shots=len(shots))
-        self.solver = backend.solvers.for_slabs(operators.operator, workload, self.info)
+        self.solver = backend.solvers.for_slabs(operators.pencil, workload, self.info)
         has_one_system = backend.takes_any_steps and not operators.nonlinear
         if has_one_system:  # so that the free memory allows for it
-            self.solver.prepare(operators.operator, self.steps[0])
+            self.solver.prepare(operators.pencil, self.steps[0])
         takes_batches = has_one_system and self.solver.name == DIRECT
         self.most_shots = min(len(shots), MOST_SHOTS) if takes_batches else 1
 

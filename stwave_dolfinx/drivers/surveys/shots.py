@@ -16,7 +16,7 @@ from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.progress import progress_bar
 from stwave_dolfinx.drivers.surveys.batch import Batch, Marched
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
-from stwave_dolfinx.drivers.surveys.storage import Room
+from stwave_dolfinx.drivers.surveys.storage import MemoryBudget
 from stwave_dolfinx.linalg.anderson import SMOOTH_FORMS
 from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.results.observation import Observation, Samples
@@ -53,7 +53,7 @@ class Shots:
         self._kept, traces, kept = [], self._zeros(), []
         with self._call() as follow:
             medium = Medium(self.problem, self._time, self.shots, self.backend)
-            groups = self._groups((room := Room(medium)).batch_size(is_differentiated=keep))
+            groups = self._groups((room := MemoryBudget(medium)).batch_size(is_differentiated=keep))
             strides = room.strides(list(map(len, groups))) if keep else [None] * len(groups)
             for batch, stride in zip(self._batches(medium, groups), strides, strict=True):
                 recording = _Recording(batch, traces)
@@ -98,7 +98,7 @@ class Shots:
                 tangent, recording = batch.tangent(perturbation), _Recording(batch, weights)
                 first = batch.first_variation(perturbation).flat()
                 later: list[NDArray | None] = [None] * len(first)
-                room = Room(batch.medium).for_backward(len(batch.shots))
+                room = MemoryBudget(batch.medium).for_backward(len(batch.shots))
                 for marched in follow(batch, batch.backward(room)):
                     state = [Leaf() for _ in first]
                     change = tangent.step(*marched, StateVariation.from_flat(state))
@@ -139,7 +139,7 @@ class Shots:
         """The batches that were kept, if they are still of use, and new ones for the rest."""
         if kept := self._kept:
             is_stale = kept[0].medium.has_changed() or any(batch.has_changed() for batch in kept)
-            if is_stale or not Room(kept[0].medium).holds(len(kept[0].shots)):
+            if is_stale or not MemoryBudget(kept[0].medium).holds(len(kept[0].shots)):
                 kept.clear()
         yield from kept
         if (done := sum(len(batch.shots) for batch in kept)) < len(self.shots):
@@ -148,7 +148,7 @@ class Shots:
                 if kept
                 else Medium(self.problem, self._time, self.shots, self.backend)
             )
-            size = Room(medium).batch_size(is_differentiated=True)
+            size = MemoryBudget(medium).batch_size(is_differentiated=True)
             yield from self._batches(medium, self._groups(size, done))
 
     def _groups(self, size: int, first: int = 0) -> list[range]:

@@ -15,7 +15,7 @@ _MARCH, _DERIVATIVE = 5, 12
 _GOOD_BATCH = 8
 
 
-class Room:
+class MemoryBudget:
     """Half of the free memory, counted in slabs of one shot. Making one is collective."""
 
     def __init__(self, medium: Medium) -> None:

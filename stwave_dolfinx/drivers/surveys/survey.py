@@ -170,7 +170,7 @@ def checked_controls(shots: Shots, given: Any) -> list[Control]:
             raise ValueError("KroneckerSolver(stabilised=False) has no derivatives.")
         is_single = isinstance(given, Control) or not isinstance(given, Iterable)
         controls = [given] if is_single else list(given)
-        loads = [shot.load.given for shot in shots.shots]
+        loads = [shot.load.stated for shot in shots.shots]
         probes = dict.fromkeys(probe for shot in shots.shots for probe in shot.probes)
         items = [item for probe in probes for item in probe.items]
         for index, control in enumerate(controls):

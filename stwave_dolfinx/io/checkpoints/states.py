@@ -17,7 +17,7 @@ from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
 from stwave_dolfinx.results.observers.record import Observer
 from stwave_dolfinx.results.state import State, with_history
-from stwave_dolfinx.scheme.slabs.history import History, StoredTerm
+from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.spaces.blocks import Space, each, is_blocked, packed, space_of, spaces_of
 from stwave_dolfinx.spaces.dofs import owned_size
 from stwave_dolfinx.spaces.layout import Layout
@@ -109,7 +109,7 @@ def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Obser
         terms.append(StoredTerm(denominator, entry["rate"], np.hstack(masks), np.hstack(rows)))
     restore(file, path, observers)
     us, vs = zip(*pairs, strict=True)
-    history = History(terms, Layout(V).gathered(u.x.array for u in us)) if terms else None
+    history = StoredHistory(terms, Layout(V).gathered(u.x.array for u in us)) if terms else None
     return with_history(State(header["t"], packed(V, us), packed(V, vs)), history)
 
 

@@ -18,7 +18,7 @@ from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.interpolation import Interpolant
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.polynomials import differentiation, gauss, legendre, to_legendre
 from stwave_dolfinx.temporal.transfer import slab_response
 
@@ -104,7 +104,9 @@ class _VirtualWork:
 
         matrices, remembering = run.forms.assemble()
         self._weights = {_QUANTITIES[name]: weights(matrix) for name, matrix in matrices.items()}
-        self._memory = [(weights(K)[touched], H, touched) for _, K, H, touched in remembering]
+        self._history_terms = [
+            (weights(K)[touched], H, touched) for _, K, H, touched in remembering
+        ]
         self._load = LoadValues(problem.loads)
 
     def on(self, slab: SlabPolynomial, samples: Samples) -> NDArray:
@@ -113,7 +115,9 @@ class _VirtualWork:
         total = -np.array([self._load(t) @ self._moves for t in samples.times])
         for name, weights in self._weights.items():
             total += samples.of(modes[name] @ weights)
-        for (weights, transfer, touched), past in zip(self._memory, slab.first.memory, strict=True):
+        for (weights, transfer, touched), past in zip(
+            self._history_terms, slab.first.history, strict=True
+        ):
             inputs = np.vstack([past, slab.stage_derivatives[:, touched]]) @ weights
             stages = slab_response(transfer, slab.tableau, slab.length).output @ inputs
             total += slab.tableau.lagrange(samples.tau) @ stages
@@ -122,7 +126,7 @@ class _VirtualWork:
             def at(tau: NDArray, wanted: str) -> NDArray:
                 u, v = (legendre(tau, len(modes[k]) - 1) @ modes[k] for k in ("value", "velocity"))
                 times = slab.first.t + (slab.last.t - slab.first.t) * tau
-                momenta, forces = terms.at(list(map(Point, times, u, v)), wanted)
+                momenta, forces = terms.at(list(map(PhasePoint, times, u, v)), wanted)
                 return (momenta if wanted == "m" else forces) @ self._moves
 
             total += at(samples.tau, "f")

@@ -20,7 +20,7 @@ from stwave_dolfinx.scheme.incident.shell import shell_of
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.spatial.interpolation import Interpolant
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.polynomials import (
     differentiation,
     inverse_norms,
@@ -41,7 +41,7 @@ class IncidentLoad(LoadTerm):
     """The load of one `Incident`. It also checks the field. All is collective."""
 
     def __init__(
-        self, name: str, wave: Incident, compiler: Compiler, operators: Operators, start: Point
+        self, name: str, wave: Incident, compiler: Compiler, operators: Operators, start: PhasePoint
     ) -> None:
         self.name, self.shell = name, shell_of(name, wave, operators, start.t)
         layout = operators.forms.layout
@@ -66,8 +66,8 @@ class IncidentLoad(LoadTerm):
         self._latest: dict[tuple[float, float], NDArray] = {}
 
         self._free, self._whole = operators.free[support], self.shell.whole[support]
-        self._by_field = operators.operator.fields[:, support]
-        self._start = Point(start.t, start.u[support], start.v[support])
+        self._by_field = operators.pencil.fields[:, support]
+        self._start = PhasePoint(start.t, start.u[support], start.v[support])
         self._sums = np.zeros((4, len(self._by_field)), complex)
         self._peaks, self._first = np.zeros((2, 2, len(self._by_field)))
         self._is_checked = False

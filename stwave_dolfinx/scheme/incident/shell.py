@@ -13,7 +13,7 @@ from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spaces.points import PointEvaluator
 from stwave_dolfinx.spatial.matrices import Assembler
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 
 class Shell(NamedTuple):
@@ -52,10 +52,10 @@ def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell
             f"{name} has no shell, so no wave can enter. Leave some cells outside its own, between "
             "them and any layer."
         )
-    for term in operators.memory.terms:
+    for term in operators.history.terms:
         if any_rank(layout.comm, _crossing([term.matrix], total, scattered).any()):
             raise _acting(name, term.name if term in operators.convolutions else "the layer of pml")
-    with_others = _coupled(operators.operator.matrices, ~own)
+    with_others = _coupled(operators.pencil.matrices, ~own)
     if any_rank(layout.comm, (crossing & scattered & with_others).any()):
         raise _acting(name, "a coupling to another field")
     if operators.nonlinear:
@@ -92,7 +92,7 @@ def _require_linear(
     # Away from zero, so that terms of any order show. A factor in t may vanish at first.
     u, v = rng.uniform(-1, 1, (2, layout.size)).astype(SCALAR)
     for time in t + np.array([0, *np.logspace(-12, 12, 9)])[: None if terms.varies else 1]:
-        terms.move_to(Point(time, u, v))
+        terms.move_to(PhasePoint(time, u, v))
         rows = terms.jacobian_rows(list(terms.jacobians), assembler)
         if rows is not None:
             rows.data[~np.isfinite(rows.data)] = 1

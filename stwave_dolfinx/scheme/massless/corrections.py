@@ -48,7 +48,7 @@ def linear_correction(
     """For linear operators whose u can jump. Collective."""
     if (block := operators.massless.block) is not None:
         return AlgebraicCorrection(operators, data, solvers.for_block("algebraic", block, info))
-    return Projection(operators, data, solvers.for_projection(operators.operator, True, info))
+    return Projection(operators, data, solvers.for_projection(operators.pencil, True, info))
 
 
 class _LoadDerivatives:
@@ -81,9 +81,9 @@ def _first_load(operators: Operators, data: Data, start: float, step: Step) -> _
 
 
 def _past_responses(operators: Operators, shift: NDArray) -> list[NDArray]:
-    """For each term with a memory, from that to the series of H u if u stays as it is."""
+    """For each term with a history, from that to the series of H u if u stays as it is."""
     first = np.eye(len(shift))[0]
-    return [term.transfer.output(shift, first)[:, : term.depth] for term in operators.memory.terms]
+    return [term.transfer.output(shift, first)[:, : term.depth] for term in operators.history.terms]
 
 
 class AlgebraicCorrection:
@@ -97,25 +97,31 @@ class AlgebraicCorrection:
         operators = self._operators
         rhs = _first_load(operators, self._data, state.t, step).values()
         rhs -= operators.stiffness @ state.u
-        operators.memory.subtract_forces(rhs, self._responses, state.memory)
+        operators.history.subtract_forces(rhs, self._responses, state.history)
         jump = self._solver.solve(rhs[0], shots=operators.shots)
-        return replace(state, u=state.u + jump, memory=operators.memory.jumped(state.memory, jump))
+        return replace(
+            state, u=state.u + jump, history=operators.history.jumped(state.history, jump)
+        )
 
     def variation(
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
-        operators, memory, after = self._operators, self._operators.memory, self.apply(state, step)
+        operators, history, after = (
+            self._operators,
+            self._operators.history,
+            self.apply(state, step),
+        )
         forces = [
             changes.matrix("stiffness", lambda: after.u[None]),
             change.u.through(operators.stiffness),
-            memory.force_variation(self._responses, change.memory),
+            history.force_variation(self._responses, change.history),
         ]
-        for term, response, x in zip(memory.terms, self._responses, after.memory, strict=True):
+        for term, response, x in zip(history.terms, self._responses, after.history, strict=True):
             forces.append(changes.matrix(term.name, partial(term.spread, response @ x)))
         rhs = _first_load(operators, self._data, state.t, step).variation(changes) - total(forces)
         jump = rhs.passed(lambda x, T: self._solver.solve(x[0], T, operators.shots)[None])
         return after, change._replace(
-            u=change.u + jump, memory=memory.jumped_variation(change.memory, jump)
+            u=change.u + jump, history=history.jumped_variation(change.history, jump)
         )
 
 
@@ -142,13 +148,13 @@ class Projection:
     def _corrected(self, state: VertexState, x: NDArray) -> VertexState:
         momentum = self._operators.mass @ x[1] / self._epsilon
         momentum[self._operators.without_momentum] = 0
-        memory = self._operators.memory.jumped(state.memory, x[0])
-        return replace(state, u=state.u + x[0], momentum=momentum, memory=memory)
+        history = self._operators.history.jumped(state.history, x[0])
+        return replace(state, u=state.u + x[0], momentum=momentum, history=history)
 
     def variation(
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
-        operators, memory, x = self._operators, self._operators.memory, self._series(state, step)
+        operators, history, x = self._operators, self._operators.history, self._series(state, step)
         epsilon, shift, responses = self._epsilon, self._epsilon * _SERIES.a, self._responses()
         powers = [np.linalg.matrix_power(shift, k)[:, :1] for k in range(5)]  # s^k
         forces = [
@@ -156,9 +162,9 @@ class Projection:
             changes.matrix("damping", lambda: shift @ x),
             changes.matrix("stiffness", lambda: shift @ shift @ x + powers[2] * state.u),
             powers[2] @ change.u.through(operators.stiffness),
-            memory.force_variation(responses, change.memory),
+            history.force_variation(responses, change.history),
         ]
-        for term, response, past in zip(memory.terms, responses, state.memory, strict=True):
+        for term, response, past in zip(history.terms, responses, state.history, strict=True):
             output = response @ past + term.transfer(shift) @ x[:, term.dofs]
             forces.append(changes.matrix(term.name, partial(term.spread, output)))
         rhs = (
@@ -172,8 +178,8 @@ class Projection:
         return self._corrected(state, x), StateVariation(
             change.u + jump,
             operators.has_momentum * momentum,
-            change.given,
-            memory.jumped_variation(change.memory, jump),
+            change.kinematic_velocity,
+            history.jumped_variation(change.history, jump),
         )
 
     def _series(self, state: VertexState, step: Step) -> NDArray:
@@ -191,7 +197,7 @@ class Projection:
                 epsilon**3 * slope,
             ]
         )
-        operators.memory.subtract_forces(rhs, self._responses(), state.memory)
+        operators.history.subtract_forces(rhs, self._responses(), state.history)
         lift = np.zeros((4, len(boundary.dofs)), SCALAR)
         if boundary.depends_on_time:
             modes = boundary.derivative(state.u[boundary.dofs], state.t, step.end, step.degree)
@@ -214,7 +220,7 @@ class Projection:
     def _solve(self, rhs: NDArray, transposed: bool) -> NDArray:
         step = Step(0.0, len(rhs), self._epsilon, 0.0)
         return self._solver.solve(
-            self._operators.operator, _SERIES, step, rhs, transposed, shots=self._operators.shots
+            self._operators.pencil, _SERIES, step, rhs, transposed, shots=self._operators.shots
         )
 
 
@@ -222,7 +228,7 @@ def _series_radius(operators: Operators, length: float) -> float:
     """ε. It stays away from the poles of the terms, but counts far faster ones as relaxed."""
     epsilon = _RADIUS / max(_fastest_rate(operators), 1 / length)
     rates = [
-        abs(pole) * t.transfer.rate for t in operators.memory.terms for pole in t.transfer.poles
+        abs(pole) * t.transfer.rate for t in operators.history.terms for pole in t.transfer.poles
     ]
     while any(1e-2 < epsilon * rate < 1e2 for rate in rates):
         epsilon /= 4

@@ -53,7 +53,7 @@ class ConsistentStepper:
 
     def step(self, state: VertexState, step: Step) -> SlabPolynomial:
         """See `Stepper`."""
-        is_initial = state.given is None
+        is_initial = state.kinematic_velocity is None
         with (
             timed(self._info, "solve"),
             fair_threads(),
@@ -78,10 +78,10 @@ class ConsistentStepper:
 def _warn_of_large_changes(operators: Operators, given: VertexState, slab: SlabPolynomial) -> None:
     """Compare what the projection did with the motion of the first slab. Collective."""
     first, last, h = slab.first, slab.last, slab.length
-    rows, columns = scaling_of(operators.operator, h)
+    rows, columns = scaling_of(operators.pencil, h)
     moves = operators.free & ~operators.massless.algebraic
     # The weight of a body at rest is held by its multipliers.
-    force = operators.first["stiffness"] @ (operators.massless.algebraic * first.u)
+    force = operators.linearised["stiffness"] @ (operators.massless.algebraic * first.u)
 
     def size(values: NDArray) -> float:
         return norm(operators.comm, moves * values)
@@ -89,7 +89,7 @@ def _warn_of_large_changes(operators: Operators, given: VertexState, slab: SlabP
     floor = _AT_REST * h**2 * size(rows * force)
     values = np.array([given.u, first.u, last.u]) / columns
     momenta = h * rows * [given.momentum, first.momentum, last.momentum]
-    names = ("u0", "v0") if given.given is None else ("state.u", "state.v")
+    names = ("u0", "v0") if given.kinematic_velocity is None else ("state.u", "state.v")
     floors = floor, floor + _AT_REST * size(values)
     for name, levels, least in zip(names, (values, momenta), floors, strict=True):
         change, motion = size(levels[1] - levels[0]), max(least, *map(size, levels))

@@ -15,7 +15,7 @@ from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.matrices import Assembler
-from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, Point
+from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, PhasePoint
 from stwave_dolfinx.temporal.polynomials import gauss
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import GaussTableau
@@ -55,14 +55,14 @@ class NonlinearEquations:
         self._weights = {"m": projection, "f": step.length * tableau.a @ projection}
         self._impulse_weights, self.has_more_points = step.length * weights, count > step.degree
 
-    def points(self, d: NDArray, nodes: NDArray) -> list[Point]:
+    def points(self, d: NDArray, nodes: NDArray) -> list[PhasePoint]:
         """u and u′ at some points of [0, 1]."""
         first, basis = self.first, self._basis(nodes)
         if self._linear.boundary_derivatives is not None:
             d = d.copy()
             d[:, self.operators.constrained] = self._linear.boundary_derivatives
         times = first.t + (self.step.end - first.t) * nodes
-        return list(map(Point, times, first.u + basis["u"] @ d, basis["v"] @ d))
+        return list(map(PhasePoint, times, first.u + basis["u"] @ d, basis["v"] @ d))
 
     def _basis(self, nodes: NDArray) -> dict[str, NDArray]:
         if nodes is self._nodes:
@@ -86,11 +86,11 @@ class NonlinearEquations:
 
     def jacobian(self, d: NDArray) -> sparse.csr_array:
         """This rank's rows of the exact derivative, with row = dof * p + stage."""
-        operators, operator, basis = self.operators, self.operators.operator, self._at_nodes
+        operators, operator, basis = self.operators, self.operators.pencil, self._at_nodes
         assembler = Assembler(self._terms.layout)
         shift = self.step.length * self.tableau.a
         total = sparse.kron(operator.identity_rows(), np.eye(len(shift)), format="csr")
-        for matrix, function in operators.linear_operator.terms:
+        for matrix, function in operators.linear_pencil.terms:
             total += sparse.kron(operator.free_rows(matrix), function(shift), format="csr")
         for index, point in enumerate(self.points(d, self._nodes)):
             self._terms.move_to(point)
@@ -124,17 +124,19 @@ class NonlinearEquations:
             slab.last.momentum[rows] = self._terms.momentum(self._start.end_of(slab))[rows]
         return slab
 
-    def _is_outrun(self, points: list[Point], forces: NDArray) -> bool:
+    def _is_outrun(self, points: list[PhasePoint], forces: NDArray) -> bool:
         """Whether f drives the motion away at a rate above 2p / h, which no slab can follow."""
         operators, shift = self.operators, self.step.length / (2 * self.step.degree)
         motion = (points[-1].u - points[0].u) * (operators.free & ~operators.massless.dofs)
         # The secant is cheap, but takes a load for an instability. So the Jacobian decides.
-        secant = operators.first["mass"].diagonal * motion + shift**2 * (forces[-1] - forces[0])
+        secant = operators.linearised["mass"].diagonal * motion + shift**2 * (
+            forces[-1] - forces[0]
+        )
         if reduce(operators.comm, np.vdot(motion, secant).real) >= 0:
             return False
         if (matrices := operators.matrices_at(points[-1])) is None:
             return False
-        K = operators.operator_of(matrices)
+        K = operators.pencil_of(matrices)
         has_sign = K.is_symmetric or len(K.fields) == 1
         work = reduce(K.comm, np.vdot(motion, K.apply(K.weights(shift), motion)).real)
         return has_sign and bool(work < 0)
@@ -149,7 +151,7 @@ class NonlinearEquations:
         self._terms.move_to(point)
         rows = self._terms.jacobian_rows(["mv"])
         assert rows is not None
-        has_changed = (abs(rows).sum(axis=1) == 0) != operators.first["mass"].empty_rows()
+        has_changed = (abs(rows).sum(axis=1) == 0) != operators.linearised["mass"].empty_rows()
         if any_rank(operators.comm, (has_changed & from_momentum).any()):
             raise ValueError(
                 f"by t = {point.t:.6g}, momentum has given a mass to dofs that had none at the "

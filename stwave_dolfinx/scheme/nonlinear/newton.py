@@ -30,7 +30,7 @@ def newton(
     info: Info,
 ) -> Outcome:
     """Go on from the outcome of a simpler iteration, if the memory allows it. Collective."""
-    operator, d, p = equations.operators.operator, outcome.x, len(outcome.x)
+    operator, d, p = equations.operators.pencil, outcome.x, len(outcome.x)
     for _ in range(_MOST_ITERATIONS):
         if (lu := factorised_jacobian(equations, d, scaling, info)) is None:
             break
@@ -63,7 +63,7 @@ def factorised_jacobian(
     equations: NonlinearEquations, d: NDArray, scaling: Scaling, info: Info
 ) -> PetscFactorisation | None:
     """For the unknowns `d.T.ravel()`. None if it is too large, or not finite. Collective."""
-    operator, p = equations.operators.operator, len(d)
+    operator, p = equations.operators.pencil, len(d)
     size = 4 * p**2 * costs.estimate(operator).factorisation_bytes / operator.comm.size
     if any_rank(operator.comm, size > free_memory(operator.comm)):
         return None

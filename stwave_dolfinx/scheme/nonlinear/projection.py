@@ -22,7 +22,7 @@ from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
 from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
 from stwave_dolfinx.spatial.derivatives.controls import Controls
-from stwave_dolfinx.spatial.nonlinear import PARTS, Point
+from stwave_dolfinx.spatial.nonlinear import PARTS, PhasePoint
 from stwave_dolfinx.temporal.polynomials import (
     differentiation,
     gauss,
@@ -45,7 +45,7 @@ class _Linearised(NamedTuple):
     """
 
     state: VertexState
-    point: Point
+    point: PhasePoint
     projection: Projection
     load: "_RemainderLoad"
     remainder: NDArray
@@ -60,7 +60,7 @@ class NonlinearProjection:
     ) -> None:
         self._operators, self._data = operators, data
         self._solver = solvers.for_projection(
-            operators.operator, operators.massless.has_constraints, info
+            operators.pencil, operators.massless.has_constraints, info
         )
         self._velocity = VelocityRecovery(operators, data.start, solvers, info)
 
@@ -80,8 +80,8 @@ class NonlinearProjection:
         self, state: VertexState, step: Step
     ) -> Iterator[tuple[_Linearised, VertexState]]:
         operators, h = self._operators, step.length
-        rows, columns = scaling_of(operators.operator, h)
-        test = FieldTest(operators.operator, columns, state.u, _SMALL_CHANGE)
+        rows, columns = scaling_of(operators.pencil, h)
+        test = FieldTest(operators.pencil, columns, state.u, _SMALL_CHANGE)
         for count in range(_MOST_ITERATIONS):
             if (linear := self._linearised(state, step)) is None:
                 break
@@ -107,12 +107,12 @@ class NonlinearProjection:
     def _linearised(self, state: VertexState, step: Step) -> _Linearised | None:
         operators, data, terms = self._operators, self._data, self._operators.nonlinear
         assert terms is not None
-        given, state = state, self._with_given(state, step)
+        given, state = state, self._with_kinematic_velocity(state, step)
         velocity = self._velocity.at(state, after=True)
-        point = Point(data.start.beside(state.t, after=True), state.u, velocity)
+        point = PhasePoint(data.start.beside(state.t, after=True), state.u, velocity)
         if (matrices := operators.matrices_at(point)) is None:
             return None
-        linear = replace(operators, linear=matrices, operator=operators.operator_of(matrices))
+        linear = replace(operators, linear=matrices, pencil=operators.pencil_of(matrices))
         load = _RemainderLoad(operators, data, matrices, point)
         remainder = terms.momentum(point) + operators.mass @ point.v - linear.mass @ point.v
         shifted = replace(given, momentum=state.momentum - remainder)
@@ -153,22 +153,22 @@ class NonlinearProjection:
         )
         return result._replace(momentum=result.momentum + remainder)
 
-    def _with_given(self, state: VertexState, step: Step) -> VertexState:
+    def _with_kinematic_velocity(self, state: VertexState, step: Step) -> VertexState:
         operators, boundary = self._operators, self._data.boundary
         velocity = np.zeros_like(state.u)
-        if state.given is not None:
-            velocity[operators.given] = state.given
+        if state.kinematic_velocity is not None:
+            velocity[operators.kinematic_dofs] = state.kinematic_velocity
         if boundary.depends_on_time:
             modes = boundary.derivative(state.u[boundary.dofs], state.t, step.end, step.degree)
             velocity[boundary.dofs] = legendre(0.0, len(modes) - 1) @ modes / step.length
-        return replace(state, given=velocity[operators.given])
+        return replace(state, kinematic_velocity=velocity[operators.kinematic_dofs])
 
 
 class _RemainderLoad(Load):
     """The load, less what the Jacobian misses of m′ + f while u goes on at a constant velocity."""
 
     def __init__(
-        self, operators: Operators, data: Data, matrices: dict[str, Matrix], point: Point
+        self, operators: Operators, data: Data, matrices: dict[str, Matrix], point: PhasePoint
     ) -> None:
         self._terms, self._load, self._point = operators.nonlinear, data.load, point
         self.support, self.highest_mode = slice(None), data.load.highest_mode
@@ -213,10 +213,12 @@ class _RemainderLoad(Load):
         m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")
         return of_force @ (ones @ constant + delays @ slope - f) - of_momentum @ m
 
-    def _rule(self, length: float, degree: int) -> tuple[NDArray, list[Point], NDArray, NDArray]:
+    def _rule(
+        self, length: float, degree: int
+    ) -> tuple[NDArray, list[PhasePoint], NDArray, NDArray]:
         """A column of delays, their points, and from values there to moments, also of the rate."""
         (t, u, v), delays = self._point, length * gauss(degree + 2)[0]
-        points = [Point(t + delay, u + delay * v, v) for delay in delays]
+        points = [PhasePoint(t + delay, u + delay * v, v) for delay in delays]
         modes, norms = to_legendre(degree + 2), (length / inverse_norms(degree))[:, None]
         rates = differentiation(degree + 1) @ modes / length
         return delays[:, None], points, norms * modes[:-1], norms * rates[:-1]

@@ -37,7 +37,7 @@ class NonlinearStepper:
         assert operators.nonlinear is not None
         self._operators, self._data, self._rtol = operators, data, operators.nonlinear.rtol
         self._solver, self._info = solver, info
-        self._jacobian = operators.operator
+        self._jacobian = operators.pencil
         self._fresh_count = self._age = self._renewals = 0
         self._latest: list[tuple[float, NDArray]] = []
 
@@ -71,7 +71,7 @@ class NonlinearStepper:
         return velocity * self._operators.free
 
     def _solve(self, equations: NonlinearEquations, guess: NDArray) -> Outcome:
-        step, operator = equations.step, self._operators.operator
+        step, operator = equations.step, self._operators.pencil
         scaling = scaling_of(self._jacobian, step.length / step.degree)
         rtol = min(self._rtol, step.rtol)
         step = step._replace(rtol=LINEAR_RTOL if step.rtol < 1 else 1)
@@ -111,7 +111,7 @@ class NonlinearStepper:
             matrices = self._operators.matrices_at(*equations.points(outcome.x, np.array([0.5])))
         if matrices is not None:
             logger.debug("A new Jacobian for the slab that ends at t = %g.", step.end)
-            self._jacobian, self._age = self._operators.operator_of(matrices), 0
+            self._jacobian, self._age = self._operators.pencil_of(matrices), 0
             before, start = self._info.nonlinear_iterations, outcome.x
             outcome = _attempt(
                 lambda: anderson(

@@ -24,13 +24,13 @@ class LinearisedSolver:
 
     def __init__(self, operators: Operators, solver: StageSolver, info: Info) -> None:
         self._operators, self._solver, self._info = operators, solver, info
-        self._jacobian = operators.operator
+        self._jacobian = operators.pencil
 
     def solve(
         self, equations: NonlinearEquations, d: NDArray, rhs: NDArray, transposed: bool
     ) -> NDArray:
         """With the derivative of the equations at their solution d."""
-        linear, step = self._operators.linear_operator, equations.step
+        linear, step = self._operators.linear_pencil, equations.step
         shift = step.length * step.tableau.a
         scaling = scaling_of(self._jacobian, step.length / len(d))
 
@@ -56,7 +56,7 @@ class LinearisedSolver:
 
         yield frozen
         if matrices := self._operators.matrices_at(*equations.points(d, np.array([0.5]))):
-            self._jacobian = self._operators.operator_of(matrices)
+            self._jacobian = self._operators.pencil_of(matrices)
             yield frozen
         if lu := factorised_jacobian(equations, d, scaling, self._info):
             yield lambda rhs, transposed: lu.solve(rhs.T.ravel(), transposed).reshape(-1, len(d)).T

@@ -1,4 +1,4 @@
-"""The memory of convolution terms, and its part in the equations of a slab."""
+"""The history of convolution terms, and its part in the equations of a slab."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,10 +14,10 @@ from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
 
-Values = tuple[NDArray, ...]  # for each term, the rows of its memory on its dofs
+Values = tuple[NDArray, ...]  # for each term, the rows of its history on its dofs
 
 
-class MemoryTerm:
+class HistoryTerm:
     """K H(∂t) u, for an H that has poles and no mass. Making one is collective.
 
     Attributes:
@@ -33,9 +33,9 @@ class MemoryTerm:
             self.dofs = np.flatnonzero(touched)
             self.block = matrix.columns(self.dofs, square=True)
 
-    def inputs(self, memory: NDArray, d: NDArray) -> NDArray:
-        """What a slab's responses act on: the memory, and the stage derivatives on its dofs."""
-        return np.vstack([memory, *(row[self.dofs] for row in d)])
+    def inputs(self, history: NDArray, d: NDArray) -> NDArray:
+        """What a slab's responses act on: the history, and the stage derivatives on its dofs."""
+        return np.vstack([history, *(row[self.dofs] for row in d)])
 
     def spread(self, values: NDArray) -> NDArray:
         """Rows on the term's dofs as rows on all owned dofs."""
@@ -53,7 +53,7 @@ class MemoryTerm:
 
 
 class StoredTerm(NamedTuple):
-    """The memory of one term, with all that says which terms it fits."""
+    """The history of one term, with all that says which terms it fits."""
 
     denominator: NDArray
     rate: float
@@ -61,35 +61,35 @@ class StoredTerm(NamedTuple):
     values: NDArray
 
 
-class History(NamedTuple):
-    """The memory of all terms, and the owned dofs of the u that it leads up to."""
+class StoredHistory(NamedTuple):
+    """The history of all terms, and the owned dofs of the u that it leads up to."""
 
     terms: list[StoredTerm]
     u: NDArray
 
     def leading_to(self, u: NDArray) -> list[StoredTerm]:
-        """The memory after a jump to another u."""
+        """The history after a jump to another u."""
         return [
             term._replace(values=_jumped(term.values, (u - self.u)[term.touched]))
             for term in self.terms
         ]
 
 
-class Memory:
+class HistoryTerms:
     """All terms that have one. Methods are collective.
 
-    A *response* maps the memory of a term to its H u at some stages.
+    A *response* maps the history of a term to its H u at some stages.
     """
 
-    def __init__(self, terms: list[MemoryTerm]) -> None:
+    def __init__(self, terms: list[HistoryTerm]) -> None:
         self.terms = terms
 
     def zeros(self) -> Values:
-        """The memory of a u that has always been zero."""
+        """The history of a u that has always been zero."""
         return tuple(np.zeros((t.depth, np.count_nonzero(t.touched)), SCALAR) for t in self.terms)
 
     def jumped(self, values: Values, jump: NDArray) -> Values:
-        """The memory after u has jumped."""
+        """The history after u has jumped."""
         return tuple(_jumped(x, jump[t.dofs]) for t, x in zip(self.terms, values, strict=True))
 
     def jumped_variation(self, changes: Sequence[Variation], jump: Variation) -> tuple:
@@ -100,7 +100,7 @@ class Memory:
         )
 
     def subtract_forces(self, rhs: NDArray, responses: Sequence[NDArray], values: Values) -> None:
-        """rhs −= Σ K response memory."""
+        """rhs −= Σ K response history."""
         for term, response, x in zip(self.terms, responses, values, strict=True):
             if len(response) < len(x):
                 forces = term.block.apply_to_each(response @ x)
@@ -117,14 +117,14 @@ class Memory:
         return total(term.force(response @ x) for term, response, x in terms)
 
     def blank(self) -> list[StoredTerm]:
-        """What says which terms a memory fits, without their matrices or any values."""
+        """What says which terms a history fits, without their matrices or any values."""
         return [
             StoredTerm(t.transfer.denominator, t.transfer.rate, t.touched, np.empty(0))
             for t in self.terms
         ]
 
-    def restored(self, history: History | None, u: NDArray, layout: Layout) -> Values:
-        """The memory that leads up to u. Without a history, u has jumped from zero."""
+    def restored(self, history: StoredHistory | None, u: NDArray, layout: Layout) -> Values:
+        """The history that leads up to u. Without a history, u has jumped from zero."""
         if history is None:
             return self.jumped(self.zeros(), u)
         stored, comm = history.leading_to(layout.values(u)), layout.comm
@@ -145,7 +145,7 @@ def _jumped(values: NDArray, jump: NDArray) -> NDArray:
     return np.vstack([values[:-1], values[-1] + jump])
 
 
-def _fits(comm: MPI.Comm, old: StoredTerm, new: MemoryTerm) -> bool:
+def _fits(comm: MPI.Comm, old: StoredTerm, new: HistoryTerm) -> bool:
     D = new.transfer.denominator
     if len(D) != len(old.denominator) or not np.isclose(old.rate, new.transfer.rate, 1e-8, 0):
         return False

@@ -12,19 +12,19 @@ from stwave_dolfinx.temporal.schedule import Step
 
 @dataclass(frozen=True, eq=False)
 class VertexState:
-    """u and the momentum M u′ at a time, the velocity on the `given` dofs, and the memory."""
+    """u and the momentum M u′ at a time, the velocity on the `kinematic_dofs`, and the history."""
 
     t: float
     u: NDArray
     momentum: NDArray
-    given: NDArray | None = None
-    memory: tuple[NDArray, ...] = ()
+    kinematic_velocity: NDArray | None = None
+    history: tuple[NDArray, ...] = ()
 
     def mapped(self, function: Callable[[NDArray], NDArray]) -> "VertexState":
         """With a function applied to each array."""
-        given = None if self.given is None else function(self.given)
-        memory = tuple(map(function, self.memory))
-        return VertexState(self.t, function(self.u), function(self.momentum), given, memory)
+        given = None if self.kinematic_velocity is None else function(self.kinematic_velocity)
+        history = tuple(map(function, self.history))
+        return VertexState(self.t, function(self.u), function(self.momentum), given, history)
 
     def of_shot(self, shot: int, shots: int) -> "VertexState":
         """A view of one shot of a batch."""

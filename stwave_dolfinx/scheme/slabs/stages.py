@@ -53,9 +53,9 @@ class StageEquations:
         r = operators.combine(weights, [first.momentum, force])
         if self.moments is not None:
             r[:, self._support] += tableau.load_weights @ self.moments
-        if first.memory:
+        if first.history:
             pasts = [h * tableau.a @ R.output[:, : -tableau.degree] for R in self._responses]
-            operators.memory.subtract_forces(r, pasts, first.memory)
+            operators.history.subtract_forces(r, pasts, first.history)
         if self.boundary_derivatives is not None:
             for K, g in operators.boundary_terms:
                 r -= [K @ stage for stage in g(h * tableau.a) @ self.boundary_derivatives]
@@ -63,7 +63,7 @@ class StageEquations:
 
     def product(self, d: NDArray) -> NDArray:
         """S d, on the free dofs."""
-        return self._operators.linear_operator.apply_stages(self._step.length * self._tableau.a, d)
+        return self._operators.linear_pencil.apply_stages(self._step.length * self._tableau.a, d)
 
     def update(
         self, first: VertexState, d: NDArray, impulse: NDArray | None = None
@@ -90,11 +90,11 @@ class StageEquations:
             momentum -= friction
         if self.moments is not None:
             momentum[self._support] += self.moments[0]
-        memory, terms = [], operators.memory.terms
-        for term, response, x in zip(terms, self._responses, first.memory, strict=True):
+        history, terms = [], operators.history.terms
+        for term, response, x in zip(terms, self._responses, first.history, strict=True):
             inputs = term.inputs(x, d)
             momentum[term.dofs] -= term.block @ (h * tableau.b @ response.output @ inputs)
-            memory.append(response.memory @ inputs)
+            history.append(response.history @ inputs)
         momentum[operators.without_momentum] = 0
         if not all_finite(operators.comm, momentum.sum() + u.sum()):
             raise SolverError(
@@ -102,20 +102,20 @@ class StageEquations:
                 "makes it grow without bound: check the signs of the forms."
             )
 
-        velocities = (tableau.lagrange([0.0, 1.0]) @ d[:, operators.given]).astype(SCALAR)
-        velocities[:, ~operators.free[operators.given]] = self._boundary_velocities
-        if first.given is None:
-            first = replace(first, given=velocities[0])
-        last = VertexState(end, u, momentum, velocities[1], tuple(memory))
+        velocities = (tableau.lagrange([0.0, 1.0]) @ d[:, operators.kinematic_dofs]).astype(SCALAR)
+        velocities[:, ~operators.free[operators.kinematic_dofs]] = self._boundary_velocities
+        if first.kinematic_velocity is None:
+            first = replace(first, kinematic_velocity=velocities[0])
+        last = VertexState(end, u, momentum, velocities[1], tuple(history))
         slab = SlabPolynomial(first, d, last, self._step)
         slab.moments = self.moments
         return slab, force
 
 
 def responses(operators: Operators, step: Step) -> list[SlabResponse]:
-    """What each term with a memory does on a slab."""
+    """What each term with a history does on a slab."""
     tableau = step.tableau
-    return [slab_response(term.transfer, tableau, step.length) for term in operators.memory.terms]
+    return [slab_response(term.transfer, tableau, step.length) for term in operators.history.terms]
 
 
 def _seen_moments(

@@ -56,7 +56,7 @@ class LinearStepper:
                     state, operators.stiffness @ state.u if force is None else force
                 )
             d = self._solver.solve(
-                operators.operator, step.tableau, step, rhs, shots=operators.shots, overwrite=True
+                operators.pencil, step.tableau, step, rhs, shots=operators.shots, overwrite=True
             )
             with timed(info, "update"):
                 slab, force = equations.update(state, d)

@@ -21,7 +21,7 @@ from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
-from stwave_dolfinx.spatial.nonlinear import Point
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.tableau import GaussTableau
 
 _VELOCITY_RTOL, _MOST_JACOBIANS = 1e-13, 8
@@ -37,10 +37,10 @@ class VelocityRecovery:
         self, operators: Operators, start: Start, solvers: LinearSolvers, info: Info
     ) -> None:
         self._mass, self._terms, self._start = operators.mass, operators.nonlinear, start
-        self._given, self._massless = operators.given, operators.massless.dofs
+        self._kinematic_dofs, self._massless = operators.kinematic_dofs, operators.massless.dofs
         self._shots, single = operators.shots, operators.single or operators
-        self._block = single.operator.of_matrix(
-            single.first["mass"], single.free & ~single.massless.dofs
+        self._block = single.pencil.of_matrix(
+            single.linearised["mass"], single.free & ~single.massless.dofs
         )
         self._solvers, self._info, self._symmetry = solvers, info, operators.symmetry
         self._solver: BlockSolver | None = None
@@ -78,9 +78,9 @@ class VelocityRecovery:
         after = after and terms is not None and terms.momentum_varies
         if after not in known:
             velocity, rhs = np.zeros(len(state.u), SCALAR), state.momentum
-            velocity[self._given] = state.given
+            velocity[self._kinematic_dofs] = state.kinematic_velocity
             if terms and terms.has_momentum:
-                guess = Point(self._start.beside(state.t, after), state.u, velocity)
+                guess = PhasePoint(self._start.beside(state.t, after), state.u, velocity)
                 known[after] = self._iterated(guess, rhs)
             else:
                 if any_rank(self._mass.comm, velocity.any()):
@@ -88,7 +88,7 @@ class VelocityRecovery:
                 known[after] = velocity + self._solve(rhs)
         return known[after]
 
-    def _iterated(self, point: Point, momentum: NDArray) -> NDArray:
+    def _iterated(self, point: PhasePoint, momentum: NDArray) -> NDArray:
         """The v with M v + m(u, v, t) = momentum. The Jacobian is renewed if it has to be."""
         terms, velocity = self._terms, point.v
         assert terms is not None
@@ -116,7 +116,7 @@ class VelocityRecovery:
         units = np.where(self._massless | (mass == 0), 1, abs(mass)) ** -0.5
         return FieldTest(self._block, units, velocity, _VELOCITY_RTOL)
 
-    def _renew(self, point: Point) -> bool:
+    def _renew(self, point: PhasePoint) -> bool:
         """Go on with the Jacobian at a point, if that is finite."""
         assert self._terms is not None
         if matrices := self._terms.linearised({"mass": self._mass}, point):
@@ -128,12 +128,15 @@ class VelocityRecovery:
         self, state: VertexState, change: StateVariation, changes: Changes, after: bool = False
     ) -> Variation:
         """The change of what `at` gives."""
-        terms, given = self._terms, change.given.spread(self._given, len(state.u))
+        terms, given = (
+            self._terms,
+            change.kinematic_velocity.spread(self._kinematic_dofs, len(state.u)),
+        )
         rhs = change.momentum - changes.matrix("mass", lambda: self.at(state, after)[None])
         rhs -= given.through(self._mass)
         if not (terms and terms.has_momentum):
             return given + rhs.passed(self._solve_row)
-        point = Point(self._start.beside(state.t, after), state.u, self.at(state, after))
+        point = PhasePoint(self._start.beside(state.t, after), state.u, self.at(state, after))
         rhs -= terms.variation("m", [point], change.u, given, changes.controls)
         product = as_map(
             lambda v: v.through(self._mass) + terms.variation("m", [point], ZERO, v, None)

@@ -15,7 +15,7 @@ from stwave_dolfinx.scheme.massless.stepper import correction_for
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 from stwave_dolfinx.scheme.nonlinear.tangent import LinearisedSolver
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.history import MemoryTerm
+from stwave_dolfinx.scheme.slabs.history import HistoryTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.slabs.stages import responses, seen_variation
 from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
@@ -83,13 +83,15 @@ class Tangent:
         self, state: VertexState, step: Step, slab: SlabPolynomial, change: StateVariation
     ) -> SlabVariation:
         """The change of the slab that a stepper has made from a state, given that of the state."""
-        first, is_initial = change, state.given is None
+        first, is_initial = change, state.kinematic_velocity is None
         for _ in range(1 + is_initial) if self._correction else ():  # as `ConsistentStepper` does
             assert self._correction is not None
             state, first = self._correction.variation(state, step, first, self.changes)
         d, last = self._stages(step, slab, first)
         if is_initial:
-            first = first._replace(given=step.tableau.lagrange(0.0) @ self._on_given(d))
+            first = first._replace(
+                kinematic_velocity=step.tableau.lagrange(0.0) @ self._on_kinematic_dofs(d)
+            )
         else:
             first = first._replace(momentum=change.momentum)
         return SlabVariation(slab, (first, d, last), self._velocity, self.changes)
@@ -99,7 +101,7 @@ class Tangent:
     ) -> tuple[Variation, StateVariation]:
         operators, changes, tableau, h = self._operators, self.changes, step.tableau, step.length
         a, b, d, A = tableau.a, tableau.b, slab.stage_derivatives, operators.stiffness
-        terms = list(zip(operators.memory.terms, responses(operators, step), strict=True))
+        terms = list(zip(operators.history.terms, responses(operators, step), strict=True))
         top = step.degree + operators.massless.has_constraints
         moments = changes.load(slab.first.t, slab.last.t, top)
         moments = seen_variation(operators, self._data.load, tableau, moments)
@@ -109,7 +111,7 @@ class Tangent:
             changes.matrix("damping", lambda: d),
             changes.matrix("stiffness", lambda: slab.first.u + h * a @ d),
         ]
-        for (term, R), x in zip(terms, slab.first.memory, strict=True):
+        for (term, R), x in zip(terms, slab.first.history, strict=True):
             output = partial(_output, term, R.output, x, d)
             forces.append(changes.matrix(term.name, output))
         force = total(forces)
@@ -122,7 +124,7 @@ class Tangent:
                 np.column_stack([np.ones_like(b), -h * tableau.row_sums]) @ start,
                 tableau.load_weights @ moments,
                 -changes.matrix("mass", lambda: d),
-                -h * a @ (force + operators.memory.force_variation(pasts, first.memory)),
+                -h * a @ (force + operators.history.force_variation(pasts, first.history)),
             ]
         )
         stages, impulse = self._solved(step, slab, first, rhs)
@@ -133,19 +135,19 @@ class Tangent:
         losses = [impulse, h * b @ force, h * (first.u + mean).through(A)]
         if operators.damping is not None:
             losses.append(change.through(operators.damping))
-        memory = []
-        for (term, R), past in zip(terms, first.memory, strict=True):
+        history = []
+        for (term, R), past in zip(terms, first.history, strict=True):
             inputs = stacked([past, term.restricted(stages)], [term.depth, step.degree])
             losses.append(term.force(h * b @ R.output @ inputs))
-            memory.append(R.memory @ inputs)
+            history.append(R.history @ inputs)
         momentum = first.momentum + moments.row(0, step.degree + 1) - total(losses)
         u, momentum = first.u + change, operators.has_momentum * momentum
         if operators.nonlinear and operators.has_bare_momentum:
             end, v = self._data.start.end_of(slab), tableau.lagrange(1.0) @ stages
             own = operators.nonlinear.variation("m", [end], u, v, changes.controls)
             momentum += ~operators.has_momentum * own
-        given = tableau.lagrange(1.0) @ self._on_given(stages)
-        return stages, StateVariation(u, momentum, given, tuple(memory))
+        given = tableau.lagrange(1.0) @ self._on_kinematic_dofs(stages)
+        return stages, StateVariation(u, momentum, given, tuple(history))
 
     def _solved(
         self, step: Step, slab: SlabPolynomial, first: StateVariation, rhs: Variation
@@ -154,7 +156,7 @@ class Tangent:
         operators, d = self._operators, slab.stage_derivatives
         if not operators.nonlinear:
             solve = partial(
-                self._solver.solve, operators.operator, step.tableau, step, shots=operators.shots
+                self._solver.solve, operators.pencil, step.tableau, step, shots=operators.shots
             )
             return rhs.passed(solve), ZERO
         equations = NonlinearEquations(operators, self._data, slab.first, step)
@@ -162,12 +164,12 @@ class Tangent:
         stages = (rhs - known).passed(partial(self._linearised.solve, equations, d))
         return stages, impulse + equations.variation(d, ZERO, stages, None)[1]
 
-    def _on_given(self, stages: Variation) -> Variation:
+    def _on_kinematic_dofs(self, stages: Variation) -> Variation:
         operators = self._operators
         if not any_rank(operators.comm, operators.massless.dofs.any()):
             return ZERO  # boundary values hold no control
-        return stages.on(operators.given, len(operators.free))
+        return stages.on(operators.kinematic_dofs, len(operators.free))
 
 
-def _output(term: MemoryTerm, response: NDArray, memory: NDArray, d: NDArray) -> NDArray:
-    return term.spread(response @ term.inputs(memory, d))
+def _output(term: HistoryTerm, response: NDArray, history: NDArray, d: NDArray) -> NDArray:
+    return term.spread(response @ term.inputs(history, d))

@@ -15,18 +15,18 @@ class StateVariation(NamedTuple):
 
     u: Variation
     momentum: Variation
-    given: Variation
-    memory: tuple[Variation, ...]
+    kinematic_velocity: Variation
+    history: tuple[Variation, ...]
 
     def flat(self) -> list[Variation]:
         """All its parts."""
-        return [self.u, self.momentum, self.given, *self.memory]
+        return [self.u, self.momentum, self.kinematic_velocity, *self.history]
 
     @staticmethod
     def from_flat(parts: Sequence[Variation]) -> "StateVariation":
         """The inverse."""
-        u, momentum, given, *memory = parts
-        return StateVariation(u, momentum, given, tuple(memory))
+        u, momentum, given, *history = parts
+        return StateVariation(u, momentum, given, tuple(history))
 
 
 class Changes(NamedTuple):
