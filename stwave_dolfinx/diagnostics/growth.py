@@ -9,6 +9,7 @@ from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 # A check costs about half a slab, so it is made once in so many.
@@ -46,14 +47,14 @@ class GrowthCheck:
         elif not (terms and (terms.varies or terms.has_force)):  # which may feed the motion
             self._measure = _Sizes(operators, data)
 
-    def see(self, slab: SlabPolynomial, is_last: bool) -> str:
+    def see(self, result: StepResult, is_last: bool) -> str:
         """Take the next slab, or pass over one that was seen. Returns any warning."""
-        moments, slab.moments = slab.moments, None
+        slab = result.slab
         if self._measure is None or slab.last.t <= self._reached:
             return ""
         self._count, self._reached = self._count + 1, slab.last.t
         with np.errstate(all="ignore"):
-            self._measure.add(slab, moments)
+            self._measure.add(result)
             finding = (is_last or self._count % _PERIOD == 0) and self._measure.finding(slab)
         if not finding:
             return ""
@@ -100,11 +101,15 @@ class _Balance:
         # This rank's parts: the work, its magnitudes, and what may add to the root of the energy.
         self._work = self._traffic = self._kicks = self._most_work = 0.0
 
-    def add(self, slab: SlabPolynomial, moments: NDArray | None) -> None:
+    def add(self, result: StepResult) -> None:
+        slab, moments = result.slab, result.load_moments
         operators, d, p = self._operators, slab.stage_derivatives, slab.degree
         if self._start is None:
             self._start = self._first_energy(slab.first)
-        work = 0.0 if self._potential else slab.force_work
+        work = 0.0
+        if result.forces and not self._potential:
+            velocities = operators.free * [point.v for point in result.forces.points]
+            work = -np.vdot(result.forces.weights[:, None] * velocities, result.forces.values).real
         if moments is not None:
             velocity = slab.tableau.derivative_modes @ d[:, self._data.load.support]
             work += np.vdot(velocity, moments[:p]).real
@@ -197,7 +202,8 @@ class _Sizes:
         self._inputs: list[NDArray | float] = [0.0, 0.0]  # of the load and of the boundary values
         self._given = self._reference = np.zeros(0)
 
-    def add(self, slab: SlabPolynomial, moments: NDArray | None) -> None:
+    def add(self, result: StepResult) -> None:
+        slab, moments = result.slab, result.load_moments
         if moments is not None:
             self._inputs[0] += abs(moments).sum(axis=0)
         if self._data.boundary.depends_on_time:

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.diagnostics.growth import GrowthCheck
+from stwave_dolfinx.diagnostics.instability import instability_in
+from stwave_dolfinx.diagnostics.projection import warn_of_large_projection
 from stwave_dolfinx.diagnostics.resolution import ResolutionWarnings
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
@@ -31,6 +34,7 @@ class SlabChecks:
         self,
         operators: Operators,
         data: Data,
+        first: VertexState,
         time: TimeSpace | AdaptiveTime,
         may_grow: bool,
         report: Callable[[str], None] = warn,
@@ -39,24 +43,23 @@ class SlabChecks:
         self._end = time.vertices[-1] if isinstance(time, TimeSpace) else time.end
         self._resolution = isinstance(time, TimeSpace) and ResolutionWarnings(operators, data, time)
         self._growth, self._is_zero = not may_grow and GrowthCheck(operators, data), True
-        self._is_stable = True
+        self._is_stable, self._operators, self._first = True, operators, first
 
-    def see(self, slab: SlabPolynomial) -> None:
+    def see(self, result: StepResult) -> None:
         """Take the next slab."""
+        slab = result.slab
+        if slab.first.t == self._first.t and self._operators.massless.has_constraints:
+            warn_of_large_projection(self._operators, self._first, slab)
         is_last = slab.last.t == self._end
         if self._resolution:
             self._resolution.report(slab.last.t)
         for wave in self._incident:
             wave.check(slab.first.t, slab.last.t, slab.degree, is_last)
-        if self._growth and (finding := self._growth.see(slab, is_last)):
+        if self._growth and (finding := self._growth.see(result, is_last)):
             self._report(finding)
-        if slab.is_outrun and self._is_stable:
+        if self._is_stable and (finding := instability_in(self._operators, result)):
             self._is_stable = False
-            self._report(
-                f"the slabs do not resolve an instability: from t = {slab.first.t:.6g}, a force "
-                "drives the motion away faster than they can follow, so the result is wrong from "
-                "there. The solution may blow up. Use shorter slabs or AdaptiveTime."
-            )
+            self._report(finding)
         if self._is_zero:
             arrays = slab.first.u, slab.last.u, slab.stage_derivatives
             self._is_zero = not any_rank(self._comm, any(array.any() for array in arrays))

@@ -21,7 +21,8 @@ from stwave_dolfinx.scheme.data import Data, Start, read_data
 from stwave_dolfinx.scheme.massless.stepper import consistent
 from stwave_dolfinx.scheme.nonlinear.stepper import NonlinearStepper
 from stwave_dolfinx.scheme.operators import Operators, assemble_operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.scheme.slabs.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.spaces.blocks import are_same
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
@@ -75,7 +76,7 @@ class Backend:
         steps: Iterable[Step],
         solver: StageSolver,
         info: Info,
-    ) -> Iterator[SlabPolynomial]:
+    ) -> Iterator[StepResult]:
         """The slabs of steps that are known in advance."""
         return march_steps(self.stepper(operators, data, solver, info), state, steps)
 

@@ -24,7 +24,8 @@ from stwave_dolfinx.scheme.kronecker import (
 )
 from stwave_dolfinx.scheme.massless.stepper import consistent
 from stwave_dolfinx.scheme.operators import Operators, assemble_operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.scheme.slabs.stepper import march_steps
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import Step
@@ -133,7 +134,7 @@ class KroneckerBackend(Backend):
         steps: Iterable[Step],
         solver: StageSolver,
         info: Info,
-    ) -> Iterator[SlabPolynomial]:
+    ) -> Iterator[StepResult]:
         """See `Backend`."""
         info.solver, steps = "KroneckerSolver", list(steps)
         stepper = KroneckerStepper(operators, data, steps, not self.may_grow, self._options, info)

@@ -22,7 +22,8 @@ from stwave_dolfinx.results.storage import require_room_for_slabs
 from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.initial import first_state, initial_point
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import FixedSteps
@@ -154,7 +155,7 @@ class _Job:
             self.start, self.end = _interval(time, state)
         require_same(self._comm, "state.t", self.start)
 
-    def march(self) -> Iterator[SlabPolynomial]:
+    def march(self) -> Iterator[StepResult]:
         """Assemble now, and solve the slabs on demand."""
         time, backend, first = self._time, self.backend, self._discretise()
         operators, data = self._operators, self._data
@@ -166,7 +167,7 @@ class _Job:
         solver = backend.solvers.for_slabs(operators.pencil, steps.workload, self.info)
         return backend.march(operators, data, first, steps.after(self.start), solver, self.info)
 
-    def slabs(self, polynomials: Iterator[SlabPolynomial]) -> Iterator[Slab]:
+    def slabs(self, polynomials: Iterator[StepResult]) -> Iterator[Slab]:
         """The slabs of a whole run, as users see them."""
         yield from self._checked(polynomials, self._checks)
         self.backend.solvers.finish()
@@ -210,23 +211,26 @@ class _Job:
             )
             self._run = Run(problem, *parts, _interval(self._time, None), state is not None)
             history = state.history if state else None
-            return first_state(problem, *parts, self.end, state is not None, history)
+            self._first = first_state(problem, *parts, self.end, state is not None, history)
+            return self._first
 
-    def _checked(self, slabs: Iterator[SlabPolynomial], checks: SlabChecks) -> Iterator[Slab]:
+    def _checked(self, slabs: Iterator[StepResult], checks: SlabChecks) -> Iterator[Slab]:
         """Pass the slabs on, and look for changed coefficients."""
         coefficients = self._data.coefficients
         coefficients.require_unchanged(_CHANGED)
         with progress_bar(self._comm, self._progress) as show:
-            for slab in slabs:
-                t = slab.last.t
+            for result in slabs:
+                t = result.slab.last.t
                 show((t - self.start) / (self.end - self.start), f"t = {t:.4g} of {self.end:.4g}")
-                checks.see(slab)
-                yield Slab(slab, self._run)
+                checks.see(result)
+                yield Slab(result.slab, self._run)
                 if t != self.end:
                     coefficients.require_unchanged(_CHANGED)
 
     def _new_checks(self, report: Callable[[str], None] = warn) -> SlabChecks:
-        return SlabChecks(self._operators, self._data, self._time, self.backend.may_grow, report)
+        return SlabChecks(
+            self._operators, self._data, self._first, self._time, self.backend.may_grow, report
+        )
 
 
 def _interval(time: TimeSpace | AdaptiveTime, state: State | None) -> tuple[float, float]:

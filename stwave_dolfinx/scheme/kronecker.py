@@ -18,7 +18,8 @@ from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.temporal.polynomials import lobatto
 from stwave_dolfinx.temporal.schedule import Step
@@ -90,7 +91,7 @@ class KroneckerStepper:
         self._solved: deque[tuple[StageEquations, NDArray]] = deque()
         self._lu: PetscFactorisation | None = None
 
-    def step(self, state: VertexState, step: Step) -> SlabPolynomial:
+    def step(self, state: VertexState, step: Step) -> StepResult:
         if not self._solved:
             self._solve_batch(state, self._batches.pop(0))
         equations, nodal_values = self._solved.popleft()

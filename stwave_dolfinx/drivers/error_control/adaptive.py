@@ -18,7 +18,8 @@ from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.schedule import Step, Workload
@@ -77,11 +78,11 @@ class ErrorControl:
     def _zeros(self) -> NDArray:
         return np.zeros((4, len(self._operators.pencil.fields)))
 
-    def march(self) -> Iterator[SlabPolynomial]:
+    def march(self) -> Iterator[StepResult]:
         """Slabs whose local errors each meet the tolerance."""
         yield from self._pass(self._time.rtol, self._pilot(), accumulate=False)
 
-    def passes(self) -> Iterator[Iterator[SlabPolynomial]]:
+    def passes(self) -> Iterator[Iterator[StepResult]]:
         """Marches with ever tighter tolerances. The whole error of the last one meets `rtol`."""
         rtol, degree = self._time.rtol, self._time.degree
         tolerance, size, errors = rtol, self._pilot(), []
@@ -112,7 +113,7 @@ class ErrorControl:
             while state.t < self._time.end:
                 end, length = self._next_slab(state.t)
                 try:
-                    slab = self._advance(state, end, length, self._time.degree + 1, _LOW_RTOL)
+                    slab = self._advance(state, end, length, self._time.degree + 1, _LOW_RTOL).slab
                 except NotConverged:
                     # Shorter slabs would follow a blow-up, whose size would loosen the tolerance.
                     if length < _SHORTEST_PILOT * self._time.max_length:
@@ -125,7 +126,7 @@ class ErrorControl:
 
         return sum(islice(squares(), _PILOT_SLABS), self._zeros()[0]) / self._duration
 
-    def _pass(self, tolerance: float, size: NDArray, accumulate: bool) -> Iterator[SlabPolynomial]:
+    def _pass(self, tolerance: float, size: NDArray, accumulate: bool) -> Iterator[StepResult]:
         """One march. If `accumulate`, the higher degree keeps its own state and sees all error."""
         degree, sizes = self._time.degree, self._sizes
         self._size, self._error, self._noise, self._largest_ratio = self._zeros()
@@ -134,8 +135,11 @@ class ErrorControl:
         while low_state.t < self._time.end:
             end, length = self._next_slab(low_state.t)
             try:
-                low = self._advance(low_state, end, length, degree, _LOW_RTOL * tolerance)
-                high = self._advance(high_state, end, length, degree + 1, _HIGH_RTOL * tolerance)
+                result = self._advance(low_state, end, length, degree, _LOW_RTOL * tolerance)
+                high = self._advance(
+                    high_state, end, length, degree + 1, _HIGH_RTOL * tolerance
+                ).slab
+                low = result.slab
             except NotConverged as failure:
                 try:
                     sizes.reject(low_state.t, length)
@@ -162,7 +166,7 @@ class ErrorControl:
                 sizes.accept(end, length, ratio)
             self._size, self._largest_ratio = seen, np.maximum(self._largest_ratio, ratios)
             low_state, high_state = low.last, (high if accumulate else low).last
-            yield low
+            yield result
 
     @contextmanager
     def _naming_blow_up(self, ratio: float) -> Iterator[None]:
@@ -188,7 +192,7 @@ class ErrorControl:
 
     def _advance(
         self, state: VertexState, end: float, length: float, degree: int, rtol: float
-    ) -> SlabPolynomial:
+    ) -> StepResult:
         # A level's length recurs exactly; one that was cut short by a stop has the times' rounding.
         uncertainty = 0.0 if length == self._sizes.length else min(self._resolution, 1e-3 * length)
         step = Step(end, degree, length, uncertainty, rho_inf=self._time.rho_inf)

@@ -86,7 +86,7 @@ def error_estimate(
     # The solve's own tolerances are part of the error too.
     tight = (step._replace(rtol=DEFAULT_RTOL) for step in steps.after(time.vertices[0]))
     pairs = zip(slabs, march_steps(stepper, first, tight), strict=True)
-    square = sum(low.length * distance(high, low) for low, high in pairs)
+    square = sum(low.length * distance(high.slab, low) for low, high in pairs)
     backend.solvers.finish()
     return math.sqrt(square)
 

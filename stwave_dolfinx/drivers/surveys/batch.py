@@ -20,6 +20,7 @@ from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.data import read_load
 from stwave_dolfinx.scheme.initial import first_variation
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.scheme.tangent.slab import Tangent
 from stwave_dolfinx.scheme.tangent.variations import StateVariation
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
@@ -136,13 +137,13 @@ class Batch:
         slabs = medium.backend.march(
             self._operators, self._data, state, steps, medium.solver, medium.info
         )
-        for step, slab in zip(steps, slabs, strict=True):
+        for step, result in zip(steps, slabs, strict=True):
             if state.t == self._checked_until:
                 self._checked_until = step.end
                 for checks in self._checks:
-                    checks.see(slab)
-            yield Marched(state, step, slab)
-            state, slab.moments = slab.last, None
+                    checks.see(result)
+            yield Marched(state, step, result.slab)
+            state = result.slab.last
 
     def _reversed(
         self, first: int, stop: int, state: VertexState | None, room: int
@@ -173,11 +174,11 @@ class _ShotChecks:
         data = replace(
             medium.data, load=BatchLoad(medium.data.load, [own], size), incident=incident
         )
-        self._checks = SlabChecks(medium.operators, data, medium.time, medium.backend.may_grow)
+        self._checks = SlabChecks(
+            medium.operators, data, medium.first, medium.time, medium.backend.may_grow
+        )
         self._places = whole.places(shots * np.arange(size)[data.load.support] + shot, shots * size)
 
-    def see(self, slab: SlabPolynomial) -> None:
-        view = slab.of_shot(*self._shot)
-        view.force_work, view.is_outrun = slab.force_work, slab.is_outrun
-        view.moments = None if slab.moments is None else slab.moments[:, self._places]
-        self._checks.see(view)
+    def see(self, result: StepResult) -> None:
+        moments = None if result.load_moments is None else result.load_moments[:, self._places]
+        self._checks.see(StepResult(result.slab.of_shot(*self._shot), moments, result.forces))

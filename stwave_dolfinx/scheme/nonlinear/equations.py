@@ -1,17 +1,19 @@
 """The stage equations with the terms m and f, formula (24) of docs/method.md."""
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import ForceSamples, StepResult
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.matrices import Assembler
@@ -111,35 +113,19 @@ class NonlinearEquations:
         m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")
         return self._weights["m"] @ m + self._weights["f"] @ f, self._impulse_weights @ f
 
-    def update(self, d: NDArray) -> SlabPolynomial:
-        """The slab with these stage derivatives."""
+    def update(self, d: NDArray) -> StepResult:
+        """Complete the slab that has these stage derivatives."""
         operators = self.operators
         self._require_same_massless(d)
-        forces = self._terms.at(points := self.points(d, self._nodes), "f")[1]
-        work = -np.vdot(operators.free * d, self._impulse_weights * self._at_nodes["v"].T @ forces)
-        slab = self._linear.update(self.first, d, self._impulse_weights @ forces)[0]
-        slab.force_work, slab.is_outrun = work.real, self._is_outrun(points, forces)
+        points = self.points(d, self._nodes)
+        forces = ForceSamples(points, self._terms.at(points, "f")[1], self._impulse_weights)
+        linear, _ = self._linear.update(self.first, d, forces.weights @ forces.values)
+        slab = linear.slab
         if operators.has_bare_momentum:
-            rows = operators.without_momentum
-            slab.last.momentum[rows] = self._terms.momentum(self._start.end_of(slab))[rows]
-        return slab
-
-    def _is_outrun(self, points: list[PhasePoint], forces: NDArray) -> bool:
-        """Whether f drives the motion away at a rate above 2p / h, which no slab can follow."""
-        operators, shift = self.operators, self.step.length / (2 * self.step.degree)
-        motion = (points[-1].u - points[0].u) * (operators.free & ~operators.massless.dofs)
-        # The secant is cheap, but takes a load for an instability. So the Jacobian decides.
-        secant = operators.linearised["mass"].diagonal * motion + shift**2 * (
-            forces[-1] - forces[0]
-        )
-        if reduce(operators.comm, np.vdot(motion, secant).real) >= 0:
-            return False
-        if (matrices := operators.matrices_at(points[-1])) is None:
-            return False
-        K = operators.pencil_of(matrices)
-        has_sign = K.is_symmetric or len(K.fields) == 1
-        work = reduce(K.comm, np.vdot(motion, K.apply(K.weights(shift), motion)).real)
-        return has_sign and bool(work < 0)
+            bare = self._terms.momentum(self._start.end_of(slab))
+            momentum = np.where(operators.has_momentum, slab.last.momentum, bare)
+            slab = replace(slab, last=replace(slab.last, momentum=momentum))
+        return StepResult(slab, linear.load_moments, forces)
 
     def _require_same_massless(self, d: NDArray) -> None:
         """The dofs without mass are sorted once, at the start of the run."""

@@ -17,7 +17,8 @@ from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 from stwave_dolfinx.scheme.nonlinear.newton import newton
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.temporal.schedule import Step
 
 # A Jacobian is kept while a slab takes no more iterations than this, or not many more than a
@@ -41,7 +42,7 @@ class NonlinearStepper:
         self._fresh_count = self._age = self._renewals = 0
         self._latest: list[tuple[float, NDArray]] = []
 
-    def step(self, state: VertexState, step: Step) -> SlabPolynomial:
+    def step(self, state: VertexState, step: Step) -> StepResult:
         """See `Stepper`. A slab that does not converge raises NotConverged."""
         with fair_threads(), np.errstate(all="ignore"):
             with timed(self._info, "load"):
@@ -59,9 +60,9 @@ class NonlinearStepper:
                     "forms are finite."
                 )
             with timed(self._info, "update"):
-                slab = equations.update(outcome.x)
-        self._latest = [*self._latest[-3:], (step.end, slab.derivative(1.0))]
-        return slab
+                result = equations.update(outcome.x)
+        self._latest = [*self._latest[-3:], (step.end, result.slab.derivative(1.0))]
+        return result
 
     def _velocity(self, state: VertexState) -> NDArray:
         """A guess at the velocity: that of a recent slab which ended there, or of the start."""

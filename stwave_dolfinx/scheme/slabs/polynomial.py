@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.temporal.schedule import Step
+from stwave_dolfinx.temporal.tableau import GaussTableau
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,29 +32,40 @@ class VertexState:
         return self.mapped(lambda array: array[..., shot::shots])
 
 
+@dataclass(frozen=True, eq=False)
 class SlabPolynomial:
-    """u(τ) of formula (3) in docs/method.md, with the stage derivatives as rows.
+    """u(τ) on one slab, by formula (3) of docs/method.md. It does not change once it is made.
 
     Attributes:
-        moments, force_work: Those of the load, and this rank's part of the work of f, for the check
-            of the energy. It drops the moments.
-        is_outrun: Whether an instability is too fast for it.
+        first, last: The states at its two vertices.
+        stage_derivatives: ∂u/∂t at the stages, as the array (degree, owned dofs).
+        step: The step that it was solved for.
     """
 
-    moments: NDArray | None = None
-    force_work, is_outrun = 0.0, False
+    first: VertexState
+    stage_derivatives: NDArray
+    last: VertexState
+    step: Step
 
-    def __init__(
-        self, first: VertexState, stage_derivatives: NDArray, last: VertexState, step: Step
-    ) -> None:
-        self.first, self.stage_derivatives, self.last = first, stage_derivatives, last
-        self.length, self.degree = step.length, step.degree
-        self.tableau, self._step = step.tableau, step
+    @property
+    def length(self) -> float:
+        """The slab's nominal length."""
+        return self.step.length
+
+    @property
+    def degree(self) -> int:
+        """The degree in time."""
+        return self.step.degree
+
+    @property
+    def tableau(self) -> GaussTableau:
+        """The tableau of the slab's equations."""
+        return self.step.tableau
 
     def of_shot(self, shot: int, shots: int) -> "SlabPolynomial":
-        """A view of one shot of a batch, without its moments."""
+        """A view of one shot of a batch."""
         first, last = self.first.of_shot(shot, shots), self.last.of_shot(shot, shots)
-        return SlabPolynomial(first, self.stage_derivatives[:, shot::shots], last, self._step)
+        return SlabPolynomial(first, self.stage_derivatives[:, shot::shots], last, self.step)
 
     def local_time(self, times: ArrayLike) -> NDArray:
         """Times as points τ of [0, 1]."""

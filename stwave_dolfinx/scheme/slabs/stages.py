@@ -13,6 +13,7 @@ from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.temporal.polynomials import legendre
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import GaussTableau
@@ -67,7 +68,7 @@ class StageEquations:
 
     def update(
         self, first: VertexState, d: NDArray, impulse: NDArray | None = None
-    ) -> tuple[SlabPolynomial, NDArray]:
+    ) -> tuple[StepResult, NDArray]:
         """The slab with these stage derivatives, which it takes over, by (6) and (7); and A u₁.
 
         Args:
@@ -107,9 +108,7 @@ class StageEquations:
         if first.kinematic_velocity is None:
             first = replace(first, kinematic_velocity=velocities[0])
         last = VertexState(end, u, momentum, velocities[1], tuple(history))
-        slab = SlabPolynomial(first, d, last, self._step)
-        slab.moments = self.moments
-        return slab, force
+        return StepResult(SlabPolynomial(first, d, last, self._step), self.moments), force
 
 
 def responses(operators: Operators, step: Step) -> list[SlabResponse]:

@@ -12,7 +12,8 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.temporal.schedule import Step
 
@@ -20,18 +21,18 @@ from stwave_dolfinx.temporal.schedule import Step
 class Stepper(Protocol):
     """All that a driver needs of the scheme. Methods are collective."""
 
-    def step(self, state: VertexState, step: Step) -> SlabPolynomial:
+    def step(self, state: VertexState, step: Step) -> StepResult:
         """The slab that starts from the state, which is not changed."""
 
 
 def march_steps(
     stepper: Stepper, state: VertexState, steps: Iterable[Step]
-) -> Iterator[SlabPolynomial]:
+) -> Iterator[StepResult]:
     """Take the steps one after another."""
     for step in steps:
-        slab = stepper.step(state, step)
-        state = slab.last
-        yield slab
+        result = stepper.step(state, step)
+        state = result.slab.last
+        yield result
 
 
 class LinearStepper:
@@ -42,7 +43,7 @@ class LinearStepper:
         self._solver, self._info = solver, info
         self._forces: WeakKeyDictionary[VertexState, NDArray] = WeakKeyDictionary()
 
-    def step(self, state: VertexState, step: Step) -> SlabPolynomial:
+    def step(self, state: VertexState, step: Step) -> StepResult:
         """See `Stepper`."""
         operators, info = self._operators, self._info
         with fair_threads(), np.errstate(over="ignore", invalid="ignore"):
@@ -59,6 +60,6 @@ class LinearStepper:
                 operators.pencil, step.tableau, step, rhs, shots=operators.shots, overwrite=True
             )
             with timed(info, "update"):
-                slab, force = equations.update(state, d)
-        self._forces[slab.last] = force
-        return slab
+                result, force = equations.update(state, d)
+        self._forces[result.slab.last] = force
+        return result

@@ -1,0 +1,35 @@
+"""Whether a nonlinear force drives the motion away faster than a slab can follow."""
+
+import numpy as np
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.slabs.result import StepResult
+
+
+@np.errstate(all="ignore")
+def instability_in(operators: Operators, result: StepResult) -> str:
+    """A warning if the motion grows at a rate above 2p / h in this slab, or else "". Collective."""
+    slab, forces = result.slab, result.forces
+    if forces is None:
+        return ""
+    shift = slab.length / (2 * slab.degree)
+    first, last = forces.points[0], forces.points[-1]
+    motion = (last.u - first.u) * (operators.free & ~operators.massless.dofs)
+    # The secant is cheap, but takes a load for an instability. So the Jacobian decides.
+    inertia = operators.linearised["mass"].diagonal * motion
+    secant = inertia + shift**2 * (forces.values[-1] - forces.values[0])
+    if reduce(operators.comm, np.vdot(motion, secant).real) >= 0:
+        return ""
+    if (matrices := operators.matrices_at(last)) is None:
+        return ""
+    pencil = operators.pencil_of(matrices)
+    work = reduce(pencil.comm, np.vdot(motion, pencil.apply(pencil.weights(shift), motion)).real)
+    has_sign = pencil.is_symmetric or len(pencil.fields) == 1
+    if not (has_sign and work < 0):
+        return ""
+    return (
+        f"the slabs do not resolve an instability: from t = {slab.first.t:.6g}, a force drives the "
+        "motion away faster than they can follow, so the result is wrong from there. The solution "
+        "may blow up. Use shorter slabs or AdaptiveTime."
+    )
