@@ -9,7 +9,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.solvers import Solver
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.problem.statement import Statement

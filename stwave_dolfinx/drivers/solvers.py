@@ -5,8 +5,8 @@ from typing import Any, Literal, TypeVar
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx.drivers.backend import Backend
-from stwave_dolfinx.linalg import choice
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.methods import choice
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL, LinearSolvers
 
 Self = TypeVar("Self", bound="Solver")

@@ -3,13 +3,13 @@
 from functools import partial
 
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx.linalg import choice, costs
-from stwave_dolfinx.linalg.choice import DIRECT, ITERATIVE, Choice
 from stwave_dolfinx.linalg.direct.method import DirectMethod
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
-from stwave_dolfinx.linalg.method import Method
+from stwave_dolfinx.linalg.methods import choice, costs
+from stwave_dolfinx.linalg.methods.choice import DIRECT, ITERATIVE, Choice
+from stwave_dolfinx.linalg.methods.options import INNER_PREFIXES, Options
+from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
 from stwave_dolfinx.linalg.systems.cache import SystemCache
 from stwave_dolfinx.linalg.systems.stage_solver import SlabRun, StageSolver

@@ -14,7 +14,7 @@ from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR, Matrix, petsc_matrix
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators

@@ -26,7 +26,7 @@ from scipy import sparse
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx.linalg import choice
+from stwave_dolfinx.linalg.methods import choice
 
 pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:the slabs do not resolve")]
 MUMPS = {"pc_factor_mat_solver_type": "mumps"}

@@ -34,10 +34,10 @@ from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.errors import IterationFailed
-from stwave_dolfinx.linalg import choice, costs
 from stwave_dolfinx.linalg.direct.fronts import Fronts
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
 from stwave_dolfinx.linalg.iterative.preconditioners import PetscPreconditioner
+from stwave_dolfinx.linalg.methods import choice, costs
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.systems import cache
 

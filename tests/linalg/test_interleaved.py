@@ -15,7 +15,6 @@ from ufl import dx, grad, inner
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat_petsc import option_was_read
 from stwave_dolfinx._core.matrix import Matrix
-from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.iterative import interleaved, method
 from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
@@ -23,8 +22,9 @@ from stwave_dolfinx.linalg.iterative.method import IterativeMethod, KernelSystem
 from stwave_dolfinx.linalg.iterative.parts import Part
 from stwave_dolfinx.linalg.iterative.triangle import Triangle
 from stwave_dolfinx.linalg.kernels.lanes import aligned
+from stwave_dolfinx.linalg.methods import costs
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
-from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.products import side_by_side as products
 from stwave_dolfinx.linalg.scaling import scaling_of
 
@@ -242,7 +242,7 @@ def test_gradients_save_iterations_on_edge_elements(cell, family, degree, single
 def test_the_slab_before_gives_a_first_guess(monkeypatch):
     problem, time = struck(square(8, 3)), stw.TimeSpace.uniform(0.5, 20, 4)
     ours = solved(problem, time, rtol=1e-9).info.iterations
-    monkeypatch.setattr("stwave_dolfinx.linalg.iteration.first_guess", lambda *_: None)
+    monkeypatch.setattr("stwave_dolfinx.linalg.systems.iteration.first_guess", lambda *_: None)
     assert ours < 0.9 * solved(problem, time, rtol=1e-9).info.iterations
 
 

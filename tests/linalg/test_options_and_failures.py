@@ -18,8 +18,8 @@ from stwave_dolfinx._core.matrix import petsc_matrix
 from stwave_dolfinx.linalg.direct import petsc_factor
 from stwave_dolfinx.linalg.direct.groups import GroupOperator
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
-from stwave_dolfinx.linalg.failures import out_of_memory
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.methods.failures import out_of_memory
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 from stwave_dolfinx.linalg.systems.cache import SystemCache
 

@@ -24,8 +24,8 @@ from scipy.integrate import solve_ivp
 from ufl import ds, dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx.linalg.anderson import anderson
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
+from stwave_dolfinx.linalg.nonlinear.anderson import anderson
 from stwave_dolfinx.scheme.nonlinear import stepper
 
 real_only = pytest.mark.skipif(IS_COMPLEX, reason="Nonlinear needs a real PETSc build")

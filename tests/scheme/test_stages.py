@@ -12,8 +12,8 @@ from stwave_dolfinx._core.collective import largest
 from stwave_dolfinx.linalg.direct import method
 from stwave_dolfinx.linalg.iterative import krylov
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Term
-from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.temporal.schedule import Step

@@ -90,7 +90,7 @@ def test_a_singular_mass_is_named(fits, monkeypatch):
     mass = inner(s.u, s.w) * dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 3})
     solution = stw.solve(wave(s, mass=mass, bcs=[], v0=1.0), TIME)
     assert solution.sample([(0.3, 0.4)], [2.0]) == pytest.approx(2)
-    monkeypatch.setattr("stwave_dolfinx.linalg.choice.factorisations_fit", lambda *_: fits)
+    monkeypatch.setattr("stwave_dolfinx.linalg.methods.choice.factorisations_fit", lambda *_: fits)
     for call in (solution.energy, lambda: solution.state, lambda: solution.velocity(1.0)):
         with pytest.raises(stw.SolverError, match="mass matrix is singular"):
             call()

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.drivers.backend import Backend
-from stwave_dolfinx.linalg.choice import DIRECT
 from stwave_dolfinx.linalg.kernels.lanes import MOST_SHOTS
+from stwave_dolfinx.linalg.methods.choice import DIRECT
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.coefficients import snapshot_of

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import largest, on_all_ranks
-from stwave_dolfinx.linalg.failures import singular
+from stwave_dolfinx.linalg.methods.failures import singular
 from stwave_dolfinx.linalg.scaling import Scaling
 
 # A solve that misses a known solution by more than this is of no use.

@@ -16,9 +16,9 @@ from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx.linalg.direct.factorisation import WORST_ERROR, Request, TrialSolve
 from stwave_dolfinx.linalg.direct.fronts import Fronts, by_planes, with_late_zero_pivots
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, is_small
-from stwave_dolfinx.linalg.failures import out_of_memory
 from stwave_dolfinx.linalg.kernels import build, lanes
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.methods.failures import out_of_memory
+from stwave_dolfinx.linalg.methods.options import Options
 
 # A factorisation without pivoting is kept if it leaves a relative residual below this.
 _WORST_RESIDUAL = 1e-12

@@ -9,15 +9,15 @@ from petsc4py import PETSc
 
 from stwave_dolfinx._core.collective import any_rank, raise_on_all
 from stwave_dolfinx._core.machine import free_memory
-from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.factorisation import Factorisation, Factoriser, Request
 from stwave_dolfinx.linalg.direct.frontal import FrontalFactoriser
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, Groups, group_count, is_small
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactoriser
 from stwave_dolfinx.linalg.direct.superlu import SuperLUFactoriser
-from stwave_dolfinx.linalg.failures import out_of_memory
+from stwave_dolfinx.linalg.methods import costs
+from stwave_dolfinx.linalg.methods.failures import out_of_memory
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
 # The first one that suits a system is used. The last one suits all.

@@ -15,8 +15,13 @@ from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR, petsc_matrix
 from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve, solve_columns
 from stwave_dolfinx.linalg.direct.groups import GroupOperator
-from stwave_dolfinx.linalg.failures import divergence, out_of_memory, petsc_failures, singular
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.methods.failures import (
+    divergence,
+    out_of_memory,
+    petsc_failures,
+    singular,
+)
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
 # Values of INFOG(1). In the factorisation PETSc passes them on without raising.

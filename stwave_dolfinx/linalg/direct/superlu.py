@@ -9,8 +9,8 @@ from scipy.sparse.linalg import splu
 
 from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve, solve_columns
 from stwave_dolfinx.linalg.direct.groups import GroupOperator, is_small
-from stwave_dolfinx.linalg.failures import out_of_memory, singular
-from stwave_dolfinx.linalg.options import Options
+from stwave_dolfinx.linalg.methods.failures import out_of_memory, singular
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
 

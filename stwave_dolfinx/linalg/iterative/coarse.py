@@ -10,11 +10,11 @@ from scipy import sparse
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.csr import rows_where
 from stwave_dolfinx._core.matrix import Matrix, rows_of
-from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.direct.method import DirectMethod
 from stwave_dolfinx.linalg.iterative.preconditioners import Multigrid
+from stwave_dolfinx.linalg.methods import costs
+from stwave_dolfinx.linalg.methods.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.operator import Operator, Term
-from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.scaling import scaling_of
 
 _OPTIONS_PREFIX = INNER_PREFIXES["coarse"]

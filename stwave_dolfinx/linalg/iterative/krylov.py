@@ -14,14 +14,14 @@ from petsc4py import PETSc
 from stwave_dolfinx._core.collective import norm
 from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.linalg.failures import divergence
 from stwave_dolfinx.linalg.iterative.preconditioners import (
     Multigrid,
     PetscPreconditioner,
     Preconditioner,
 )
+from stwave_dolfinx.linalg.methods.failures import divergence
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling, mean_modulus
 
 # The first one that suits an operator is used. The last one suits all.

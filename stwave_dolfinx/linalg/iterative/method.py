@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import IterationFailed, SolverError, logger
-from stwave_dolfinx.linalg import costs
-from stwave_dolfinx.linalg.failures import petsc_failures
 from stwave_dolfinx.linalg.iterative.coarse import coarse_space
 from stwave_dolfinx.linalg.iterative.gradients import WithGradients
 from stwave_dolfinx.linalg.iterative.interleaved import InterleavedSystems
@@ -18,9 +16,11 @@ from stwave_dolfinx.linalg.iterative.parts import MOST_TERMS
 from stwave_dolfinx.linalg.iterative.triangle import Triangle
 from stwave_dolfinx.linalg.kernels import build
 from stwave_dolfinx.linalg.kernels.lanes import MOST_LANES
-from stwave_dolfinx.linalg.method import ShiftedSystems
+from stwave_dolfinx.linalg.methods import costs
+from stwave_dolfinx.linalg.methods.failures import petsc_failures
+from stwave_dolfinx.linalg.methods.options import Options
+from stwave_dolfinx.linalg.methods.protocols import ShiftedSystems
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling, mean_modulus
 
 # A matrix with fewer entries stays in the cache, where single precision gains little.

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.matrix import petsc_matrix
-from stwave_dolfinx.linalg import costs
+from stwave_dolfinx.linalg.methods import costs
+from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
 

@@ -6,7 +6,7 @@ from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import Singular, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads, free_memory
-from stwave_dolfinx.linalg.method import Method
+from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 from stwave_dolfinx.temporal.schedule import Step

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, SolverError, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.linalg.failures import add_advice
-from stwave_dolfinx.linalg.iteration import Iteration
+from stwave_dolfinx.linalg.methods.failures import add_advice
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.systems.cache import SystemCache
+from stwave_dolfinx.linalg.systems.iteration import Iteration
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import Tableau
 

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx.linalg.direct.method import FactorisedSystems
-from stwave_dolfinx.linalg.iteration import Iteration
-from stwave_dolfinx.linalg.method import Method
+from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.products.batch import for_shots, of_all_shots
 from stwave_dolfinx.linalg.products.combination import Combiner
-from stwave_dolfinx.linalg.refinement import Refinement
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
+from stwave_dolfinx.linalg.systems.iteration import Iteration
+from stwave_dolfinx.linalg.systems.refinement import Refinement
 from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE, diagonal_form, schur_form
 from stwave_dolfinx.temporal.tableau import Tableau
 

@@ -10,10 +10,10 @@ from stwave_dolfinx._core.collective import all_finite, any_rank
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import free_memory
 from stwave_dolfinx._core.matrix import petsc_matrix
-from stwave_dolfinx.linalg import costs
-from stwave_dolfinx.linalg.anderson import FieldTest, Outcome, relative
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
-from stwave_dolfinx.linalg.options import INNER_PREFIXES, Options
+from stwave_dolfinx.linalg.methods import costs
+from stwave_dolfinx.linalg.methods.options import INNER_PREFIXES, Options
+from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest, Outcome, relative
 from stwave_dolfinx.linalg.scaling import Scaling
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
 

@@ -11,7 +11,7 @@ from stwave_dolfinx._core.errors import NotConverged
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx._core.variation import Variation
-from stwave_dolfinx.linalg.anderson import FieldTest
+from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.loads.load import Load

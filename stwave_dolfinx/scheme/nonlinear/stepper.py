@@ -10,7 +10,7 @@ from stwave_dolfinx._core.collective import all_finite
 from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.linalg.anderson import FieldTest, Outcome, anderson
+from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest, Outcome, anderson
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import ZERO, Variation, as_map
-from stwave_dolfinx.linalg.anderson import FieldTest, solve_linear
+from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest, solve_linear
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations

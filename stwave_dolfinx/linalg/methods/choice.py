@@ -8,8 +8,8 @@ import numpy as np
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx._core.machine import free_memory
-from stwave_dolfinx.linalg import costs
 from stwave_dolfinx.linalg.iterative.method import suits_kernels
+from stwave_dolfinx.linalg.methods import costs
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import mean_modulus
 from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE

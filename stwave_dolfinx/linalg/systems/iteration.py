@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx.linalg.auto_tolerance import allowed_residual, top_mode
-from stwave_dolfinx.linalg.first_guess import first_guess
-from stwave_dolfinx.linalg.refinement import Goal, Refinement
+from stwave_dolfinx.linalg.systems.auto_tolerance import allowed_residual, top_mode
+from stwave_dolfinx.linalg.systems.first_guess import first_guess
+from stwave_dolfinx.linalg.systems.refinement import Goal, Refinement
 
 # Where nothing is known yet, a pass with the automatic tolerance aims at this relative residual.
 _FIRST_AIM = 1e-5

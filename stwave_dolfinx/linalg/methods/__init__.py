@@ -1,0 +1,1 @@
+"""What the direct and the iterative method have in common, and the choice between them."""

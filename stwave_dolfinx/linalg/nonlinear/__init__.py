@@ -1,0 +1,1 @@
+"""Iterations for nonlinear equations, given their residual and a way to solve with a Jacobian."""
