@@ -15,13 +15,10 @@ _LARGE_CHANGE = 0.05
 _AT_REST = 1e-6
 
 
-    """Compare the change that the projection made with the motion of the first slab.
+def warn_of_large_projection(
     operators: Operators, given: VertexState, slab: SlabPolynomial
 ) -> None:
-    """Compare the change from the given state to the first slab's with that slab's motion.
-
-    Collective.
-    """
+    """Compare what the projection changed with the motion of the first slab. Collective."""
     first, last, h = slab.first, slab.last, slab.length
     rows, columns = scaling_of(operators.pencil, h)
     moves = operators.free & ~operators.massless.algebraic
