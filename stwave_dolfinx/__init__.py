@@ -17,7 +17,6 @@ except ModuleNotFoundError as error:
     ) from error
 
 from stwave_dolfinx._core.errors import SolverError, WaveWarning
-from stwave_dolfinx._core.expressions import time_derivative
 from stwave_dolfinx.drivers.error_control.estimate import error_estimate
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
@@ -38,6 +37,7 @@ from stwave_dolfinx.problem.periodic import Periodic
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.sources import PointSource, Source, ricker
 from stwave_dolfinx.problem.tied import Tied
+from stwave_dolfinx.problem.time_constant import time_derivative
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.observers.envelope import Envelope
 from stwave_dolfinx.results.observers.integrals import Integrals

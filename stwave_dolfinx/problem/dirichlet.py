@@ -13,9 +13,9 @@ from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import unwrapped
 from stwave_dolfinx.problem.callables import takes_time
+from stwave_dolfinx.problem.checks.facets_like_dofs import warn_of_false_facets
 from stwave_dolfinx.problem.checks.forms import checked_value
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks
-from stwave_dolfinx.problem.checks.slips import warn_of_false_facets
 from stwave_dolfinx.spaces.blocks import Space, block_containing, single_space, spaces_of
 
 

@@ -10,10 +10,10 @@ from dolfinx.mesh import Mesh
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx._core.expressions import check_time_constant, contains
-from stwave_dolfinx.problem.checks import forms as checks
+from stwave_dolfinx._core.expressions import contains
+from stwave_dolfinx.problem.checks.forgotten_time import warn_of_forgotten_time
+from stwave_dolfinx.problem.checks.forms import check_precision, checked_form, warn_of_missing_tags
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
-from stwave_dolfinx.problem.checks.slips import warn_of_forgotten_time
 from stwave_dolfinx.problem.checks.submeshes import require_inside, warn_of_parents_facets
 from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.convolution import Convolution
@@ -21,6 +21,7 @@ from stwave_dolfinx.problem.dirichlet import Dirichlet, checked_bc
 from stwave_dolfinx.problem.loads import Loads, checked_loads
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.pml import PML
+from stwave_dolfinx.problem.time_constant import check_time_constant
 from stwave_dolfinx.spaces.blocks import (
     are_same,
     is_blocked,
@@ -70,7 +71,7 @@ class Statement:
         pml: PML | None = None,
         nonlinear: Nonlinear | None = None,
     ) -> None:
-        if (mass := checks.checked_form("mass", matrices["mass"], rank=2)) is None:
+        if (mass := checked_form("mass", matrices["mass"], rank=2)) is None:
             raise ValueError("mass is zero.")
         convolutions = listed(convolutions)
         self.space = space_of_forms(mass, _forms_in([*matrices.values(), *convolutions, nonlinear]))
@@ -81,7 +82,7 @@ class Statement:
         self.nonlinear: Nonlinear | None = None
         with on_all_ranks(self.mesh.comm):
             for space in self.spaces:
-                checks.check_precision(space)
+                check_precision(space)
             if t is not None:
                 check_time_constant(t)
             self.matrices = self._checked_matrices(matrices)
@@ -144,7 +145,7 @@ class Statement:
 
     def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
         for name, form in forms:
-            checks.warn_of_missing_tags(name, form, self.mesh.comm)
+            warn_of_missing_tags(name, form, self.mesh.comm)
             if is_blocked(self.space):
                 require_inside(name, form, self.on_space.entity_maps, self.symbols)
 
@@ -204,7 +205,7 @@ class Statement:
     def _checked_matrices(self, given: dict[str, Any]) -> dict[str, ufl.Form]:
         forms = {}
         for name, value in given.items():
-            if value is None or (form := checks.checked_form(name, value, rank=2)) is None:
+            if value is None or (form := checked_form(name, value, rank=2)) is None:
                 continue
             if name == "mass" and contains(form, self.t):
                 raise ValueError(

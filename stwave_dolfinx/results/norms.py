@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx._core.expressions import coefficients, time_derivative
+from stwave_dolfinx._core.expressions import coefficients
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.problem.checks.forms import checked_value
+from stwave_dolfinx.problem.time_constant import time_derivative
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial

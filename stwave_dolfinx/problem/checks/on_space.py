@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
-from stwave_dolfinx.problem.checks import forms as checks
+from stwave_dolfinx.problem.checks.forms import check_coefficients, check_tags, checked_value
 from stwave_dolfinx.spaces.blocks import (
     Space,
     arguments_of,
@@ -35,9 +35,9 @@ class SpaceChecks(NamedTuple):
                     f"{name} has a test or trial function of another space or mesh. All forms "
                     "must use one FunctionSpace object, or the arguments of one MixedFunctionSpace."
                 )
-        checks.check_tags(name, form)
+        check_tags(name, form)
         has_submeshes = has_members or self.entity_maps is not None
-        checks.check_coefficients(name, form, spaces[0], self.t, other_meshes=has_submeshes)
+        check_coefficients(name, form, spaces[0], self.t, other_meshes=has_submeshes)
 
     def require_subspace(self, name: str, space: fem.FunctionSpace) -> None:
         """Raise unless it is the problem's space, a member, or a view of one."""
@@ -61,12 +61,12 @@ class SpaceChecks(NamedTuple):
 
     def checked_value(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
         """The value of a field on one block."""
-        return self.on_member(name, checks.checked_value(name, value, space), space)
+        return self.on_member(name, checked_value(name, value, space), space)
 
     def on_member(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
         """The same for a value whose kind and shape are checked."""
         value = on_mesh(value, space.ufl_domain()) if is_blocked(self.space) else value
-        checks.check_coefficients(name, value, space, self.t)
+        check_coefficients(name, value, space, self.t)
         return value
 
 

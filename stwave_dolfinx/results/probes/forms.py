@@ -15,7 +15,12 @@ from stwave_dolfinx._core.expressions import coefficients, contains, is_view
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.problem.callables import naming_errors
-from stwave_dolfinx.problem.checks import forms as checks
+from stwave_dolfinx.problem.checks.forms import (
+    check_coefficients,
+    check_tags,
+    checked_form,
+    warn_of_missing_tags,
+)
 from stwave_dolfinx.problem.checks.submeshes import require_inside
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.results.observation import Samples
@@ -49,7 +54,7 @@ class FormProbe:
                 raise ValueError("form returned no form.")
             self.items = [self._checked(item) for item in each(given)]
         for item in self.items:
-            checks.warn_of_missing_tags("form", item, layout.comm)
+            warn_of_missing_tags("form", item, layout.comm)
         self._is_used = [
             any(contains(f, x) for f in self.items for x in own) for own in self._unknowns
         ]
@@ -65,7 +70,7 @@ class FormProbe:
         maps, t = problem.compiler.options.get("entity_maps"), problem.statement.t
         for form in self.items:
             with on_all_ranks(problem.layout.comm):
-                checks.check_coefficients(
+                check_coefficients(
                     "form", form, self._layout.spaces[0], t, other_meshes=maps is not None
                 )
             if is_blocked(problem.statement.space):
@@ -136,12 +141,12 @@ class FormProbe:
         return np.concatenate([layout.owned_dofs(block) for block in blocks])
 
     def _checked(self, given: Any) -> ufl.Form:
-        form = checks.checked_form("what form returns", given, rank=0)
+        form = checked_form("what form returns", given, rank=0)
         if any(is_view(other, symbol) for other in coefficients(form) for symbol in self._symbols):
             raise ValueError("form takes a part by .sub or .split. Use ufl.split or indexing.")
         if form is None or not any(contains(form, symbol) for symbol in self._symbols):
             raise ValueError("form returned a form that depends on neither of its arguments.")
-        checks.check_tags("form", form)
+        check_tags("form", form)
         return form
 
     def _prepared(self, problem: CompiledProblem) -> tuple[Functionals, dict[str, Reading]]:

@@ -1,70 +1,19 @@
-"""Warnings of arguments that are valid, but are probably not what the user meant."""
+"""The warning of indices that were passed as facets, but look like dofs or tags."""
 
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, compute_incident_entities, compute_midpoints, exterior_facet_indices
 from numpy.typing import NDArray
-from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx._core.expressions import coefficients, contains, roots
 
-_NONLINEAR = (
-    classes.MathFunction,
-    classes.BesselFunction,
-    classes.Atan2,
-    classes.Power,
-    classes.Abs,
-    classes.MinValue,
-    classes.MaxValue,
-    classes.Condition,
-)
 _IN_PLACE_OF_DOFS = {
     "Dirichlet": "pass them as dofs=",
     "Tied": "pass their facets, as from mesh.locate_entities",
 }
-
-
-def warn_of_forgotten_time(
-    data: list[tuple[str, Any]], matrices: Iterable[ufl.Form], unknowns: Sequence[Any] = ()
-) -> None:
-    """Look for a Constant that is zero, and is more than a factor, in data without a `t`.
-
-    Args:
-        unknowns: Functions that stand for the solution. A Constant beside them may be an offset.
-    """
-    materials = [constant for form in matrices for constant in coefficients(form)]
-    for name, item in data:
-        for constant in coefficients(item):
-            is_zero = isinstance(constant, fem.Constant) and np.array_equal(constant.value, 0)
-            is_material = any(constant is other for other in materials)
-            if is_zero and not is_material and _is_nonlinear_in(item, constant, unknowns):
-                warn(
-                    f"{name} is a function of a Constant that is zero, and does not change in "
-                    "time. If that Constant is the time, pass it to WaveProblem as t=. If it is "
-                    "not, pass a new Constant as t= to end this warning."
-                )
-                return
-
-
-def _is_nonlinear_in(item: Any, constant: fem.Constant, unknowns: Sequence[Any]) -> bool:
-    for node in (node for root in roots(item) for node in unique_pre_traversal(root)):
-        if not isinstance(node, (*_NONLINEAR, classes.Product, classes.Division)):
-            continue
-        if any(contains(node, unknown) for unknown in unknowns):
-            continue
-        found = [contains(operand, constant) for operand in node.ufl_operands]
-        if isinstance(node, _NONLINEAR) and any(found):
-            return True
-        if found[-1] and (found[0] or isinstance(node, classes.Division)):
-            return True
-    return False
 
 
 def warn_of_false_facets(owner: str, space: fem.FunctionSpace, given: Any, facets: NDArray) -> None:
