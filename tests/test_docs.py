@@ -40,6 +40,13 @@ def test_links_lead_to_files():
 
 
 @pytest.mark.serial
+def test_the_source_files_of_the_method_exist():
+    for page in ("README.md", "docs/method.md"):
+        paths = re.findall(r"`(stwave_dolfinx/[\w/]+\.py)`", (ROOT / page).read_text("utf-8"))
+        assert paths and [path for path in paths if not (ROOT / path).exists()] == []
+
+
+@pytest.mark.serial
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
     for name in stw.__all__:

@@ -1,4 +1,17 @@
-"""Continuous piecewise polynomials in time, and their matrices."""
+"""Continuous piecewise polynomials in time, and the temporal matrices of Zank's method.
+
+The method is from M. Zank, "Higher-Order Space-Time Continuous Galerkin Methods for the Wave
+Equation". Its matrix is K = −M ⊗ A_t + A ⊗ M̃_t, formula (2) of docs/method.md.
+
+    Here    In the paper               In the code
+    A_t     A_{h_t}                    TimeSpace.stiffness_matrix
+    M̃_t     M̃_{h_t}                    TimeSpace.mass_matrix
+    Π       Q_{h_t}^{p−1, disc}        the Gauss rule of p points, in temporal_matrix
+    φ_m     φ_m^p                      the Lagrange basis of TimeSpace.nodes
+    N       N_t                        the number of slabs
+    M, A    M_{h_x}, A_{h_x}           the forms `mass` and `stiffness` of a WaveProblem
+    K       K_h, with time outermost   kronecker_matrix
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +25,8 @@ from stwave_dolfinx.temporal.tableau import gauss_tableau
 
 class TimeSpace:
     """Continuous functions that are polynomials of one degree on each slab.
+
+    This is the space S_{h_t}^p(0, T) of Zank's paper.
 
     Args:
         vertices: The increasing times at which the slabs begin and end.
@@ -30,17 +45,20 @@ class TimeSpace:
 
     def __init__(self, vertices: ArrayLike, degree: int, *, rho_inf: float = 1.0) -> None:
         self._degree, self._rho_inf = checked_degree(degree), checked_rho_inf(rho_inf)
-        self._vertices = times = arguments.time_array("vertices", vertices)
+        times = arguments.time_array("vertices", vertices)
         if len(times) < 2:
             raise ValueError(f"vertices must hold at least two times, not {len(times)}.")
         lengths = np.diff(times)
         tiny = instants.EPSILON * np.maximum(abs(times[:-1]), abs(times[1:]))
-        for i in np.flatnonzero(lengths <= 4 * tiny)[:1]:
+        too_short = np.flatnonzero(lengths <= 4 * tiny)
+        if too_short.size:
+            i = too_short[0]
             fault = "unsorted" if lengths[i] < 0 else "repeated"
             raise ValueError(
                 f"vertices must increase by more than rounding, but are {fault}: "
                 f"vertex {i} is {times[i]} and vertex {i + 1} is {times[i + 1]}."
             )
+        self._vertices = times
 
     @classmethod
     def uniform(
@@ -80,14 +98,22 @@ class TimeSpace:
         )
 
     def stiffness_matrix(self) -> sparse.csr_array:
-        """A_t = ∫ φ′_m φ′_n, with the rows n = 0 … pN − 1 and the columns m = 1 … pN."""
+        """The temporal stiffness matrix A_t[n, m] = ∫ φ′_m φ′_n, which is Zank's A_{h_t}.
+
+        It has the rows n = 0 … pN − 1 and the columns m = 1 … pN.
+        """
         return temporal_matrix(self, trial=1, test=1)[:, 1:]
 
     def mass_matrix(self, *, stabilised: bool = True) -> sparse.csr_array:
-        """M̃_t = ∫ φ_m Πφ_n, or M_t without the projection Π. Rows and columns as in A_t."""
+        """The stabilised temporal mass matrix M̃_t[n, m] = ∫ φ_m Πφ_n, which is Zank's M̃_{h_t}.
+
+        It has the rows n = 0 … pN − 1 and the columns m = 1 … pN. Π is the L² projection on
+        discontinuous polynomials of degree p − 1. `stabilised=False` leaves Π out, and gives M_t.
+        """
         return temporal_matrix(self, stabilised=stabilised)[:, 1:]
 
     def _subdivided(self, fractions: NDArray) -> NDArray[np.float64]:
+        """The times at these fractions of each slab, followed by the last vertex."""
         inner = self._vertices[:-1, None] + np.outer(np.diff(self._vertices), fractions)
         return np.append(inner, self._vertices[-1])
 
@@ -100,14 +126,14 @@ class TimeSpace:
 
 
 def checked_rho_inf(rho_inf: float) -> float:
-    """`rho_inf` as a number from 0 to 1."""
+    """Return `rho_inf` as a float. Raise unless it lies between 0 and 1."""
     if not 0 <= arguments.finite("rho_inf", rho_inf) <= 1:
         raise ValueError(f"rho_inf must lie between 0 and 1, not {rho_inf}.")
     return float(rho_inf)
 
 
 def checked_interval(start: float, end: float) -> tuple[float, float]:
-    """`start` and `end` as finite times in that order."""
+    """Return `start` and `end` as floats. Raise unless they are finite, and in that order."""
     if arguments.finite("end", end) <= arguments.finite("start", start):
         raise ValueError(f"end must be later than start, but start is {start} and end is {end}.")
     return float(start), float(end)
@@ -116,8 +142,17 @@ def checked_interval(start: float, end: float) -> tuple[float, float]:
 def temporal_matrix(
     time: TimeSpace, *, trial: int = 0, test: int = 0, stabilised: bool = True
 ) -> sparse.csr_array:
-    """∫ φ_m φ_n with the given derivatives on each, for n = 0 … pN − 1 and m = 0 … pN."""
-    p, lengths = time.degree, np.diff(time.vertices)
+    """Assemble ∫ φ_m φ_n dt, with derivatives on the trial function φ_m or the test function φ_n.
+
+    Args:
+        trial, test: The order of the derivative on each, 0 or 1.
+        stabilised: Whether φ_n is projected by Π, which is Zank's Q_{h_t}^{p−1, disc}.
+
+    Returns:
+        The rows n = 0 … pN − 1 and the columns m = 0 … pN. Column 0 acts on the initial value.
+    """
+    p = time.degree
+    lengths = np.diff(time.vertices)
     # Π drops the Legendre mode that vanishes at p Gauss points, so that rule applies it.
     nodes, weights = gauss(p if stabilised else p + 1)
     tableau = gauss_tableau(p)

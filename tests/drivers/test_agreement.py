@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.mesh import exterior_facet_indices
 from problems import (
     WORLD,
     complex_only,
@@ -106,19 +107,41 @@ def test_ranks_without_cells_or_free_dofs(cells, degree):
     assert gap(probe(stw.solve(problem, TIME)), probe(expected)) < 1e-11
 
 
+def whole(part):
+    """A distributed PETSc matrix as a dense array, on every rank."""
+    part.assemble()
+    offsets, columns, values = part.getValuesCSR()
+    rows = sparse.csr_array((values, columns, offsets), (len(offsets) - 1, part.size[1]))
+    return sparse.vstack(WORLD.allgather(rows)).toarray()
+
+
+def test_formula_2_of_the_manual_with_dirichlet_dofs():
+    s = square(3)
+    s.V.mesh.topology.create_connectivity(1, 2)
+    dofs = fem.locate_dofs_topological(s.V, 1, exterior_facet_indices(s.V.mesh.topology))
+    K = whole(stw.kronecker_matrix(wave(s, bcs=[stw.Dirichlet(s.V, dofs=dofs)]), TIME))
+
+    M, A = (whole(assemble_matrix(fem.form(form))) for form in (s.mass, s.stiffness))
+    A_t, M_t = TIME.stiffness_matrix(), TIME.mass_matrix()
+    formula = (-sparse.kron(M, A_t) + sparse.kron(A, M_t)).toarray()
+    held = np.concatenate(WORLD.allgather(s.V.dofmap.index_map.local_to_global(dofs)))
+    is_free = np.repeat(~np.isin(np.arange(len(M)), held), A_t.shape[0])
+    assert is_free.any() and not is_free.all()
+    expected = np.where(np.outer(is_free, is_free), formula, np.eye(len(formula)))
+    assert gap(K, expected) < 1e-14
+
+    # The paper has the temporal factors first, and no rows for the boundary.
+    papers = (-sparse.kron(A_t, M) + sparse.kron(M_t, A)).toarray()
+    by_time = np.arange(len(K)).reshape(len(M), -1).T.ravel()
+    free = np.ix_(is_free[by_time], is_free[by_time])
+    assert gap(K[np.ix_(by_time, by_time)][free], papers[free]) < 1e-14
+
+
 @pytest.mark.parametrize("stabilised", [True, False])
 def test_kronecker_matrix_is_the_papers(stabilised):
     s = square(2)
     matrix = stw.kronecker_matrix(wave(s, bcs=[]), TIME, stabilised=stabilised)
-
-    def whole(part):
-        offsets, columns, values = part.getValuesCSR()
-        rows = sparse.csr_array((values, columns, offsets), (len(offsets) - 1, part.size[1]))
-        return sparse.vstack(WORLD.allgather(rows)).toarray()
-
     mass, stiffness = (assemble_matrix(fem.form(form)) for form in (s.mass, s.stiffness))
-    mass.assemble()
-    stiffness.assemble()
     expected = np.kron(whole(stiffness), TIME.mass_matrix(stabilised=stabilised).toarray())
     expected -= np.kron(whole(mass), TIME.stiffness_matrix().toarray())
     assert gap(whole(matrix), expected) < 1e-14
