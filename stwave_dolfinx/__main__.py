@@ -18,17 +18,20 @@ _BOUND = 1e-8
 
 
 def _report() -> list[str]:
+    """The versions and the build options of the installation, as lines to print."""
     try:
         version = metadata.version("stwave-dolfinx")
     except metadata.PackageNotFoundError:
         version = "not installed"
     packages = ("mumps", "superlu_dist", "hypre")
+    first_line = MPI.Get_library_version().strip("\0").split("\n")[0]
+    mpi_version = " ".join(first_line.split(",")[0].split())
     facts = {
         "stwave-dolfinx": version,
         "Python": sys.version.split()[0],
         "DOLFINx": dolfinx.__version__,
         "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "MPI": " ".join(MPI.Get_library_version().strip("\0").split("\n")[0].split(",")[0].split()),
+        "MPI": mpi_version,
         "scalar type": np.dtype(PETSc.ScalarType),
         "index type": np.dtype(PETSc.IntType),
         "ranks": MPI.COMM_WORLD.size,
@@ -38,6 +41,7 @@ def _report() -> list[str]:
 
 
 def _problem() -> tuple[stw.WaveProblem, ufl.core.expr.Expr]:
+    """A small problem on the unit square, and its solution, which the scheme gets exactly."""
     domain = mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
     V = fem.functionspace(domain, ("Lagrange", 2))
     u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -62,7 +66,9 @@ def main() -> int:
             print(line, flush=True)
 
     show("\n".join(_report()))
-    (problem, exact), time, status = _problem(), stw.TimeSpace.uniform(1.0, 4, 4), 0
+    problem, exact = _problem()
+    time = stw.TimeSpace.uniform(1.0, 4, 4)
+    status = 0
     for solver in (stw.DirectSolver(), stw.IterativeSolver(), stw.KroneckerSolver()):
         try:
             with solver:
@@ -70,7 +76,8 @@ def main() -> int:
             verdict = f"{'ok' if error < _BOUND else 'WRONG'}, error {error:.0e}"
         except stw.SolverError as failure:
             verdict = f"FAILED: {failure}"
-        status |= not verdict.startswith("ok")
+        if not verdict.startswith("ok"):
+            status = 1
         show(f"{type(solver).__name__:16} {verdict}")
     return status
 

@@ -1,1 +1,1 @@
-"""Errors, agreement between ranks, and the differences between DOLFINx versions."""
+"""What all packages use: errors, checks, reductions, matrices, and the versions of DOLFINx."""

@@ -1,4 +1,4 @@
-"""Checks of plain arguments, with messages that name them."""
+"""Checks of plain arguments. Each takes the argument's name, for its error messages."""
 
 import copy
 import math
@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 T = TypeVar("T")
 # A Gauss rule costs the cube of its points to make, and a form's code holds them all.
-_MOST_DEGREE, _MOST_POINTS = 10_000, 100_000
+_MOST_DEGREE = 10_000
+_MOST_POINTS = 100_000
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
-    """`value` as an integer of at least `minimum`."""
+    """Return `value` as an int. Raise unless it is an integer of at least `minimum`."""
     wanted = "a positive integer" if minimum == 1 else f"an integer of at least {minimum}"
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be {wanted}, not {value!r}.")
@@ -24,7 +25,7 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def quadrature_degree(value: Any, dimension: int = 1, name: str = "quadrature_degree") -> int:
-    """`value` as the degree of a rule that can be made, on a cell of some dimension."""
+    """Return `value` as an int. Raise if a rule of that degree and dimension would be too large."""
     most = min(_MOST_DEGREE, 2 * int(_MOST_POINTS ** (1 / max(dimension, 1))))
     if integer(name, value, minimum=0) > most:
         raise ValueError(
@@ -34,7 +35,7 @@ def quadrature_degree(value: Any, dimension: int = 1, name: str = "quadrature_de
 
 
 def finite(name: str, value: Any) -> float:
-    """`value` as a finite real number."""
+    """Return `value` as a float. Raise unless it is a finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = unmasked(name, value).item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -45,41 +46,42 @@ def finite(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
-    """`value` as a finite number above zero."""
+    """Return `value` as a float. Raise unless it is finite and above zero."""
     if finite(name, value) <= 0:
         raise ValueError(f"{name} must be positive, not {value}.")
     return float(value)
 
 
 def fraction(name: str, value: Any) -> float:
-    """`value` as a number between zero and one, such as a relative tolerance."""
+    """Return `value` as a float. Raise unless 0 < value < 1, as for a relative tolerance."""
     if positive(name, value) >= 1:
         raise ValueError(f"{name} is a relative size and must be below 1, not {value}.")
     return float(value)
 
 
 def unmasked(name: str, values: T) -> T:
-    """`values`, which must have no masked entry, since NumPy would read what is under the mask."""
+    """Return `values`. Raise if an entry is masked, since NumPy would read the number under it."""
     if _is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill them, or leave them out.")
     return values
 
 
 def with_mask(values: Any) -> np.ma.MaskedArray:
-    """`values` as a masked array, with the masks of nested lists at any depth."""
+    """Convert `values` to a masked array, keeping the masks in nested lists of any depth."""
     if isinstance(values, list | tuple) and _is_masked(values):
         return np.ma.stack([with_mask(part) for part in values])
     return np.ma.asarray(values)
 
 
 def _is_masked(values: Any) -> bool:
+    """Whether an array, or any array in nested lists, has a masked entry."""
     if isinstance(values, list | tuple):
         return any(_is_masked(part) for part in values if not isinstance(part, float))
     return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
 
 
 def real_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    """A copy of `values` as finite real numbers, of any shape."""
+    """Return a copy of `values`, of any shape. Raise unless all are finite real numbers."""
     unmasked(name, values)
     try:
         array = np.array(values).astype(np.float64, casting="same_kind")
@@ -94,7 +96,7 @@ def real_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
 
 
 def time_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    """A read-only copy of `values` as a flat array of finite times."""
+    """Return a read-only copy of `values`, of shape (times,). Raise unless all are finite."""
     array = np.atleast_1d(real_array(name, values))
     if array.ndim != 1:
         raise ValueError(f"{name} must be a flat sequence of times, not of shape {array.shape}.")
@@ -103,14 +105,14 @@ def time_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
 
 
 def instance(name: str, value: Any, kind: type[T]) -> T:
-    """`value`, which must be of the class `kind`."""
+    """Return `value`. Raise unless it is an instance of the class `kind`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
     return value
 
 
 def one_of(name: str, value: str, *choices: str) -> str:
-    """`value`, which must be among `choices`."""
+    """Return `value`. Raise unless it is among `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
     return value

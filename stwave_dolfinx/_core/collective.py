@@ -27,12 +27,12 @@ def any_rank(comm: MPI.Comm, condition: object) -> bool:
 
 
 def all_finite(comm: MPI.Comm, *arrays: ArrayLike) -> bool:
-    """Whether no rank has a NaN or inf in them. Collective."""
+    """Whether the arrays are free of NaN and inf on all ranks. Collective."""
     return not any_rank(comm, not all(np.isfinite(array).all() for array in arrays))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
-    """The largest magnitude on any rank, and zero if there is none. Collective."""
+    """The largest magnitude among the values of all ranks, or zero if none has any. Collective."""
     return float(reduce(comm, float(np.abs(values).max(initial=0.0)), MPI.MAX))
 
 
@@ -67,17 +67,21 @@ def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
 
 def raise_on_all(comm: MPI.Comm, error: Exception | None) -> None:
     """Raise on every rank the error of the first rank that has one. Collective."""
-    first = int(reduce(comm, comm.size if error is None else comm.rank, MPI.MIN))
-    if first == comm.size:
+    first_rank = int(reduce(comm, comm.size if error is None else comm.rank, MPI.MIN))
+    if first_rank == comm.size:
         return
-    shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
-    if comm.rank == first and error is not None and type(shared) is type(error):
+    shared = comm.bcast(_portable(error) if comm.rank == first_rank else None, root=first_rank)
+    if comm.rank == first_rank and error is not None and type(shared) is type(error):
         raise error
     raise shared from error
 
 
 def _portable(error: Exception | None) -> Exception:
-    """The error if it survives pickling, and else its message in its nearest built-in class."""
+    """An error that can be sent to other ranks.
+
+    That is a copy if the error survives pickling. Otherwise it is an error of the nearest built-in
+    class, with the same message.
+    """
     with suppress(Exception):
         copy = pickle.loads(pickle.dumps(error))
         if isinstance(copy, Exception) and type(copy) is type(error) and str(copy) == str(error):
@@ -91,20 +95,21 @@ def _portable(error: Exception | None) -> Exception:
 
 
 def group_bounds(size: int, groups: int) -> NDArray[np.int64]:
-    """The first rank of each of `groups` nearly equal groups, followed by `size`."""
-    return -(-np.arange(groups + 1) * size // groups)
+    """Cut `size` ranks into nearly equal groups. Returns the first rank of each, then `size`."""
+    return (np.arange(groups + 1) * size + groups - 1) // groups  # the division rounds up
 
 
 def lasting_communicator(comm: MPI.Comm, groups: int = 1) -> MPI.Intracomm:
-    """This rank's part of `comm` cut into `groups`, made once and never freed. Collective.
+    """The communicator of this rank's group, when `comm` is cut into `groups`. Collective.
 
-    petsc4py keeps dropped objects on their communicator until the ranks next clean up together.
-    On a mesh's own communicator they would be lost with the mesh.
+    It is made once and never freed. petsc4py keeps dropped objects on their communicator until the
+    ranks next clean up together. On a mesh's own communicator they would be lost with the mesh.
     """
     if comm.size == groups:
         return MPI.COMM_SELF
     members, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
-    key = tuple(MPI.Group.Translate_ranks(members, list(range(comm.size)), world)), groups
+    world_ranks = MPI.Group.Translate_ranks(members, list(range(comm.size)), world)
+    key = tuple(world_ranks), groups
     members.Free()
     world.Free()
     if key not in _communicators:

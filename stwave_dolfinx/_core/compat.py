@@ -26,7 +26,10 @@ def vtx_holds(space: fem.FunctionSpace) -> bool:
 
 
 def _vtk_takes_dim() -> bool:
-    """After 0.11 it takes the number of nodes, and no quadrilateral has two."""
+    """Whether `get_vtk_cell_type` takes the cell's dimension, as it does up to DOLFINx 0.11.
+
+    Later it takes the number of nodes, and then fails here, since no quadrilateral has two.
+    """
     try:
         cpp.io.get_vtk_cell_type(CellType.quadrilateral, 2)
     except (RuntimeError, ValueError):
@@ -35,22 +38,25 @@ def _vtk_takes_dim() -> bool:
 
 
 def create_cell_permutations(mesh: Mesh) -> None:
-    """Prepare `get_cell_permutation_info`. After 0.11 that has a name of its own. Collective."""
+    """Compute what `get_cell_permutation_info` returns. Collective."""
     topology = mesh.topology
-    (getattr(topology, "create_cell_permutations", None) or topology.create_entity_permutations)()
+    if hasattr(topology, "create_cell_permutations"):  # after 0.11
+        topology.create_cell_permutations()
+    else:
+        topology.create_entity_permutations()
 
 
 def interpolation_points(space: fem.FunctionSpace) -> NDArray:
-    """The points of the reference cell at which the space's element interpolates."""
+    """The reference points at which the space's element interpolates, of shape (points, tdim)."""
     points = space.element.interpolation_points
     return points() if callable(points) else points
 
 
 def geometry_dofmap(mesh: Mesh) -> NDArray:
-    """The geometry nodes of each cell."""
+    """The indices of each cell's geometry nodes, of shape (cells, nodes per cell)."""
     geometry = mesh.geometry
-    several = isinstance(getattr(geometry, "dofmaps", None), list)
-    return geometry.dofmaps[0] if several else geometry.dofmap
+    has_list = isinstance(getattr(geometry, "dofmaps", None), list)
+    return geometry.dofmaps[0] if has_list else geometry.dofmap
 
 
 def coordinate_element(mesh: Mesh) -> Any:
@@ -70,13 +76,19 @@ def packed_coefficients(form: fem.Form) -> dict[Any, NDArray]:
 
 
 def assemble_scalar(form: fem.Form, coefficients: dict[Any, NDArray] | None) -> complex:
-    """This rank's part of a functional. DOLFINx 0.10's own function drops given coefficients."""
+    """Assemble this rank's part of a scalar form, with packed coefficients if they are given.
+
+    DOLFINx 0.10's own function ignores given coefficients.
+    """
     packed = packed_coefficients(form) if coefficients is None else coefficients
     return cpp.fem.assemble_scalar(unwrapped(form), cpp.fem.pack_constants(unwrapped(form)), packed)
 
 
 def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
-    """A Constant of another mesh that shares the value. DOLFINx has no public way to make one."""
+    """A Constant on `mesh` that shares its value with one on another mesh.
+
+    DOLFINx has no public way to make one.
+    """
     twin = fem.Constant(mesh, constant.value)
     vars(twin)["_cpp_object"] = unwrapped(constant)
     return twin

@@ -30,19 +30,19 @@ class SolverError(RuntimeError):
 
 
 class Singular(SolverError):
-    """A matrix has no inverse, or is so near to that that a known solution is missed."""
+    """A matrix is singular, or so nearly singular that a solve misses a known solution."""
 
 
 class OutOfMemory(SolverError):
-    """A factorisation does not fit."""
+    """A factorisation does not fit into the memory."""
 
 
 class IterationFailed(SolverError):
-    """A Krylov method did not reach its tolerance. That says nothing of the matrix."""
+    """A Krylov method did not reach its tolerance. The matrix may still have an inverse."""
 
 
 class NotConverged(SolverError):
-    """The nonlinear equations of a slab were not solved. A shorter slab may be."""
+    """The nonlinear equations of a slab did not converge. They may on a shorter slab."""
 
 
 class WaveWarning(UserWarning):
@@ -60,7 +60,9 @@ class WaveWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing to the user's line that called into the package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("stwave_dolfinx"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, WaveWarning, stacklevel=level)

@@ -11,7 +11,10 @@ from stwave_dolfinx._core.compat import unwrapped
 
 
 def roots(item: Any) -> list[Any]:
-    """The integrands of a form, or an expression itself. Anything else has none."""
+    """The roots of the UFL trees in `item`: a form's integrands, or an expression itself.
+
+    Anything else, such as a number or a callable, has none.
+    """
     if isinstance(item, ufl.Form):
         return [integral.integrand() for integral in item.integrals()]
     return [item] if isinstance(item, ufl.core.expr.Expr) else []
@@ -19,8 +22,8 @@ def roots(item: Any) -> list[Any]:
 
 def terminals(item: Any) -> list[Any]:
     """The leaves of a form or an expression, each once."""
-    found = {id(leaf): leaf for root in roots(item) for leaf in traverse_unique_terminals(root)}
-    return list(found.values())
+    leaves = {id(leaf): leaf for root in roots(item) for leaf in traverse_unique_terminals(root)}
+    return list(leaves.values())
 
 
 def contains(item: Any, terminal: Any) -> bool:
@@ -34,7 +37,7 @@ def coefficients(item: Any) -> list[fem.Function | fem.Constant]:
 
 
 def is_view(other: fem.Function | fem.Constant, function: fem.Function) -> bool:
-    """Whether another Function shares its values with this one, as those of .sub and .split do."""
+    """Whether `other` is a second Function on the values of `function`, as from .sub or .split."""
     if other is function or not isinstance(other, fem.Function):
         return False
     return unwrapped(other.x) is unwrapped(function.x) or np.may_share_memory(

@@ -1,4 +1,4 @@
-"""What a solve cost."""
+"""The record of the work and the time that a solve took."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,7 +31,10 @@ class Info:
 
 @contextmanager
 def timed(info: Info, phase: str) -> Iterator[None]:
-    """Add the block's wall time to a phase, less what the block adds to phases itself."""
+    """Add the wall time of a block to one phase of `info`.
+
+    Time that a nested `timed` block has counted is not counted again.
+    """
     start = perf_counter() - sum(info.seconds.values())
     yield
     info.seconds[phase] += perf_counter() - sum(info.seconds.values()) - start

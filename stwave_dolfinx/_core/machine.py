@@ -39,7 +39,12 @@ def free_memory(comm: MPI.Comm) -> float:
 
 
 def require_memory(comm: MPI.Comm, size: float, what: str, remedy: str) -> None:
-    """Raise unless each rank has room for its `size` bytes. Collective."""
+    """Raise unless each rank has room for its `size` bytes. Collective.
+
+    Args:
+        what: The subject of the message, which names what would take the memory.
+        remedy: The last sentence of the message.
+    """
     free = free_memory(comm)
     if any_rank(comm, size > free):
         needed, available = reduce(comm, [size, free]) / 1e9
@@ -50,10 +55,14 @@ def require_memory(comm: MPI.Comm, size: float, what: str, remedy: str) -> None:
 
 
 def _ranks_on_node(comm: MPI.Comm) -> int:
-    """The job's ranks on this node. Those outside `comm` cannot be asked. Collective."""
+    """The number of the job's ranks on this node. Collective.
+
+    Ranks outside `comm` cannot be asked, so the launcher's count stands in for them.
+    """
     node = MPI.Get_processor_name()
     inside = comm.allgather(node).count(node)
-    return min(max(inside, _launched_on_node()), inside + MPI.COMM_WORLD.size - comm.size)
+    outside = MPI.COMM_WORLD.size - comm.size
+    return min(max(inside, _launched_on_node()), inside + outside)
 
 
 def _launched_on_node() -> int:
@@ -75,6 +84,7 @@ def _field(path: Path, name: str) -> float:
 
 
 def _free_on_node() -> float:
+    """The bytes that are free on this node, within the limits of a container or a batch job."""
     try:
         free = 1024 * _field(ROOT / "proc/meminfo", "MemAvailable:")
     except (OSError, ValueError):
@@ -85,7 +95,8 @@ def _free_on_node() -> float:
         free = float(pages * os.sysconf("SC_PAGE_SIZE"))
     for limit, kinds in _group_limits(ROOT):
         with suppress(OSError, ValueError):  # "max" for no limit
-            if (room := float(limit.read_text())) < 2**60:
+            room = float(limit.read_text())
+            if room < 2**60:  # cgroups v1 write a huge number for no limit
                 for kind in kinds:
                     with suppress(OSError, ValueError):  # not every kernel lists each kind
                         room -= _field(limit.with_name("memory.stat"), kind)
@@ -96,19 +107,21 @@ def _free_on_node() -> float:
 @cache
 def _group_limits(root: Path) -> list[tuple[Path, tuple[str, ...]]]:
     """The files with the limits of containers and batch systems, and what counts against each."""
-    own = {}
+    group_paths = {}
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controller, path = line.split(":", 2)
-            own[controller] = path.lstrip("/")
+            group_paths[controller] = path.lstrip("/")
     limits: list[tuple[Path, tuple[str, ...]]] = []
     for controller, name, kinds in _GROUP_LIMITS:
-        group, mount = Path(own.get(controller, "")), root / "sys/fs/cgroup" / controller
+        group = Path(group_paths.get(controller, ""))
+        mount = root / "sys/fs/cgroup" / controller
         limits += [(mount / folder / name, kinds) for folder in (group, *group.parents)]
     return [(limit, kinds) for limit, kinds in limits if os.path.exists(limit)]
 
 
 def _free_in_process() -> float:
+    """The bytes that this process may still allocate under its own limits, as from `ulimit`."""
     free = math.inf
     for kind, used in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
         limit = resource.getrlimit(kind)[0]
@@ -120,6 +133,7 @@ def _free_in_process() -> float:
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    """The controller of the BLAS threads. It is made once, since it scans all loaded libraries."""
     return ThreadpoolController()
 
 

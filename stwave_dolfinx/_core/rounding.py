@@ -14,5 +14,8 @@ def rounding_of(terms: NDArray | float) -> NDArray:
 
 
 def random_signs(comm: MPI.Comm, shape: int | tuple[int, ...]) -> NDArray:
-    """A sum with these signs does not cancel, and so shows the size of its terms."""
+    """An array of +1 and −1 at random, which is the same at each call on one rank.
+
+    A sum with these signs does not cancel, and so shows the size of its terms.
+    """
     return np.random.default_rng(comm.rank).choice([-1.0, 1.0], shape)
