@@ -9,9 +9,11 @@ _FEWEST_BINS, _MOST_BINS = 2**10, 2**15
 
 
 class LongWaves:
-    """The slow part of a signal, as the field that it sends out. It is made for one α or smaller.
+    """The low frequencies of the field that a signal sends out, for estimates of a layer's echo.
 
     Args:
+        start, end: The times of the run.
+        alpha: The largest frequency shift α of the layer for which `echo` will be called.
         order: The field is this derivative of the signal: −1 in 1D, −½ in 2D and 0 in 3D, and one
             more for a dipole.
     """
@@ -20,12 +22,14 @@ class LongWaves:
         self, signal: Integrator, start: float, end: float, alpha: float, order: float
     ) -> None:
         duration = min(end - start, _MOST_BINS * _BIN / alpha)
-        self._bins = bins = max(2 ** int(np.ceil(np.log2(duration * alpha / _BIN))), _FEWEST_BINS)
-        self._step = step = duration / bins
+        bins = max(2 ** int(np.ceil(np.log2(duration * alpha / _BIN))), _FEWEST_BINS)
+        step = duration / bins
+        self._bins, self._step = bins, step
         nodes, weights, values = signal.adaptive(start, start + duration, panels=256)
         # Each sample goes to its two bins, so that a short pulse keeps its first moment.
         left, fraction = np.divmod(nodes * bins, 1)
-        binned, parts = np.zeros(4 * bins, complex), bins * weights * values
+        parts = bins * weights * values
+        binned = np.zeros(4 * bins, complex)
         np.add.at(binned, left.astype(int), (1 - fraction) * parts)
         np.add.at(binned, left.astype(int) + 1, fraction * parts)
         # The decay keeps the end of the run from wrapping round to its start.
@@ -33,11 +37,18 @@ class LongWaves:
         self._s = 4 / duration + 2j * np.pi * np.fft.fftfreq(4 * bins, step)
         self._spectrum = np.fft.fft(binned * self._decay) * self._s**order
         # Bins may be too wide for the field's own peak, which the signal and its integral give.
-        height, area = abs(values).max(), abs(np.cumsum(weights * values)).max()
+        height = abs(values).max()
+        area = abs(np.cumsum(weights * values)).max()
         self._peak = height * (height / (duration * area)) ** order if area else np.inf
 
     def echo(self, alpha: float, reflection: float, delay: float) -> float:
-        """What returns within the run beyond `reflection`, over the peak of the field."""
+        """The largest echo within the run, less the planned one, relative to the field's peak.
+
+        Args:
+            alpha: The frequency shift α of the layer.
+            reflection: The fraction that the layer is planned to return of short waves.
+            delay: The time that the echo needs to arrive.
+        """
         returned = reflection ** (self._s / (self._s + alpha)) - reflection
         field = np.fft.ifft(self._spectrum * returned) / self._decay
         heard = field[: max(self._bins - int(delay / self._step), 0)]

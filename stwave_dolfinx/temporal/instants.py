@@ -7,7 +7,10 @@ EPSILON = float(np.finfo(float).eps)
 
 
 def resolution(start: float, end: float) -> float:
-    """A few ulps of the largest time of an interval: times closer than this are the same."""
+    """The distance below which two times of an interval count as the same.
+
+    It is a few rounding errors of the interval's largest time.
+    """
     return 4 * EPSILON * max(abs(start), abs(end))
 
 
@@ -26,7 +29,7 @@ def within(times: NDArray[np.float64], start: float, end: float) -> NDArray[np.b
 
 
 def require_within(times: NDArray[np.float64], start: float, end: float, what: str) -> None:
-    """Raise if a time lies outside the interval."""
+    """Raise if a time lies outside the interval, which the message calls `what`."""
     outside = times[~within(times, start, end)]
     if outside.size:
         raise ValueError(

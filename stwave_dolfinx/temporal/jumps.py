@@ -14,7 +14,11 @@ _CONTRAST = 10
 
 
 def jump_times(signal: Integrator, start: float, end: float, panels: int) -> NDArray:
-    """The first time after each jump inside the interval, to rounding."""
+    """The first time after each jump of a signal inside the interval, to rounding.
+
+    Args:
+        panels: The number of panels with which the adaptive quadrature starts.
+    """
     peak = abs(signal.adaptive(start, end, panels).values).max()
     resolution = instants.resolution(start, end)
     # A jump lies in a narrow panel, or on the edge between two panels of any width.
@@ -25,10 +29,11 @@ def jump_times(signal: Integrator, start: float, end: float, panels: int) -> NDA
     if not narrow.size:
         return np.empty(0)
     before, after = points[narrow], points[narrow + 1]
+    # Bisect each narrow gap, and keep the half in which the signal changes more.
     while (after - before).max() > resolution / 4:
         middle = (before + after) / 2
-        first, second = abs(np.diff(signal(np.array([before, middle, after])), axis=0))
-        before, after = np.where(first > second, [before, middle], [middle, after])
+        first_half, second_half = abs(np.diff(signal(np.array([before, middle, after])), axis=0))
+        before, after = np.where(first_half > second_half, [before, middle], [middle, after])
     times = np.array([before - resolution, before, after, after + resolution])
     left, change, right = abs(np.diff(signal(times), axis=0))
     return np.unique(after[change > np.maximum(_SMALLEST * peak, _CONTRAST * (left + right))])

@@ -14,7 +14,7 @@ MAX_DEGREE = 24
 
 
 def checked_degree(degree: int) -> int:
-    """`degree` as a supported degree in time."""
+    """Return `degree` as an int. Raise unless it is a supported degree in time."""
     if arguments.integer("degree", degree) > MAX_DEGREE:
         raise ValueError(f"degree must be at most {MAX_DEGREE}, not {degree}. Use more slabs.")
     return int(degree)
@@ -22,13 +22,13 @@ def checked_degree(degree: int) -> int:
 
 @cache
 def gauss(points: int) -> tuple[NDArray, NDArray]:
-    """The nodes and weights of the Gauss rule on [0, 1]."""
+    """The nodes and weights of the Gauss rule on [0, 1], each of shape (points,)."""
     nodes, weights = _legendre.leggauss(points)
     return (nodes + 1) / 2, weights / 2
 
 
 def gauss_of_degree(degree: int) -> tuple[NDArray, NDArray]:
-    """The smallest Gauss rule that is exact up to `degree`."""
+    """The nodes and weights of the smallest Gauss rule that is exact up to `degree`."""
     return gauss(degree // 2 + 1)
 
 
@@ -39,12 +39,16 @@ def lobatto(degree: int) -> NDArray:
 
 
 def legendre(tau: ArrayLike, degree: int) -> NDArray:
-    """L_0 … L_degree at the points of [0, 1], along a new last axis. L_k(1) = 1."""
+    """The Legendre polynomials L_0 … L_degree at points τ of [0, 1], scaled so that L_k(1) = 1.
+
+    Returns:
+        An array of shape (*tau.shape, degree + 1).
+    """
     return _legendre.legvander(2 * np.asarray(tau) - 1, degree).reshape(*np.shape(tau), degree + 1)
 
 
 def inverse_norms(degree: int) -> NDArray:
-    """1 / ∫ L_k² for k = 0 … degree, which turns moments into coefficients."""
+    """The factors 1 / ∫ L_k² for k = 0 … degree, which turn moments into coefficients."""
     return 2.0 * np.arange(degree + 1) + 1
 
 
@@ -57,12 +61,20 @@ def to_legendre(points: int) -> NDArray:
 
 @cache
 def differentiation(degree: int) -> NDArray:
-    """The square matrix of d/dτ on Legendre coefficients."""
+    """The matrix of d/dτ on Legendre coefficients, of shape (degree + 1, degree + 1)."""
     return np.vstack([_legendre.legder(np.eye(degree + 1), scl=2), np.zeros(degree + 1)])
 
 
 def projected_derivative(first: NDArray, coefficients: NDArray, last: NDArray) -> NDArray:
-    """The Legendre coefficients of g′, from g(0), g(1) and the leading ones of g, by parts."""
+    """The Legendre coefficients of the derivative g′, through integration by parts.
+
+    Args:
+        first, last: The values g(0) and g(1), each of shape (columns,).
+        coefficients: The first n Legendre coefficients of g, of shape (n, columns).
+
+    Returns:
+        The first n + 1 coefficients of g′, of shape (n + 1, columns).
+    """
     degree = len(coefficients)
     by_parts = differentiation(degree)[:-1].T @ (coefficients / inverse_norms(degree - 1)[:, None])
     ends = last - np.outer((-1.0) ** np.arange(degree + 1), first)
@@ -70,6 +82,6 @@ def projected_derivative(first: NDArray, coefficients: NDArray, last: NDArray) -
 
 
 def derivatives_at_start(degree: int, orders: list[int]) -> NDArray:
-    """The derivatives of L_0 … L_degree at τ = 0, one row per order."""
+    """The derivatives of L_0 … L_degree at τ = 0, of shape (orders, degree + 1)."""
     powers = [np.linalg.matrix_power(differentiation(degree), order) for order in orders]
     return legendre(0.0, degree) @ np.array(powers)

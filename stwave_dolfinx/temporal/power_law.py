@@ -64,16 +64,24 @@ def power_law(
 
 
 def _relaxations(exponent: float, half_width: float, rtol: float) -> tuple[NDArray, NDArray]:
-    """The rates and weights for which Σ weight x rate / (x² + rate²) is nearly x^exponent."""
+    """Fit Σ weight x rate / (x² + rate²) to x^exponent, with the fewest terms that reach `rtol`.
+
+    The fit holds for |log x| ≤ half_width. The rates are evenly spaced on a logarithmic scale.
+
+    Returns:
+        The rates and the positive weights, each of shape (relaxations,).
+    """
     from scipy import optimize
 
     x = np.exp(np.linspace(-half_width, half_width, 200 + int(200 * half_width)))[:, None]
 
     def ratios(ends: NDArray, count: int) -> NDArray:
+        """Each term over x^exponent, (samples, count). `ends` has the logs of the outer rates."""
         rates = np.exp(np.linspace(ends[0], ends[1], count))
         return x ** (1 - exponent) * rates / (x**2 + rates**2)
 
     def mean_error(ends: NDArray, count: int) -> float:
+        """The logarithm of the least-squares error with the best weights that are not negative."""
         residual = optimize.nnls(ratios(ends, count), np.ones(len(x)), maxiter=100 * count)[1]
         return np.log(residual + 1e-300)
 
@@ -85,15 +93,21 @@ def _relaxations(exponent: float, half_width: float, rtol: float) -> tuple[NDArr
         fit = optimize.minimize(
             mean_error, ends, count, "Nelder-Mead", bounds=bounds, options=options
         )
-        ends, table = np.sort(fit.x), ratios(np.sort(fit.x), count)
+        ends = np.sort(fit.x)
+        table = ratios(ends, count)
         if np.exp(fit.fun) > rtol * len(x) ** 0.5:
             continue
         # The weights with the smallest largest error, as a linear program in units of rtol.
-        sizes, ones = table.max(axis=0), np.ones((len(x), 1))
+        sizes = table.max(axis=0)
+        ones = np.ones((len(x), 1))
         rows = np.block([[table / sizes / rtol, -ones], [-table / sizes / rtol, -ones]])
         best = optimize.linprog(np.eye(count + 1)[-1], rows, np.append(ones, -ones) / rtol)
-        if best.success and abs(table @ (weights := best.x[:-1] / sizes) - 1).max() < 0.995 * rtol:
-            return np.exp(np.linspace(ends[0], ends[1], count))[weights > 0], weights[weights > 0]
+        if not best.success:
+            continue
+        weights = best.x[:-1] / sizes
+        if abs(table @ weights - 1).max() < 0.995 * rtol:
+            rates = np.exp(np.linspace(ends[0], ends[1], count))
+            return rates[weights > 0], weights[weights > 0]
     raise ValueError(
         f"{_MOST_RELAXATIONS} relaxations do not reach rtol = {rtol:g}. Raise it, or narrow band."
     )

@@ -19,51 +19,70 @@ from stwave_dolfinx.temporal.polynomials import (
 
 
 class Tableau(Hashable, Protocol):
-    """A matrix a that couples stages. With B = diag(b) and the reversal J, aᵀ = (B J) a (B J)⁻¹."""
+    """The part of a Butcher tableau that the linear solvers need.
+
+    With B = diag(b) and the matrix J that reverses the stages, aᵀ = (B J) a (B J)⁻¹ must hold.
+
+    Attributes:
+        a: The matrix that couples the stages, of shape (stages, stages).
+        b: The weights, of shape (stages,).
+    """
 
     a: NDArray
     b: NDArray
 
 
 class GaussTableau:
-    """The Gauss tableau a, b, c of degree p, for the stage derivatives d_j = u′(c_j).
+    """The Gauss tableau of degree p, for the stage derivatives d_j = u′(c_j).
 
-    If `rho_inf` is below 1, a has the dissipation of formula (25).
+    ℓ_j is the Lagrange polynomial of the node c_j, and L_k the Legendre polynomial of degree k.
+
+    Attributes:
+        a: The Butcher matrix, (p, p). If `rho_inf` is below 1, it has the dissipation of
+            formula (25).
+        b, c: The Gauss weights and nodes on [0, 1], each (p,).
+        row_sums: The sum of each row of a, (p,). Without dissipation it equals c.
+        derivative_modes: Column j holds the Legendre coefficients of ℓ_j, (p, p).
+        value_modes: Column j holds the Legendre coefficients of ∫₀ ℓ_j, (p + 1, p).
+        load_weights: The matrix from the moments ∫ F L_k dt to the loads (1 / b_i) ∫ F w_i dt of
+            the stages, where w_i = b_i − ∫₀ ℓ_i, (p, p + 1).
+        nodal_modes: Column m holds the Legendre coefficients of the Lobatto basis function φ_m,
+            (p + 1, p + 1).
     """
 
     def __init__(self, degree: int, rho_inf: float) -> None:
         self.degree, self.rho_inf = degree, rho_inf
         self.dissipation = (1 - rho_inf) / (2 * (1 + rho_inf))
         self.c, self.b = gauss(degree)
-        # Column j holds the Legendre coefficients of ℓ_j, and of its integral from zero.
         self.derivative_modes = to_legendre(degree)
         self.value_modes = legint(self.derivative_modes, lbnd=-1, scl=0.5)
         self.a = self.stage_integrals(self.c)
         self.row_sums = self.a.sum(axis=1) if self.dissipation else self.c
-        # From the moments ∫ F L_k dt to (1 / b_i) ∫ F w_i dt, where w_i = b_i − ∫₀ ℓ_i.
         self.load_weights = np.eye(1, degree + 1) - self.value_modes.T / self.b[:, None]
         if self.dissipation:  # the load enters as h a (ΠF)(c)
             projection = legendre(self.c, degree) * np.append(inverse_norms(degree - 1), 0)
             self.load_weights = self.a @ projection
-        # Column m holds the Legendre coefficients of the m-th Lobatto basis function.
         self.nodal_modes = np.linalg.inv(legendre(lobatto(degree), degree))
 
     def lagrange(self, tau: ArrayLike) -> NDArray:
-        """ℓ_j(τ), with j along a new last axis."""
+        """The Lagrange polynomials ℓ_j(τ), of shape (*tau.shape, p)."""
         return legendre(tau, self.degree - 1) @ self.derivative_modes
 
     def integrals(self, tau: ArrayLike) -> NDArray:
-        """The integral of ℓ_j from 0 to τ, with j along a new last axis."""
+        """The integral of each ℓ_j from 0 to τ, of shape (*tau.shape, p)."""
         return legendre(tau, self.degree) @ self.value_modes
 
     def stage_integrals(self, tau: ArrayLike) -> NDArray:
-        """The same for the u that the equations see, which differs by the dissipation."""
-        top = legendre(tau, self.degree - 1)[..., -1:]
-        weights = legendre(self.c, self.degree - 1)[:, -1]
-        return self.integrals(tau) + self.dissipation * top * (self.b * weights)
+        """The weight of each d_j in the u(τ) that the stage equations use, (*tau.shape, p).
+
+        It is the integral of ℓ_j from 0 to τ, plus the term of the dissipation.
+        """
+        highest_mode = legendre(tau, self.degree - 1)[..., -1:]
+        at_nodes = legendre(self.c, self.degree - 1)[:, -1]
+        return self.integrals(tau) + self.dissipation * highest_mode * (self.b * at_nodes)
 
     def nodal(self, tau: ArrayLike, derivative: int = 0) -> NDArray:
-        """The Lobatto basis, or a derivative of it, along a new last axis."""
+        """The Lobatto basis functions at τ, or a derivative of them, (*tau.shape, p + 1)."""
         derive = np.linalg.matrix_power(differentiation(self.degree), derivative)
         return legendre(tau, self.degree) @ derive @ self.nodal_modes
 
@@ -72,5 +91,8 @@ _tableau = cache(GaussTableau)
 
 
 def gauss_tableau(degree: int, rho_inf: float = 1.0) -> GaussTableau:
-    """The one object for these arguments, by which systems and decompositions are found again."""
+    """The Gauss tableau of a degree.
+
+    Equal arguments give the same object, since systems and decompositions are cached by it.
+    """
     return _tableau(degree, rho_inf)

@@ -18,13 +18,15 @@ _ON_AXIS = 1e-6
 
 @dataclass(frozen=True)
 class Transfer:
-    """N(x) / Π (x − poles), in the variable x = σ / rate, which has no units.
+    """The transfer function H = N(x) / D(x), with D(x) = Π (x − poles) and x = σ / rate.
 
-    Its history of u is ξ = u / Π (x − poles) and its derivatives up to the n-th, for n poles. No
-    sum of these cancels, however fast or slow a pole is.
+    For n poles, the history of u is ξ = u / D(x) and its derivatives up to the n-th. No sum of
+    these cancels, however fast or slow a pole is.
 
     Attributes:
         numerator: The coefficients of N, from the constant one on.
+        poles: The roots of D, as values of x.
+        rate: The unit of the Laplace variable σ, so that x has no units.
     """
 
     numerator: tuple[float, ...]
@@ -33,11 +35,12 @@ class Transfer:
 
     @classmethod
     def of(cls, numerator: ArrayLike, poles: ArrayLike, rate: float = 1.0) -> "Transfer":
-        """The same in the rate that the poles alone determine: their geometric mean."""
-        numerator, poles = np.asarray(numerator, float), np.asarray(poles, complex) * rate
-        own = typical_modulus(poles)
-        numerator = numerator * (own / rate) ** (np.arange(len(numerator)) - float(len(poles)))
-        return cls(tuple(numerator.tolist()), tuple((poles / own).tolist()), own)
+        """Make a Transfer, and change its unit from `rate` to the geometric mean of its poles."""
+        numerator = np.asarray(numerator, float)
+        poles = np.asarray(poles, complex) * rate
+        new_rate = typical_modulus(poles)
+        numerator = numerator * (new_rate / rate) ** (np.arange(len(numerator)) - float(len(poles)))
+        return cls(tuple(numerator.tolist()), tuple((poles / new_rate).tolist()), new_rate)
 
     @cached_property
     def denominator(self) -> NDArray:
@@ -45,7 +48,7 @@ class Transfer:
         return polynomial.polyfromroots(self.poles).real
 
     def with_poles(self, poles: list[float]) -> "Transfer":
-        """H / Π (σ − poles)."""
+        """The transfer function H / Π (σ − poles), for further poles that are values of σ."""
         numerator = np.divide(self.numerator, self.rate ** len(poles))
         return Transfer.of(numerator, [*self.poles, *np.divide(poles, self.rate)], self.rate)
 
@@ -55,11 +58,15 @@ class Transfer:
         return (quotient / self.rate ** np.arange(3))[::-1]
 
     def at_rest(self) -> float:
-        """H(0), or zero if that is a pole."""
+        """The static value H(0), or zero if σ = 0 is a pole."""
         return self.numerator[0] / self.denominator[0] if self.denominator[0] else 0.0
 
     def stiffness_of_energy(self) -> float:
-        """H(∞) if H is bounded. If not, its constant part may be negative, and H(0) bounds it."""
+        """The factor with which the term counts as a stiffness in the energy.
+
+        That is H(∞) if H is bounded. Otherwise the constant part of H may be negative, so H(0) is
+        taken where it is larger.
+        """
         *unbounded, constant = self.polynomial_part()
         return max(constant, self.at_rest()) if any(unbounded) else constant
 
@@ -67,52 +74,69 @@ class Transfer:
         """Roughly the largest |H| on the real axis, without its parts of M and C."""
         mass, damping, constant = self.polynomial_part()
         sigmas = [self.rate * abs(pole) for pole in self.poles if pole]
-        rests = [(self(np.array([[1 / s]])).item() - mass) * s**2 - damping * s for s in sigmas]
-        return float(np.abs([constant, self.at_rest(), *rests]).max())
+        remainders = [
+            (self(np.array([[1 / sigma]])).item() - mass) * sigma**2 - damping * sigma
+            for sigma in sigmas
+        ]
+        return float(np.abs([constant, self.at_rest(), *remainders]).max())
 
     def without_mass(self) -> "Transfer":
-        """H less its multiple of σ²."""
+        """The transfer function that is left when the multiple of σ² is taken from H."""
         numerator = np.zeros(len(self.poles) + 3)
         numerator[: len(self.numerator)] = self.numerator
         numerator[2:] -= numerator[-1] * self.denominator
         return replace(self, numerator=tuple(numerator[:-1].tolist()))
 
     def __call__(self, shift: NDArray) -> NDArray:
-        """s² H(1 / s) for a square matrix s. This makes H the function of an operator's term."""
+        """Evaluate g(s) = s² H(1 / s), the term's factor in formula (8), for a square matrix s."""
         fractions = self._fractions(shift * self.rate)[::-1]
         return np.tensordot(self.numerator, fractions[: len(self.numerator)], 1) / self.rate**2
 
     def responses(self, shift: NDArray, start: NDArray) -> NDArray:
-        """ξ and its n + 1 derivatives at the stages, as the array (derivative, stage, input).
+        """The values of ξ and its n + 1 derivatives at the stages, as linear maps of the inputs.
 
         The inputs are the n + 1 values of the history, and then the stage derivatives of u.
 
         Args:
-            start: The stage values of a constant 1.
+            shift: The matrix h a of the slab, of shape (stages, stages).
+            start: The stage values of the constant 1, of shape (stages,).
+
+        Returns:
+            An array of shape (n + 2, stages, inputs).
         """
-        n, fractions = len(self.poles), self._fractions(shift * self.rate)
-        moved, D = fractions @ start, np.append(0, self.denominator)
+        n = len(self.poles)
+        fractions = self._fractions(shift * self.rate)
+        of_constant = fractions @ start
+        D = np.append(0, self.denominator)  # the coefficients of x D(x)
         result = np.zeros((n + 2, len(start), n + 1 + len(start)))
         for k in range(n + 2):
             for j in range(n + 1):
                 orders = np.arange(j + 1, n + 2) if j >= k else np.arange(1, j + 1)
-                total = D[orders] @ moved[n + 1 + j - k - orders]
+                total = D[orders] @ of_constant[n + 1 + j - k - orders]
                 result[k, :, j] = total if j >= k else -total
             result[k, :, n + 1 :] = fractions[n + 1 - k] / self.rate
         return result
 
     def output(self, shift: NDArray, start: NDArray) -> NDArray:
-        """H u at the stages, from the inputs of `responses`. H must be without mass."""
+        """The matrix (stages, inputs) that gives H u at the stages. H must have no part in σ².
+
+        The arguments and the inputs are those of `responses`.
+        """
         return np.tensordot(self.numerator, self.responses(shift, start), 1)
 
     def _fractions(self, s: NDArray) -> NDArray:
-        """s^m / Π (1 − pole s) for m = 0 … n + 2. Pairing s with the fastest poles is stable."""
-        identity, poles = np.eye(len(s)), sorted(self.poles, key=abs)
+        """The matrices s^m / Π (1 − pole s) for m = 0 … n + 2, of shape (n + 3, *s.shape).
+
+        Each factor s is paired with the fastest pole that is left, which keeps the products stable.
+        """
+        identity = np.eye(len(s))
+        poles = sorted(self.poles, key=abs)
         inverses = [np.linalg.inv(identity - pole * s) for pole in poles]
-        plain = [identity]
+        plain = [identity]  # item k is the product of the inverses of the k slowest poles
         for inverse in inverses:
             plain.append(plain[-1] @ inverse)
-        fractions, paired = [plain.pop()], identity
+        fractions = [plain.pop()]
+        paired = identity
         for _ in range(len(poles) + 2):
             paired = paired @ (s @ inverses.pop() if inverses else s)
             fractions.append(paired @ plain.pop() if plain else paired)
@@ -120,7 +144,14 @@ class Transfer:
 
 
 class SlabResponse(NamedTuple):
-    """H u at the stages, and the history at the slab's end, from the inputs of `responses`."""
+    """What a transfer function with n poles does on a slab, as matrices on its inputs.
+
+    The inputs are the n + 1 values of the history, and then the stage derivatives of u.
+
+    Attributes:
+        output: Gives H u at the stages. Its shape is (stages, inputs).
+        history: Gives the history at the end of the slab. Its shape is (n + 1, inputs).
+    """
 
     output: NDArray
     history: NDArray
@@ -128,7 +159,7 @@ class SlabResponse(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def slab_response(transfer: Transfer, tableau: Tableau, length: float) -> SlabResponse:
-    """What a transfer function without mass does on a slab."""
+    """The `SlabResponse` of a transfer function with no part in σ², on a slab of some length."""
     responses = transfer.responses(length * tableau.a, np.ones(len(tableau.b)))
     changes = length * transfer.rate * tableau.b @ responses[1:]
     return SlabResponse(
@@ -137,18 +168,21 @@ def slab_response(transfer: Transfer, tableau: Tableau, length: float) -> SlabRe
 
 
 def typical_modulus(roots: NDArray) -> float:
-    """The geometric mean of the moduli that are not zero, or 1."""
+    """The geometric mean of the moduli of the roots that are not zero, or 1 if all are."""
     moduli = abs(roots[roots != 0])
     return float(np.exp(np.log(moduli).mean())) if moduli.size else 1.0
 
 
-def checked_transfer(given: Any) -> Transfer:
-    """A user's transfer function. SciPy's conversions are avoided: they drop small coefficients."""
-    given, unit = _as_tuple(given)
-    if len(given) == 2:
+def checked_transfer(transfer: Any) -> Transfer:
+    """Convert the user's transfer function. Raise if it is complex, unstable or grows too fast.
+
+    SciPy's conversions are avoided, since they drop small coefficients.
+    """
+    parts, unit = _as_tuple(transfer)
+    if len(parts) == 2:
         numerator, denominator = (
             np.trim_zeros(_coefficients(name, values), "f")
-            for name, values in zip(("numerator", "denominator"), given, strict=True)
+            for name, values in zip(("numerator", "denominator"), parts, strict=True)
         )
         if not denominator.size:
             raise ValueError("the denominator of transfer is zero.")
@@ -156,12 +190,14 @@ def checked_transfer(given: Any) -> Transfer:
         rate = abs(denominator[last] / denominator[0]) ** (1 / max(last, 1))
         poles = np.roots(denominator / denominator[0] / rate ** np.arange(len(denominator)))
         powers = np.arange(len(numerator)) - float(len(poles))
-        numerator, rate = numerator[::-1] / denominator[0] * rate**powers, rate * unit
+        numerator = numerator[::-1] / denominator[0] * rate**powers
+        rate = rate * unit
     else:
-        zeros, poles = _roots("zeros", given[0]), _roots("poles", given[1])
+        zeros, poles = _roots("zeros", parts[0]), _roots("poles", parts[1])
         rate = typical_modulus(poles if poles.any() else zeros)
-        gain = _coefficients("gain", given[2]).item() * rate ** float(len(zeros) - len(poles))
-        numerator, poles = gain * polynomial.polyfromroots(zeros / rate).real, poles / rate
+        gain = _coefficients("gain", parts[2]).item() * rate ** float(len(zeros) - len(poles))
+        numerator = gain * polynomial.polyfromroots(zeros / rate).real
+        poles = poles / rate
     if (growth := len(numerator) - 1 - len(poles)) > 2:
         raise ValueError(f"transfer grows like σ^{growth}, and may grow like σ² at most.")
     if (is_unstable := poles.real > _ON_AXIS * abs(poles)).any():
@@ -172,37 +208,42 @@ def checked_transfer(given: Any) -> Transfer:
     return Transfer.of(numerator if len(numerator) else [0.0], poles, rate)
 
 
-def _as_tuple(given: Any) -> tuple[tuple, float]:
-    """H as a tuple, and the unit of its σ."""
-    if not isinstance(given, tuple | list):
+def _as_tuple(transfer: Any) -> tuple[tuple, float]:
+    """The user's H as (numerator, denominator) or (zeros, poles, gain), and the unit of its σ."""
+    if not isinstance(transfer, tuple | list):
         from scipy import signal  # which takes long to import
 
-        if isinstance(given, signal.lti):
-            if isinstance(given, signal.ZerosPolesGain):
-                return (given.zeros, given.poles, given.gain), 1.0
-            if isinstance(given, signal.StateSpace):
-                if (given.inputs, given.outputs) != (1, 1):
+        if isinstance(transfer, signal.lti):
+            if isinstance(transfer, signal.ZerosPolesGain):
+                return (transfer.zeros, transfer.poles, transfer.gain), 1.0
+            if isinstance(transfer, signal.StateSpace):
+                if (transfer.inputs, transfer.outputs) != (1, 1):
                     raise ValueError("transfer must have one input and one output.")
-                return _of_state_space(given)
-            return (given.num, given.den), 1.0
-    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+                return _of_state_space(transfer)
+            return (transfer.num, transfer.den), 1.0
+    if not isinstance(transfer, tuple | list) or len(transfer) not in (2, 3):
         raise TypeError(
             "transfer must be a continuous scipy.signal.lti, (numerator, denominator) or "
-            f"(zeros, poles, gain), not {given!r:.80}. Fit such a function to a table or a formula "
-            "first, as the manual shows."
+            f"(zeros, poles, gain), not {transfer!r:.80}. Fit such a function to a table or a "
+            "formula first, as the manual shows."
         )
-    return tuple(arguments.unmasked("transfer", given)), 1.0
+    return tuple(arguments.unmasked("transfer", transfer)), 1.0
 
 
 def _of_state_space(system: Any) -> tuple[tuple, float]:
-    """C (σ − A)⁻¹ B + D by Faddeev and LeVerrier, in exact arithmetic, since its sums cancel."""
+    """The (numerator, denominator) of C (σ − A)⁻¹ B + D, and the unit of their σ.
+
+    It uses the recursion of Faddeev and LeVerrier, in exact arithmetic, since its sums cancel.
+    """
     exact = np.vectorize(Fraction, [object])
     A, B, C, D = (exact(_coefficients(name, np.ravel(getattr(system, name)))) for name in "ABCD")
-    A, identity = A.reshape(len(B), len(B)), np.identity(len(B), object)
+    A = A.reshape(len(B), len(B))
+    identity = np.identity(len(B), object)
     # A unit near the poles keeps the coefficients in the range of a float.
     unit = 2.0 ** round(np.log2(abs(np.linalg.eigvals(system.A)).max(initial=0.0) or 1.0))
     A, B = A / Fraction(unit), B / Fraction(unit)
-    numerator, denominator, adjugate = [D[0]], [Fraction(1)], identity
+    numerator, denominator = [D[0]], [Fraction(1)]
+    adjugate = identity
     for k in range(1, len(B) + 1):
         product = A @ adjugate
         denominator.append(-np.trace(product) / k)
@@ -212,6 +253,7 @@ def _of_state_space(system: Any) -> tuple[tuple, float]:
 
 
 def _coefficients(name: str, values: Any) -> NDArray:
+    """Return a part of the user's transfer function as a flat real array, or raise."""
     if np.iscomplexobj(values) and not np.imag(values).any():
         values = np.real(values)
     array = np.atleast_1d(arguments.real_array(f"the {name} of transfer", values).squeeze())
@@ -221,8 +263,11 @@ def _coefficients(name: str, values: Any) -> NDArray:
 
 
 def _roots(name: str, values: Any) -> NDArray:
+    """Return the user's zeros or poles as a flat array. Raise if one lacks its conjugate."""
     roots = _coefficients(name, np.real(values)) + 1j * _coefficients(name, np.imag(values))
-    is_near = abs(roots[:, None] - np.array([roots, roots.conj()])[:, None]) <= 1e-10 * abs(roots)
-    if (np.subtract(*is_near.sum(axis=2)) != 0).any():
+    tolerances = 1e-10 * abs(roots)
+    multiplicities = (abs(roots[:, None] - roots) <= tolerances).sum(axis=1)
+    conjugates = (abs(roots[:, None] - roots.conj()) <= tolerances).sum(axis=1)
+    if (multiplicities != conjugates).any():
         raise ValueError(f"transfer must be real: give each of its complex {name} its conjugate.")
     return roots
