@@ -20,7 +20,7 @@ Functions: TypeAlias = fem.Function | tuple[fem.Function, ...]
 
 
 def is_blocked(space: Space) -> bool:
-    """Whether values come and go as tuples."""
+    """Whether the space is a `ufl.MixedFunctionSpace`, whose values come and go as tuples."""
     return isinstance(space, ufl.MixedFunctionSpace)
 
 
@@ -30,34 +30,34 @@ def spaces_of(space: Space) -> tuple[fem.FunctionSpace, ...]:
 
 
 def are_same(first: Space, second: Space) -> bool:
-    """Whether they are one space, or have the same members."""
+    """Whether two spaces are the same one, or are both blocked with the same members."""
     return is_blocked(first) == is_blocked(second) and spaces_of(first) == spaces_of(second)
 
 
 def each(items: Any) -> tuple:
-    """One item for each block."""
+    """The items as a tuple with one for each block. A single item becomes a tuple of one."""
     return tuple(items) if isinstance(items, tuple | list) else (items,)
 
 
 def packed(space: Space, items: Iterable) -> Any:
-    """The inverse: a tuple if the space is blocked, and else the only item."""
+    """One item for each block, as users see it: a tuple if the space is blocked, else the item."""
     return tuple(items) if is_blocked(space) else next(iter(items))
 
 
 def space_of(functions: Functions) -> Space:
-    """That of a Function, or of a tuple of them."""
+    """The space of a Function, or the `ufl.MixedFunctionSpace` of a tuple of Functions."""
     spaces = [function.function_space for function in each(functions)]
     return spaces[0] if isinstance(functions, fem.Function) else ufl.MixedFunctionSpace(*spaces)
 
 
-def checked_functions(name: str, given: Any) -> Functions:
-    """A Function, or a tuple with one for each member."""
-    if not (each(given) and all(isinstance(item, fem.Function) for item in each(given))):
+def checked_functions(name: str, functions: Any) -> Functions:
+    """Return a Function, or a sequence of Functions as a tuple. Raise for anything else."""
+    if not (each(functions) and all(isinstance(item, fem.Function) for item in each(functions))):
         raise TypeError(
             f"{name} must be a Function, or for blocked forms a tuple of them, "
-            f"not {type(given).__name__}."
+            f"not {type(functions).__name__}."
         )
-    return given if isinstance(given, fem.Function) else tuple(given)
+    return functions if isinstance(functions, fem.Function) else tuple(functions)
 
 
 def require_on(name: str, functions: Any, space: Space) -> None:
@@ -71,7 +71,7 @@ def require_on(name: str, functions: Any, space: Space) -> None:
 
 
 def single_space(V: Any) -> fem.FunctionSpace:
-    """The argument `V` of a class that takes only one member of blocked forms."""
+    """Return the user's argument `V`. Raise unless it is one FunctionSpace, and not blocked."""
     if is_blocked(V):
         raise TypeError(
             "V must be one member of the MixedFunctionSpace. For an expression of several "
@@ -81,7 +81,10 @@ def single_space(V: Any) -> fem.FunctionSpace:
 
 
 def member_index(name: str, member: Any, space: Space) -> int:
-    """The block of a member. With None, there must be no members to choose from."""
+    """The index of the block whose space is `member`. Raise if there is no such block.
+
+    `member` may be None if the space is not blocked.
+    """
     if member is None and not is_blocked(space):
         return 0
     if not (isinstance(member, fem.FunctionSpace) and member in spaces_of(space)):
@@ -94,29 +97,33 @@ def member_index(name: str, member: Any, space: Space) -> int:
 
 
 def block_containing(subspace: fem.FunctionSpace, space: Space) -> int | None:
-    """The block that has a space or a view of it."""
-    holds = [unwrapped(own).contains(unwrapped(subspace)) for own in spaces_of(space)]
+    """The index of the block whose space is `subspace` or has it as a `.sub(i)`, or else None."""
+    holds = [unwrapped(member).contains(unwrapped(subspace)) for member in spaces_of(space)]
     return holds.index(True) if any(holds) else None
 
 
 def arguments_of(item: Any) -> list[ufl.Argument]:
     """The test and trial functions of a form or an expression, in that order."""
-    found = [leaf for leaf in terminals(item) if isinstance(leaf, ufl.Argument)]
-    return sorted(found, key=lambda argument: argument.number())
+    leaves = [leaf for leaf in terminals(item) if isinstance(leaf, ufl.Argument)]
+    return sorted(leaves, key=lambda argument: argument.number())
 
 
 def block_of(integral: ufl.Integral) -> tuple[int, ...]:
-    """That of the test function and of the trial function, after `separated`."""
-    return tuple({a.number(): a.part() or 0 for a in arguments_of(integral.integrand())}.values())
+    """The block of an integral's test function, followed by that of its trial function if any.
+
+    The integral must lie in one block, as it does after `separated`.
+    """
+    by_number = {a.number(): a.part() or 0 for a in arguments_of(integral.integrand())}
+    return tuple(by_number.values())
 
 
 def mesh_of(integral: ufl.Integral) -> Mesh:
-    """The mesh that it is over."""
+    """The DOLFINx mesh over which an integral is taken."""
     return Mesh(integral.ufl_domain().ufl_cargo(), integral.ufl_domain())
 
 
 def on_mesh(expression: Any, domain: ufl.Mesh) -> Any:
-    """With the coordinates of this mesh in place of those of its parent or its submeshes."""
+    """The expression with the coordinates of `domain` in place of a parent's or a submesh's."""
     x = ufl.SpatialCoordinate(domain)
     leaves = [leaf for leaf in terminals(expression) if isinstance(leaf, ufl.SpatialCoordinate)]
     others = {leaf: x for leaf in leaves if leaf != x}
@@ -124,16 +131,16 @@ def on_mesh(expression: Any, domain: ufl.Mesh) -> Any:
 
 
 def separated(form: ufl.Form) -> list[ufl.Form]:
-    """The blocks of a form that are not empty."""
-    found = arguments_of(form)
-    if all(argument.part() is None for argument in found):
+    """Split a form into its blocks, and leave out the empty ones."""
+    form_arguments = arguments_of(form)
+    if all(argument.part() is None for argument in form_arguments):
         return [form]
     if not TAKES_BLOCKED_FORMS:
         raise TypeError(
             "forms on a MixedFunctionSpace need DOLFINx 0.10 or newer. With this release, use a "
             "space on a basix.ufl.mixed_element."
         )
-    if any(argument.part() is None for argument in found):
+    if any(argument.part() is None for argument in form_arguments):
         raise ValueError("a form mixes the arguments of a MixedFunctionSpace with plain ones.")
     integrals = [i.reconstruct(on_mesh(i.integrand(), i.ufl_domain())) for i in form.integrals()]
     rows = ufl.extract_blocks(ufl.Form(integrals))
@@ -141,7 +148,7 @@ def separated(form: ufl.Form) -> list[ufl.Form]:
 
 
 def pieces_of(form: ufl.Form) -> list[ufl.Form]:
-    """What DOLFINx can compile: the integrals of one block over one mesh."""
+    """Split a form into the pieces that DOLFINx can compile: each in one block, over one mesh."""
     groups: dict[tuple, list[ufl.Integral]] = {}
     for integral in form.integrals():
         groups.setdefault((block_of(integral), integral.ufl_domain()), []).append(integral)
@@ -149,13 +156,20 @@ def pieces_of(form: ufl.Form) -> list[ufl.Form]:
 
 
 def space_of_forms(mass: ufl.Form, others: Iterable[Any]) -> Space:
-    """That of the mass. Its members, if it has some, may occur in any of the forms."""
+    """The problem's space, from the test function of the mass.
+
+    If the forms are blocked, a member may be missing from the mass, so `others` are searched too.
+    """
     if (first := arguments_of(mass)[0]).part() is None:
         return first.ufl_function_space()
-    found = [a for form in (*others, mass) for a in arguments_of(form) if a.part() is not None]
-    members = {argument.part(): argument.ufl_function_space() for argument in found}
-    for part in sorted(set(range(max(members))) - set(members)):
-        raise ValueError(f"member {part} of the MixedFunctionSpace is in no form.")
+    members = {
+        argument.part(): argument.ufl_function_space()
+        for form in (*others, mass)
+        for argument in arguments_of(form)
+        if argument.part() is not None
+    }
+    if missing := set(range(max(members))) - set(members):
+        raise ValueError(f"member {min(missing)} of the MixedFunctionSpace is in no form.")
     spaces = [members[part] for part in sorted(members)]
     for (i, a), (j, b) in combinations(enumerate(spaces), 2):
         if a == b:

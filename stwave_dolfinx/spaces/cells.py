@@ -16,11 +16,18 @@ from stwave_dolfinx._core.compat import geometry_dofmap
 
 # A point belongs to a cell if it is within this fraction of the cell's size.
 _TOLERANCE = 1e-8
-_BATCH = 20_000
+_BATCH = 20_000  # pairs of a point and a cell that are tested at once
 
 
 class Location(NamedTuple):
-    """The points that fell to this rank, their cells, and which points any rank found."""
+    """Where points lie in this rank's cells, as pairs of a point and a cell.
+
+    Attributes:
+        points: The index of each pair's point, (pairs,).
+        cells: The cell of each pair, (pairs,).
+        reference: The coordinates of each pair's point on the reference cell, (pairs, tdim).
+        found: For each of the given points, whether a cell of any rank holds it, (points,).
+    """
 
     points: NDArray
     cells: NDArray
@@ -29,30 +36,40 @@ class Location(NamedTuple):
 
 
 def locate(mesh: Mesh, points: NDArray) -> Location:
-    """Give each point to exactly one cell of one rank, or to none. Collective.
+    """Give each of the points (points, gdim) to one cell of one rank, or to none. Collective.
 
     DOLFINx's own search has absolute tolerances and takes a curved cell for its convex hull.
     """
-    indices, cells, reference = _holding(mesh, nodes := _owned_nodes(mesh), points)
+    nodes = _owned_nodes(mesh)
+    indices, cells, reference = _holding(mesh, nodes, points)
     # Where a field jumps it matters which cell wins, so geometry decides and not the partition.
     direction = np.array([1, np.pi / 7, np.e / 13])[: points.shape[1]]
     depth = (nodes[cells].mean(axis=1) - points[indices]) @ direction
-    won = np.flatnonzero(depth == _least_by_point(mesh, len(points), indices, depth)[indices])
-    ranks = _least_by_point(mesh, len(points), indices[won], mesh.comm.rank)
-    won = won[ranks[indices[won]] == mesh.comm.rank]
-    won = won[np.unique(indices[won], return_index=True)[1]]
-    return Location(indices[won], cells[won], reference[won], np.isfinite(ranks))
+    winners = np.flatnonzero(depth == _least_by_point(mesh, len(points), indices, depth)[indices])
+    # In a tie, the lowest rank wins, and on it the first pair.
+    ranks = _least_by_point(mesh, len(points), indices[winners], mesh.comm.rank)
+    winners = winners[ranks[indices[winners]] == mesh.comm.rank]
+    winners = winners[np.unique(indices[winners], return_index=True)[1]]
+    return Location(indices[winners], cells[winners], reference[winners], np.isfinite(ranks))
 
 
 def locate_all(mesh: Mesh, points: NDArray) -> tuple[Location, NDArray]:
-    """Every owned cell that holds each point, and how many do so on all ranks. Collective."""
+    """Find all owned cells that hold each of the points (points, gdim). Collective.
+
+    Returns:
+        The pairs of this rank, and for each point the number of its cells on all ranks.
+    """
     indices, cells, reference = _holding(mesh, _owned_nodes(mesh), points)
     counts = reduce(mesh.comm, np.bincount(indices, minlength=len(points)))
     return Location(indices, cells, reference, counts > 0), counts
 
 
 def _holding(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """The pairs of a point and an owned cell that holds it, with the reference coordinates."""
+    """Find the pairs of a point and an owned cell that holds it.
+
+    Returns:
+        The points' indices (pairs,), the cells (pairs,) and the reference points (pairs, tdim).
+    """
     indices, cells = _candidates(mesh, nodes, points)
     reference = np.empty((len(cells), mesh.topology.dim))
     inside = np.empty(len(cells), bool)
@@ -65,7 +82,10 @@ def _holding(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDAr
 
 
 def _least_by_point(mesh: Mesh, count: int, indices: NDArray, keys: NDArray | int) -> NDArray:
-    """Each point's least key on any rank, or infinity if it has none. Collective."""
+    """For each of `count` points, the least key on any rank, or else infinity. Collective.
+
+    `keys[k]` belongs to the point `indices[k]`.
+    """
     least = np.full(count, np.inf)
     np.minimum.at(least, indices, keys)
     return reduce(mesh.comm, least, MPI.MIN)
@@ -86,7 +106,15 @@ def distance_to_mesh(mesh: Mesh, point: NDArray) -> float:
 
 
 def cell_map(mesh: Mesh, nodes: NDArray, reference: NDArray) -> tuple[NDArray, NDArray]:
-    """The physical point and the Jacobian of one reference point in each cell."""
+    """Map one reference point in each of some cells to the physical space.
+
+    Args:
+        nodes: The geometry nodes of the cells, (cells, nodes per cell, gdim).
+        reference: The reference points, (cells, tdim).
+
+    Returns:
+        The physical points (cells, gdim) and the Jacobians there (cells, gdim, tdim).
+    """
     element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
     table = element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
     mapped = table.transpose(1, 0, 2) @ nodes
@@ -94,7 +122,7 @@ def cell_map(mesh: Mesh, nodes: NDArray, reference: NDArray) -> tuple[NDArray, N
 
 
 def left_inverse(jacobian: NDArray) -> NDArray:
-    """The inverse of each Jacobian, in the least-squares sense on a manifold."""
+    """Invert Jacobians of shape (cells, gdim, tdim), in the least-squares sense on a manifold."""
     try:
         if jacobian.shape[1] == jacobian.shape[2]:
             return np.linalg.inv(jacobian)
@@ -105,12 +133,17 @@ def left_inverse(jacobian: NDArray) -> NDArray:
 
 
 def _owned_nodes(mesh: Mesh) -> NDArray:
+    """The geometry nodes of this rank's own cells, of shape (cells, nodes per cell, gdim)."""
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     return mesh.geometry.x[geometry_dofmap(mesh)[:owned], : mesh.geometry.dim]
 
 
 def _candidates(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
-    """The pairs of a point and a cell whose padded bounding box holds it."""
+    """Pair each point with the cells whose padded bounding boxes hold it.
+
+    Returns:
+        The points' indices and the cells, each of shape (pairs,).
+    """
     if not len(points) or not len(nodes):
         return np.empty(0, int), np.empty(0, int)
     low, high = nodes.min(axis=1), nodes.max(axis=1)
@@ -119,7 +152,8 @@ def _candidates(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, N
     padding = (0.25 if is_curved else 2 * _TOLERANCE) * size + _rounding(nodes)[:, None]
     low, high = low - padding, high + padding
     near = np.flatnonzero(((high >= points.min(axis=0)) & (low <= points.max(axis=0))).all(axis=1))
-    centres, radii = (low + high)[near] / 2, (high - low)[near].max(axis=1) / 2
+    centres = (low + high)[near] / 2
+    radii = (high - low)[near].max(axis=1) / 2
     hits = KDTree(points).query_ball_point(centres, radii, p=np.inf, return_sorted=False)
     cells = np.repeat(near, [len(hit) for hit in hits])
     indices = np.fromiter((index for hit in hits for index in hit), int, len(cells))
@@ -128,11 +162,20 @@ def _candidates(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, N
 
 
 def _rounding(nodes: NDArray) -> NDArray:
+    """The rounding error of the coordinates of each cell, of shape (cells,)."""
     return 8 * np.finfo(float).eps * abs(nodes).max(axis=(1, 2))
 
 
 def _pull_back(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
-    """Newton's method for each pair: the reference point, and whether the cell holds it."""
+    """Invert the map of a cell at a point by Newton's method, for many pairs at once.
+
+    Args:
+        nodes: The geometry nodes of each pair's cell, (pairs, nodes per cell, gdim).
+        points: The point of each pair, (pairs, gdim).
+
+    Returns:
+        The reference points (pairs, tdim), and whether each cell holds its point (pairs,).
+    """
     reach = _TOLERANCE * np.ptp(nodes, axis=1).max(axis=1) + _rounding(nodes)
     nodes = nodes - points[:, None]
     corners = basix.geometry(mesh.basix_cell())
@@ -145,9 +188,11 @@ def _pull_back(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, ND
         moved = np.clip(reference[active] - step, -0.25, 1.25)
         unsettled = abs(moved - reference[active]).max(axis=1) > 1e-10
         reference[active] = moved
-        if not (active := active[unsettled]).size:
+        active = active[unsettled]
+        if not active.size:
             break
     reference = reference.clip(0, 1)
     if is_simplex:
         reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
-    return reference, np.linalg.norm(cell_map(mesh, nodes, reference)[0], axis=1) <= reach
+    distances = np.linalg.norm(cell_map(mesh, nodes, reference)[0], axis=1)
+    return reference, distances <= reach

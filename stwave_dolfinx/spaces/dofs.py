@@ -12,7 +12,7 @@ def owned_size(space: fem.FunctionSpace) -> int:
 
 
 def local_size(space: fem.FunctionSpace) -> int:
-    """The same with its ghosts."""
+    """The number of dofs that this rank owns or holds as ghosts."""
     return owned_size(space) + space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs
 
 
@@ -27,46 +27,54 @@ def owned_cells(mesh: Mesh) -> int:
 
 
 def is_real(space: fem.FunctionSpace) -> bool:
-    """Whether each component has one dof for the whole mesh."""
+    """Whether the space is of a "real" element, with one dof per component on the whole mesh."""
     return getattr(space.ufl_element(), "is_real", False)
 
 
 def unrolled(blocks: NDArray, size: int) -> NDArray:
-    """The dofs of some blocks, along the last axis."""
+    """Expand DOLFINx's blocks of `size` dofs into dofs: from shape (..., n) to (..., n size)."""
     shape = (*blocks.shape[:-1], blocks.shape[-1] * size)
     return (size * blocks[..., None] + np.arange(size, dtype=blocks.dtype)).reshape(shape)
 
 
 def cell_dofs(space: fem.FunctionSpace, cells: NDArray | slice = slice(None)) -> NDArray:
-    """The dofs of each cell. Those of a subspace are in the numbering of its root."""
+    """The dofs of some cells, (cells, dofs per cell). A subspace has its root space's numbers."""
     return unrolled(space.dofmap.list[cells], space.dofmap.bs)
 
 
 def members(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces that are not mixed, depth first. A space that is not mixed is its only one."""
+    """The subspaces that are not mixed, depth first. For a space that is not mixed, itself."""
     if not space.ufl_element().is_mixed:
         return [space]
     return [member for i in range(space.num_sub_spaces) for member in members(space.sub(i))]
 
 
 def components(member: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces of a blocked space. Any other is its own only component, as is a real one."""
+    """The subspace of each component of a vector or tensor element.
+
+    For a scalar element, a "real" one, or one such as Nédélec's, the list holds just the space.
+    """
     count = 0 if is_real(member) else member.num_sub_spaces
     return [member.sub(index) for index in range(count)] or [member]
 
 
 def scalar_subspaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The components of all members. Checkpoints store this order."""
+    """The `components` of all `members` of a space. Checkpoints store this order."""
     return [part for member in members(space) for part in components(member)]
 
 
 def send_to_owners(space: fem.FunctionSpace, dofs: NDArray, *data: NDArray) -> list[NDArray]:
     """Move the items of `data` to the ranks that own their dofs. Collective.
 
+    Args:
+        dofs: Owned dofs or ghosts, in this rank's numbering, of shape (items,).
+        data: Arrays of shape (items, ...).
+
     Returns:
         The dofs that arrived, in this rank's numbering, and the arrays of their items.
     """
-    index_map, size, comm = space.dofmap.index_map, space.dofmap.index_map_bs, space.mesh.comm
+    comm = space.mesh.comm
+    index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
     if comm.size == 1:
         return [dofs, *data]
     blocks = (dofs // size).astype(np.int32)

@@ -25,17 +25,17 @@ def refusal(what: str) -> ValueError:
 
 
 def next_element(element: Any) -> Any:
-    """The same family and variant. A real element stays as it is."""
+    """The element of the next degree, in the same family and variant. A "real" one is kept."""
     if getattr(element, "is_real", False):
         return element
     if element.is_mixed:
         return basix.ufl.mixed_element([next_element(member) for member in element.sub_elements])
     if element.sub_elements:
-        scalar, shape = next_element(element.sub_elements[0]), element.reference_value_shape
+        scalar = next_element(element.sub_elements[0])
         if element.is_symmetric:
             size = math.isqrt(2 * element.block_size)
             return basix.ufl.blocked_element(scalar, (size, size), symmetry=True)
-        return basix.ufl.blocked_element(scalar, shape)
+        return basix.ufl.blocked_element(scalar, element.reference_value_shape)
     if getattr(element.element_family, "name", None) not in _FAMILIES:
         raise refusal(f"the element {element.family_name}")
     return basix.ufl.element(
@@ -49,7 +49,7 @@ def next_element(element: Any) -> Any:
 
 
 def same_part(subspace: fem.FunctionSpace, root: fem.FunctionSpace) -> fem.FunctionSpace:
-    """The view of another root that a subspace is of its own."""
+    """Take from `root` the same chain of `.sub(i)` that gave `subspace` from its own root."""
     for index in subspace.component():
         root = root.sub(int(index))
     return root
@@ -61,29 +61,38 @@ def carried_dofs(old: fem.FunctionSpace, new: fem.FunctionSpace, chosen: NDArray
     An entity without old dofs counts if all around it are chosen. But a chord between two points
     of a chosen boundary does not.
     """
-    layout, (cells, facets), found = Layout(old), own_boundary(old.mesh), [np.empty(0, int)]
+    layout = Layout(old)
+    cells, facets = own_boundary(old.mesh)
+    carried = [np.empty(0, int)]
     is_chosen = layout.with_ghosts(layout.marked(chosen)) != 0
-    holds = basix.cell.sub_entity_connectivity(old.mesh.basix_cell())[-2]
-    for before, after in zip(*map(dofs.scalar_subspaces, (old, new)), strict=True):
-        numbers, targets = dofs.cell_dofs(before), dofs.cell_dofs(after)
-        if dofs.is_real(before):
-            found.append(targets[is_chosen[numbers]])
+    facet_entities = basix.cell.sub_entity_connectivity(old.mesh.basix_cell())[-2]
+    for old_part, new_part in zip(*map(dofs.scalar_subspaces, (old, new)), strict=True):
+        old_dofs, new_dofs = dofs.cell_dofs(old_part), dofs.cell_dofs(new_part)
+        if dofs.is_real(old_part):
+            carried.append(new_dofs[is_chosen[old_dofs]])
             continue
-        element, higher = (part.ufl_element().basix_element for part in (before, after))
+        element, higher = (part.ufl_element().basix_element for part in (old_part, new_part))
         on_facets = np.take_along_axis(
-            numbers[cells], np.array(element.entity_closure_dofs[-2], int)[facets], 1
+            old_dofs[cells], np.array(element.entity_closure_dofs[-2], int)[facets], 1
         )
-        is_held = is_chosen[on_facets].all(axis=1) & bool(on_facets.shape[1])
+        # The boundary facets whose dofs are all chosen, and the chosen dofs that are on none.
+        has_facet_dofs = on_facets.shape[1] > 0
+        is_held = is_chosen[on_facets].all(axis=1) & has_facet_dofs
         is_inner = is_chosen & (layout.with_ghosts(layout.marked(on_facets[is_held])) == 0)
         for dim, entities in enumerate(higher.entity_dofs):
             for index, added in enumerate(entities):
-                own = element.entity_dofs[dim][index]
+                interior = element.entity_dofs[dim][index]
                 closure = element.entity_closure_dofs[dim][index]
-                counts = is_chosen[numbers[:, own or closure]].all(axis=1) & bool(closure)
-                if not own:
-                    is_on = np.array([index in facet[dim] for facet in holds])[facets]
-                    is_on &= dim < len(higher.entity_dofs) - 1
-                    on_boundary = np.isin(np.arange(len(numbers)), cells[is_held & is_on])
-                    counts &= on_boundary | is_inner[numbers[:, closure]].any(axis=1)
-                found.append(targets[counts][:, added].ravel())
-    return np.unique(np.concatenate(found))
+                if not closure:
+                    continue
+                # For each cell, whether this entity of it is chosen.
+                is_carried = is_chosen[old_dofs[:, interior or closure]].all(axis=1)
+                if not interior:
+                    is_on_facet = np.array([index in facet[dim] for facet in facet_entities])[
+                        facets
+                    ]
+                    is_on_facet &= dim < old.mesh.topology.dim
+                    on_boundary = np.isin(np.arange(len(old_dofs)), cells[is_held & is_on_facet])
+                    is_carried &= on_boundary | is_inner[old_dofs[:, closure]].any(axis=1)
+                carried.append(new_dofs[is_carried][:, added].ravel())
+    return np.unique(np.concatenate(carried))

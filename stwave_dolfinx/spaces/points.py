@@ -16,12 +16,18 @@ from stwave_dolfinx._core.compat import create_cell_permutations, geometry_dofma
 from stwave_dolfinx.spaces import cells, dofs
 
 # The central difference of order 8. It is exact up to that degree, but for a rounding of 1e-13.
-_STEP, _DIFFERENCES = 2.0**-8, (4 / 5, -1 / 5, 4 / 105, -1 / 280)
+_DIFFERENCES = (4 / 5, -1 / 5, 4 / 105, -1 / 280)
+_STEP = 2.0**-8
+_BATCH = 4096  # points at which the basis is evaluated at once
 
 
 def as_points(name: str, points: ArrayLike, mesh: Mesh) -> NDArray[np.float64]:
-    """`points` as rows of three coordinates. A flat list is one point, or several in 1D."""
-    array, dim = arguments.real_array(name, points), mesh.geometry.dim
+    """Return the user's points in the shape (points, 3), or raise.
+
+    A flat list is one point, or several points in 1D.
+    """
+    array = arguments.real_array(name, points)
+    dim = mesh.geometry.dim
     if array.ndim < 2:
         array = array.reshape(-1, 1 if dim == 1 else array.size or dim)
     if array.ndim != 2 or array.shape[1] not in (dim, 3):
@@ -47,13 +53,16 @@ class PointEvaluator:
     """The values of a space's functions at points that all ranks pass alike. Collective.
 
     Args:
+        name: What messages call one of the points.
+        allow_outside: Whether a point outside the mesh gets the value zero, and not an error.
         order: How many times the gradient is taken. Each adds an axis to the values.
         mean: On a facet or vertex, whether to take the mean of all its cells, or just one of them.
 
     Attributes:
-        matrix: From this rank's owned dofs to its contribution to each component at each point.
-        found: Which points lie in the mesh.
-        shape: That of the values, (points, *value_shape).
+        matrix: Maps this rank's owned dofs to its part of the values. Its shape is
+            (points * components, owned dofs).
+        found: Whether each point lies in the mesh, (points,).
+        shape: The shape of the values: (points, *value_shape), and gdim for each gradient.
     """
 
     def __init__(
@@ -66,7 +75,8 @@ class PointEvaluator:
         order: int = 0,
         mean: bool = False,
     ) -> None:
-        mesh, dim = space.mesh, space.mesh.geometry.dim
+        mesh = space.mesh
+        dim = mesh.geometry.dim
         self.comm = mesh.comm
         require_point_values(f"a field at the {name.removeprefix('the ')}", space.ufl_element())
         with on_all_ranks(mesh.comm):
@@ -75,7 +85,8 @@ class PointEvaluator:
         if mean:
             location, counts = cells.locate_all(mesh, padded[:, :dim])
         else:
-            location, counts = cells.locate(mesh, padded[:, :dim]), np.ones(len(padded))
+            location = cells.locate(mesh, padded[:, :dim])
+            counts = np.ones(len(padded))
         extent = float(reduce(mesh.comm, abs(mesh.geometry.x).max(initial=0.0))) / mesh.comm.size
         off_plane = np.linalg.norm(padded[:, dim:], axis=1)
         self.found = location.found & (off_plane <= 1e-8 * extent)
@@ -91,8 +102,8 @@ class PointEvaluator:
         rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
         if space.element.needs_dof_transformations:
             create_cell_permutations(mesh)
-        for first in range(0, len(location.cells), 4096):
-            batch = slice(first, first + 4096)
+        for first in range(0, len(location.cells), _BATCH):
+            batch = slice(first, first + _BATCH)
             basis = _derivatives(space, location.cells[batch], location.reference[batch], order)
             basis /= counts[location.points[batch], None, None]
             point, dof, component = np.nonzero(basis)
@@ -104,11 +115,12 @@ class PointEvaluator:
         )
         shape = size * len(padded), dofs.owned_size(space)
         self.matrix = sparse.csr_array((value, (row, column)), shape)
+        # Few dofs matter, so `values` reads only those.
         self._read = np.unique(self.matrix.indices)
         self._compact = self.matrix[:, self._read]
 
     def values(self, owned: NDArray) -> NDArray:
-        """The values, on all ranks, of one array of owned dofs or of a stack of them."""
+        """Evaluate owned dofs (..., owned dofs), giving (..., *shape) on all ranks. Collective."""
         local = self._compact @ owned[..., self._read].T
         return reduce(self.comm, local.T).reshape(*owned.shape[:-1], *self.shape)
 
@@ -116,9 +128,12 @@ class PointEvaluator:
 def _derivatives(
     space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray, order: int
 ) -> NDArray:
-    """The same as `_basis` for a repeated gradient, whose axes follow the components.
+    """The basis after `order` gradients, at one reference point in each cell.
 
     Central differences on the reference cell serve every kind of element and of map.
+
+    Returns:
+        An array of shape (points, dofs per cell, components * gdim**order).
     """
     if order == 0:
         return _basis(space, in_cells, reference)
@@ -139,15 +154,17 @@ def _derivatives(
 
 
 def _nodes(mesh: Mesh, in_cells: NDArray) -> NDArray:
+    """The geometry nodes of some cells, of shape (cells, nodes per cell, gdim)."""
     return mesh.geometry.x[geometry_dofmap(mesh)[in_cells], : mesh.geometry.dim]
 
 
 def _jacobian(mesh: Mesh, nodes: NDArray, reference: NDArray) -> NDArray:
+    """The Jacobian at one reference point in each cell, of shape (cells, gdim, tdim)."""
     return np.ascontiguousarray(cells.cell_map(mesh, nodes - nodes[:, :1], reference)[1])
 
 
 def determinant_of(jacobian: NDArray) -> NDArray:
-    """On a manifold it has no sign."""
+    """The determinant of each Jacobian in (cells, gdim, tdim). On a manifold it has no sign."""
     if jacobian.shape[1] == jacobian.shape[2]:
         return np.linalg.det(jacobian)
     return np.sqrt(np.linalg.det(jacobian.transpose(0, 2, 1) @ jacobian))
@@ -156,15 +173,24 @@ def determinant_of(jacobian: NDArray) -> NDArray:
 def basis_on_cells(
     part: fem.FunctionSpace, nodes: NDArray, permutations: NDArray, reference: NDArray
 ) -> NDArray:
-    """Of a space that is not mixed, on cells of any rank. The axes are point, dof and component."""
+    """Evaluate the basis of a space that is not mixed, at one reference point in each cell.
+
+    The cells are given by their data, so they may belong to any rank.
+
+    Args:
+        nodes: The geometry nodes of the cells, (points, nodes per cell, gdim).
+        permutations: DOLFINx's permutation info of the cells, (points,).
+        reference: The reference points, (points, tdim).
+
+    Returns:
+        An array of shape (points, dofs per cell, components).
+    """
     element = part.ufl_element()
     if element.sub_elements:
-        is_one = dofs.is_real(part)
-        scalar = (
-            np.ones((len(nodes), 1, 1))
-            if is_one
-            else basis_on_cells(part.sub(0), nodes, permutations, reference)
-        )
+        if dofs.is_real(part):
+            scalar = np.ones((len(nodes), 1, 1))
+        else:
+            scalar = basis_on_cells(part.sub(0), nodes, permutations, reference)
         return np.kron(scalar, block_components(element))
     jacobian = _jacobian(part.mesh, nodes, reference)
     geometry = (
@@ -180,8 +206,13 @@ def basis_on_cells(
 
 
 def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> NDArray:
-    """`basis_on_cells` for this rank's cells, and any space."""
-    nodes, permutations = _nodes(space.mesh, in_cells), np.empty(0, np.uint32)
+    """Evaluate the basis of any space, at one reference point in each of some local cells.
+
+    Returns:
+        An array of shape (points, dofs per cell, components).
+    """
+    nodes = _nodes(space.mesh, in_cells)
+    permutations = np.empty(0, np.uint32)
     if space.element.needs_dof_transformations:
         permutations = space.mesh.topology.get_cell_permutation_info()[in_cells]
     # Field by field, since DOLFINx crashes on a mixed element of which only some are transformed.
@@ -190,13 +221,13 @@ def _basis(space: fem.FunctionSpace, in_cells: NDArray, reference: NDArray) -> N
     ]
     ends = np.cumsum([(0, 0)] + [field.shape[1:] for field in fields], axis=0)
     basis = np.zeros((len(reference), *ends[-1]))
-    for field, ((i, j), (k, m)) in zip(fields, pairwise(ends), strict=True):
-        basis[:, i:k, j:m] = field
+    for field, (start, end) in zip(fields, pairwise(ends), strict=True):
+        basis[:, start[0] : end[0], start[1] : end[1]] = field
     return basis
 
 
 def block_components(element: Any) -> NDArray:
-    """The components that each dof of a block feeds."""
+    """Which components of the value each dof of a node sets, as a matrix (dofs, components)."""
     if not element.is_symmetric:
         return np.eye(element.block_size)
     # A symmetric tensor stores its lower triangle, row by row.

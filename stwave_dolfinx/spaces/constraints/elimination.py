@@ -5,19 +5,22 @@ from typing import NamedTuple
 
 from stwave_dolfinx.spaces.constraints.equations import Equation, Equations, shown
 
-Terms = dict[int, complex]
+Terms = dict[int, complex]  # a weighted sum of dofs: the weight of each global dof
 
-# An equation follows from the earlier ones if it cancels to this fraction. Sides match no better.
+# An equation follows from the earlier ones if it cancels to this fraction. The periodic sides of a
+# mesh match no better than that.
 _REDUNDANT = 1e-6
+# One weight is zero if it cancels to this fraction.
 _ROUNDED_ZERO = 1e-13
 
 
 class Solved(NamedTuple):
-    """The result, by global dofs.
+    """The equations of all constraints after elimination, in global dofs.
 
     Attributes:
-        dependent: Each of them as a sum of dofs that are not.
-        conditions: Equations between dofs that have Dirichlet values, by the constraints' names.
+        dependent: For each dependent dof, the sum of independent dofs that it equals.
+        conditions: The equations that join only dofs with Dirichlet values, each with the name of
+            its constraint.
     """
 
     dependent: dict[int, Terms]
@@ -25,11 +28,11 @@ class Solved(NamedTuple):
 
 
 def eliminated(constraints: dict[str, Equations], prescribed: set[int]) -> Solved:
-    """Gaussian elimination, in which a dof with a Dirichlet value never becomes dependent."""
+    """Solve the equations by Gaussian elimination. The `prescribed` dofs stay independent."""
     solved = Solved({}, [])
     for name, constraint in constraints.items():
-        for given, place in constraint.rows:
-            if not (terms := _substituted(given, solved.dependent)):
+        for stated, place in constraint.rows:
+            if not (terms := _substituted(stated, solved.dependent)):
                 continue
             if not (free := [dof for dof in terms if dof not in prescribed]):
                 solved.conditions.append((name, Equation(list(terms.items()), place)))
@@ -40,26 +43,29 @@ def eliminated(constraints: dict[str, Equations], prescribed: set[int]) -> Solve
                     "allow only u = 0 there. Check their phases, and that no Tied joins two sides "
                     "that differ by a phase."
                 )
-            pivot = given[0][0]
+            pivot = stated[0][0]
             if pivot not in free:
                 pivot = max(free, key=lambda dof: abs(terms[dof]))
             divisor = -terms.pop(pivot)
             solved.dependent[pivot] = {dof: weight / divisor for dof, weight in terms.items()}
-    # Each refers only to dofs that became dependent after it.
+    # Back substitution: a sum holds only those dependent dofs that were eliminated after its own.
     for dof, terms in reversed(solved.dependent.items()):
         solved.dependent[dof] = _substituted(terms.items(), solved.dependent)
     return solved
 
 
-def _substituted(given: Iterable[tuple[int, complex]], dependent: dict[int, Terms]) -> Terms:
-    """The same sum without dependent dofs, and without what has cancelled."""
-    pending, terms, sizes = list(given)[::-1], Terms(), dict[int, float]()
+def _substituted(summands: Iterable[tuple[int, complex]], dependent: dict[int, Terms]) -> Terms:
+    """Replace the dependent dofs in a sum of (dof, weight), and drop the terms that cancel."""
+    pending = list(summands)[::-1]
+    terms: Terms = {}
+    sizes: dict[int, float] = {}  # what each weight would be without cancellation
     while pending:
         dof, weight = pending.pop()
         if dof in dependent:
             pending += [(other, weight * factor) for other, factor in dependent[dof].items()]
         else:
-            terms[dof], sizes[dof] = terms.get(dof, 0) + weight, sizes.get(dof, 0) + abs(weight)
+            terms[dof] = terms.get(dof, 0) + weight
+            sizes[dof] = sizes.get(dof, 0) + abs(weight)
     if max(map(abs, terms.values()), default=0) <= _REDUNDANT * max(sizes.values(), default=0):
         return {}
-    return {dof: x for dof, x in terms.items() if abs(x) > _ROUNDED_ZERO * sizes[dof]}
+    return {dof: total for dof, total in terms.items() if abs(total) > _ROUNDED_ZERO * sizes[dof]}

@@ -1,4 +1,4 @@
-"""What all constraints between dofs come down to: linear equations."""
+"""Linear equations between dofs, which are the common form of all constraints."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 
 class Equation(NamedTuple):
-    """Σ weight · u[dof] = 0, by global dofs. The first is the one to eliminate, if it can be.
+    """The equation Σ weight · u[dof] = 0.
 
     Attributes:
-        place: A point for messages. With None, it is meant if the equation leaves only zero.
+        terms: The pairs (global dof, weight). The first dof is eliminated, if it can be.
+        place: A point for messages. None means that the equation may force a dof to zero, which
+            is otherwise an error.
     """
 
     terms: list[tuple[int, complex]]
@@ -20,12 +22,13 @@ class Equation(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """Those of one constraint, the same on all ranks.
+    """The equations of one constraint, the same on all ranks.
 
     Attributes:
-        shift: That of a periodic one.
-        remake: Makes the same constraint on another space, if that can be done.
-        facets: This rank's, if the user has chosen some.
+        space: The space or subspace that the constraint was given.
+        shift: For a periodic constraint, the vector from one side to the other.
+        remake: A callable that makes the same constraint on another space, if that can be done.
+        facets: This rank's facets, if the user has chosen some.
     """
 
     space: fem.FunctionSpace
@@ -42,46 +45,50 @@ class Constraint:
 
 
 def shown(point: NDArray) -> str:
-    """A point, for a message."""
+    """Format the coordinates of a point for a message."""
     return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
 def global_dofs(space: fem.FunctionSpace, dofs: NDArray) -> NDArray:
-    """The numbers on all ranks of some of this rank's dofs, in an array of any shape."""
+    """Convert this rank's dofs of a space to their global numbers, in an array of any shape."""
     blocks, offsets = np.divmod(np.asarray(dofs, np.int32), space.dofmap.index_map_bs)
     numbers = space.dofmap.index_map.local_to_global(blocks.ravel()).reshape(blocks.shape)
     return numbers * space.dofmap.index_map_bs + offsets
 
 
 def is_multi_point_constraint(item: Any) -> bool:
-    """Whether it looks like one of dolfinx_mpc, which need not be installed."""
+    """Whether an item looks like a constraint of dolfinx_mpc, which need not be installed."""
     return all(name in dir(item) for name in ("is_slave", "masters", "coefficients"))
 
 
 def of_multi_point_constraint(
     name: str, mpc: Any, spaces: Sequence[fem.FunctionSpace]
 ) -> Equations:
-    """This rank's equations. The constraint's own space has the same dofs, and more ghosts."""
+    """The equations for this rank's slaves of a `dolfinx_mpc.MultiPointConstraint`.
+
+    The constraint has a space of its own, with the same dofs as one of `spaces`, and more ghosts.
+    """
     if not getattr(mpc, "finalized", True):
         raise ValueError(f"{name} is a MultiPointConstraint that needs its finalize() first.")
-    own = mpc.function_space
-    fits = [
-        s
-        for s in spaces
-        if (s.ufl_domain(), s.ufl_element()) == (own.ufl_domain(), own.ufl_element())
+    mpc_space = mpc.function_space
+    matching = [
+        space
+        for space in spaces
+        if (space.ufl_domain(), space.ufl_element())
+        == (mpc_space.ufl_domain(), mpc_space.ufl_element())
     ]
-    if not fits:
+    if not matching:
         raise ValueError(f"{name} is a MultiPointConstraint on another space than the forms.")
-    if len(fits) > 1:
+    if len(matching) > 1:
         raise ValueError(
             f"{name} is a MultiPointConstraint that fits several members of the "
             "MixedFunctionSpace, and does not say which is its own. Use Periodic or Tied."
         )
     weights, offsets = mpc.coefficients()
-    owned = own.dofmap.index_map.size_local * own.dofmap.index_map_bs
+    owned = mpc_space.dofmap.index_map.size_local * mpc_space.dofmap.index_map_bs
     rows = []
     for slave in np.flatnonzero(mpc.is_slave[:owned]):
-        dofs = global_dofs(own, np.append(slave, mpc.masters.links(slave))).tolist()
+        dofs = global_dofs(mpc_space, np.append(slave, mpc.masters.links(slave))).tolist()
         factors = [1.0, *(-weights[offsets[slave] : offsets[slave + 1]]).tolist()]
         rows.append(Equation(list(zip(dofs, factors, strict=True)), None))
-    return Equations(fits[0], rows)
+    return Equations(matching[0], rows)

@@ -1,4 +1,7 @@
-"""u = P û. The state û keeps the full size, with zeros on the dependent dofs."""
+"""The prolongation P, which gives all dofs u = P û from a state vector û.
+
+The state vector keeps the full size, with zeros on the dependent dofs.
+"""
 
 from mpi4py import MPI
 
@@ -18,21 +21,23 @@ _SAME_VALUE = 1e-6
 
 
 class Prolongation:
-    """P and its products, for arrays whose last axis has the owned dofs. All is collective.
+    """The matrix P of u = P û, and its products. Making one and all methods are collective.
 
     Args:
         size: The number of dofs that this rank owns.
+        constraints: The equations of each constraint, by the name that messages call it.
         prescribed: The global dofs that have a Dirichlet value, of which each rank knows some.
 
     Attributes:
-        dependent: The owned dofs that follow others.
-        weights: Their rows of P.
+        dependent: The owned dofs that are sums of others.
+        weights: The rows of P for those dofs.
     """
 
     def __init__(
         self, comm: MPI.Comm, size: int, constraints: dict[str, Equations], prescribed: NDArray
     ) -> None:
-        self._comm, self._bounds = comm, np.cumsum([0, *comm.allgather(size)])
+        self._comm = comm
+        self._bounds = np.cumsum([0, *comm.allgather(size)])  # of each rank's global dofs
         self._first, self._end = self._bounds[comm.rank : comm.rank + 2]
         joined = [dof for c in constraints.values() for row in c.rows for dof, _ in row.terms]
         held = np.concatenate(comm.allgather(np.intersect1d(prescribed, joined)))
@@ -40,25 +45,26 @@ class Prolongation:
         # The rows of P that are not the identity's, on all ranks.
         self._dependent = np.array(sorted(dependent), int)
         self._rows = _as_rows([dependent[dof] for dof in self._dependent], self._bounds[-1])
-        own = slice(*np.searchsorted(self._dependent, [self._first, self._end]))
-        self.dependent, self._own_rows = self._dependent[own] - self._first, self._rows[own]
+        owned = slice(*np.searchsorted(self._dependent, [self._first, self._end]))
+        self.dependent = self._dependent[owned] - self._first
+        self._own_rows = self._rows[owned]
         self.weights = Matrix(self._own_rows.copy(), comm, size)
         self._pattern = Matrix(abs(self._own_rows), comm, size)
 
     def equals(self, other: "Prolongation") -> bool:
-        """Whether another one on the same dofs is the same matrix."""
-        is_other = differ(self._comm, [self.dependent], [other.dependent])
-        return not is_other and self.weights.equals(other.weights)
+        """Whether another prolongation on the same dofs is the same matrix."""
+        has_other_dofs = differ(self._comm, [self.dependent], [other.dependent])
+        return not has_other_dofs and self.weights.equals(other.weights)
 
     def values(self, vectors: NDArray) -> NDArray:
-        """P û."""
+        """Multiply state vectors of shape (..., size) by P, which fills in the dependent dofs."""
         result = vectors.copy()
         for index in np.ndindex(vectors.shape[:-1]):
             result[index][self.dependent] = self.weights @ vectors[index]
         return result
 
     def transposed(self, vectors: NDArray) -> NDArray:
-        """Pᵀ times them, without conjugation."""
+        """Multiply vectors of shape (..., size) by Pᵀ, without conjugation."""
         result = vectors.copy()
         result[..., self.dependent] = 0
         for index in np.ndindex(vectors.shape[:-1]):
@@ -66,38 +72,49 @@ class Prolongation:
         return result
 
     def joined(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """These dofs, and all that are joined to one of them."""
-        result = chosen | (self._pattern.apply(1.0 * chosen[self.dependent], transposed=True) > 0)
-        result[self.dependent] |= self._pattern @ (1.0 * result) > 0
+        """Extend a mask of owned dofs by all dofs that the constraints join to one of them."""
+        followers = chosen[self.dependent].astype(float)
+        result = chosen | (self._pattern.apply(followers, transposed=True) > 0)
+        result[self.dependent] |= self._pattern @ result.astype(float) > 0
         return result
 
     def matrix(self, rows: sparse.csr_array) -> sparse.csr_array:
-        """Pᴴ K P. A dependent dof keeps its diagonal entry, and so looks like one that is held."""
-        own = self.dependent
-        diagonal = rows[own][:, own + self._first].diagonal()
+        """This rank's rows of Pᴴ K P, from its rows of K. Both have the shape (size, all dofs).
+
+        A dependent dof keeps only its diagonal entry, as a dof with a Dirichlet value would.
+        """
+        dependent = self.dependent
+        diagonal = rows[dependent][:, dependent + self._first].diagonal()
         kept, moved = _split_columns(rows, self._dependent, self._rows)
-        received = self._sent(self._own_rows.conj().T @ (kept[own] + moved[own]), axis=0)
+        received = self._sent(
+            self._own_rows.conj().T @ (kept[dependent] + moved[dependent]), axis=0
+        )
         for part in kept, moved:
             part.data[np.repeat(self._is_dependent(), np.diff(part.indptr))] = 0
-        alone = sparse.csr_array((diagonal, (own, own + self._first)), rows.shape)
-        return kept + (moved + received + alone)
+        on_diagonal = sparse.csr_array((diagonal, (dependent, dependent + self._first)), rows.shape)
+        return kept + (moved + received + on_diagonal)
 
     def loads(self, rows: sparse.csr_array) -> sparse.csr_array:
-        """Pᴴ times each row of a sparse array."""
+        """Multiply each load vector by Pᴴ. They are the rows of a sparse array (loads, size)."""
         received = self._sent(rows[:, self.dependent] @ self._own_rows.conj(), axis=1)
         return selected_entries(rows, ~self._is_dependent()[rows.indices]) + received
 
     def least(self, positions: NDArray) -> NDArray:
-        """For each dof, the least position of those that follow it, and its own."""
+        """Lower each dof's position (size, gdim) to the least of the dofs that depend on it."""
         follower, leader = self._own_rows.nonzero()
         sent = self._comm.allgather((leader, positions[self.dependent[follower]]))
         leader, others = map(np.concatenate, zip(*sent, strict=True))
-        is_own, result = (self._first <= leader) & (leader < self._end), positions.copy()
+        is_own = (self._first <= leader) & (leader < self._end)
+        result = positions.copy()
         np.minimum.at(result, leader[is_own] - self._first, others[is_own])
         return result
 
     def interpolation(self, rows: sparse.csr_array) -> sparse.csr_array:
-        """An interpolation from the vertices, whose values now obey the constraints too."""
+        """Change an interpolation from the vertices so that the vertices obey the constraints.
+
+        Args:
+            rows: This rank's rows of the interpolation, of shape (size, all coarse dofs).
+        """
         on_vertex = np.flatnonzero((np.diff(rows.indptr) == 1) & self.joined(self._is_dependent()))
         sent = self._comm.allgather((on_vertex + self._first, rows.indices[rows.indptr[on_vertex]]))
         dofs, vertices = map(np.concatenate, zip(*sent, strict=True))
@@ -115,29 +132,39 @@ class Prolongation:
         return bool(self._conditions)
 
     def require_fit(self, values: NDArray, sizes: NDArray, t: float) -> None:
-        """Raise unless the Dirichlet values obey those. `sizes` has that of each dof's field."""
+        """Raise unless the Dirichlet values obey the constraints that join only such values.
+
+        Args:
+            values: The values of the owned dofs at the time `t`, (size,).
+            sizes: For each owned dof, the magnitude of its field, (size,).
+        """
         terms = [dict(equation.terms) for _, equation in self._conditions]
         rows = _as_rows(terms, self._bounds[-1])[:, self._first : self._end]
         gaps, scales = reduce(self._comm, [rows @ values, abs(rows) @ sizes])
-        for index in np.flatnonzero(abs(gaps) > _SAME_VALUE * abs(scales)):
-            raise _misfit(*self._conditions[index], abs(gaps[index]), t)
+        violated = np.flatnonzero(abs(gaps) > _SAME_VALUE * abs(scales))
+        if violated.size:
+            name, equation = self._conditions[violated[0]]
+            raise _misfit(name, equation, abs(gaps[violated[0]]), t)
 
     def _is_dependent(self) -> NDArray[np.bool_]:
+        """A mask of the dependent dofs among the owned ones, (size,)."""
         return np.bincount(self.dependent, minlength=self._end - self._first) > 0
 
     def _sent(self, matrix: sparse.csr_array, axis: int) -> sparse.csr_array:
-        """This rank's part along an axis of the sum over all ranks."""
+        """Sum a matrix over all ranks, and keep this rank's dofs along an axis of global dofs."""
         entries = matrix.tocoo()
         arrays = entries.data, entries.row, entries.col
         owners = np.searchsorted(self._bounds, arrays[1 + axis], "right") - 1
         parts = [[array[owners == rank] for array in arrays] for rank in range(self._comm.size)]
         values, *places = map(np.concatenate, zip(*self._comm.alltoall(parts), strict=True))
         shape = list(matrix.shape)
-        places[axis], shape[axis] = places[axis] - self._first, self._end - self._first
+        places[axis] = places[axis] - self._first
+        shape[axis] = self._end - self._first
         return sparse.csr_array((values, tuple(places)), tuple(shape))
 
 
 def _as_rows(sums: list[Terms], size: int) -> sparse.csr_array:
+    """Store weighted sums of dofs as the rows of a sparse array (sums, size)."""
     offsets = np.cumsum([0, *map(len, sums)])
     dofs = np.array([dof for terms in sums for dof in terms], int)
     weights = 1.0 * np.array([weight for terms in sums for weight in terms.values()])
@@ -147,13 +174,18 @@ def _as_rows(sums: list[Terms], size: int) -> sparse.csr_array:
 def _split_columns(
     rows: sparse.csr_array, columns: NDArray, substitutes: sparse.csr_array
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The rows without some columns, and what those become if each is a row of `substitutes`."""
+    """Split a matrix for the substitution of some columns, each by a row of `substitutes`.
+
+    Returns:
+        The matrix with zeros in those columns, and the product of the columns with `substitutes`.
+    """
     is_kept = np.ones(rows.shape[1], bool)
     is_kept[columns] = False
     return selected_entries(rows, is_kept[rows.indices]), rows[:, columns] @ substitutes
 
 
 def _misfit(name: str, equation: Equation, gap: float, t: float) -> ValueError:
+    """The error for Dirichlet values that miss an equation of a constraint by `gap`."""
     place = "" if equation.place is None else f" near {shown(equation.place)}"
     return ValueError(
         f"the Dirichlet values contradict {name}{place}: dofs that it joins differ by {gap:.3g} at "

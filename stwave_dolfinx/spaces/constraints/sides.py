@@ -22,8 +22,10 @@ class Facets(NamedTuple):
     """The boundary facets of all ranks, each with what is needed of its cell.
 
     Attributes:
-        number: That of the facet in the reference cell.
-        nodes, permutation, dofs: The geometry of the cell, its orientation and its global dofs.
+        number: The number of the facet in its cell, (facets,).
+        nodes: The geometry nodes of the cell, (facets, nodes per cell, gdim).
+        permutation: DOLFINx's permutation info of the cell, (facets,).
+        dofs: The global dofs on the facet, (facets, dofs per facet).
     """
 
     number: NDArray
@@ -33,11 +35,13 @@ class Facets(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The facets at x and at x + shift.
+    """Pairs of a source facet at x and its image at x + shift.
 
     Attributes:
-        corners: For each corner of the image, the vertex of the source's cell that lands on it.
-        places: The middle of each image.
+        sources, images: Indices into `Facets`, each (pairs,).
+        corners: For each corner of the image, the vertex of the source's cell that lands on it,
+            (pairs, corners).
+        places: The midpoint of each image, (pairs, gdim).
     """
 
     sources: NDArray
@@ -51,27 +55,37 @@ def own_boundary(mesh: Mesh) -> tuple[NDArray, NDArray]:
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)
-    facets, cells_of = exterior_facet_indices(topology), topology.connectivity(dim - 1, dim)
+    facets = exterior_facet_indices(topology)
+    cells_of = topology.connectivity(dim - 1, dim)
     cells = cells_of.array[cells_of.offsets[facets]]
-    of_cells = topology.connectivity(dim, dim - 1).array.reshape(-1, len(facet_vertices(mesh)))
-    return cells, (of_cells[cells] == facets[:, None]).argmax(axis=1)
+    facets_of = topology.connectivity(dim, dim - 1).array.reshape(-1, len(facet_vertices(mesh)))
+    return cells, (facets_of[cells] == facets[:, None]).argmax(axis=1)
 
 
 def gathered(mesh: Mesh, cells: NDArray, numbers: NDArray, dofs: NDArray) -> Facets:
-    """All ranks get the whole boundary, since the partner of a facet may be anywhere."""
+    """Gather the boundary facets on all ranks, since a facet's partner may be on any. Collective.
+
+    Args:
+        cells, numbers: This rank's facets, as `own_boundary` returns them.
+        dofs: The global dofs on each of those facets, (facets, dofs per facet).
+    """
     create_cell_permutations(mesh)
     nodes = mesh.geometry.x[geometry_dofmap(mesh)[cells], : mesh.geometry.dim]
-    own = numbers, nodes, mesh.topology.get_cell_permutation_info()[cells], dofs
-    return Facets(*map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True)))
+    local = numbers, nodes, mesh.topology.get_cell_permutation_info()[cells], dofs
+    return Facets(*map(np.concatenate, zip(*mesh.comm.allgather(local), strict=True)))
 
 
 def facet_vertices(mesh: Mesh) -> NDArray:
-    """The vertices of each facet of the reference cell."""
+    """The vertices of each facet of the reference cell, of shape (facets, corners)."""
     return np.array(basix.topology(mesh.basix_cell())[-2])
 
 
 def paired(mesh: Mesh, facets: Facets, shift: NDArray) -> Pairs:
-    """Raise if there is no pair, or if two sides overlap but have different facets."""
+    """Pair the facets that the shift maps onto each other.
+
+    Raises:
+        ValueError: There is no pair, or two sides overlap but have different facets.
+    """
     no_pair = (
         f"the shift {shown(shift)} of Periodic pairs no facets. It must lead from one side of the "
         "mesh to the opposite one, in the mesh's units"
@@ -89,23 +103,25 @@ def paired(mesh: Mesh, facets: Facets, shift: NDArray) -> Pairs:
     sizes = np.linalg.norm(extent - middles[:, None], axis=2).max(axis=1)
     reach = _SAME * sizes + rounding_of(float(abs(middles).max()))
 
+    # A facet fits the one nearest to its shifted midpoint if all corners meet too.
     gaps, images = KDTree(middles).query(middles + shift)
-    apart = np.linalg.norm(corners[images, :, None] - (corners + shift)[:, None], axis=3)
-    fits = np.maximum(gaps, apart.min(axis=2).max(axis=1)) <= reach
+    corner_gaps = np.linalg.norm(corners[images, :, None] - (corners + shift)[:, None], axis=3)
+    fits = np.maximum(gaps, corner_gaps.min(axis=2).max(axis=1)) <= reach
     fits &= (normals * normals[images]).sum(axis=1) < 0  # and not further along the same side
 
+    # The sides differ if a facet without a partner lands on another one, and faces it.
     is_image = np.isin(np.arange(len(fits)), images[fits])
-    alone, targets = np.flatnonzero(~fits), np.flatnonzero(~is_image)
-    near = KDTree(middles[alone] + shift).query_ball_point(middles[targets], sizes[targets])
-    for target, found in zip(targets, near, strict=True):
-        offsets = middles[alone[found]] + shift - middles[target]
+    unpaired, targets = np.flatnonzero(~fits), np.flatnonzero(~is_image)
+    near = KDTree(middles[unpaired] + shift).query_ball_point(middles[targets], sizes[targets])
+    for target, neighbours in zip(targets, near, strict=True):
+        offsets = middles[unpaired[neighbours]] + shift - middles[target]
         is_on_it = abs(offsets @ normals[target]) < 0.1 * sizes[target]
-        if (is_on_it & (normals[alone[found]] @ normals[target] < -0.9)).any():
+        if (is_on_it & (normals[unpaired[neighbours]] @ normals[target] < -0.9)).any():
             raise ValueError(
                 f"the sides of Periodic do not match near {shown(middles[target])}: the shift "
                 f"{shown(shift)} maps no facet onto the one there. Check the shift. {_REMEDY}"
             )
     if not fits.any():
         raise ValueError(f"{no_pair}. The boundary spans {shown(np.ptp(corners, axis=(0, 1)))}.")
-    landing = np.take_along_axis(vertices, apart.argmin(axis=2), axis=1)
+    landing = np.take_along_axis(vertices, corner_gaps.argmin(axis=2), axis=1)
     return Pairs(np.flatnonzero(fits), images[fits], landing[fits], middles[images[fits]])

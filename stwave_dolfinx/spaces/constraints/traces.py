@@ -9,19 +9,22 @@ from stwave_dolfinx.spaces.cells import cell_map, left_inverse
 from stwave_dolfinx.spaces.constraints.sides import Facets, Pairs, facet_vertices
 from stwave_dolfinx.spaces.points import basis_on_cells, determinant_of
 
-# A weight that is this near to an integer is one, but for the rounding of the mesh.
+# A weight this near to an integer differs from it only by the rounding of the mesh.
 _INTEGER = 1e-7
 
 
 def closure_dofs(part: fem.FunctionSpace) -> NDArray:
-    """For each facet of the reference cell, the dofs on it and on its edges and corners."""
+    """The dofs on each reference facet, its edges and corners included: (facets, dofs)."""
     return np.array(part.ufl_element().basix_element.entity_closure_dofs[-2], int)
 
 
 def facet_maps(part: fem.FunctionSpace, facets: Facets, pairs: Pairs) -> NDArray:
     """For each pair, the matrix from the source's `closure_dofs` to those of the image.
 
-    It depends only on how the two cells are turned, so few are computed.
+    A matrix depends only on how the two cells are turned, so few are computed.
+
+    Returns:
+        An array of shape (pairs, dofs per facet, dofs per facet).
     """
     keys = [facets.number[pairs.sources], facets.number[pairs.images], *pairs.corners.T]
     is_mapped = part.ufl_element().basix_element.map_type != basix.MapType.identity
@@ -36,9 +39,14 @@ def facet_maps(part: fem.FunctionSpace, facets: Facets, pairs: Pairs) -> NDArray
 
 
 def _facet_map(part: fem.FunctionSpace, facets: Facets, pair: Pairs) -> NDArray:
-    """The functionals of the image's facet must give the same for the fields on both sides."""
-    element, cell = part.ufl_element().basix_element, part.mesh.basix_cell()
-    number, reference = facets.number[pair.images], basix.geometry(cell)
+    """The matrix from the dofs on one source facet to the dofs on its image.
+
+    It makes the functionals of the image's facet give the same values for the fields on both sides.
+    """
+    element = part.ufl_element().basix_element
+    cell = part.mesh.basix_cell()
+    reference = basix.geometry(cell)
+    number = facets.number[pair.images]
     closure = basix.cell.sub_entity_connectivity(cell)[-2][number][:-1]
     entities = [(dim, index) for dim, indices in enumerate(closure) for index in indices]
     points = np.vstack([element.x[dim][index] for dim, index in entities])
@@ -50,13 +58,15 @@ def _facet_map(part: fem.FunctionSpace, facets: Facets, pair: Pairs) -> NDArray:
     inverse, determinant = left_inverse(jacobian), determinant_of(jacobian)
 
     def functionals(facet: NDArray, at: NDArray) -> NDArray:
+        """Apply the image's functionals to a facet's basis, sampled at reference points `at`."""
         cells = [facet] * len(points)
         basis = basis_on_cells(part, facets.nodes[cells], facets.permutation[cells], at)
         parts = basis[:, closure_dofs(part)[facets.number[facet]]], jacobian, determinant, inverse
-        values, rows = element.pull_back(*map(np.ascontiguousarray, parts)), []
+        values = element.pull_back(*map(np.ascontiguousarray, parts))
+        rows = []
         for dim, index in entities:
-            own, values = np.split(values, [len(element.x[dim][index])])
-            rows.append(np.einsum("icp,pjc->ij", element.M[dim][index][..., 0], own))
+            on_entity, values = np.split(values, [len(element.x[dim][index])])
+            rows.append(np.einsum("icp,pjc->ij", element.M[dim][index][..., 0], on_entity))
         return np.vstack(rows)
 
     shifted = functionals(pair.sources, landing[0] + weights @ (landing - landing[0]))
