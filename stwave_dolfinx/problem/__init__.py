@@ -1,1 +1,1 @@
-"""What the user states, and the checks that need no assembly."""
+"""What the user states: the problem and its terms, their checks, and the compiling of forms."""

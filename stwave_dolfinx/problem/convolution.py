@@ -30,19 +30,20 @@ class Convolution:
     """
 
     def __init__(self, form: ufl.Form, transfer: Any) -> None:
-        form = checked_form("the form of a Convolution", form, rank=2)
+        self.form = checked_form("the form of a Convolution", form, rank=2)  # None if it is zero
         if _holds_symbols(transfer):
             raise TypeError(
                 "transfer must hold plain numbers, not a Constant or another UFL expression. Put a "
                 "factor into the form. For the gradient by a pole, see the manual on controls."
             )
-        self.form, self.transfer = form, checked_transfer(transfer)  # the form is None if zero
+        self.transfer = checked_transfer(transfer)
 
     def __repr__(self) -> str:
         return f"Convolution({len(self.transfer.poles)} poles)"
 
 
-def _holds_symbols(given: Any) -> bool:
-    if isinstance(given, list | tuple):
-        return any(map(_holds_symbols, given))
-    return isinstance(given, ufl.core.expr.Expr)
+def _holds_symbols(coefficients: Any) -> bool:
+    """Whether a UFL expression is among the user's coefficients, in nested lists of any depth."""
+    if isinstance(coefficients, list | tuple):
+        return any(map(_holds_symbols, coefficients))
+    return isinstance(coefficients, ufl.core.expr.Expr)

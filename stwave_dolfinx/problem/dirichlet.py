@@ -50,20 +50,21 @@ class Dirichlet:
     ) -> None:
         comm = single_space(V).mesh.comm
         with on_all_ranks(comm):
-            value = checked_value("the Dirichlet value", value, V)
-            is_function = callable(value) and not isinstance(value, ufl.core.expr.Expr)
-            is_timed = is_function and takes_time(value)
+            self.value = checked_value("the Dirichlet value", value, V)
+            is_callable = callable(self.value) and not isinstance(self.value, ufl.core.expr.Expr)
+            self.takes_time = is_callable and takes_time(self.value)
             if facets is not None and dofs is not None:
                 raise ValueError("Dirichlet takes facets or dofs, not both.")
-        chosen = _facets(V, facets) if dofs is None else None
-        dim = V.mesh.topology.dim - 1
-        blocks = (
-            _given_dofs(V, dofs) if chosen is None else fem.locate_dofs_topological(V, dim, chosen)
-        )
+        self.space = V
+        self.facets: NDArray[np.int32] | None = None  # this rank's, unless dofs were given
+        if dofs is None:
+            self.facets = _facets(V, facets)
+            blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, self.facets)
+        else:
+            blocks = _given_dofs(V, dofs)
         size = V.dofmap.bs
-        unrolled = (size * blocks[:, None] + np.arange(size)).ravel()
-        self.space, self.value, self.takes_time = V, value, is_timed
-        self.facets, self.dofs = chosen, unrolled  # this rank's; the dofs are the root space's
+        # This rank's dofs, in the numbering of the root space.
+        self.dofs = (size * blocks[:, None] + np.arange(size)).ravel()
         if not any_rank(comm, blocks.size):
             raise ValueError(
                 "Dirichlet selects no dof on any rank. Check the facets or dofs. A closed surface "
@@ -75,7 +76,11 @@ class Dirichlet:
 
 
 def checked_bc(name: str, bc: Any, on_space: SpaceChecks) -> Dirichlet | fem.DirichletBC:
-    """An item of `bcs` that is no constraint."""
+    """Check that an item of `bcs` is a Dirichlet condition on the problem's space.
+
+    Returns:
+        The condition. Of a `Dirichlet` it is a copy, with the value on its block's mesh.
+    """
     if isinstance(bc, Dirichlet):
         on_space.require_subspace(name, bc.space)
         return replaced(bc, value=on_space.on_member(f"the value of {name}", bc.value, bc.space))
@@ -94,7 +99,11 @@ def checked_bc(name: str, bc: Any, on_space: SpaceChecks) -> Dirichlet | fem.Dir
 
 
 def checked_indices(name: str, values: Any, count: int, remedy: str = "") -> NDArray[np.int32]:
-    """This rank's indices of some kind, each once."""
+    """Return the user's indices sorted, each once. Raise unless all lie from 0 to `count` − 1.
+
+    Args:
+        remedy: Sentences to end the message with, after a leading space.
+    """
     array = np.asarray(arguments.unmasked(name, values))
     if array.size and (array.dtype.kind not in "iu" or array.ndim != 1):
         raise TypeError(
@@ -110,6 +119,7 @@ def checked_indices(name: str, values: Any, count: int, remedy: str = "") -> NDA
 
 
 def _facets(space: fem.FunctionSpace, facets: ArrayLike | None) -> NDArray[np.int32]:
+    """The user's facets for `Dirichlet`, checked, or else the whole boundary. Collective."""
     if facets is not None:
         return checked_facets("Dirichlet", space, facets, " Pass dofs as dofs=.")
     topology = space.mesh.topology
@@ -120,7 +130,12 @@ def _facets(space: fem.FunctionSpace, facets: ArrayLike | None) -> NDArray[np.in
 def checked_facets(
     owner: str, space: fem.FunctionSpace, facets: Any, remedy: str = ""
 ) -> NDArray[np.int32]:
-    """This rank's indices of facets, as the class `owner` has got them. Collective."""
+    """Return the user's indices of this rank's facets, sorted, or raise. Collective.
+
+    Args:
+        owner: The name of the class that got them, for messages.
+        remedy: Further sentences for the message, after a leading space.
+    """
     topology = space.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     index_map = topology.index_map(topology.dim - 1)
@@ -135,6 +150,7 @@ def checked_facets(
 
 
 def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
+    """Check the argument `dofs` of `Dirichlet`, and return its blocks of dofs. Collective."""
     dofmap = space.dofmap
     count = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
     with on_all_ranks(space.mesh.comm):
@@ -149,11 +165,11 @@ def _given_dofs(space: fem.FunctionSpace, dofs: Any) -> NDArray[np.int32]:
 
 
 def dofs_of(bc: Dirichlet | fem.DirichletBC) -> NDArray:
-    """Those that this rank has chosen."""
+    """The dofs of a condition on this rank, in the local numbering of its block."""
     return np.array(bc.dofs if isinstance(bc, Dirichlet) else bc.dof_indices()[0])
 
 
 def space_of_bc(bc: Dirichlet | fem.DirichletBC, space: Space) -> fem.FunctionSpace:
-    """That of the block in which its dofs are numbered."""
-    own = bc.space if isinstance(bc, Dirichlet) else bc.function_space
-    return spaces_of(space)[block_containing(own, space) or 0]
+    """The space of the block in which a condition's dofs are numbered."""
+    subspace = bc.space if isinstance(bc, Dirichlet) else bc.function_space
+    return spaces_of(space)[block_containing(subspace, space) or 0]

@@ -47,12 +47,13 @@ class Incident:
                 raise TypeError(
                     "the field of Incident must be a UFL expression, or a callable of x and t."
                 )
-            chosen = checked_indices(
+            self.cells = checked_indices(
                 "cells", cells, len(V.dofmap.list), " For a tag pass cell_tags.find(tag)."
             )
-        if not any_rank(comm, chosen.size):
+        if not any_rank(comm, self.cells.size):
             raise ValueError("Incident selects no cell on any rank.")
-        self.space, self.field, self.cells = V, field, chosen
+        self.space = V
+        self.field = field
 
     def __repr__(self) -> str:
         return f"Incident({self.field!s:.60} on {len(self.cells)} cells of this rank)"

@@ -21,27 +21,32 @@ from stwave_dolfinx.temporal.signals import Signal
 
 
 class Loads(NamedTuple):
-    """The checked items of a load. The incident waves stand apart, by their names."""
+    """The checked items of a load.
+
+    Attributes:
+        items: The linear forms and the sources.
+        incident: The incident waves, by the names that messages call them.
+    """
 
     items: list[ufl.Form | Source | PointSource]
     incident: dict[str, Incident]
 
     def forms(self) -> list[tuple[str, ufl.Form]]:
-        """All its forms, with the name that messages call them."""
+        """The linear forms, also those of Sources, each with the name that messages call it."""
         forms = [item.form if isinstance(item, Source) else item for item in self.items]
         return [("load", form) for form in forms if isinstance(form, ufl.Form)]
 
     def fields(self) -> list[tuple[str, Any]]:
-        """The same for the fields of the incident waves."""
+        """The field of each incident wave, with the name that messages call the wave."""
         return [(name, wave.field) for name, wave in self.incident.items()]
 
     def signals(self) -> list[Signal]:
-        """Those of the sources."""
+        """The signals of all Sources and PointSources."""
         return [item.signal for item in self.items if not isinstance(item, ufl.Form)]
 
 
 def checked_loads(place: str, load: Any, on_space: SpaceChecks) -> Loads:
-    """What the user gave as the argument `place`. Zero forms are left out."""
+    """Check the load that the user gave as the argument named `place`. Zero forms are left out."""
     loads = Loads([], {})
     for index, item in enumerate(listed(load)):
         if isinstance(item, Incident):
@@ -66,6 +71,7 @@ def checked_loads(place: str, load: Any, on_space: SpaceChecks) -> Loads:
 
 
 def _checked_incident(name: str, wave: Incident, on_space: SpaceChecks) -> Incident:
+    """Check that an incident wave fits the problem. Returns a copy with the field on its mesh."""
     on_space.require_subspace(name, wave.space)
     field = on_space.on_member(f"the field of {name}", wave.field, wave.space)
     if isinstance(field, ufl.core.expr.Expr) and not contains(field, on_space.t):
@@ -76,14 +82,15 @@ def _checked_incident(name: str, wave: Incident, on_space: SpaceChecks) -> Incid
 
 
 def _checked_point(source: PointSource, whole: Space) -> PointSource:
-    """A point source on its member of the problem's space, if its weights fit that."""
+    """Check that a point source fits its block. Returns a copy that has that block's space."""
     space = spaces_of(whole)[member_index(f"space= of {source}", source.space, whole)]
     source = replaced(source, space=space)
     for order, weight in weights_of(single_points(source)[0]).items():
         shape = (*space.value_shape, *[space.mesh.geometry.dim] * order)
         if weight.shape != shape:
             name, owner = ("moment", "gradient") if order else ("direction", "space")
-            rows = f"or {(count, *shape)}, " if (count := point_count(source)) else ""
+            count = point_count(source)
+            rows = f"or {(count, *shape)}, " if count else ""
             raise ValueError(
                 f"the {name} of {source} must have the {owner}'s shape {shape}, {rows}"
                 f"not {weight.shape}."

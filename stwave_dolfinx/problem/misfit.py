@@ -1,4 +1,4 @@
-"""The quantity whose gradient is wanted."""
+"""The least-squares misfit of traces, whose gradient `gradient` computes."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,17 +27,16 @@ class TraceMisfit:
     """
 
     def __init__(self, points: ArrayLike, times: ArrayLike, data: ArrayLike) -> None:
-        points = arguments.real_array("points", points)
-        times = arguments.time_array("times", times)
-        given = arguments.with_mask(data)
-        data = scalars("data", given.filled(0))
-        if data.ndim < 2 or len(data) != len(times):
+        self.points = arguments.real_array("points", points)
+        self.times = arguments.time_array("times", times)
+        masked = arguments.with_mask(data)
+        self.data = scalars("data", masked.filled(0))
+        if self.data.ndim < 2 or len(self.data) != len(self.times):
             raise ValueError(
-                f"data must have the shape (times, points, ...) with {len(times)} times, "
-                f"not {data.shape}."
+                f"data must have the shape (times, points, ...) with {len(self.times)} times, "
+                f"not {self.data.shape}."
             )
-        self.points, self.times, self.data = points, times, data
-        self.is_counted = ~np.ma.getmaskarray(given)
+        self.is_counted = ~np.ma.getmaskarray(masked)  # of the shape of the data
 
     def __repr__(self) -> str:
         return f"TraceMisfit({self.data.shape[1]} points, {len(self.times)} times)"

@@ -49,19 +49,24 @@ class Nonlinear:
     ) -> None:
         if IS_COMPLEX:
             raise ValueError("Nonlinear needs a real build of PETSc, and this one is complex.")
-        unknowns = (checked_functions("u", u), *([] if v is None else [checked_functions("v", v)]))
-        symbols = [function for functions in unknowns for function in each(functions)]
-        if len({id(symbol) for symbol in symbols}) < len(symbols):
+        # u, and v if it was given; and the Functions of all their blocks.
+        self.unknowns: tuple[Functions, ...] = (checked_functions("u", u),)
+        if v is not None:
+            self.unknowns += (checked_functions("v", v),)
+        self.symbols: list[fem.Function] = [f for item in self.unknowns for f in each(item)]
+        if len({id(symbol) for symbol in self.symbols}) < len(self.symbols):
             raise ValueError("u and v of Nonlinear must be two Functions, not the same one.")
-        given = {"potential": potential, "force": force, "momentum": momentum}
-        if all(form is None for form in given.values()):
+        terms = {"potential": potential, "force": force, "momentum": momentum}
+        if all(form is None for form in terms.values()):
             raise ValueError("Nonlinear needs a potential, a force or a momentum.")
-        forms = {}
-        for name, form in given.items():
-            form = None if form is None else checked_form(name, form, int(name != "potential"))
-            if form is not None:
-                forms[name] = form
-            if any(is_view(other, symbol) for other in coefficients(form) for symbol in symbols):
+        self.forms: dict[str, ufl.Form] = {}  # by their arguments' names, without zero forms
+        for name, stated in terms.items():
+            rank = 0 if name == "potential" else 1
+            form = None if stated is None else checked_form(name, stated, rank)
+            if form is None:
+                continue
+            self.forms[name] = form
+            if any(is_view(f, symbol) for f in coefficients(form) for symbol in self.symbols):
                 raise ValueError(
                     f"{name} holds a part of u or v from .sub or .split, which would not follow "
                     "the solution. Use ufl.split or indexing."
@@ -71,10 +76,8 @@ class Nonlinear:
         if time_points is not None:
             time_points = arguments.integer("time_points", time_points)
             arguments.quadrature_degree(2 * time_points - 1, name="the degree of time_points")
-        self.unknowns = unknowns  # u, and v if it was given
-        self.symbols: list[fem.Function] = symbols  # the Functions of all their blocks
-        self.forms = forms  # by the names of their arguments, without those that are zero
-        self.time_points, self.rtol = time_points, arguments.fraction("rtol", rtol)
+        self.time_points = time_points
+        self.rtol = arguments.fraction("rtol", rtol)
 
     def __repr__(self) -> str:
         return f"Nonlinear({', '.join(self.forms)})"

@@ -24,7 +24,7 @@ from stwave_dolfinx.spaces.constraints.equations import (
 from stwave_dolfinx.spaces.constraints.traces import closure_dofs, facet_maps
 from stwave_dolfinx.spaces.points import block_components
 
-_UNITARY = 1e-8
+_UNITARY = 1e-8  # how far a phase may be from a unitary matrix
 
 
 class Periodic(Constraint):
@@ -70,17 +70,20 @@ class Periodic(Constraint):
         facets = sides.gathered(mesh, cells, numbers, global_dofs(V, np.hstack(on_facets)))
         pairs = sides.paired(mesh, facets, vector)
         ends = np.cumsum([array.shape[1] for array in on_facets])
-        of_parts, rows = np.split(facets.dofs, ends[:-1], axis=1), []
-        for part, own, factors in zip(parts, of_parts, mixing, strict=True):
-            maps, others = facet_maps(part, facets, pairs), np.flatnonzero(factors)
+        dofs_of_parts = np.split(facets.dofs, ends[:-1], axis=1)
+        rows = []
+        for part, part_dofs, factors in zip(parts, dofs_of_parts, mixing, strict=True):
+            maps = facet_maps(part, facets, pairs)
+            others = np.flatnonzero(factors)  # the parts from which the phase makes this one
             # Facets share the dofs of their edges and corners.
-            images, firsts = np.unique(own[pairs.images], return_index=True)
+            images, firsts = np.unique(part_dofs[pairs.images], return_index=True)
             for image, first in zip(images.tolist(), firsts.tolist(), strict=True):
-                pair, row = divmod(first, own.shape[1])
-                used = np.flatnonzero(weights := maps[pair, row])
+                pair, row = divmod(first, part_dofs.shape[1])
+                weights = maps[pair, row]
+                used = np.flatnonzero(weights)
                 terms: list[tuple[int, complex]] = [(image, 1.0)]
                 for other in others:
-                    sources = of_parts[other][pairs.sources[pair], used].tolist()
+                    sources = dofs_of_parts[other][pairs.sources[pair], used].tolist()
                     terms += zip(sources, (-factors[other] * weights[used]).tolist(), strict=True)
                 rows.append(Equation(terms, pairs.places[pair]))
         self.equations = Equations(
@@ -94,6 +97,7 @@ class Periodic(Constraint):
 
 
 def _checked_shift(shift: ArrayLike, dim: int) -> NDArray:
+    """Return the user's shift as an array of shape (dim,), or raise."""
     vector = np.atleast_1d(arguments.real_array("shift", shift))
     if vector.shape not in ((dim,), (3,)) or vector[dim:].any():
         raise ValueError(f"shift must have {dim} coordinates, as the mesh has, not {shift!r:.60}.")
@@ -101,6 +105,7 @@ def _checked_shift(shift: ArrayLike, dim: int) -> NDArray:
 
 
 def _require_boundary_dofs(part: fem.FunctionSpace) -> None:
+    """Raise unless a scalar subspace has dofs on its facets that `Periodic` can pair."""
     element = part.ufl_element()
     if part.mesh.topology.cell_name() in ("prism", "pyramid"):
         raise ValueError("Periodic does not take a mesh of prisms or pyramids.")
@@ -114,12 +119,15 @@ def _require_boundary_dofs(part: fem.FunctionSpace) -> None:
 
 
 def _checked_phase(phase: Any, size: int) -> NDArray:
+    """Return the user's phase as a unitary matrix of shape (size, size), or raise."""
     matrix = np.asarray(arguments.unmasked("phase", phase))
     if matrix.dtype.kind not in "iufc":
         raise TypeError(f"phase must be a number or a matrix, not {phase!r:.60}.")
     if matrix.shape not in ((), (size, size)):
         raise ValueError(f"phase must be a number or of shape {(size, size)}, not {matrix.shape}.")
-    matrix = np.real_if_close(matrix * (1.0 if matrix.ndim else np.eye(size)))
+    if matrix.ndim == 0:
+        matrix = matrix * np.eye(size)
+    matrix = np.real_if_close(1.0 * matrix)
     if not abs(matrix @ matrix.conj().T - np.eye(size)).max() <= _UNITARY:
         raise ValueError(
             "phase must be unitary: a number of modulus 1, or a matrix such as a rotation. Any "
@@ -134,10 +142,16 @@ def _checked_phase(phase: Any, size: int) -> NDArray:
 
 
 def _between_parts(space: fem.FunctionSpace, phase: NDArray) -> NDArray:
-    """The phase as a matrix between the `scalar_subspaces`, each of which it must keep whole."""
-    embeddings, first = [], 0
+    """Convert the phase to a matrix between the `scalar_subspaces`, of shape (parts, parts).
+
+    Raises:
+        ValueError: The phase splits a part, or mixes parts that have different elements.
+    """
+    embeddings = []  # for each part, the matrix from its own components to the space's
+    first = 0
     for member in dofs.members(space):
-        element, size = member.ufl_element(), math.prod(member.value_shape)
+        element = member.ufl_element()
+        size = math.prod(member.value_shape)
         within = np.eye(len(phase))[:, first : first + size]
         feeds = block_components(element)[..., None] if element.sub_elements else [np.eye(size)]
         embeddings += [within @ feed for feed in feeds]

@@ -47,18 +47,19 @@ class PML:
                 "lower and upper must be the opposite corners of a box, with lower below upper on "
                 f"each axis, not {lower.tolist()} and {upper.tolist()}."
             )
-        reflection = arguments.fraction("reflection", reflection)
-        if arguments.finite("sponge", sponge) < 0:
+        self.lower, self.upper = lower, upper
+        self.reflection = arguments.fraction("reflection", reflection)
+        self.sponge = arguments.finite("sponge", sponge)
+        if self.sponge < 0:
             raise ValueError(f"sponge must not be negative, and is {sponge}.")
-        frequency = np.inf
+        self.lowest_frequency = np.inf  # which sets no limit
         if lowest_frequency is not None:
-            frequency = arguments.positive("lowest_frequency", lowest_frequency)
+            self.lowest_frequency = arguments.positive("lowest_frequency", lowest_frequency)
         dim = len(lower)
         if radial_axis is not None and arguments.integer("radial_axis", radial_axis, 0) >= dim:
             raise ValueError(f"radial_axis must be below {dim}, not {radial_axis}.")
-        self.lower, self.upper, self.speed = lower, upper, arguments.positive("speed", speed)
-        self.reflection, self.sponge, self.radial_axis = reflection, float(sponge), radial_axis
-        self.lowest_frequency = frequency  # infinite if none was given
+        self.radial_axis = radial_axis
+        self.speed = arguments.positive("speed", speed)
 
     def __repr__(self) -> str:
         lower, upper = tuple(self.lower.tolist()), tuple(self.upper.tolist())
@@ -75,7 +76,8 @@ def settings_of(pml: PML | None) -> NDArray:
 
 
 def _corner(name: str, values: ArrayLike) -> NDArray:
+    """Return a corner of the box as an array of real numbers, which may be infinite, or raise."""
     array = np.atleast_1d(arguments.unmasked(name, values))
-    is_infinite = array.dtype.kind == "f" and np.isinf(array)
-    arguments.real_array(name, array[~is_infinite] if np.any(is_infinite) else array)
+    has_infinity = array.dtype.kind == "f" and np.isinf(array).any()
+    arguments.real_array(name, array[~np.isinf(array)] if has_infinity else array)
     return array.astype(float)

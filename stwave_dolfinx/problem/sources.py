@@ -14,10 +14,11 @@ from stwave_dolfinx.problem.checks.forms import checked_form, scalars
 from stwave_dolfinx.temporal.records import pieces_of
 from stwave_dolfinx.temporal.signals import Signal
 
-Path = Callable[[NDArray], ArrayLike]
+Path = Callable[[NDArray], ArrayLike]  # from times to a moving point's (times, coordinates)
 
 
 def _checked_signal(signal: Any) -> Signal:
+    """Return the user's signal. Raise unless it is a callable that is not of UFL."""
     if isinstance(signal, ufl.core.expr.Expr | ufl.Form) or not callable(signal):
         raise TypeError(
             f"signal must be a callable from times to their values, not {type(signal).__name__}."
@@ -26,6 +27,7 @@ def _checked_signal(signal: Any) -> Signal:
 
 
 def _short(signal: Signal) -> str:
+    """A short text for a signal. For a spline it is only the name of its class."""
     return f"a {type(signal).__name__}" if pieces_of(signal) else repr(signal)
 
 
@@ -47,8 +49,8 @@ class Source:
     """
 
     def __init__(self, form: ufl.Form, signal: Signal) -> None:
-        form = checked_form("the form of a Source", form, rank=1)
-        self.form, self.signal = form, _checked_signal(signal)  # the form is None if it is zero
+        self.form = checked_form("the form of a Source", form, rank=1)  # None if it is zero
+        self.signal = _checked_signal(signal)
 
     def __repr__(self) -> str:
         return f"Source(signal={self.signal!r})"
@@ -94,7 +96,8 @@ class PointSource:
             direction = scalars("direction", 1.0 if direction is None else direction)
         if moment is not None:
             moment = np.atleast_1d(scalars("moment", moment))
-        self.point, self.signal = point, _checked_signal(signal)
+        self.point = point
+        self.signal = _checked_signal(signal)
         self.space: Any = space  # a problem's own copy of the source always has one
         self.direction, self.moment = direction, moment  # None if they do not act
 
@@ -114,18 +117,19 @@ def point_count(source: PointSource) -> int | None:
 
 def weights_of(source: PointSource) -> dict[int, NDArray]:
     """The direction and the moment of a source, by the order of the gradient that each acts on."""
-    given = enumerate([source.direction, source.moment])
-    return {order: weight for order, weight in given if weight is not None}
+    by_order = enumerate([source.direction, source.moment])
+    return {order: weight for order, weight in by_order if weight is not None}
 
 
 def single_points(source: PointSource) -> list[PointSource]:
     """Split a source with rows of points into one source for each point."""
-    count, space = point_count(source), source.space
+    count = point_count(source)
     if count is None or callable(source.point):
         return [source]
-    rank = len(space.value_shape)
+    rank = len(source.space.value_shape)
 
     def for_each_point(weight: Any, order: int) -> Any:
+        """The rows of a direction or a moment, or the same one repeated if it has no rows."""
         has_rows = weight is not None and weight.ndim > rank + order and len(weight) == count
         return weight if has_rows else [weight] * count
 
@@ -137,6 +141,8 @@ def single_points(source: PointSource) -> list[PointSource]:
 
 
 class _Ricker:
+    """The signal that `ricker` returns. Unlike a closure, it can be pickled and has a repr."""
+
     def __init__(self, frequency: float, delay: float) -> None:
         self._frequency, self._delay = frequency, delay
         # Beyond 2.25 periods from its peak the wavelet is below rounding.

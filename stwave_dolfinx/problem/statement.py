@@ -49,14 +49,19 @@ class FormTransfer(NamedTuple):
 
 
 class Statement:
-    """The forms and the data of a problem. Making one is collective, and nothing changes it.
+    """The checked forms and data of a problem. Making one is collective, and nothing changes it.
 
     Attributes:
-        matrices, convolutions, initial: By their arguments' names. Zero forms are left out.
-        space, spaces: The user's space, and that of each block.
-        mesh: One of their meshes, of the highest dimension.
-        bcs, constraints: The Dirichlet conditions, and the other items of `bcs`.
-        varying: The integrals of the stiffness and the damping that depend on time.
+        space, spaces: The user's space, and the space of each block.
+        mesh: A mesh of the highest dimension among those of the spaces.
+        matrices: The parts of mass, stiffness and damping that do not depend on time, by those
+            names. Zero forms are left out.
+        varying: The integrals of the stiffness and the damping that depend on time, by name.
+        convolutions: The convolutions whose forms are not zero, by names like "convolutions[0]".
+        bcs: The Dirichlet conditions, by names like "bcs[0]".
+        constraints: The equations of the other items of the argument `bcs`, by such names.
+        initial: For "u0" and "v0", a list with the value on each block.
+        on_space: The checks for further forms and values on this problem's space.
     """
 
     def __init__(
@@ -75,7 +80,8 @@ class Statement:
             raise ValueError("mass is zero.")
         convolutions = listed(convolutions)
         self.space = space_of_forms(mass, _forms_in([*matrices.values(), *convolutions, nonlinear]))
-        self.spaces, self.t = spaces_of(self.space), t
+        self.spaces = spaces_of(self.space)
+        self.t = t
         self.mesh = max((space.mesh for space in self.spaces), key=lambda mesh: mesh.topology.dim)
         self.on_space = SpaceChecks(self.space, t, entity_maps)
         self.varying: dict[str, ufl.Form] = {}
@@ -91,10 +97,11 @@ class Statement:
             self.loads = checked_loads("load", load, self.on_space)
             self.bcs: dict[str, Dirichlet | fem.DirichletBC] = {}
             self.constraints: dict[str, Equations] = {}
-            foreign = {}
-            for name, bc in ((f"bcs[{index}]", bc) for index, bc in enumerate(listed(bcs))):
+            from_mpc = {}
+            for index, bc in enumerate(listed(bcs)):
+                name = f"bcs[{index}]"
                 if is_multi_point_constraint(bc):
-                    foreign[name] = of_multi_point_constraint(name, bc, self.spaces)
+                    from_mpc[name] = of_multi_point_constraint(name, bc, self.spaces)
                 elif isinstance(bc, Constraint):
                     self.on_space.require_subspace(name, bc.equations.space)
                     self.constraints[name] = bc.equations
@@ -102,9 +109,10 @@ class Statement:
                     self.bcs[name] = checked_bc(name, bc, self.on_space)
             self.initial = {name: self._checked_initial(name, v) for name, v in initial.items()}
             self.nonlinear = self._checked_nonlinear(nonlinear)
-        for name, (space, rows, *_) in foreign.items():
-            everyone = self.mesh.comm.allgather(rows)
-            self.constraints[name] = Equations(space, [row for part in everyone for row in part])
+        # Of a MultiPointConstraint, each rank has only its own equations.
+        for name, equations in from_mpc.items():
+            rows = [row for part in self.mesh.comm.allgather(equations.rows) for row in part]
+            self.constraints[name] = Equations(equations.space, rows)
         symbols, forms = self.symbols, self.nonlinear_forms
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
@@ -130,7 +138,7 @@ class Statement:
         return [*self.operator_forms(), *self.loads.forms()]
 
     def checked_shot(self, name: str, load: Any) -> Loads:
-        """A further load, as a survey adds it. Collective."""
+        """Check a further load, as a survey adds it to the problem's own. Collective."""
         with on_all_ranks(self.mesh.comm):
             loads = checked_loads(name, load, self.on_space)
             _refuse_symbols(loads.forms() + loads.fields(), self.symbols)
@@ -139,20 +147,27 @@ class Statement:
         return loads
 
     def look_for_time(self, items: list[tuple[str, Any]], unknowns: Sequence[Any] = ()) -> None:
-        """Warn if the problem has no `t`, but some named forms or expressions seem to hold one."""
+        """Warn if the problem has no `t`, but one of these named items seems to hold a time.
+
+        Args:
+            items: Forms or expressions, each with the name that messages call it.
+            unknowns: The Functions in them that stand for the solution.
+        """
         if self.t is None:
             warn_of_forgotten_time(items, (form for _, form in self.bilinear_forms()), unknowns)
 
     def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
+        """Warn of tags that the mesh lacks, and refuse fields off their submeshes. Collective."""
         for name, form in forms:
             warn_of_missing_tags(name, form, self.mesh.comm)
             if is_blocked(self.space):
                 require_inside(name, form, self.on_space.entity_maps, self.symbols)
 
     def meshes(self) -> list[Mesh]:
-        """Those of the spaces, and those that the operators are integrated over."""
-        found = [mesh_of(i) for _, form in self.operator_forms() for i in form.integrals()]
-        return list({m.ufl_domain(): m for m in [*found, *(s.mesh for s in self.spaces)]}.values())
+        """The meshes of the spaces and of the operators' integrals, each once."""
+        meshes = [mesh_of(i) for _, form in self.operator_forms() for i in form.integrals()]
+        meshes += [space.mesh for space in self.spaces]
+        return list({mesh.ufl_domain(): mesh for mesh in meshes}.values())
 
     def operator_forms(self) -> list[tuple[str, ufl.Form]]:
         """The forms that act on u, each with the name of its argument."""
@@ -166,13 +181,13 @@ class Statement:
 
     @property
     def needs_iteration(self) -> str:
-        """The name of a term that keeps the slabs from being one linear system, if there is one."""
+        """The name of a term that keeps a slab from being one linear system, or else ""."""
         if self.nonlinear_forms:
             return "nonlinear terms"
         return " and ".join(f"a {name} that depends on t" for name in self.varying)
 
     def check_degree(self, degree: int) -> None:
-        """Raise unless the slabs can have this degree."""
+        """Raise if this degree in time exceeds the `time_points` of `Nonlinear`."""
         if self.nonlinear and (self.nonlinear.time_points or degree) < degree:
             raise ValueError(
                 f"time_points of Nonlinear must be at least the degree in time, {degree}, "
@@ -180,7 +195,7 @@ class Statement:
             )
 
     def bilinear_forms(self) -> list[tuple[str, ufl.Form]]:
-        """Those of M, C, A and the convolutions."""
+        """The forms of M, C, A and the convolutions, each with the name of its argument."""
         return [(name, term.form) for name, term in self.terms().items()]
 
     def terms(self) -> dict[str, FormTransfer]:
@@ -190,9 +205,10 @@ class Statement:
             name: FormTransfer(c.form, c.transfer) for name, c in self.convolutions.items()
         }
 
-    def _checked_convolutions(self, given: Any) -> dict[str, Convolution]:
+    def _checked_convolutions(self, convolutions: Any) -> dict[str, Convolution]:
+        """Check the user's convolutions, and return by name those whose forms are not zero."""
         terms = {}
-        for index, item in enumerate(given):
+        for index, item in enumerate(convolutions):
             name = f"convolutions[{index}]"
             term = arguments.instance(name, item, Convolution)
             if contains(term.form, self.t):
@@ -202,9 +218,13 @@ class Statement:
                 terms[name] = term
         return terms
 
-    def _checked_matrices(self, given: dict[str, Any]) -> dict[str, ufl.Form]:
+    def _checked_matrices(self, matrices: dict[str, Any]) -> dict[str, ufl.Form]:
+        """Check the forms of M, C and A, and return their parts that do not depend on time.
+
+        The parts that do depend on time are stored in `varying`.
+        """
         forms = {}
-        for name, value in given.items():
+        for name, value in matrices.items():
             if value is None or (form := checked_form(name, value, rank=2)) is None:
                 continue
             if name == "mass" and contains(form, self.t):
@@ -221,10 +241,11 @@ class Statement:
                 self.varying[name] = varying
         return forms
 
-    def _checked_nonlinear(self, given: Nonlinear | None) -> Nonlinear | None:
-        if given is None:
+    def _checked_nonlinear(self, nonlinear: Nonlinear | None) -> Nonlinear | None:
+        """Check that `Nonlinear` is on the problem's space, and that only it holds u and v."""
+        if nonlinear is None:
             return None
-        nonlinear = arguments.instance("nonlinear", given, Nonlinear)
+        arguments.instance("nonlinear", nonlinear, Nonlinear)
         for functions in nonlinear.unknowns:
             if not are_same(space_of(functions), self.space):
                 raise ValueError(
@@ -239,12 +260,14 @@ class Statement:
         return nonlinear
 
     def _checked_initial(self, name: str, value: Any) -> list[Any]:
+        """Check the user's u0 or v0, and return its value on each block. None means zero."""
         values = [0.0 if v is None else v for v in self.on_space.for_each_block(name, value)]
         pairs = zip(values, self.spaces, strict=True)
         return [self.on_space.checked_value(name, *pair) for pair in pairs]
 
 
 def _refuse_symbols(items: list[tuple[str, Any]], symbols: list[fem.Function]) -> None:
+    """Raise if one of the named forms or values holds u or v of `Nonlinear`."""
     for name, item in items:
         if any(contains(item, symbol) for symbol in symbols):
             raise ValueError(
@@ -254,7 +277,7 @@ def _refuse_symbols(items: list[tuple[str, Any]], symbols: list[fem.Function]) -
 
 
 def _forms_in(items: list[Any]) -> Iterator[Any]:
-    """Those of some arguments that are not yet checked."""
+    """Yield the forms in arguments that are not yet checked. Any other item is yielded as it is."""
     for item in items:
         if isinstance(item, Nonlinear):
             yield from item.forms.values()
@@ -263,10 +286,13 @@ def _forms_in(items: list[Any]) -> Iterator[Any]:
 
 
 def _split_by_time(form: ufl.Form, t: fem.Constant | None) -> tuple[ufl.Form, ufl.Form]:
-    """The integrals without t, and those with it."""
+    """Split a form into the integrals without t and those with it. Both keep their quadrature."""
     if not contains(form, t):
         return form, ufl.Form([])
-    parts: tuple[list, list] = [], []
+    steady, varying = [], []
     for integral in with_own_quadrature(form).integrals():
-        parts[contains(integral.integrand(), t)].append(integral)
-    return ufl.Form(parts[0]), ufl.Form(parts[1])
+        if contains(integral.integrand(), t):
+            varying.append(integral)
+        else:
+            steady.append(integral)
+    return ufl.Form(steady), ufl.Form(varying)

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_incident_entities, compute_midpoints
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx.problem.dirichlet import checked_facets
 from stwave_dolfinx.spaces import dofs
@@ -34,7 +34,9 @@ class Tied(Constraint):
 
     def __init__(self, V: fem.FunctionSpace, facets: ArrayLike) -> None:
         mesh = single_space(V).mesh
-        parts, dim, comm = dofs.scalar_subspaces(V), mesh.topology.dim - 1, mesh.comm
+        comm = mesh.comm
+        dim = mesh.topology.dim - 1
+        parts = dofs.scalar_subspaces(V)
         if not all(_has_values_as_dofs(part) for part in parts):
             raise ValueError(
                 "Tied needs a continuous Lagrange space. Of a mixed space, give it such a member "
@@ -46,17 +48,14 @@ class Tied(Constraint):
         places = np.vstack(comm.allgather(compute_midpoints(mesh, dim, chosen[:1])))
         if not len(places):
             raise ValueError("Tied selects no facet on any rank.")
-        corners, rows = compute_incident_entities(mesh.topology, chosen[:1], dim, 0), []
+        place = places[0, : mesh.geometry.dim]
+        corners = compute_incident_entities(mesh.topology, chosen[:1], dim, 0)
+        rows = []
         for part in parts:
-            tied, on_vertices = (
-                np.unique(np.concatenate(comm.allgather(global_dofs(V, found))))
-                for found in (
-                    fem.locate_dofs_topological(part, dim, chosen),
-                    fem.locate_dofs_topological(part, 0, corners),
-                )
-            )
-            # The coarse space of the iterative solver has only the vertices.
-            master, place = int(np.append(on_vertices, tied)[0]), places[0, : mesh.geometry.dim]
+            tied = _on_any_rank(V, fem.locate_dofs_topological(part, dim, chosen))
+            on_vertices = _on_any_rank(V, fem.locate_dofs_topological(part, 0, corners))
+            # The master is on a vertex, since the iterative solver's coarse space has only those.
+            master = int(on_vertices[0] if on_vertices.size else tied[0])
             rows += [
                 Equation([(dof, 1), (master, -1)], place) for dof in tied.tolist() if dof != master
             ]
@@ -66,8 +65,13 @@ class Tied(Constraint):
         return f"Tied({len(self.equations.rows)} dofs follow others)"
 
 
+def _on_any_rank(space: fem.FunctionSpace, local_dofs: NDArray) -> NDArray:
+    """The sorted global numbers of the dofs that any rank lists. Collective."""
+    return np.unique(np.concatenate(space.mesh.comm.allgather(global_dofs(space, local_dofs))))
+
+
 def _has_values_as_dofs(part: fem.FunctionSpace) -> bool:
-    """Whether a constant has equal dofs, of which some lie on each facet."""
+    """Whether all dofs of a constant field are equal, and some dofs lie on the facets."""
     element = part.ufl_element()
     if element.is_quadrature or not any(element.entity_closure_dofs[-2]):
         return False

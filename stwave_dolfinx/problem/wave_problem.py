@@ -1,4 +1,4 @@
-"""The problem class."""
+"""The class with which the user states a problem."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -76,9 +76,10 @@ class WaveProblem:
         if damping is not None:
             matrices["damping"] = damping
         initial = {"u0": u0, "v0": v0}
-        self.statement = statement = Statement(
+        statement = Statement(
             matrices, load, t, bcs, initial, entity_maps, convolutions, pml, nonlinear
         )
+        self.statement = statement
         self.compiler = Compiler(statement, entity_maps, form_compiler_options, jit_options)
         held = [(space_of_bc(bc, statement.space), dofs_of(bc)) for bc in statement.bcs.values()]
         self.layout = Layout(statement.space, statement.constraints, held)

@@ -23,6 +23,8 @@ def check_control(
     """Raise unless the tangent follows every way in which the control enters the traces.
 
     Args:
+        name: What messages call the control.
+        shots: The loads that a survey adds to the problem's own.
         recorded: The forms and expressions of the receivers.
     """
     loads = [statement.loads, *shots]
@@ -40,16 +42,21 @@ def check_control(
     if any(control is symbol for symbol in (statement.t, *statement.symbols)):
         kind = "the time constant t" if control is statement.t else "u or v of Nonlinear"
         raise ValueError(f"{name} is {kind}, which is a symbol and has no value.")
-    named = statement.operator_forms() + [form for load in loads for form in load.forms()]
-    forms = [form for _, form in named] + recorded
+    named_forms = statement.operator_forms() + [form for load in loads for form in load.forms()]
+    forms = [form for _, form in named_forms] + recorded
     starts = [
         pair
-        for own in statement.initial.values()
-        for pair in zip(own, statement.spaces, strict=True)
+        for by_block in statement.initial.values()
+        for pair in zip(by_block, statement.spaces, strict=True)
     ]
     initial = [value for value, _ in starts]
-    values = [bc.value if isinstance(bc, Dirichlet) else bc.g for bc in statement.bcs.values()]
-    if any(contains(value, control) or unwrapped(value) is unwrapped(control) for value in values):
+    boundary_values = [
+        bc.value if isinstance(bc, Dirichlet) else bc.g for bc in statement.bcs.values()
+    ]
+    if any(
+        contains(value, control) or unwrapped(value) is unwrapped(control)
+        for value in boundary_values
+    ):
         raise ValueError(f"{name} enters a Dirichlet value, for which there is no gradient.")
     for place, field in (item for load in loads for item in load.fields()):
         if contains(field, control):
@@ -69,7 +76,7 @@ def check_control(
             "differentiate. Use a smooth step, min_value or max_value."
         )
     if isinstance(control, fem.Function):
-        others = [c for item in (*forms, *initial, *values) for c in coefficients(item)]
+        others = [c for item in (*forms, *initial, *boundary_values) for c in coefficients(item)]
         if len(control.function_space.component()) or any(is_view(c, control) for c in others):
             raise ValueError(
                 f"{name} shares its values with another Function, as .sub and .split do. Control "
@@ -78,5 +85,6 @@ def check_control(
 
 
 def _in_condition(item: Any, control: Control) -> bool:
+    """Whether a form or an expression has the control in the condition of a conditional."""
     nodes = (node for root in roots(item) for node in unique_pre_traversal(root))
     return any(isinstance(n, ufl.classes.Condition) and contains(n, control) for n in nodes)

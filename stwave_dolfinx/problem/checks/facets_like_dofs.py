@@ -1,6 +1,6 @@
 """The warning of indices that were passed as facets, but look like dofs or tags."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem, la
@@ -16,33 +16,62 @@ _IN_PLACE_OF_DOFS = {
 }
 
 
-def warn_of_false_facets(owner: str, space: fem.FunctionSpace, given: Any, facets: NDArray) -> None:
-    """Look whether `facets`, made from the argument `given`, are dofs or tags. Collective."""
-    topology, comm = space.mesh.topology, space.mesh.comm
+class _Counts(NamedTuple):
+    """The numbers from which the indices are judged. They are summed over the ranks at once."""
+
+    facets: int  # distinct indices
+    entries: int  # indices with their repeats
+    inner_facets: int  # indices that are facets inside the mesh
+    typed_lists: int  # ranks that got a list of Python's own integers
+    not_boundary_dofs: int  # indices that, read as dofs, are not on the boundary
+    boundary_dofs: int
+    dofs: int
+
+
+def warn_of_false_facets(
+    owner: str, space: fem.FunctionSpace, argument: Any, facets: NDArray
+) -> None:
+    """Warn if the indices that the user gave as facets look like dofs or tags. Collective.
+
+    Args:
+        owner: The name of the class that got them, "Dirichlet" or "Tied".
+        argument: The indices as the user wrote them.
+        facets: The same indices as a sorted array, each once.
+    """
+    comm = space.mesh.comm
+    topology = space.mesh.topology
     dim = topology.dim - 1
     exterior = exterior_facet_indices(topology)
     owned = facets[facets < topology.index_map(dim).size_local]
     boundary_dofs = fem.locate_dofs_topological(space, dim, exterior)
-    counts = np.array(
-        [
-            len(facets),
-            np.size(given),
-            np.count_nonzero(~np.isin(owned, exterior)),
-            isinstance(given, list | tuple) and any(type(index) is int for index in given),
-            np.count_nonzero(~np.isin(facets, boundary_dofs)),
-            len(boundary_dofs),
-            len(np.unique(space.dofmap.list)),
-        ]
+    is_typed = isinstance(argument, list | tuple) and any(type(index) is int for index in argument)
+    on_this_rank = _Counts(
+        facets=len(facets),
+        entries=np.size(argument),
+        inner_facets=int(np.count_nonzero(~np.isin(owned, exterior))),
+        typed_lists=int(is_typed),
+        not_boundary_dofs=int(np.count_nonzero(~np.isin(facets, boundary_dofs))),
+        boundary_dofs=len(boundary_dofs),
+        dofs=len(np.unique(space.dofmap.list)),
     )
-    count, entries, inside, typed, off_boundary, on_boundary, dofs = reduce(comm, counts).tolist()
+    total = _Counts(*reduce(comm, on_this_rank).tolist())
+    count, inside = total.facets, total.inner_facets
+
     # Tags repeat, or are a few numbers typed by hand. Facets come in arrays, each once.
-    is_short = typed == comm.size and count <= (8 if inside else 2 * bool(dim)) * comm.size
-    if entries >= 4 * count or is_short:
+    if inside:
+        most_tags = 8
+    elif dim > 0:
+        most_tags = 2
+    else:
+        most_tags = 0  # the two ends of an interval may well be typed
+    is_short = total.typed_lists == comm.size and count <= most_tags * comm.size
+    if total.entries >= 4 * count or is_short:
         kind, remedy = "tags", "pass facet_tags.find(tag)"
     elif not inside or (count > 1 and _are_flat(space.mesh, facets)):
         return
     elif (
-        (not off_boundary and (on_boundary / dofs) ** count < 0.3)
+        # All indices are also dofs on the boundary, which is unlikely to be chance.
+        (not total.not_boundary_dofs and (total.boundary_dofs / total.dofs) ** count < 0.3)
         or _are_scattered(space, owned)
         or _are_dofs_of_a_plane(space, facets)
     ):
@@ -56,8 +85,9 @@ def warn_of_false_facets(owner: str, space: fem.FunctionSpace, given: Any, facet
 
 
 def _are_flat(mesh: Mesh, facets: NDArray) -> bool:
-    """Whether they lie on one plane, or in 2D on one line. Collective."""
-    topology, dim = mesh.topology, mesh.topology.dim
+    """Whether the facets of all ranks lie on one plane, or in 2D on one line. Collective."""
+    topology = mesh.topology
+    dim = topology.dim
     for pair in (dim - 1, 0), (0, dim):
         topology.create_connectivity(*pair)
     vertices = compute_incident_entities(topology, facets, dim - 1, 0)
@@ -70,7 +100,8 @@ def _are_scattered(space: fem.FunctionSpace, facets: NDArray) -> bool:
     if topology.dim == 1:
         return False
     topology.create_connectivity(topology.dim - 1, 0)
-    links, counts = topology.connectivity(topology.dim - 1, 0), la.vector(topology.index_map(0))
+    links = topology.connectivity(topology.dim - 1, 0)
+    counts = la.vector(topology.index_map(0))  # of the given facets at each vertex
     chosen = np.isin(np.arange(len(links.offsets) - 1), facets)
     np.add.at(counts.array, links.array[np.repeat(chosen, np.diff(links.offsets))], 1)
     counts.scatter_reverse(la.InsertMode.add)
@@ -94,7 +125,10 @@ def _are_dofs_of_a_plane(space: fem.FunctionSpace, indices: NDArray) -> bool:
 
 
 def _lie_on_a_plane(mesh: Mesh, points: NDArray, fewest: int) -> bool:
-    """Whether all ranks have so many points, which span fewer dimensions than the mesh."""
+    """Whether the points (points, 3) of all ranks span fewer dimensions than the mesh. Collective.
+
+    The answer is False if there are fewer than `fewest` points in all.
+    """
     count, *total = reduce(mesh.comm, np.append(len(points), points.sum(axis=0)))
     offsets = points - np.array(total) / count
     spreads = np.linalg.eigvalsh(reduce(mesh.comm, offsets.T @ offsets))

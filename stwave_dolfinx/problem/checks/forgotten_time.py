@@ -27,9 +27,13 @@ _NONLINEAR = (
 def warn_of_forgotten_time(
     data: list[tuple[str, Any]], matrices: Iterable[ufl.Form], unknowns: Sequence[Any] = ()
 ) -> None:
-    """Look for a Constant that is zero, and is more than a factor, in data without a `t`.
+    """Warn of the first Constant that looks like the time, in a problem without `t`.
+
+    Such a Constant is zero, and is more than a plain factor.
 
     Args:
+        data: The forms and expressions to search, each with the name that messages call it.
+        matrices: The bilinear forms. A Constant in one of them is taken for a material's.
         unknowns: Functions that stand for the solution. A Constant beside them may be an offset.
     """
     materials = [constant for form in matrices for constant in coefficients(form)]
@@ -47,14 +51,20 @@ def warn_of_forgotten_time(
 
 
 def _is_nonlinear_in(item: Any, constant: fem.Constant, unknowns: Sequence[Any]) -> bool:
+    """Whether the Constant is in a function or a divisor, or is multiplied by itself.
+
+    Parts of the item that hold one of the `unknowns` do not count.
+    """
     for node in (node for root in roots(item) for node in unique_pre_traversal(root)):
         if not isinstance(node, (*_NONLINEAR, classes.Product, classes.Division)):
             continue
         if any(contains(node, unknown) for unknown in unknowns):
             continue
-        found = [contains(operand, constant) for operand in node.ufl_operands]
-        if isinstance(node, _NONLINEAR) and any(found):
+        in_operand = [contains(operand, constant) for operand in node.ufl_operands]
+        if isinstance(node, _NONLINEAR) and any(in_operand):
             return True
-        if found[-1] and (found[0] or isinstance(node, classes.Division)):
+        if isinstance(node, classes.Product) and all(in_operand):
+            return True
+        if isinstance(node, classes.Division) and in_operand[1]:
             return True
     return False

@@ -25,7 +25,6 @@ from stwave_dolfinx.spaces.blocks import block_of, mesh_of, separated
 
 FORM_FAULTS = (ArityMismatch, ComplexComparisonError)
 _KINDS = {0: "a scalar form", 1: "a linear form", 2: "a bilinear form"}
-_EXAMPLES = "u**4 * dx", "inner(..., w) * dx"
 _OTHER_FACETS = {
     "exterior_facet": "ds covers only the boundary, and those facets lie inside the mesh. Use dS.",
     "interior_facet": "dS covers only inner facets, and those lie on the boundary. Use ds.",
@@ -33,7 +32,10 @@ _OTHER_FACETS = {
 
 
 def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
-    """The form with tags on each of its integrals, or None if UFL has simplified it to zero."""
+    """Check the user's form of some rank, and return it with tags on each of its integrals.
+
+    Returns None if UFL has simplified the form to zero.
+    """
     if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
         return None
     if isinstance(form, list | tuple):
@@ -44,14 +46,17 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
     if isinstance(form, fem.Form):
         raise TypeError(f"{name} must be a UFL form, not a compiled one: leave out fem.form.")
     if not isinstance(form, ufl.Form):
+        example = "inner(..., w) * dx" if rank > 0 else "u**4 * dx"
         raise TypeError(
-            f"{name} must be {_KINDS[rank]}, an integral such as {_EXAMPLES[rank > 0]}, "
+            f"{name} must be {_KINDS[rank]}, an integral such as {example}, "
             f"not {type(form).__name__}."
         )
-    found = [leaf for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
-    if not found and all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals()):
+    form_arguments = [leaf for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
+    if not form_arguments and all(
+        isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals()
+    ):
         return None
-    numbers = {argument.number() for argument in found}
+    numbers = {argument.number() for argument in form_arguments}
     if rank == 1 and 1 in numbers:
         raise ValueError(
             f"{name} contains the trial function. Linear terms in u belong in mass, damping or "
@@ -69,9 +74,10 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
     for integral in form.integrals():
         if (degree := integral.metadata().get("quadrature_degree", -1)) > 0:
             dimension = len(integral.ufl_domain().ufl_coordinate_element().reference_topology) - 1
-            dimension -= integral.integral_type() != "cell"
+            if integral.integral_type() != "cell":
+                dimension -= 1
             arguments.quadrature_degree(int(degree), dimension, f"the quadrature_degree of {name}")
-    if any(argument.part() is not None for argument in found):
+    if any(argument.part() is not None for argument in form_arguments):
         form = expand_derivatives(form)
         if any(_arities(i.integrand(), {}) - {tuple(range(rank))} for i in form.integrals()):
             raise ValueError(f"{name} must be {_KINDS[rank]} in each of its terms.")
@@ -80,13 +86,21 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
 
 
 def _arities(node: Any, known: dict[Any, set[tuple[int, ...]]]) -> set[tuple[int, ...]]:
-    """The numbers of the arguments in each term. UFL drops a blocked term with the wrong ones."""
+    """For each term of an expression, the sorted numbers of its test and trial functions.
+
+    UFL silently drops a term of a blocked form that has the wrong ones.
+
+    Args:
+        known: The results for the nodes that were visited before.
+    """
     if isinstance(node, ufl.Argument):
         return {(node.number(),)}
     if isinstance(node, ufl.classes.Zero):
         return set()
     if node not in known:
-        operands = node.ufl_operands[isinstance(node, ufl.classes.Conditional) :]
+        operands = node.ufl_operands
+        if isinstance(node, ufl.classes.Conditional):
+            operands = operands[1:]  # the two branches, without the condition
         parts = [_arities(operand, known) for operand in operands]
         is_sum = isinstance(
             node, ufl.classes.Sum | ufl.classes.ListTensor | ufl.classes.Conditional
@@ -97,7 +111,10 @@ def _arities(node: Any, known: dict[Any, set[tuple[int, ...]]]) -> set[tuple[int
 
 
 def _with_tags(form: ufl.Form) -> ufl.Form:
-    """The tags of one measure hold for all of its kind, so each part of a form needs them."""
+    """Give each integral without tags the tags of the form's other integrals of its kind.
+
+    DOLFINx uses the tags of one measure for all of its kind, so each part of a form needs them.
+    """
     tags = {
         _kind(i): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None
     }
@@ -110,6 +127,7 @@ def _with_tags(form: ufl.Form) -> ufl.Form:
 
 
 def _kind(integral: ufl.Integral) -> tuple[Any, str]:
+    """The mesh and the type of an integral. DOLFINx takes one set of tags for each such kind."""
     return integral.ufl_domain(), integral.integral_type()
 
 
@@ -138,12 +156,13 @@ def check_tags(name: str, form: ufl.Form) -> None:
 
 
 def warn_of_missing_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
-    """Warn of subdomains that no rank has, or only with facets of the other kind. Collective."""
+    """Warn of a tag that no rank has, or whose facets the measure does not cover. Collective."""
     for integral in form.integrals():
         tags, label = integral.subdomain_data(), integral.subdomain_id()
         if label == "everywhere" or not isinstance(tags, MeshTags):
             continue
-        tagged, kind = tags.indices[np.isin(tags.values, label)], integral.integral_type()
+        tagged = tags.indices[np.isin(tags.values, label)]
+        kind = integral.integral_type()
         if not any_rank(comm, tagged.size):
             warn(f"{name} has an integral over the tag {label}, which nothing in the mesh has.")
         elif kind in _OTHER_FACETS and not any_rank(comm, _has_own_facets(integral, tagged)):
@@ -153,6 +172,7 @@ def warn_of_missing_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
 
 
 def _has_own_facets(integral: ufl.Integral, facets: np.ndarray) -> bool:
+    """Whether this rank owns one of these facets that the integral's ds or dS covers."""
     topology = mesh_of(integral).topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
@@ -173,7 +193,12 @@ def check_precision(space: fem.FunctionSpace) -> None:
 def check_coefficients(
     name: str, item: Any, space: fem.FunctionSpace, t: Any, *, other_meshes: bool = False
 ) -> None:
-    """Raise unless the form or expression can be evaluated on the space's mesh."""
+    """Raise unless a form or an expression can be evaluated on the space's mesh.
+
+    Args:
+        t: The time constant, which may be of any scalar type.
+        other_meshes: Whether the item may also refer to submeshes or to their parent.
+    """
     for coefficient in coefficients(item):
         if coefficient is not t and coefficient.dtype != default_scalar_type:
             raise TypeError(
@@ -187,12 +212,16 @@ def check_coefficients(
     if not other_meshes and any(mesh != space.mesh.ufl_domain() for mesh in meshes):
         remedy = "Pass entity_maps for a submesh." if isinstance(item, ufl.Form) else ""
         raise ValueError(f"{name} refers to another mesh than that of the space. {remedy}".strip())
-    for integral in item.integrals() if other_meshes and isinstance(item, ufl.Form) else ():
-        _require_no_field_of_a_higher_dimension(name, integral)
+    if other_meshes and isinstance(item, ufl.Form):
+        for integral in item.integrals():
+            _require_no_field_of_a_higher_dimension(name, integral)
 
 
 def _require_no_field_of_a_higher_dimension(name: str, integral: ufl.Integral) -> None:
-    """The form compiler fails on one, with a message that says nothing of it."""
+    """Raise if an integral over a submesh of facets holds a field that lives on cells.
+
+    The form compiler would fail on it, with a message that does not name the cause.
+    """
     dim = mesh_of(integral).topology.dim
     for leaf in terminals(integral.integrand()):
         is_field = isinstance(leaf, fem.Function | ufl.Argument)
@@ -204,7 +233,11 @@ def _require_no_field_of_a_higher_dimension(name: str, integral: ufl.Integral) -
 
 
 def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
-    """A field's value as an array of the space's shape, a UFL expression, or a callable."""
+    """Check the user's value for a field on a space.
+
+    Returns:
+        An array of the space's value shape, a UFL expression, or a callable.
+    """
     shape = tuple(space.value_shape)
     if isinstance(value, list | tuple) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
         value = ufl.as_tensor(value)
@@ -236,14 +269,15 @@ def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
 
 
 def scalars(name: str, values: Any) -> np.ndarray:
-    """A copy of the values as finite numbers of PETSc's type."""
+    """Return a copy of the values in PETSc's scalar type. Raise unless all are finite."""
     array = np.asarray(arguments.unmasked(name, values))
     if not np.can_cast(array.dtype, default_scalar_type, "same_kind"):
         raise TypeError(
             f"{name} is of type {array.dtype}, but PETSc is built for "
             f"{np.dtype(default_scalar_type)}."
         )
-    for index in np.argwhere(~np.isfinite(array))[:1].tolist():
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
         place = f" at the index {tuple(index)}" if array.size > 9 else f": {array}"
         raise ValueError(f"{name} is not finite{place}.")
     return array.astype(default_scalar_type)

@@ -19,18 +19,24 @@ from stwave_dolfinx.spaces.blocks import (
 
 
 class SpaceChecks(NamedTuple):
-    """Those of one problem. None of them communicates."""
+    """The checks of forms and values against one problem's space. None of them communicates.
+
+    Attributes:
+        space, t, entity_maps: The problem's space, its time constant and its maps of submeshes.
+    """
 
     space: Space
     t: fem.Constant | None
     entity_maps: Any
 
     def check_form(self, name: str, form: ufl.Form) -> None:
-        """Raise unless its arguments, tags and coefficients fit."""
-        spaces, has_members = spaces_of(self.space), is_blocked(self.space)
-        own = dict(enumerate(spaces)) if has_members else {None: self.space}
+        """Raise unless a form's arguments, tags and coefficients fit the problem's space."""
+        spaces = spaces_of(self.space)
+        has_members = is_blocked(self.space)
+        by_part = dict(enumerate(spaces)) if has_members else {None: self.space}
         for argument in arguments_of(form):
-            if argument.part() not in own or own[argument.part()] != argument.ufl_function_space():
+            part = argument.part()
+            if part not in by_part or by_part[part] != argument.ufl_function_space():
                 raise ValueError(
                     f"{name} has a test or trial function of another space or mesh. All forms "
                     "must use one FunctionSpace object, or the arguments of one MixedFunctionSpace."
@@ -40,7 +46,7 @@ class SpaceChecks(NamedTuple):
         check_coefficients(name, form, spaces[0], self.t, other_meshes=has_submeshes)
 
     def require_subspace(self, name: str, space: fem.FunctionSpace) -> None:
-        """Raise unless it is the problem's space, a member, or a view of one."""
+        """Raise unless `space` is the problem's space, a member, or a `.sub(i)` of either."""
         if block_containing(space, self.space) is None:
             raise ValueError(
                 f"{name} is on another space than the forms. Use their space or a .sub(i) of "
@@ -48,7 +54,10 @@ class SpaceChecks(NamedTuple):
             )
 
     def for_each_block(self, name: str, value: Any) -> list[Any]:
-        """The value of each block. For blocked forms, only None and zero need no tuple."""
+        """Split the user's value into one for each block.
+
+        For blocked forms it must be a tuple, unless it is None or zero.
+        """
         count = len(spaces_of(self.space))
         if not is_blocked(self.space) or value is None or (isinstance(value, Number) and not value):
             return [value] * count
@@ -60,18 +69,21 @@ class SpaceChecks(NamedTuple):
         return list(value)
 
     def checked_value(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
-        """The value of a field on one block."""
+        """Check the user's value for a field on one block, and return it on that block's mesh."""
         return self.on_member(name, checked_value(name, value, space), space)
 
     def on_member(self, name: str, value: Any, space: fem.FunctionSpace) -> Any:
-        """The same for a value whose kind and shape are checked."""
+        """Put a value on the mesh of one block, and check its coefficients there.
+
+        The kind and the shape of the value must have been checked before.
+        """
         value = on_mesh(value, space.ufl_domain()) if is_blocked(self.space) else value
         check_coefficients(name, value, space, self.t)
         return value
 
 
 def listed(items: Any) -> list[Any]:
-    """An argument that takes nothing, one item or several."""
+    """Turn an argument that takes None, one item or several into a list."""
     if items is None:
         return []
     is_single = isinstance(items, ufl.core.expr.Expr | str) or not isinstance(items, Iterable)

@@ -1,4 +1,4 @@
-"""Whether the fields of a blocked form exist where it is integrated. DOLFINx does not check it."""
+"""Checking that the fields of a blocked form exist where it is integrated. DOLFINx does not."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,7 +16,8 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.spaces.blocks import mesh_of
 from stwave_dolfinx.spaces.constraints.equations import shown
 
-# The numbers that DOLFINx takes for each entity: a cell, and the number of a facet in it.
+# How many numbers DOLFINx takes for each entity of an integral: (cell), (cell, local facet), or
+# (cell, local facet, cell, local facet).
 COLUMNS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
 _ORDER = (
     "With MeshTags, dS takes its '+' and '-' sides in no fixed order. Give it subdomain_data="
@@ -28,7 +29,8 @@ _ORDER = (
 def require_inside(name: str, form: ufl.Form, entity_maps: Any, symbols: Sequence[Any]) -> None:
     """Raise if a test function, a trial function or a symbol is read off its mesh. Collective.
 
-    A coefficient may end before an integral does, and is then zero. But not on one side of a facet.
+    Any other Function counts as zero outside its submesh. That is refused only where the Function
+    is restricted to one side of a facet.
     """
     for integral in form.integrals():
         mesh, kind = mesh_of(integral), integral.integral_type()
@@ -37,22 +39,28 @@ def require_inside(name: str, form: ufl.Form, entity_maps: Any, symbols: Sequenc
         connect_facets(mesh)
         with on_all_ranks(mesh.comm):
             for leaf, side in _fields(integral.integrand()):
-                own = leaf.ufl_function_space().mesh
-                if own.ufl_domain() == integral.ufl_domain():
+                field_mesh = leaf.ufl_function_space().mesh
+                if field_mesh.ufl_domain() == integral.ufl_domain():
                     continue
-                relation, is_parent = _entity_map(name, mesh, own, entity_maps)
+                relation, is_parent = _entity_map(name, mesh, field_mesh, entity_maps)
                 is_unknown = isinstance(leaf, ufl.Argument) or any(leaf is s for s in symbols)
                 if not (is_parent and (is_unknown or side)):
                     continue
-                rows = entities_of(integral)[:, 2 * (side == "-") :]
+                first_column = 2 if side == "-" else 0
+                rows = entities_of(integral)[:, first_column:]
                 is_on_facets = relation.dim < mesh.topology.dim and kind != "cell"
                 entities = facets_of(mesh, rows) if is_on_facets else rows[:, 0].copy()
-                for row in rows[relation.sub_topology_to_topology(entities, True) < 0][:1]:
-                    raise _outside(name, leaf, side, mesh, row[:1].copy())
+                outside = rows[relation.sub_topology_to_topology(entities, True) < 0]
+                if len(outside):
+                    raise _outside(name, leaf, side, mesh, outside[0, :1].copy())
 
 
 def warn_of_parents_facets(name: str, mesh: Mesh, facets: NDArray, entity_maps: Any) -> None:
-    """Warn if indices lie inside a submesh, but on its boundary as the parent's. Collective."""
+    """Warn if facets of a submesh seem to be numbered as in its parent. Collective.
+
+    The sign is that some lie inside the submesh, while in the parent's numbering all lie on the
+    submesh's boundary.
+    """
     dim = mesh.topology.dim
     for relation in entity_maps or ():
         parent = relation.topology
@@ -73,22 +81,24 @@ def warn_of_parents_facets(name: str, mesh: Mesh, facets: NDArray, entity_maps: 
 
 
 def connect_facets(mesh: Mesh) -> None:
-    """Prepare `entities_of` and `facets_of`. Collective."""
+    """Create the connectivities that `entities_of` and `facets_of` need. Collective."""
     dim = mesh.topology.dim
     for pair in (dim - 1, dim), (dim, dim - 1), (dim, dim):
         mesh.topology.create_connectivity(*pair)
 
 
 def entities_of(integral: ufl.Integral) -> NDArray[np.int32]:
-    """Those that this rank integrates over, with a row of `COLUMNS` for each."""
-    mesh, kind, given = mesh_of(integral), integral.integral_type(), integral.subdomain_data()
-    label, topology = integral.subdomain_id(), mesh.topology
-    if label != "everywhere" and not isinstance(given, MeshTags):
-        chosen = [np.ravel(entities) for tag, entities in given if np.isin(tag, label)]
+    """The cells or facets that this rank integrates over, of shape (entities, `COLUMNS`)."""
+    topology = mesh_of(integral).topology
+    kind = integral.integral_type()
+    subdomains, label = integral.subdomain_data(), integral.subdomain_id()
+    if label != "everywhere" and not isinstance(subdomains, MeshTags):
+        chosen = [np.ravel(entities) for tag, entities in subdomains if np.isin(tag, label)]
         return np.concatenate([[], *chosen]).astype(np.int32).reshape(-1, COLUMNS[kind])
-    entities = np.arange(topology.index_map(topology.dim - (kind != "cell")).size_local)
+    dim = topology.dim if kind == "cell" else topology.dim - 1
+    entities = np.arange(topology.index_map(dim).size_local)
     if label != "everywhere":
-        entities = np.intersect1d(entities, given.indices[np.isin(given.values, label)])
+        entities = np.intersect1d(entities, subdomains.indices[np.isin(subdomains.values, label)])
     if kind == "exterior_facet":
         entities = np.intersect1d(entities, exterior_facet_indices(topology))
     rows = fem.compute_integration_domains(
@@ -98,14 +108,15 @@ def entities_of(integral: ufl.Integral) -> NDArray[np.int32]:
 
 
 def facets_of(mesh: Mesh, rows: NDArray) -> NDArray[np.int32]:
-    """The facet of each row that starts with a cell and a number in it."""
+    """The index in the mesh of the facet of each row (cell, local facet, ...)."""
     links = mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1)
     return links.array[links.offsets[rows[:, 0]] + rows[:, 1]]
 
 
 def _fields(integrand: Any) -> Iterator[tuple[Any, str]]:
-    """Each argument and Function, with each side that it is restricted to."""
-    pending, seen = [(integrand, "")], set()
+    """Yield each argument and Function of an integrand with each of its sides: "+", "-" or ""."""
+    pending = [(integrand, "")]
+    seen = set()
     while pending:
         node, side = pending.pop()
         if (id(node), side) in seen:
@@ -118,12 +129,14 @@ def _fields(integrand: Any) -> Iterator[tuple[Any, str]]:
 
 
 def _entity_map(name: str, mesh: Mesh, other: Mesh, entity_maps: Any) -> tuple[Any, bool]:
-    """The one between two meshes, and whether the first is the parent."""
-    own, others = unwrapped(mesh.topology), unwrapped(other.topology)
+    """The entity map between two meshes, and whether `mesh` is the parent. Raise if none fits."""
+    topology, other_topology = unwrapped(mesh.topology), unwrapped(other.topology)
     for relation in entity_maps or ():
         parent, child = unwrapped(relation.topology), unwrapped(relation.sub_topology)
-        if (parent is own and child is others) or (parent is others and child is own):
-            return relation, parent is own
+        if (parent is topology and child is other_topology) or (
+            parent is other_topology and child is topology
+        ):
+            return relation, parent is topology
     raise ValueError(
         f"{name} has an integral over one mesh of a field on another, but entity_maps has no map "
         "between the two. Pass those that create_submesh returns, and couple two submeshes by an "
@@ -132,6 +145,7 @@ def _entity_map(name: str, mesh: Mesh, other: Mesh, entity_maps: Any) -> tuple[A
 
 
 def _outside(name: str, leaf: Any, side: str, mesh: Mesh, cell: NDArray) -> ValueError:
+    """The error for a field that is read in a cell outside its submesh. `cell` has shape (1,)."""
     field = (
         f"member {leaf.part()}" if isinstance(leaf, ufl.Argument) else f"the Function {leaf.name!r}"
     )

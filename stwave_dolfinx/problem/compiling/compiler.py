@@ -20,7 +20,12 @@ from stwave_dolfinx.spaces.blocks import block_of, mesh_of, pieces_of
 
 
 class Piece(NamedTuple):
-    """The integrals of a form that are in one block and over one mesh."""
+    """The integrals of a form that are in one block and over one mesh.
+
+    Attributes:
+        block: The block of the test function and of the trial function, as far as there are any.
+        symbolic, compiled: The integrals as a UFL form, and as DOLFINx's form.
+    """
 
     block: tuple[int, ...]
     symbolic: ufl.Form
@@ -28,10 +33,11 @@ class Piece(NamedTuple):
 
 
 class Compiler:
-    """Compiles the forms of one statement, for their owners to keep. Collective.
+    """Compiles the forms of one statement. It keeps none of them. Its methods are collective.
 
     Attributes:
         clock: The Constant from which compiled forms read the time.
+        options: The keyword arguments of `fem.form`.
     """
 
     def __init__(
@@ -41,26 +47,32 @@ class Compiler:
         form_compiler_options: dict[str, Any] | None,
         jit_options: dict[str, Any] | None,
     ) -> None:
-        self.statement, self.mesh, self.t = statement, statement.mesh, statement.t
+        self.statement = statement
+        self.mesh, self.t = statement.mesh, statement.t
         self.clock = self.constant()
         self._operands: dict[int, tuple[fem.Function, ...]] = {}
         self._directions: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-        self.options = {
+        self.options: dict[str, Any] = {
             "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": native_options(self.mesh.comm, jit_options),
-        } | ({} if entity_maps is None else {"entity_maps": entity_maps})
+        }
+        if entity_maps is not None:
+            self.options["entity_maps"] = entity_maps
 
     def operands(self, number: int) -> tuple[fem.Function, ...]:
-        """What stands for each block's test function, or for 1 its trial function, in derivatives.
+        """One Function for each block, to stand for a test or trial function in derivatives.
 
-        They all share these, since a Function takes communicators.
+        All derivatives share these Functions, since each Function takes communicators.
+
+        Args:
+            number: 0 for the test function, and 1 for the trial function.
         """
         if number not in self._operands:
             self._operands[number] = tuple(map(fem.Function, self.statement.spaces))
         return self._operands[number]
 
     def direction(self, variable: Any) -> Any:
-        """What stands for the change of a Function or a Constant."""
+        """The Function or Constant that holds the change of a variable, in all its derivatives."""
         if variable not in self._directions:
             self._directions[variable] = (
                 fem.Function(variable.function_space)
@@ -74,11 +86,11 @@ class Compiler:
         return fem.Constant(self.mesh, default_scalar_type(0))
 
     def pieces(self, name: str, form: ufl.Form) -> list[Piece]:
-        """A form of any blocks and meshes, compiled."""
+        """Compile a form of any blocks and meshes, as one `Piece` for each block and mesh."""
         return [Piece(block_of(f.integrals()[0]), f, self.form(name, f)) for f in pieces_of(form)]
 
     def form(self, name: str, form: ufl.Form) -> fem.Form:
-        """The compiled form, which reads the time from `clock`."""
+        """Compile a form of one block and mesh. It then reads the time from `clock`."""
         form = _with_constants_on(mesh_of(form.integrals()[0]), self._on_clock(form))
         with naming_faults(name):
             # These faults are no Exceptions in every release. Inside the compiler they would leave
@@ -93,7 +105,7 @@ class Compiler:
             return fem.form(form, **{key: copy(value) for key, value in self.options.items()})
 
     def expression(self, name: str, expression: Any, space: fem.FunctionSpace) -> fem.Expression:
-        """Compiled for interpolation into a space. It reads the time from `clock`."""
+        """Compile an expression for interpolation into a space. It reads the time from `clock`."""
         expression = _with_constants_on(space.mesh, self._on_clock(expression))
         with naming_faults(name):
             return fem.Expression(
@@ -105,6 +117,7 @@ class Compiler:
             )
 
     def _on_clock(self, item: Any) -> Any:
+        """The form or expression with `clock` in place of the user's `t`."""
         if not contains(item, self.t):
             return item
         # The real part may be compared, as in conditional(t < 1, ...).
@@ -112,7 +125,10 @@ class Compiler:
 
 
 def _with_constants_on(mesh: Mesh, item: Any) -> Any:
-    """The compilers stumble over a Constant that was made on the parent of a mesh, or a submesh."""
+    """The item with each Constant of another mesh replaced by a twin on `mesh`.
+
+    The compilers fail on a Constant that was made on a mesh's parent or on its submesh.
+    """
     constants = [c for c in coefficients(item) if isinstance(c, fem.Constant)]
     twins = {c: constant_on(mesh, c) for c in constants if c.ufl_domain() != mesh.ufl_domain()}
     return ufl.replace(item, twins) if twins else item

@@ -14,16 +14,19 @@ _FLAGS = "cffi_extra_compile_args"
 _NATIVE = {"x86_64": "-march=native", "aarch64": "-mcpu=native"}
 
 
-def native_options(comm: MPI.Comm, given: dict[str, Any] | None = None) -> dict[str, Any]:
-    """The user's `jit_options`, with our flags unless they or their files have some. Collective."""
-    given = dict(given or {})
+def native_options(comm: MPI.Comm, options: dict[str, Any] | None = None) -> dict[str, Any]:
+    """The user's `jit_options`, with our flags for the C compiler added. Collective.
+
+    Flags of the user's own, in the options or in DOLFINx's option files, are kept in place of ours.
+    """
+    options = dict(options or {})
     default = jit.DOLFINX_DEFAULT_JIT_OPTIONS[_FLAGS][0]
-    if any_rank(comm, _FLAGS in given or jit.get_options()[_FLAGS] != default):
-        return given
-    architecture, *model = own = processor()
+    if any_rank(comm, _FLAGS in options or jit.get_options()[_FLAGS] != default):
+        return options
+    architecture, *model = processor()
     # One rank compiles for all, and a cache may be shared by unlike nodes or be part of an image.
-    key = hashlib.sha256(repr(own).encode()).hexdigest()[:16]
+    key = hashlib.sha256(repr(processor()).encode()).hexdigest()[:16]
     is_native = len(set(comm.allgather(key))) == 1 and model and architecture in _NATIVE
     # DOLFINx's cache knows the flags, so the macro makes it know the processor.
     native = [_NATIVE[architecture], f"-DPROCESSOR_{key}"] if is_native else []
-    return given | {_FLAGS: ["-O3", "-g0", *native]}
+    return options | {_FLAGS: ["-O3", "-g0", *native]}

@@ -15,20 +15,23 @@ from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
 from stwave_dolfinx.problem.checks.forms import naming_faults
 from stwave_dolfinx.spaces.blocks import block_of, mesh_of
 
-# UFL sums the integrals over one measure, and then recurses once for each.
+# The most integrals in one form. UFL sums those over one measure, and then recurses once for each.
 MOST_INTEGRALS = 16
 
 
 def with_own_quadrature(form: ufl.Form) -> ufl.Form:
-    """The form with the degrees that the compiler would estimate for it written out.
+    """The form with the quadrature degrees that the compiler would estimate written out.
 
-    A form that is derived from it would get others, and then not fit the discrete problem.
+    Otherwise a form derived from it would get other degrees, and not fit the discrete problem.
     """
     return ufl.Form(with_own_degrees(form.integrals()))
 
 
 def with_own_degrees(integrals: Sequence[ufl.Integral]) -> list[ufl.Integral]:
-    """The same for integrals, which keep their order. Those over one measure share a degree."""
+    """The integrals in their order, with their estimated quadrature degrees written out.
+
+    Integrals over one measure and in one block share a degree, as they do in the compiler.
+    """
     groups: dict[Any, list[int]] = {}
     for index, i in enumerate(integrals):
         metadata = repr(sorted(i.metadata().items()))
@@ -49,6 +52,7 @@ def with_own_degrees(integrals: Sequence[ufl.Integral]) -> list[ufl.Integral]:
 
 
 def _estimated_degree(form: ufl.Form) -> int:
+    """The highest quadrature degree that the compiler would estimate for a form's integrals."""
     if IS_COMPLEX:  # one of the Constants may be t, which is compared as a real number
         form = ufl.replace(form, {c: ufl.real(c) for c in form.constants() if not c.ufl_shape})
     with naming_faults("a form"):
@@ -59,9 +63,10 @@ def _estimated_degree(form: ufl.Form) -> int:
 
 
 def generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
-    """The same integral with Constants for its numbers, and with the tag 1 on its subdomain.
+    """Rewrite an integral with Constants for its numbers, and with the tag 1 on its subdomain.
 
-    Its degree must be written out, or it would be estimated anew.
+    Integrals that differ only in numbers or tags are then compiled once. The integral's quadrature
+    degree must be written out, or it would be estimated anew.
     """
 
     @cache
@@ -72,8 +77,11 @@ def generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
             return ufl.real(constant) if is_real else constant  # which may be compared
         if isinstance(node, classes.Terminal):
             return node
-        kept = 1 if isinstance(node, classes.Power) else None
-        kept = 0 if isinstance(node, classes.BesselFunction) else kept
+        kept = None  # the operand that must stay a plain number
+        if isinstance(node, classes.Power):
+            kept = 1  # the exponent
+        elif isinstance(node, classes.BesselFunction):
+            kept = 0  # the order
         operands = [x if i == kept else replaced(x) for i, x in enumerate(node.ufl_operands)]
         return node._ufl_expr_reconstruct_(*operands)
 
@@ -81,5 +89,5 @@ def generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
     tags, label = integral.subdomain_data(), integral.subdomain_id()
     if label == "everywhere" or not isinstance(tags, MeshTags):
         return integral
-    own = meshtags(mesh_of(integral), tags.dim, tags.indices[np.isin(tags.values, label)], 1)
-    return integral.reconstruct(subdomain_id=1, subdomain_data=own)
+    new_tags = meshtags(mesh_of(integral), tags.dim, tags.indices[np.isin(tags.values, label)], 1)
+    return integral.reconstruct(subdomain_id=1, subdomain_data=new_tags)
