@@ -27,6 +27,7 @@ from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
 from stwave_dolfinx.linalg.products import side_by_side as products
 from stwave_dolfinx.linalg.scaling import scaling_of
+from stwave_dolfinx.linalg.systems.refinement import Refinement
 
 SHIFTS = [0.3 + 0.6j, 0.5, 0.6 + 0.2j, 0.4 + 0.4j, 0.1 + 0.1j]
 
@@ -242,7 +243,7 @@ def test_gradients_save_iterations_on_edge_elements(cell, family, degree, single
 def test_the_slab_before_gives_a_first_guess(monkeypatch):
     problem, time = struck(square(8, 3)), stw.TimeSpace.uniform(0.5, 20, 4)
     ours = solved(problem, time, rtol=1e-9).info.iterations
-    monkeypatch.setattr("stwave_dolfinx.linalg.systems.iteration.first_guess", lambda *_: None)
+    monkeypatch.setattr(Refinement, "_first_guess", lambda *_: None)
     assert ours < 0.9 * solved(problem, time, rtol=1e-9).info.iterations
 
 

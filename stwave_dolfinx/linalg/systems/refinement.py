@@ -1,4 +1,8 @@
-"""Iterative refinement, which holds each field's true residual to the tolerance."""
+"""Solving a system to a tolerance: a first guess, and passes that refine it.
+
+A pass solves the shifted systems by iteration, for the residual that the passes before it left. The
+true residual of each field decides when to stop. All residuals are measured with the rows scaled.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,107 +11,275 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx._core.rounding import random_signs, rounding_of
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling
+from stwave_dolfinx.temporal.polynomials import inverse_norms, to_legendre
 
 _MOST_PASSES = 16
 # A Krylov method may stall if it is asked to gain more than this in one pass.
 _MOST_GAIN = 1e-11
-# A pass that leaves more of its residual has stalled.
+# A pass has stalled if it leaves more than this fraction of its residual.
 _LEAST_GAIN = 0.1
 # A relative residual above this is taken for rounding only if it has stalled.
-_FAR = 1e-9
+_FAR_FROM_ROUNDING = 1e-9
+# The first guess leaves out directions in which the earlier stages have less of their square.
+_DEPENDENT = 1e-13
+
+# With the automatic tolerance, the residual may be this fraction of the first mode of u′ that the
+# slab lacks. On edge elements it is less, since a residual leaves a larger error in the gradients.
+_FRACTION = 0.1
+_FRACTION_ON_EDGES = 0.04
+# The errors of the slabs may add up. So in a run with more slabs than this, they share the fraction.
+_FEW_SLABS = 8
+# On the first slab, the missing mode is taken to be at most this fraction of the top mode.
+_FIRST_DECAY = 0.01
+# The relative residual that the first pass aims at on the first slab.
+_FIRST_AIM = 1e-5
 
 
-class Goal(NamedTuple):
-    """In scaled units, no field's residual may exceed `rtol` times the least right-hand side.
+class Series(NamedTuple):
+    """Names the solves of a run that continue each other from slab to slab."""
+
+    is_transposed: bool
+    is_imaginary_part: bool
+
+
+class Precedent(NamedTuple):
+    """What one slab's solve tells the next solve of its series.
 
     Attributes:
-        allowed: From a solution to a larger residual that it may have.
-        expected: About that residual, over the right-hand side.
+        solution: The stage derivatives, as the array (stages, owned dofs).
+        aim: About the relative residual that the automatic tolerance will allow.
     """
 
-    rtol: float
-    allowed: Callable[[NDArray], float] = lambda x: 0.0
-    expected: float = 0.0
+    solution: NDArray
+    aim: float
+
+
+@dataclass
+class _Start:
+    """What the passes start from.
+
+    Attributes:
+        guess: An approximate solution, if there is one.
+        earlier_top_mode: The `_top_mode` of the slab before, if that had the same degree.
+        aim: The relative residual that the first pass aims at under the automatic tolerance.
+    """
+
+    guess: NDArray | None = None
+    earlier_top_mode: NDArray | None = None
+    aim: float = _FIRST_AIM
+
+
+@dataclass
+class Tolerance:
+    """What one solve asks of an iteration. A direct method ignores it.
+
+    Attributes:
+        tightest, loosest: The range into which the method's own relative tolerance is moved.
+        automatic_slabs: If a slab is to be solved only as far as its error in time needs, the
+            number of slabs in the run. Otherwise zero.
+        precedents: What the run's earlier solves left, which this solve reads and replaces. With
+            None, the iteration starts from zero and leaves nothing.
+    """
+
+    tightest: float = 0.0
+    loosest: float = 1.0
+    automatic_slabs: int = 0
+    precedents: dict[Series, Precedent] | None = None
 
 
 @dataclass
 class Refinement:
-    """Solves multiply(x) = rhs. All is collective.
+    """Solves Σ g_k(S) ⊗ K_k x = rhs by passes of an inexact solver. All methods are collective.
+
+    Vectors are arrays (stages, owned dofs).
 
     Attributes:
-        solve: Tries to reach a given norm of the scaled residual.
-        use_more_digits: Makes that more accurate, and tells whether it could.
+        shifts: The matrix S.
+        scaling: The scaling of the K_k, or of their transposes if the series is transposed.
+        series: If it is transposed, each K_k is replaced by its transpose. S is not.
+        solve_roughly: From a right-hand side and the norm of the residual to aim at, to a solution.
+        use_more_digits: Makes `solve_roughly` more accurate, and tells whether it could.
     """
 
     operator: Operator
+    shifts: NDArray
     scaling: Scaling
-    multiply: Callable[[NDArray], NDArray]
-    solve: Callable[[NDArray, float], NDArray]
+    series: Series
+    tolerance: Tolerance
+    solve_roughly: Callable[[NDArray, float], NDArray]
     use_more_digits: Callable[[], bool]
 
-    def solution(self, rhs: NDArray, goal: Goal, guess: NDArray | None = None) -> NDArray:
-        """A residual that is only rounding meets any goal."""
-        fields, given = self.operator.fields, self._sizes(rhs)
-        if not 0 < (total := float(np.hypot.reduce(given))) < np.inf:
+    def solve(self, rhs: NDArray, rtol: float) -> NDArray:
+        """The solution, given the method's own relative tolerance."""
+        tolerance = self.tolerance
+        rtol = min(max(rtol, tolerance.tightest), tolerance.loosest)
+        start = self._start(rhs)
+        x = self._refine(rhs, rtol, start)
+        if tolerance.precedents is not None:
+            aim = start.aim
+            if tolerance.automatic_slabs and (total := np.hypot.reduce(self._sizes(rhs))):
+                aim = self._automatic_residual(x, start) / total / 1.5
+            tolerance.precedents[self.series] = Precedent(x, aim)
+        return x
+
+    def _start(self, rhs: NDArray) -> _Start:
+        """Use up the precedent of this series, so that its memory is free during the passes."""
+        precedent = (self.tolerance.precedents or {}).pop(self.series, None)
+        if precedent is None:
+            return _Start()
+        earlier = precedent.solution
+        top_mode = _top_mode(earlier) if len(earlier) == len(rhs) else None
+        return _Start(self._first_guess(earlier, rhs), top_mode, precedent.aim)
+
+    def _refine(self, rhs: NDArray, rtol: float, start: _Start) -> NDArray:
+        """Make passes until no field's residual exceeds `rtol` times the least right-hand side.
+
+        A residual that the automatic tolerance allows is accepted too, and so is mere rounding.
+        """
+        given = self._sizes(rhs)
+        total = float(np.hypot.reduce(given))
+        if not 0 < total < np.inf:
             return rhs  # the caller finds what is not finite
-        x, residual, before = np.zeros_like(rhs), rhs, total
-        if guess is not None:
-            rest = rhs - self.multiply(guess)
-            if (left := self._sizes(rest).max()) < total:
-                x, residual, before = guess, rest, left
-            del guess, rest  # to free them
-        tolerance = max(goal.rtol, goal.expected, _MOST_GAIN) * total
+        x, residual, before = self._better_of_guess_and_zero(start.guess, rhs, total)
+        aim = start.aim if self.tolerance.automatic_slabs else 0.0
+        target = max(rtol, aim, _MOST_GAIN) * total
         for count in range(_MOST_PASSES):
-            x += self.solve(residual, tolerance)
-            residual = self.multiply(x)
-            missed = self._sizes(np.subtract(rhs, residual, out=residual))
-            if (missed <= (loose := goal.allowed(x))).all():
+            x += self.solve_roughly(residual, target)
+            residual = self._multiply(x)
+            np.subtract(rhs, residual, out=residual)
+            missed = self._sizes(residual)
+            automatic = self._automatic_residual(x, start)
+            if (missed <= automatic).all():
                 return x
-            # What follows costs further products, which a pass that is far from the end can spare.
-            if max(10 * goal.rtol, _FAR) * total < missed.max() < _LEAST_GAIN * before:
-                before, tolerance = missed.max(), max(loose / 2, max(goal.rtol, _MOST_GAIN) * total)
+            # The tests below cost further products, which a pass far from the end can spare.
+            if max(10 * rtol, _FAR_FROM_ROUNDING) * total < missed.max() < _LEAST_GAIN * before:
+                before = missed.max()
+                target = max(automatic / 2, max(rtol, _MOST_GAIN) * total)
                 continue
-            allowed = max(goal.rtol * self._least_side(x, missed, total), loose)
+            allowed = max(rtol * self._least_side(x, missed, total), automatic)
             if (missed <= allowed).all():
                 return x
-            terms = self._sizes(self.multiply(random_signs(self.operator.comm, x.shape) * x))
-            # A field that should be zero has no terms but the rounding of the others.
-            bounds = np.maximum(
-                allowed, rounding_of(terms + np.where(given, given, rounding_of(total)))
-            )
-            if not (is_missed := ~(missed <= bounds)).any():
+            bounds = np.maximum(allowed, self._rounding(x, given, total))
+            is_missed = ~(missed <= bounds)
+            if not is_missed.any():
                 return x
-            worst, has_diverged = missed[is_missed].max(), not missed.max() < total
+
+            worst = missed[is_missed].max()
+            has_diverged = not missed.max() < total
             # The first pass may gain little, as the basis of the shifts magnifies what it leaves.
-            has_stalled = has_diverged or (
-                count and worst > max(_LEAST_GAIN * before, 10 * tolerance)
-            )
-            if not (has_stalled and self.use_more_digits()) and has_diverged:
+            has_stalled = count > 0 and worst > max(_LEAST_GAIN * before, 10 * target)
+            if not ((has_stalled or has_diverged) and self.use_more_digits()) and has_diverged:
                 break
             if has_diverged:
                 x, residual, before = np.zeros_like(rhs), rhs, total
                 continue
             # The rounding of a large field would hide the residual of a small one.
-            residual *= fields[is_missed].any(axis=0)
-            before, tolerance = worst, max(bounds.min() / 2, _MOST_GAIN * worst)
+            residual *= self.operator.fields[is_missed].any(axis=0)
+            before = worst
+            target = max(bounds.min() / 2, _MOST_GAIN * worst)
         raise IterationFailed(
             f"The iteration failed: its true relative residual is {missed.max() / total:.1e}, "
-            f"where {goal.rtol:.1e} is needed in each field. In petsc_options, ksp_type must name "
+            f"where {rtol:.1e} is needed in each field. In petsc_options, ksp_type must name "
             "a Krylov method: pc_type does not solve the system."
         )
 
-    def _sizes(self, rows: NDArray) -> NDArray:
-        return self.operator.field_norms(self.scaling.rows * rows)
+    def _multiply(self, x: NDArray) -> NDArray:
+        return self.operator.apply_stages(self.shifts, x, self.series.is_transposed)
+
+    def _sizes(self, residual: NDArray) -> NDArray:
+        """The scaled norm of each field of a residual or a right-hand side."""
+        return self.operator.field_norms(self.scaling.rows * residual)
+
+    def _better_of_guess_and_zero(
+        self, guess: NDArray | None, rhs: NDArray, total: float
+    ) -> tuple[NDArray, NDArray, float]:
+        """The first iterate, its residual, and that residual's size. `total` is the size of rhs."""
+        if guess is not None:
+            residual = rhs - self._multiply(guess)
+            if (size := self._sizes(residual).max()) < total:
+                return guess, residual, size
+        return np.zeros_like(rhs), rhs, total
 
     def _least_side(self, x: NDArray, missed: NDArray, total: float) -> float:
-        """A field's own right-hand side is what its diagonal block makes of it."""
-        if len(fields := self.operator.fields) == 1:
+        """The size of the smallest right-hand side of any field.
+
+        A field's right-hand side includes the couplings to it, so it is its diagonal block times x.
+        """
+        fields = self.operator.fields
+        if len(fields) == 1:
             return total
-        own = self._sizes(np.sum([field * self.multiply(field * x) for field in fields], axis=0))
+        own = self._sizes(np.sum([dofs * self._multiply(dofs * x) for dofs in fields], axis=0))
         sizes = np.where(own, own, self.operator.field_norms(x / self.scaling.columns))
         sizes = np.maximum(sizes, missed)
         return sizes[sizes > 0].min(initial=total)
+
+    def _rounding(self, x: NDArray, given: NDArray, total: float) -> NDArray:
+        """The residual that rounding may leave in each field, given the sizes of the rhs."""
+        terms = self._sizes(self._multiply(random_signs(self.operator.comm, x.shape) * x))
+        # A field that should be zero has no terms but the rounding of the other fields.
+        return rounding_of(terms + np.where(given, given, rounding_of(total)))
+
+    def _first_guess(self, earlier: NDArray, rhs: NDArray) -> NDArray | None:
+        """Galerkin's solution in the span of the rows of `earlier`, unless it is not finite."""
+        operator, units = self.operator, self.scaling.columns
+        comm = operator.comm
+        scaled = earlier * (operator.free / units)
+        size = largest(comm, scaled)
+        if not 0 < size < np.inf:
+            return None
+        scaled /= size
+        squares, directions = np.linalg.eigh(reduce(comm, scaled @ scaled.conj().T))
+        is_kept = squares > _DEPENDENT * squares[-1]
+        basis = (directions[:, is_kept] / squares[is_kept] ** 0.5).conj().T @ scaled
+        basis *= units
+        del scaled
+
+        products = operator.products(basis, self.series.is_transposed)
+        system = sum(
+            np.kron(term.function(self.shifts), basis.conj() @ product.T)
+            for term, product in zip(operator.terms, products, strict=True)
+        )
+        system = reduce(comm, system)
+        load = reduce(comm, rhs @ basis.conj().T)
+        if not (np.isfinite(system).all() and np.isfinite(load).all()):
+            return None
+        return np.linalg.lstsq(system, load.ravel(), rcond=None)[0].reshape(load.shape) @ basis
+
+    def _automatic_residual(self, d: NDArray, start: _Start) -> float:
+        """The residual that adds little to the error in time of the stage derivatives d.
+
+        It is zero unless the tolerance is automatic. It is also zero where d says nothing of that
+        error: at degree 1, or if a dof has no mass.
+        """
+        operator, slabs, p = self.operator, self.tolerance.automatic_slabs, len(d)
+        if not slabs or p == 1 or operator.lacks_pivots:
+            return 0.0
+        units = self.scaling.rows * operator.matrices[0].diagonal * operator.free
+        top = _top_mode(d)
+        tops = operator.field_norms(units * top)
+        sizes = operator.field_norms(units * d)
+        is_moving = sizes > 0
+        if not is_moving.any():
+            return 0.0
+        # The missing mode falls by about the mean factor of the modes before it.
+        missing = tops[is_moving] * (tops[is_moving] / sizes[is_moving]) ** (1 / (p - 1))
+        # That is too much for a motion that is nearly a polynomial, whose top mode hardly changes
+        # from slab to slab.
+        if start.earlier_top_mode is None:
+            changes = _FIRST_DECAY * tops
+        else:
+            changes = operator.field_norms(units * (top - start.earlier_top_mode)) * 2 / (2 * p - 1)
+        fraction = _FRACTION_ON_EDGES if operator.gradient else _FRACTION
+        share = min(_FEW_SLABS / slabs, 1)
+        return float(fraction * share * np.minimum(missing, changes[is_moving]).min())
+
+
+def _top_mode(d: NDArray) -> NDArray:
+    """The highest Legendre mode of u′, scaled to the norm that the stages d have together."""
+    p = len(d)
+    return to_legendre(p)[-1] * (p / inverse_norms(p - 1)[-1]) ** 0.5 @ d

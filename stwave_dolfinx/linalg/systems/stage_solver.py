@@ -11,7 +11,7 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.linalg.methods.failures import add_advice
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.systems.cache import SystemCache
-from stwave_dolfinx.linalg.systems.iteration import Iteration
+from stwave_dolfinx.linalg.systems.refinement import Tolerance
 from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import Tableau
 
@@ -106,9 +106,10 @@ class StageSolver:
         self._cache = self._fallbacks.pop(0)
         logger.info("Going on with %s. %s", self._cache.name, reason)
 
-    def _iteration(self, step: Step, rtol: float) -> Iteration:
+    def _iteration(self, step: Step, rtol: float) -> Tolerance:
         if self._run is None or rtol:
-            return Iteration((rtol, step.rtol))
+            return Tolerance(rtol, step.rtol)
         if self._run.is_automatic and step.rtol < 1:  # the driver knows what it needs
-            return Iteration((step.rtol, step.rtol), 0, self._earlier)
-        return Iteration((0.0, step.rtol), self._run.is_automatic * self._run.slabs, self._earlier)
+            return Tolerance(step.rtol, step.rtol, 0, self._earlier)
+        slabs = self._run.slabs if self._run.is_automatic else 0
+        return Tolerance(0.0, step.rtol, slabs, self._earlier)

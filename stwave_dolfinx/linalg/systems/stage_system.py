@@ -12,8 +12,7 @@ from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.products.batch import for_shots, of_all_shots
 from stwave_dolfinx.linalg.products.combination import Combiner
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
-from stwave_dolfinx.linalg.systems.iteration import Iteration
-from stwave_dolfinx.linalg.systems.refinement import Refinement
+from stwave_dolfinx.linalg.systems.refinement import Refinement, Series, Tolerance
 from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE, diagonal_form, schur_form
 from stwave_dolfinx.temporal.tableau import Tableau
 
@@ -46,7 +45,7 @@ class StageSystem:
         self,
         rhs: NDArray,
         transposed: bool = False,
-        iteration: Iteration | None = None,
+        iteration: Tolerance | None = None,
         shots: int = 1,
         overwrite: bool = False,
     ) -> NDArray:
@@ -62,32 +61,34 @@ class StageSystem:
             singles = [self.solve(rhs[:, k::shots], transposed, iteration) for k in range(shots)]
             return np.stack(singles, axis=-1).reshape(rhs.shape)
         rhs = np.multiply(rhs, self._operator.free, out=rhs if overwrite else None)
-        solve = partial(self._solve, transposed=transposed, iteration=iteration or Iteration())
+        solve = partial(self._solve, transposed=transposed, iteration=iteration or Tolerance())
         if not transposed:
             return solve(rhs)
         weights = self.tableau.b[:, None]  # aᵀ is the a of reversed time
         return weights * solve((rhs / weights)[::-1])[::-1]
 
     def _solve(
-        self, rhs: NDArray, transposed: bool, iteration: Iteration, part: int = 0
+        self, rhs: NDArray, transposed: bool, iteration: Tolerance, part: bool = False
     ) -> NDArray:
         """The same, but `transposed` applies to the spatial matrices only."""
         operator, shift = self._operator, self.length * self.tableau.a
         if operator.is_real and np.iscomplexobj(rhs):
             solution = self._solve(rhs.real, transposed, iteration).astype(complex)
             if any_rank(operator.comm, rhs.imag.any()):
-                solution.imag = self._solve(rhs.imag, transposed, iteration, part=1)
+                solution.imag = self._solve(rhs.imag, transposed, iteration, part=True)
             return solution
         if self._tolerance is None:
             return self._solve_shifts(rhs, 0.0, transposed)
         refinement = Refinement(
             operator,
+            shift,
             self._scaling.transposed(transposed),
-            partial(operator.apply_stages, shift, transposed=transposed),
+            Series(transposed, part),
+            iteration,
             partial(self._solve_shifts, transposed=transposed),
             self.systems.use_more_digits,
         )
-        return iteration.solution(refinement, shift, rhs, self._tolerance, (transposed, part))
+        return refinement.solve(rhs, self._tolerance)
 
     def _solve_shifts(self, rhs: NDArray, tolerance: float, transposed: bool) -> NDArray:
         y = self._form.inverse @ rhs
