@@ -141,7 +141,7 @@ class Operator:
 
     def apply_stages(self, shift: NDArray, x: NDArray, transposed: bool = False) -> NDArray:
         """Σ g_k(shift) ⊗ K_k, or K_kᵀ, times x, which has one row per stage, on the free dofs."""
-        total = np.zeros(x.shape, np.result_type(x, float if self.is_real else complex))
+        total = np.zeros(x.shape, np.result_type(x, shift, float if self.is_real else complex))
         for (_, g), product in zip(self.terms, self.products(x, transposed), strict=True):
             total += g(shift) @ product
         total *= self.free

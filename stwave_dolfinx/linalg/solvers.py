@@ -1,4 +1,4 @@
-"""All linear solves of one solver: those of the slabs, and those of the dofs without mass."""
+"""The entry to this package: all linear solves of one of the user's solvers."""
 
 from functools import partial
 
@@ -10,13 +10,15 @@ from stwave_dolfinx.linalg.methods.choice import DIRECT, ITERATIVE, Choice
 from stwave_dolfinx.linalg.methods.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
 from stwave_dolfinx.linalg.systems.cache import SystemCache
+from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
+from stwave_dolfinx.linalg.systems.solver import SystemSolver
 from stwave_dolfinx.linalg.systems.stage_solver import SlabRun, StageSolver
 from stwave_dolfinx.temporal.schedule import Workload
 
 DEFAULT_RTOL = 1e-10
-# By purpose, what an iteration must reach. The projection magnifies all errors.
+# By purpose, the relative residual that an iteration must reach. Other purposes, such as the slabs,
+# take the user's rtol. The projection magnifies all errors.
 _TOLERANCES = {
     "projection": 0.0,
     "algebraic": 1e-13,
@@ -24,8 +26,11 @@ _TOLERANCES = {
     "mass": 1e-13,
     "static": 1e-13,
 }
-# Where we choose, a block is factorised if that takes fewer seconds. A mass takes few iterations.
-_SECONDS = {"algebraic": 60, "damping": 60, "mass": 2, "static": 600}
+# Where we choose, a single shift is factorised if that takes fewer seconds than this.
+_MOST_SECONDS = 60
+_MOST_SECONDS_BY_PURPOSE = {"mass": 2, "static": 600}  # a mass takes few iterations
+# The series of the projection has four rows, and so the factorisations of a slab of that degree.
+_SERIES_ROWS = 4
 
 
 class LinearSolvers:
@@ -33,7 +38,9 @@ class LinearSolvers:
 
     Args:
         name: The method that the user asked for. With None we choose, and keep nothing.
-        rtol: That of the iterations on the slabs. With None it follows their error in time.
+        options: The user's PETSc options.
+        rtol: The tolerance of the iterations on the slabs. With None it follows their error in
+            time, and `is_automatic` is true.
     """
 
     def __init__(
@@ -42,12 +49,14 @@ class LinearSolvers:
         options: Options | None = None,
         rtol: float | None = DEFAULT_RTOL,
     ) -> None:
-        self.name, self.options, self.rtol = name, options or Options(), rtol or DEFAULT_RTOL
+        self.name = name
+        self.options = options or Options()
+        self.rtol = rtol or DEFAULT_RTOL
         self.is_automatic = rtol is None
         self.caches: dict[tuple[str, str], SystemCache] = {}
 
     def for_slabs(self, operator: Operator, workload: Workload, info: Info) -> StageSolver:
-        """The solver of the stage equations, which `info` names."""
+        """The solver of a run's stage equations. It writes its method's name into `info`."""
         chosen = Choice([self.name]) if self.name else choice.choose_solvers(operator, workload)
         caches = [self._cache("slabs", name) for name in chosen.names]
         run = SlabRun(
@@ -55,25 +64,31 @@ class LinearSolvers:
             workload.shots,
             self.is_automatic,
             chosen.most_iterations,
-            self.name is None,
+            releases=self.name is None,
         )
         return StageSolver(caches, info, run)
 
-    def for_projection(self, operator: Operator, has_multipliers: bool, info: Info) -> StageSolver:
+    def for_projection(self, operator: Operator, has_multipliers: bool, info: Info) -> SystemSolver:
         """The solver of formula (17) of docs/method.md.
 
         Multipliers get an iteration's error 10⁸ times over, so for them it is the last resort.
         """
         name = None if has_multipliers and self.name == ITERATIVE else self.name
-        name = name or (DIRECT if choice.factorisations_fit(operator, 4) else ITERATIVE)
+        name = name or (DIRECT if choice.factorisations_fit(operator, _SERIES_ROWS) else ITERATIVE)
         return self._with_fallback("projection", name, operator, info)
 
-    def for_block(self, purpose: str, block: Operator, info: Info) -> BlockSolver:
-        """The solver of an operator with a single matrix."""
-        if (name := self.name) is None:
-            is_quick = costs.estimate(block).factorisation_seconds < _SECONDS[purpose]
-            name = DIRECT if is_quick and choice.factorisations_fit(block, 1) else ITERATIVE
-        return BlockSolver(block, self._with_fallback(purpose, name, block, info))
+    def for_single_shifts(self, purpose: str, operator: Operator, info: Info) -> ShiftSolver:
+        """The solver of an operator at one shift at a time, or of a single matrix.
+
+        Args:
+            purpose: Names the cache, which holds the systems of one operator at a time.
+        """
+        name = self.name
+        if name is None:
+            most_seconds = _MOST_SECONDS_BY_PURPOSE.get(purpose, _MOST_SECONDS)
+            is_quick = costs.estimate(operator).factorisation_seconds < most_seconds
+            name = DIRECT if is_quick and choice.factorisations_fit(operator, 1) else ITERATIVE
+        return ShiftSolver(operator, self._with_fallback(purpose, name, operator, info))
 
     def finish(self) -> None:
         """End a run: release what no later one will use."""
@@ -83,19 +98,23 @@ class LinearSolvers:
     def close(self, collective: bool = True) -> None:
         """Release all systems. Unless `collective`, petsc4py destroys its objects later."""
         for key in sorted(self.caches):
-            (self.caches[key].close if collective else self.caches[key].drop)()
+            if collective:
+                self.caches[key].close()
+            else:
+                self.caches[key].drop()
 
     def _with_fallback(
         self, purpose: str, name: str, operator: Operator, info: Info
-    ) -> StageSolver:
-        """These systems lack the mass that makes a slab easy, so an iteration may fail on them."""
+    ) -> SystemSolver:
+        """A solver that factorises if its iteration fails, as it may without a slab's mass."""
         direct = self._cache(purpose, DIRECT)
         if name == DIRECT or direct.holds(operator):
-            return StageSolver([direct], info)
-        fallbacks = [direct] if choice.factorisations_fit(operator, 4) else []
-        return StageSolver([self._cache(purpose, ITERATIVE), *fallbacks], info)
+            return SystemSolver([direct], info)
+        fallbacks = [direct] if choice.factorisations_fit(operator, _SERIES_ROWS) else []
+        return SystemSolver([self._cache(purpose, ITERATIVE), *fallbacks], info)
 
     def _cache(self, purpose: str, name: str) -> SystemCache:
+        """The cache of one purpose and one method, which is made when it is first asked for."""
         # The user's options are meant for the user's method.
         is_users = name == self.name or (self.name is None and purpose == "slabs")
         options = self.options if is_users else Options(prefix=INNER_PREFIXES["block"])
@@ -104,6 +123,7 @@ class LinearSolvers:
 
 
 def _method(name: str, options: Options, rtol: float, purpose: str, operator: Operator) -> Method:
+    """Make the method of this name for an operator."""
     if name == DIRECT:
         return DirectMethod(operator, options)
     rtol = float(options.given().get("ksp_rtol", rtol))

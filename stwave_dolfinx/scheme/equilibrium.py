@@ -9,7 +9,7 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
+from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.terms import added
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
@@ -29,7 +29,7 @@ class Equilibrium:
             if not term.transfer.denominator[0]:
                 raise ValueError(f"{term.name} has a pole at zero, and so no state at rest.")
             self._matrix = added(self._matrix, term.transfer.at_rest(), term.matrix)
-        self._linear: tuple[BlockSolver, NDArray] | None = None
+        self._linear: tuple[ShiftSolver, NDArray] | None = None
 
     def solve(self, guess: NDArray, load: NDArray, boundary_values: NDArray) -> NDArray:
         """The load and the boundary values move from those of the guess to these."""
@@ -81,7 +81,7 @@ class Equilibrium:
             terms.at([PhasePoint(self._t, u, 0 * u)], "f")[1][0] if terms else 0
         )
 
-    def _tangent(self, u: NDArray, is_first: bool = False) -> tuple[BlockSolver, NDArray]:
+    def _tangent(self, u: NDArray, is_first: bool = False) -> tuple[ShiftSolver, NDArray]:
         """What solves with the Jacobian, and the scale of each dof."""
         operators, self._jacobian = self._operators, self._matrix
         if self._linear:
@@ -94,7 +94,7 @@ class Equilibrium:
                 raise Singular("The derivative of the nonlinear terms is not finite at u0.")
             self._jacobian = matrices["stiffness"]
         block = operators.pencil.of_matrix(operators.symmetry.mark(self._jacobian), operators.free)
-        solver = self._solvers.for_block("static", block, Info())
+        solver = self._solvers.for_single_shifts("static", block, Info())
         if is_first and (
             any_rank(operators.comm, (self._jacobian.empty_rows() & operators.free).any())
             or not solver.is_regular()

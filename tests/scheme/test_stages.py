@@ -9,14 +9,13 @@ from scipy import linalg
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.collective import largest
+from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.linalg.direct import method
 from stwave_dolfinx.linalg.iterative import krylov
-from stwave_dolfinx.linalg.iterative.method import IterativeMethod
-from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Term
-from stwave_dolfinx.linalg.systems.stage_system import StageSystem
+from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
-from stwave_dolfinx.temporal.schedule import Step
+from stwave_dolfinx.temporal.schedule import Step, Workload
 from stwave_dolfinx.temporal.tableau import gauss_tableau
 
 TIME = stw.TimeSpace.uniform(1.0, 4, 4)
@@ -36,7 +35,7 @@ def test_the_solution_of_the_papers_system_has_no_residual():
 
 @pytest.mark.parametrize("degree", [3, 10])
 @pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize("kind", [method.DirectMethod, IterativeMethod])
+@pytest.mark.parametrize("kind", ["DirectSolver", "IterativeSolver"])
 def test_a_term_whose_function_is_no_power(kind, degree, transposed):
     def relaxation(s):
         return np.linalg.solve(np.eye(len(s)) + 3 * s, s @ s)
@@ -45,9 +44,11 @@ def test_a_term_whose_function_is_no_power(kind, degree, transposed):
     terms = (*system.pencil.terms, Term(system.stiffness, relaxation))
     operator, a = replace(system.pencil, terms=terms), 0.3 * gauss_tableau(degree).a
     known = operator.free * np.random.default_rng(0).normal(size=(degree, len(operator.free)))
-    tolerance = [1e-12] if kind is IterativeMethod else []
-    stages = StageSystem(kind(operator, Options(), *tolerance), gauss_tableau(degree), 0.3)
-    found = stages.solve(operator.apply_stages(a.T if transposed else a, known), transposed)
+    solver = LinearSolvers(kind, rtol=1e-12).for_slabs(
+        operator, Workload(degree, 1, 1, 0.3), Info()
+    )
+    rhs = operator.apply_stages(a.T if transposed else a, known)
+    found = solver.solve_slab(operator, Step(0.3, degree, 0.3, 0.0), rhs, transposed)
     assert largest(WORLD, found - known) < 1e-8
 
 

@@ -34,7 +34,7 @@ _RANKS_MATCHED = {2: 4, 3: 2}
 class DirectMethod:
     """A `Method` whose systems reuse the copies of the operator and their analysis."""
 
-    tolerance: float | None = None
+    rtol: float | None = None
     solves_side_by_side = True
 
     def __init__(self, operator: Operator, options: Options) -> None:

@@ -38,10 +38,10 @@ def suits_kernels(operator: Operator) -> bool:
 class IterativeMethod:
     """A `Method` that solves by Krylov iteration."""
 
-    tolerance: float | None
+    rtol: float | None
 
-    def __init__(self, operator: Operator, options: Options, tolerance: float) -> None:
-        self.operator, self._options, self.tolerance = operator, options, tolerance
+    def __init__(self, operator: Operator, options: Options, rtol: float) -> None:
+        self.operator, self._options, self.rtol = operator, options, rtol
         self._triangles: dict[tuple[bool, type], Triangle] = {}
 
     @cached_property

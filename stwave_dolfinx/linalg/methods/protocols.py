@@ -34,7 +34,7 @@ class Method(Protocol):
     """Makes the shifted systems of one operator. Methods are collective."""
 
     operator: Operator
-    tolerance: float | None  # relative; None if the systems are solved to rounding
+    rtol: float | None  # relative; None if the systems are solved to rounding
 
     @property
     def solves_side_by_side(self) -> bool:

@@ -1,4 +1,4 @@
-"""Keeping the systems of slabs, so that each length is set up once."""
+"""Keeping systems, so that each slab length and each shift is set up once."""
 
 from collections.abc import Callable
 
@@ -8,22 +8,26 @@ from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads, free_memory
 from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.operator import Operator
+from stwave_dolfinx.linalg.systems.shifts import ShiftMatrix
 from stwave_dolfinx.linalg.systems.stage_system import StageSystem
-from stwave_dolfinx.temporal.schedule import Step
-from stwave_dolfinx.temporal.tableau import Tableau
 
-MOST_LENGTHS = 32
+MOST_SYSTEMS = 32
 
 
 class SystemCache:
-    """One system per tableau and slab length, for as long as the matrices stay equal.
+    """One method's system for each matrix of shifts, for as long as the operator stays equal.
+
+    Args:
+        name: The name of the method.
+        new_method: Makes the method for an operator.
 
     Attributes:
         systems: From the least recently used, which is released first, to the latest.
     """
 
     def __init__(self, name: str, new_method: Callable[[Operator], Method]) -> None:
-        self.name, self._new_method = name, new_method
+        self.name = name
+        self._new_method = new_method
         self.systems: list[StageSystem] = []
         self._method: Method | None = None
         self._operator: Operator | None = None
@@ -37,34 +41,35 @@ class SystemCache:
             return False
         return operator is self._operator or operator.equals(self._method.operator)
 
-    def get(self, operator: Operator, tableau: Tableau, step: Step, info: Info) -> StageSystem:
-        """The system of a step. Collective."""
+    def get(self, operator: Operator, shifts: ShiftMatrix, info: Info) -> StageSystem:
+        """The system of an operator at some shifts, which is made if none is kept. Collective."""
         if not self.holds(operator) or self._method is None:
             self.close()
             self._method = self._new_method(operator)
         self._operator = operator
         for system in self.systems:
-            if system.tableau is tableau and abs(system.length - step.length) <= step.uncertainty:
+            if shifts.is_served_by(system.shifts):
                 self.systems.remove(system)
                 break
         else:
             with timed(info, "factorisation"), fair_threads():
-                self._make_room(self._method, step.degree)
+                self._make_room(self._method, len(shifts.unit))
                 try:
-                    system = StageSystem(self._method, tableau, step.length)
+                    system = StageSystem(self._method, shifts)
                 except Singular:
                     info.factorisations += 1  # which is how that was found
                     raise
             info.factorisations += system.systems.factorisations
-            logger.debug("Set up the slabs of degree %d and length %g.", step.degree, step.length)
+            logger.debug("Set up %d stages at the scale %s.", len(shifts.unit), shifts.scale)
         self.systems.append(system)
         return system
 
-    def _make_room(self, method: Method, degree: int) -> None:
+    def _make_room(self, method: Method, stages: int) -> None:
+        """Release the oldest systems, until the count and the memory allow for a new one."""
         comm = method.operator.comm
         while self.systems and (
-            len(self.systems) >= MOST_LENGTHS
-            or any_rank(comm, free_memory(comm) < 3 * method.memory(degree) / comm.size)
+            len(self.systems) >= MOST_SYSTEMS
+            or any_rank(comm, free_memory(comm) < 3 * method.memory(stages) / comm.size)
         ):
             self.release(self.systems[0])
 
@@ -81,4 +86,6 @@ class SystemCache:
 
     def drop(self) -> None:
         """Forget all systems without communicating. petsc4py destroys its objects later."""
-        self._method, self._operator, self.systems = None, None, []
+        self._method = None
+        self._operator = None
+        self.systems = []

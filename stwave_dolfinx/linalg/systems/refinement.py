@@ -32,7 +32,7 @@ _DEPENDENT = 1e-13
 # slab lacks. On edge elements it is less, since a residual leaves a larger error in the gradients.
 _FRACTION = 0.1
 _FRACTION_ON_EDGES = 0.04
-# The errors of the slabs may add up. So in a run with more slabs than this, they share the fraction.
+# The errors of the slabs may add up. So in a run with more slabs than this, they share it.
 _FEW_SLABS = 8
 # On the first slab, the missing mode is taken to be at most this fraction of the top mode.
 _FIRST_DECAY = 0.01

@@ -1,25 +1,25 @@
-"""The linear solver of one run."""
+"""The solver of the stage equations of one run's slabs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, SolverError, logger
-from stwave_dolfinx._core.info import Info, timed
+from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.linalg.methods.failures import add_advice
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.systems.cache import SystemCache
-from stwave_dolfinx.linalg.systems.refinement import Tolerance
+from stwave_dolfinx.linalg.systems.refinement import Precedent, Series, Tolerance
+from stwave_dolfinx.linalg.systems.shifts import slab_shifts
+from stwave_dolfinx.linalg.systems.solver import SystemSolver
 from stwave_dolfinx.temporal.schedule import Step
-from stwave_dolfinx.temporal.tableau import Tableau
 
 
 class SlabRun(NamedTuple):
-    """What the solver of a run's slabs knows of it.
+    """What the solver of a run's slabs knows of the run.
 
     Attributes:
+        slabs, shots: How many of each the run has.
         is_automatic: Whether the tolerance follows the error in time.
         most_iterations: If the rest of the run would take more, the next method is faster.
         releases: Whether a system is released after its last use.
@@ -32,84 +32,77 @@ class SlabRun(NamedTuple):
     releases: bool
 
 
-class StageSolver:
-    """Solves the systems of any steps, and counts the work. All methods are collective.
+class StageSolver(SystemSolver):
+    """A `SystemSolver` for the slabs of one run. All methods are collective.
 
-    Args:
-        caches: Each later one is used if the one before it fails.
-        run: Given if these are the slabs. Then `info` names the method in use, and each iteration
-            starts from the solution before.
+    Each iteration starts from the slab before, and `info` names the method in use.
     """
 
-    def __init__(self, caches: list[SystemCache], info: Info, run: SlabRun | None = None) -> None:
-        self._info, self._run = info, run
-        self._cache, *self._fallbacks = caches
-        self._earlier: dict[Any, Any] = {}
-        self._remaining = run.slabs * run.shots if run else 0
-
-    @property
-    def name(self) -> str:
-        """That of the method in use."""
-        return self._cache.name
+    def __init__(self, caches: list[SystemCache], info: Info, run: SlabRun) -> None:
+        super().__init__(caches, info)
+        self._run = run
+        self._precedents: dict[Series, Precedent] = {}
+        self._remaining_slabs = run.slabs * run.shots
 
     def prepare(self, operator: Operator, step: Step) -> None:
         """Set up the system of a step before it is needed."""
-        self.solve(
-            operator, step.tableau, step, np.zeros((step.degree, len(operator.free)), SCALAR)
-        )
+        self.solve_slab(operator, step, np.zeros((step.degree, len(operator.free)), SCALAR))
 
-    def solve(
+    def solve_slab(
         self,
         operator: Operator,
-        tableau: Tableau,
         step: Step,
         rhs: NDArray,
         transposed: bool = False,
-        rtol: float = 0.0,
         shots: int = 1,
         overwrite: bool = False,
     ) -> NDArray:
-        """See `StageSystem.solve`. An `rtol` marks a correction, which need not be better."""
-        if self._run:
-            self._info.solver = self._cache.name
-        try:
-            stages = self._cache.get(operator, tableau, step, self._info)
-            before = stages.systems.iterations
-            try:
-                with timed(self._info, "solve"):
-                    solution = stages.solve(
-                        rhs,
-                        transposed,
-                        self._iteration(step, rtol),
-                        shots,
-                        overwrite and not self._fallbacks,
-                    )
-            finally:
-                self._info.iterations += (spent := stages.systems.iterations - before)
-        except SolverError as error:
-            if not self._fallbacks:
-                if isinstance(error, OutOfMemory | IterationFailed):
-                    add_advice(error, operator)
-                raise
-            self._fall_back(error)
-            return self.solve(operator, tableau, step, rhs, transposed, rtol, shots, overwrite)
-        if self._run:
-            if step.is_last_use and self._run.releases:
-                self._cache.release(stages)
-            self._remaining -= not rtol
-            if self._fallbacks and spent * self._remaining > self._run.most_iterations:
-                self._fall_back("The iteration is slower than was expected.")
-        return solution
+        """The stage derivatives of a slab, to the run's tolerance.
 
-    def _fall_back(self, reason: object) -> None:
-        self._cache.close()
-        self._cache = self._fallbacks.pop(0)
-        logger.info("Going on with %s. %s", self._cache.name, reason)
+        Args:
+            rhs: The array (stages, owned dofs × shots). Only its free dofs count.
+            overwrite: Whether `rhs` may be overwritten.
+        """
+        if not self._run.is_automatic:
+            tolerance = Tolerance(0.0, step.rtol, precedents=self._precedents)
+        elif step.rtol < 1:  # the driver knows what it needs
+            tolerance = Tolerance(step.rtol, step.rtol, precedents=self._precedents)
+        else:
+            tolerance = Tolerance(0.0, step.rtol, self._run.slabs, self._precedents)
+        self._remaining_slabs -= 1
+        return self._solve_step(operator, step, rhs, transposed, shots, tolerance, overwrite)
 
-    def _iteration(self, step: Step, rtol: float) -> Tolerance:
-        if self._run is None or rtol:
-            return Tolerance(rtol, step.rtol)
-        if self._run.is_automatic and step.rtol < 1:  # the driver knows what it needs
-            return Tolerance(step.rtol, step.rtol, 0, self._earlier)
-        slabs = self._run.slabs if self._run.is_automatic else 0
-        return Tolerance(0.0, step.rtol, slabs, self._earlier)
+    def solve_correction(
+        self, operator: Operator, step: Step, rhs: NDArray, transposed: bool, rtol: float
+    ) -> NDArray:
+        """A correction of a slab's stage derivatives, which need not be better than `rtol`.
+
+        Args:
+            rhs: The array (stages, owned dofs). Only its free dofs count.
+        """
+        return self._solve_step(operator, step, rhs, transposed, 1, Tolerance(rtol, step.rtol))
+
+    def _solve_step(
+        self,
+        operator: Operator,
+        step: Step,
+        rhs: NDArray,
+        transposed: bool,
+        shots: int,
+        tolerance: Tolerance,
+        overwrite: bool = False,
+    ) -> NDArray:
+        """Solve a step's system, and then release it or the method if they will not serve again."""
+        self._info.solver = self.name
+        before = self._info.iterations
+        x = self.solve(operator, slab_shifts(step), rhs, transposed, shots, tolerance, overwrite)
+        if step.is_last_use and self._run.releases:
+            self._cache.release(self._cache.systems[-1])
+        to_come = (self._info.iterations - before) * self._remaining_slabs
+        if self._later_caches and to_come > self._run.most_iterations:
+            self._take_next_method("The iteration is slower than was expected.")
+        return x
+
+    def _take_next_method(self, reason: str) -> None:
+        super()._take_next_method(reason)
+        self._info.solver = self.name

@@ -1,4 +1,8 @@
-"""A slab's whole system, Σ g_k(h a) ⊗ K_k, solved through shifted systems of spatial size."""
+"""A whole system Σ g_k(S) ⊗ K_k, solved through shifted systems of spatial size.
+
+S = basis · triangular · inverse. In that basis, each diagonal block of `triangular` is one system
+Σ g_k(s) K_k at an eigenvalue s of S. This is formula (8) of docs/method.md.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,151 +17,182 @@ from stwave_dolfinx.linalg.products.batch import for_shots, of_all_shots
 from stwave_dolfinx.linalg.products.combination import Combiner
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
 from stwave_dolfinx.linalg.systems.refinement import Refinement, Series, Tolerance
-from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE, diagonal_form, schur_form
-from stwave_dolfinx.temporal.tableau import Tableau
+from stwave_dolfinx.linalg.systems.shifts import ShiftMatrix
+
+# Takes rows in the basis and the indices of some diagonal blocks, and solves those in place.
+_SolveBlocks = Callable[[NDArray, range], None]
+# From right-hand sides to solutions, both by the indices of their shifts.
+_SolveShifts = Callable[[dict[int, NDArray]], dict[int, NDArray]]
 
 
 class StageSystem:
-    """The system of the slabs of one tableau and length. All methods are collective."""
+    """The system of one operator at one matrix of shifts. All methods are collective.
 
-    def __init__(self, method: Method, tableau: Tableau, length: float) -> None:
-        self.tableau, self.length = tableau, length
-        self._operator, self._tolerance = method.operator, method.tolerance
-        is_diagonal = method.solves_side_by_side and len(tableau.a) <= MAX_DIAGONAL_DEGREE
-        self._form = form = (diagonal_form if is_diagonal else schur_form)(tableau)
+    Attributes:
+        shifts: The matrix S.
+        systems: The shifted systems.
+    """
 
-        # Real matrices need one shift of each conjugate pair, complex ones both.
-        shifts: list[complex] = []
-        self._shifts_of: list[range] = []
+    def __init__(self, method: Method, shifts: ShiftMatrix) -> None:
+        self.shifts = shifts
+        self._operator = operator = method.operator
+        self._rtol = method.rtol
+        self._form = form = shifts.decouple(method.solves_side_by_side)
+        self._is_real = operator.is_real and not isinstance(shifts.scale, complex)
+
+        self._eigenvalues: list[complex] = []
+        self._eigenvalues_of_block: list[range] = []
         for block in form.blocks:
-            shift, first = length * form.eigenvalue(block), len(shifts)
-            needs_conjugate = isinstance(shift, complex) and not self._operator.is_real
-            shifts += [shift, shift.conjugate()] if needs_conjugate else [shift]
-            self._shifts_of.append(range(first, len(shifts)))
-        self._couplings = [term.function(length * form.triangular) for term in self._operator.terms]
-        self._scaling = scaling_of(self._operator, mean_modulus(shifts))
-        self.systems = method.systems(shifts, self._scaling, form.independent)
+            first = len(self._eigenvalues)
+            shift = shifts.scale * form.eigenvalue(block)
+            self._eigenvalues.append(shift)
+            # A block of two rows has a conjugate pair of shifts. Real matrices need only one.
+            if block.stop - block.start == 2 and not operator.is_real:
+                self._eigenvalues.append(shift.conjugate())
+            self._eigenvalues_of_block.append(range(first, len(self._eigenvalues)))
+        self._couplings = [term.function(shifts.scale * form.triangular) for term in operator.terms]
+        self._scaling = scaling_of(operator, mean_modulus(self._eigenvalues))
         # Side by side, one shift is the last to converge. In turn, each leaves the same residual.
         count = 1 if form.independent else len(form.blocks)
         self._magnification = np.linalg.norm(form.basis, 2) * count**0.5
+        self.systems = method.systems(self._eigenvalues, self._scaling, form.independent)
 
     def solve(
-        self,
-        rhs: NDArray,
-        transposed: bool = False,
-        iteration: Tolerance | None = None,
-        shots: int = 1,
-        overwrite: bool = False,
+        self, rhs: NDArray, transposed: bool, shots: int, tolerance: Tolerance, overwrite: bool
     ) -> NDArray:
-        """The p rows of the solution. Constrained dofs are ignored in `rhs`, and come back zero.
+        """The solution, which is zero on the dofs that are not free.
 
         Args:
-            shots: How many the rows hold side by side.
-            overwrite: Whether `rhs` may be.
+            rhs: The array (rows of S, owned dofs × shots). Only its free dofs count.
+            transposed: Whether to solve with the transpose of the whole system.
+            shots: How many right-hand sides lie side by side in `rhs`.
+            tolerance: What an iteration must reach.
+            overwrite: Whether `rhs` may be overwritten. An iteration leaves its free dofs as they
+                are, so that the solve can be tried again.
         """
+        rhs = np.asarray(rhs, np.result_type(rhs, float if self._is_real else complex))
+        if shots > 1 and isinstance(self.systems, FactorisedSystems):
+            return self._solve_batch(self.systems, rhs, transposed, shots, overwrite)
         if shots > 1:
-            if isinstance(self.systems, FactorisedSystems):
-                return self._solve_batch(rhs, transposed, shots, overwrite)
-            singles = [self.solve(rhs[:, k::shots], transposed, iteration) for k in range(shots)]
-            return np.stack(singles, axis=-1).reshape(rhs.shape)
+            each = [
+                self.solve(rhs[:, k::shots], transposed, 1, tolerance, False) for k in range(shots)
+            ]
+            return np.stack(each, axis=-1).reshape(rhs.shape)
         rhs = np.multiply(rhs, self._operator.free, out=rhs if overwrite else None)
-        solve = partial(self._solve, transposed=transposed, iteration=iteration or Tolerance())
         if not transposed:
-            return solve(rhs)
-        weights = self.tableau.b[:, None]  # aᵀ is the a of reversed time
-        return weights * solve((rhs / weights)[::-1])[::-1]
+            return self._solve_by_parts(rhs, False, tolerance)
+        weights = self.shifts.reversal_weights[:, None]
+        return weights * self._solve_by_parts((rhs / weights)[::-1], True, tolerance)[::-1]
 
-    def _solve(
-        self, rhs: NDArray, transposed: bool, iteration: Tolerance, part: bool = False
-    ) -> NDArray:
-        """The same, but `transposed` applies to the spatial matrices only."""
-        operator, shift = self._operator, self.length * self.tableau.a
-        if operator.is_real and np.iscomplexobj(rhs):
-            solution = self._solve(rhs.real, transposed, iteration).astype(complex)
-            if any_rank(operator.comm, rhs.imag.any()):
-                solution.imag = self._solve(rhs.imag, transposed, iteration, part=True)
-            return solution
-        if self._tolerance is None:
-            return self._solve_shifts(rhs, 0.0, transposed)
+    def _solve_by_parts(self, rhs: NDArray, transposed: bool, tolerance: Tolerance) -> NDArray:
+        """Solve a real system for the real and the imaginary part in turn, and any other at once.
+
+        Here and below, `transposed` applies to the K_k, and not to S.
+        """
+        series = Series(transposed, is_imaginary_part=False)
+        if not (self._is_real and np.iscomplexobj(rhs)):
+            return self._solve_part(rhs, series, tolerance)
+        solution = self._solve_part(rhs.real, series, tolerance).astype(complex)
+        if any_rank(self._operator.comm, rhs.imag.any()):
+            series = Series(transposed, is_imaginary_part=True)
+            solution.imag = self._solve_part(rhs.imag, series, tolerance)
+        return solution
+
+    def _solve_part(self, rhs: NDArray, series: Series, tolerance: Tolerance) -> NDArray:
+        """Solve in one pass if the method is exact, and else by refinement."""
+        if self._rtol is None:
+            return self._solve_in_basis(rhs, 0.0, series.is_transposed)
         refinement = Refinement(
-            operator,
-            shift,
-            self._scaling.transposed(transposed),
-            Series(transposed, part),
-            iteration,
-            partial(self._solve_shifts, transposed=transposed),
+            self._operator,
+            self.shifts.array,
+            self._scaling.transposed(series.is_transposed),
+            series,
+            tolerance,
+            partial(self._solve_in_basis, transposed=series.is_transposed),
             self.systems.use_more_digits,
         )
-        return refinement.solve(rhs, self._tolerance)
+        return refinement.solve(rhs, self._rtol)
 
-    def _solve_shifts(self, rhs: NDArray, tolerance: float, transposed: bool) -> NDArray:
+    def _solve_in_basis(self, rhs: NDArray, target: float, transposed: bool) -> NDArray:
+        """Make one pass through the shifted systems, aiming at a residual of the norm `target`."""
+        solve_shifts = partial(
+            self.systems.solve, transposed=transposed, tolerance=target / self._magnification
+        )
         y = self._form.inverse @ rhs
-        solve = partial(self._solve_blocks, tolerance=tolerance / self._magnification)
-        self._substitute(y, solve, transposed, shots=1)
+        self._substitute(y, partial(self._solve_blocks, solve_shifts), transposed, shots=1)
         return self._form.basis @ y
 
-    def _solve_batch(self, rhs: NDArray, transposed: bool, shots: int, overwrite: bool) -> NDArray:
-        """The arrays are large, so each is read and written as seldom as may be."""
-        inverse, basis, b = self._form.inverse, self._form.basis, self.tableau.b
-        if transposed:
-            inverse, basis = inverse[:, ::-1] / b, b[:, None] * basis[::-1]
-        combine = Combiner(self._operator.comm, self._operator.size * shots)
-        y = combine(inverse, rhs, out=rhs if overwrite else None)
-        y[:, of_all_shots(np.flatnonzero(~self._operator.free), shots)] = 0
-        self._substitute(y, partial(self._solve_batch_blocks, shots=shots), transposed, shots)
-        return combine(basis, y, out=y)
-
-    def _substitute(self, y: NDArray, solve: Callable, transposed: bool, shots: int) -> None:
-        """Solve the block triangular system in place."""
+    def _substitute(self, y: NDArray, solve: _SolveBlocks, transposed: bool, shots: int) -> None:
+        """Solve the block triangular system in place, from its last block to its first."""
         operator, form = self._operator, self._form
         if form.independent:
-            solve(y, range(len(form.blocks)), transposed)
+            solve(y, range(len(form.blocks)))
             return
         for index, block in reversed(list(enumerate(form.blocks))):
-            solve(y, range(index, index + 1), transposed)
+            solve(y, range(index, index + 1))
             for matrix, coupling in zip(operator.matrices, self._couplings, strict=True):
-                if (above := coupling[: block.start, block]).any():
+                above = coupling[: block.start, block]
+                if above.any():
                     products = for_shots(matrix, shots).apply_to_each(y[block], transposed)
                     y[: block.start] -= above @ (products * np.repeat(operator.free, shots))
 
-    def _solve_batch_blocks(self, y: NDArray, indices: range, transposed: bool, shots: int) -> None:
-        systems, size = self.systems, len(self._operator.free)
-        assert isinstance(systems, FactorisedSystems)
+    def _solve_blocks(self, solve_shifts: _SolveShifts, y: NDArray, indices: range) -> None:
+        """Replace the rows of some diagonal blocks by their solutions.
 
-        def solve_each(sides: dict[int, NDArray]) -> dict[int, NDArray]:
+        The rows y₀ and y₁ of a block of two are the unknowns y₀ ± i y₁ of its conjugate shifts.
+        """
+        blocks = [(y[self._form.blocks[i]], self._eigenvalues_of_block[i]) for i in indices]
+        sides = {
+            k: rows[0] + unit * rows[1] if len(rows) == 2 else rows[0]
+            for rows, own in blocks
+            for k, unit in zip(own, (1j, -1j), strict=False)
+        }
+        solutions = solve_shifts(sides)
+        for rows, own in blocks:
+            z = solutions[own[0]]
+            if len(rows) == 1:
+                rows[0] = z
+            elif len(own) == 1:
+                rows[0], rows[1] = z.real, z.imag
+            else:
+                conjugate = solutions[own[1]]
+                rows[0], rows[1] = (z + conjugate) / 2, (z - conjugate) / 2j
+
+    def _solve_batch(
+        self,
+        systems: FactorisedSystems,
+        rhs: NDArray,
+        transposed: bool,
+        shots: int,
+        overwrite: bool,
+    ) -> NDArray:
+        """Solve for all shots at once. The arrays are large, so copies are avoided."""
+        operator, inverse, basis = self._operator, self._form.inverse, self._form.basis
+        if transposed:
+            weights = self.shifts.reversal_weights
+            inverse = inverse[:, ::-1] / weights
+            basis = weights[:, None] * basis[::-1]
+        size = len(operator.free)
+
+        def solve_real_blocks(y: NDArray, indices: range) -> None:
+            # The rows of a block are the real and the imaginary part of its system's unknown.
+            for part in (y.real, y.imag) if np.iscomplexobj(y) else (y,):
+                rows = np.ascontiguousarray(part).reshape(len(y), size, shots)
+                sides = {
+                    self._eigenvalues_of_block[i][0]: rows[self._form.blocks[i]] for i in indices
+                }
+                systems.solve_batch(sides, transposed)
+                part[:] = rows.reshape(y.shape)
+
+        def solve_complex_shifts(sides: dict[int, NDArray]) -> dict[int, NDArray]:
             parts = {k: np.reshape([z.real, z.imag], (2, size, shots)) for k, z in sides.items()}
             systems.solve_batch(parts, transposed)
             return {k: (real + 1j * imaginary).ravel() for k, (real, imaginary) in parts.items()}
 
-        if not self._operator.is_real:
-            self._solve_complex_sides(y, indices, solve_each)
-            return
-        # The rows of a block are the two parts of its system's unknown.
-        for part in (y.real, y.imag) if np.iscomplexobj(y) else (y,):
-            rows = np.ascontiguousarray(part).reshape(len(y), size, shots)
-            sides = {self._shifts_of[i][0]: rows[self._form.blocks[i]] for i in indices}
-            systems.solve_batch(sides, transposed)
-            part[:] = rows.reshape(y.shape)
-
-    def _solve_blocks(self, y: NDArray, indices: range, transposed: bool, tolerance: float) -> None:
-        solve = partial(self.systems.solve, transposed=transposed, tolerance=tolerance)
-        self._solve_complex_sides(y, indices, solve)
-
-    def _solve_complex_sides(self, y: NDArray, indices: range, solve: Callable) -> None:
-        """Replace the right-hand sides of these diagonal blocks by their solutions."""
-        blocks = [(y[self._form.blocks[i]], self._shifts_of[i]) for i in indices]
-        sides = {
-            k: rows[0] + unit * rows[1] if len(rows) == 2 else rows[0]
-            for rows, shifts in blocks
-            for k, unit in zip(shifts, (1j, -1j), strict=False)
-        }
-        solutions = solve(sides)
-        for rows, shifts in blocks:
-            z = solutions[shifts[0]]
-            if len(rows) == 1:
-                rows[0] = z
-            elif len(shifts) == 1:
-                rows[0], rows[1] = z.real, z.imag
-            else:
-                conjugate = solutions[shifts[1]]
-                rows[0], rows[1] = (z + conjugate) / 2, (z - conjugate) / 2j
+        solve_complex_blocks = partial(self._solve_blocks, solve_complex_shifts)
+        combine = Combiner(operator.comm, operator.size * shots)
+        y = combine(inverse, rhs, out=rhs if overwrite else None)
+        y[:, of_all_shots(np.flatnonzero(~operator.free), shots)] = 0
+        solve = solve_real_blocks if self._is_real else solve_complex_blocks
+        self._substitute(y, solve, transposed, shots)
+        return combine(basis, y, out=y)

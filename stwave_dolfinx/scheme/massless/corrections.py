@@ -12,8 +12,9 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
-from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
+from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
+from stwave_dolfinx.linalg.systems.shifts import series_shifts
+from stwave_dolfinx.linalg.systems.solver import SystemSolver
 from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
@@ -47,7 +48,9 @@ def linear_correction(
 ) -> "AlgebraicCorrection | Projection":
     """For linear operators whose u can jump. Collective."""
     if (block := operators.massless.block) is not None:
-        return AlgebraicCorrection(operators, data, solvers.for_block("algebraic", block, info))
+        return AlgebraicCorrection(
+            operators, data, solvers.for_single_shifts("algebraic", block, info)
+        )
     return Projection(operators, data, solvers.for_projection(operators.pencil, True, info))
 
 
@@ -89,7 +92,7 @@ def _past_responses(operators: Operators, shift: NDArray) -> list[NDArray]:
 class AlgebraicCorrection:
     """The `Correction` (16), for dofs that their own rows of A determine."""
 
-    def __init__(self, operators: Operators, data: Data, solver: BlockSolver) -> None:
+    def __init__(self, operators: Operators, data: Data, solver: ShiftSolver) -> None:
         self._operators, self._data, self._solver = operators, data, solver
         self._responses = _past_responses(operators, np.zeros((1, 1)))
 
@@ -119,26 +122,16 @@ class AlgebraicCorrection:
         for term, response, x in zip(history.terms, self._responses, after.history, strict=True):
             forces.append(changes.matrix(term.name, partial(term.spread, response @ x)))
         rhs = _first_load(operators, self._data, state.t, step).variation(changes) - total(forces)
-        jump = rhs.passed(lambda x, T: self._solver.solve(x[0], T, operators.shots)[None])
+        jump = rhs.passed(lambda x, T: self._solver.solve(x[0], T, shots=operators.shots)[None])
         return after, change._replace(
             u=change.u + jump, history=history.jumped_variation(change.history, jump)
         )
 
 
-class _PowerSeries:
-    """The `Tableau` that multiplies a series in s by s, and takes s⁴ to −1."""
-
-    a: NDArray = np.eye(4, k=-1) - np.eye(4, k=3)
-    b: NDArray = np.ones(4)
-
-
-_SERIES = _PowerSeries()
-
-
 class Projection:
     """The `Correction` (17), which also projects u and the momentum on the constraints."""
 
-    def __init__(self, operators: Operators, data: Data, solver: StageSolver) -> None:
+    def __init__(self, operators: Operators, data: Data, solver: SystemSolver) -> None:
         self._operators, self._data, self._solver = operators, data, solver
         self._epsilon = 0.0
 
@@ -155,7 +148,11 @@ class Projection:
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
         operators, history, x = self._operators, self._operators.history, self._series(state, step)
-        epsilon, shift, responses = self._epsilon, self._epsilon * _SERIES.a, self._responses()
+        epsilon, shift, responses = (
+            self._epsilon,
+            series_shifts(self._epsilon).array,
+            self._responses(),
+        )
         powers = [np.linalg.matrix_power(shift, k)[:, :1] for k in range(5)]  # s^k
         forces = [
             changes.matrix("mass", lambda: x),
@@ -204,13 +201,13 @@ class Projection:
             factors = (epsilon / step.length) ** np.array([[1], [2]])
             lift[1:3] = factors * derivatives_at_start(len(modes) - 1, [0, 1]) @ modes
             for K, g in operators.boundary_terms:
-                rhs -= [K @ row for row in g(epsilon * _SERIES.a) @ lift]
+                rhs -= [K @ row for row in g(series_shifts(epsilon).array) @ lift]
         x = self._solve(rhs, transposed=False)
         x[:, boundary.dofs] = lift
         return x
 
     def _responses(self) -> list[NDArray]:
-        shift = self._epsilon * _SERIES.a
+        shift = series_shifts(self._epsilon).array
         return [shift @ shift @ response for response in _past_responses(self._operators, shift)]
 
     def _load_slopes(self, start: float, step: Step) -> _LoadDerivatives:
@@ -218,10 +215,8 @@ class Projection:
         return _LoadDerivatives(self._data.load, start, step.end, step.degree + 2, [1, 2], massless)
 
     def _solve(self, rhs: NDArray, transposed: bool) -> NDArray:
-        step = Step(0.0, len(rhs), self._epsilon, 0.0)
-        return self._solver.solve(
-            self._operators.pencil, _SERIES, step, rhs, transposed, shots=self._operators.shots
-        )
+        operators, shifts = self._operators, series_shifts(self._epsilon)
+        return self._solver.solve(operators.pencil, shifts, rhs, transposed, operators.shots)
 
 
 def _series_radius(operators: Operators, length: float) -> float:

@@ -57,7 +57,9 @@ def sort_massless(
 
     def is_regular(purpose: str, block: Operator) -> bool:
         # A zero on the diagonal is not tried, since the treatment of constraints suits any block.
-        return not block.lacks_pivots and solvers.for_block(purpose, block, info).is_regular()
+        return (
+            not block.lacks_pivots and solvers.for_single_shifts(purpose, block, info).is_regular()
+        )
 
     has_constraints, block = any_rank(comm, (massless & ~is_absent).any()), None
     if not has_constraints and damping is not None and any_rank(comm, first_order.any()):

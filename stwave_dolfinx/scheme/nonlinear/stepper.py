@@ -88,9 +88,7 @@ class NonlinearStepper:
             missing = residual(d, is_rough)
             if not all_finite(operator.comm, missing):
                 return np.full_like(d, np.nan)
-            return self._solver.solve(
-                self._jacobian, equations.tableau, step, missing, rtol=LINEAR_RTOL
-            )
+            return self._solver.solve_correction(self._jacobian, step, missing, False, LINEAR_RTOL)
 
         rough = partial(correct, is_rough=True) if equations.has_more_points else None
         if self._renewals:

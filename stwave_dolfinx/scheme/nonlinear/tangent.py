@@ -50,9 +50,7 @@ class LinearisedSolver:
     ) -> Iterator[Callable]:
         def frozen(rhs: NDArray, transposed: bool) -> NDArray:
             step = equations.step
-            return self._solver.solve(
-                self._jacobian, step.tableau, step, rhs, transposed, LINEAR_RTOL
-            )
+            return self._solver.solve_correction(self._jacobian, step, rhs, transposed, LINEAR_RTOL)
 
         yield frozen
         if matrices := self._operators.matrices_at(*equations.points(d, np.array([0.5]))):

@@ -56,8 +56,8 @@ class LinearStepper:
                 rhs = equations.right_hand_side(
                     state, operators.stiffness @ state.u if force is None else force
                 )
-            d = self._solver.solve(
-                operators.pencil, step.tableau, step, rhs, shots=operators.shots, overwrite=True
+            d = self._solver.solve_slab(
+                operators.pencil, step, rhs, shots=operators.shots, overwrite=True
             )
             with timed(info, "update"):
                 result, force = equations.update(state, d)

@@ -16,7 +16,7 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import ZERO, Dofs, Variation, as_map
 from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest, anderson, solve_linear
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.systems.block_solver import BlockSolver
+from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
@@ -43,7 +43,7 @@ class VelocityRecovery:
             single.linearised["mass"], single.free & ~single.massless.dofs
         )
         self._solvers, self._info, self._symmetry = solvers, info, operators.symmetry
-        self._solver: BlockSolver | None = None
+        self._solver: ShiftSolver | None = None
         self._known: WeakKeyDictionary[VertexState, dict[bool, NDArray]] = WeakKeyDictionary()
 
     def release(self) -> None:
@@ -52,7 +52,7 @@ class VelocityRecovery:
 
     def _solve(self, momentum: NDArray, transposed: bool = False) -> NDArray:
         if self._solver is None:
-            solver = self._solvers.for_block("mass", self._block, self._info)
+            solver = self._solvers.for_single_shifts("mass", self._block, self._info)
             is_regular = False
             with suppress(IterationFailed):  # a regular mass takes few iterations
                 is_regular = solver.is_regular()
@@ -63,7 +63,7 @@ class VelocityRecovery:
                     "affected. Is the quadrature_degree of the mass too low for the element?"
                 )
             self._solver = solver
-        return self._solver.solve(momentum, transposed, self._shots)
+        return self._solver.solve(momentum, transposed, shots=self._shots)
 
     def _solve_row(self, rows: NDArray, transposed: bool) -> NDArray:
         return self._solve(rows[0], transposed)[None]

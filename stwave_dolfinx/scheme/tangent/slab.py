@@ -155,9 +155,7 @@ class Tangent:
         """The changes of the stage derivatives, and of the impulse of f."""
         operators, d = self._operators, slab.stage_derivatives
         if not operators.nonlinear:
-            solve = partial(
-                self._solver.solve, operators.pencil, step.tableau, step, shots=operators.shots
-            )
+            solve = partial(self._solver.solve_slab, operators.pencil, step, shots=operators.shots)
             return rhs.passed(solve), ZERO
         equations = NonlinearEquations(operators, self._data, slab.first, step)
         known, impulse = equations.variation(d, first.u, ZERO, self.changes.controls)
