@@ -62,7 +62,7 @@ class KinkCheck:
     def _rates(self, start: float, end: float, degree: int) -> tuple[NDArray, NDArray]:
         """The modes of the velocity and their rounding. The mean acceleration adds to the sizes."""
         first = self._boundary.at(start)
-        rates = self._boundary.derivative(first, start, end, degree, observe=False) / (end - start)
+        rates = self._boundary.derivative(first, start, end, degree) / (end - start)
         self._sizes = np.maximum(self._sizes, self._largest(2 * abs(rates[1]) / (end - start)))
         terms = abs(first) + abs(rates[0]) * max(abs(start), abs(end))
         return rates, rounding_of(terms) * (degree + 4) ** 3 / (end - start)

@@ -1,8 +1,10 @@
 """Noticing data and terms in the layer, where the equation is not the user's."""
 
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks, reduce
@@ -99,7 +101,9 @@ def warn_of_wrong_layer(operators: Operators) -> None:
     """Look for a radius, and compare the speed with the frequencies of single dofs. Collective."""
     layer = operators.forms.layer
     assert layer is not None
-    if (axis := layer.undeclared_radius) is not None:
+    if (
+        axis := _undeclared_radius(layer, operators.forms.compiler.statement.matrices["mass"])
+    ) is not None:
         warn(
             f"mass has the factor x[{axis}], and pml has a layer on that axis. If that coordinate "
             f"is a radius, give the PML radial_axis={axis}, or some per cent of the waves return."
@@ -113,13 +117,37 @@ def warn_of_wrong_layer(operators: Operators) -> None:
     fields = operators.pencil.fields[:, moves]
     sums = [fields @ abs(diagonal[moves] / mass[moves]) for diagonal in (slowest, fastest)]
     *totals, counts = reduce(operators.comm, [*sums, fields.sum(axis=1)])
-    low, high = (totals / np.maximum(counts, 1)).max(axis=1) ** 0.5 / layer.resolved_wavenumber()
+    low, high = (totals / np.maximum(counts, 1)).max(axis=1) ** 0.5 / _resolved_wavenumber(
+        operators, layer
+    )
     if high and not low / _SPEED_FACTOR < layer.pml.speed < high * _SPEED_FACTOR:
         warn(
             f"the speed of pml is {layer.pml.speed:g}, but mass and stiffness give waves of "
             f"roughly {low or high:.1g} in the layer, which would then reflect. Give the speed "
             "of the fastest wave there, in the units of the mesh and the time."
         )
+
+
+def _undeclared_radius(layer: Layer, mass: ufl.Form) -> int | None:
+    """A stretched axis other than the radial one, whose coordinate is a factor of the mass."""
+    integrals = mass.integrals_by_type("cell")
+    for axis in sorted({side.axis for side in layer.profile.sides} - {layer.pml.radial_axis}):
+        with suppress(ValueError, ZeroDivisionError):  # it divides by the coordinate
+            on_axis = [
+                ufl.replace(i.integrand(), {ufl.SpatialCoordinate(i.ufl_domain())[axis]: 0})
+                for i in integrals
+            ]
+            if on_axis and all(isinstance(part, ufl.classes.Zero) for part in on_axis):
+                return axis
+    return None
+
+
+def _resolved_wavenumber(operators: Operators, layer: Layer) -> float:
+    """About the wavenumber of a single basis function in the layer. Collective."""
+    widths, spaces = layer.profile.widths, operators.forms.layout.spaces
+    total, count = reduce(operators.comm, [(widths**-2).sum(), len(widths)])
+    degree = max(1, *(space.ufl_element().embedded_superdegree for space in spaces))
+    return 1.5 * degree**1.5 * float(total / count) ** 0.5
 
 
 def require_linear_layer(operators: Operators, start: float, end: float) -> None:

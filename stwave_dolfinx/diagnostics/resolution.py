@@ -1,31 +1,24 @@
-"""Whether slabs resolve the load, the boundary values and the coefficients.
-
-A slab much longer than a zero-mean pulse can miss it at any degree. An estimate from the solution
-cannot find that, so these checks look at the data.
-"""
+"""Whether fixed slabs resolve the load, the boundary values and the coefficients."""
 
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks, reduce
+from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import signal_moments
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import time_points
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.temporal.jumps import jump_times
-from stwave_dolfinx.temporal.polynomials import MAX_DEGREE, gauss, inverse_norms, legendre
-from stwave_dolfinx.temporal.signals import Integrator, Tail
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.temporal.polynomials import gauss, inverse_norms, legendre
+from stwave_dolfinx.temporal.signals import Integrator
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
-# Signals are cheap, and get 16 points on each of their panels. Fields cost an assembly per sample.
-_SIGNAL_PANELS = 1024
-_FIELD_SAMPLES = 512
 # Warn when the modes beyond the degree of a field or of a signal's integral, or a signal's
 # quadrature error, reach these fractions of its size.
 _FIELD_TAIL, _SIGNAL_TAIL = 0.1, 0.06
@@ -33,180 +26,167 @@ _SIGNAL_ERROR = 1e-4
 # Warn when a Gauss rule that suffices for smooth coefficients misses one by this fraction.
 _COEFFICIENT_ERROR, _COEFFICIENT_POINTS = 1e-3, 8
 _SLABS_AHEAD = 1000  # that are scanned for this at once
-# The fraction of the squared error that the degree of an estimate must see.
-_SEEN = 0.6
+# A run may be a short part of a longer one. So the size of its data is also taken from this many
+# slabs beyond its ends. A signal gets so many panels of quadrature there.
+_SLABS_BEYOND, _SIGNAL_PANELS = 64, 1024
 
 
 class ResolutionWarnings:
-    """Warns, once for each cause, of data that fixed slabs do not resolve. All is collective."""
+    """Warns, once for each cause, of data that the slabs do not resolve. All is collective.
 
-    def __init__(self, operators: Operators, data: Data, time: TimeSpace) -> None:
-        self._fields, self._signals = data.sampled, data.load.signals
-        self._vertices, self._factors = time.vertices, data.coefficient_signals
+    Args:
+        is_resumed: Whether the run goes on from a state, and so has a past.
+    """
+
+    def __init__(self, operators: Operators, data: Data, time: TimeSpace, is_resumed: bool) -> None:
+        self._comm, self._boundary = operators.comm, data.boundary
+        self._vertices, self._is_resumed = time.vertices, is_resumed
+        self._signal_degree = time.degree + int(operators.massless.has_constraints)
+        # A rule that the user gave is meant, however coarse it is.
+        is_adaptive = data.load.rule is None
+        fields = data.sampled if is_adaptive else data.sampled[len(data.load.fields) :]
+        self._fields = {field: _Tail() for field in fields}
+        self._signals = {signal: _Tail() for signal in data.load.signals if is_adaptive}
+        self._integrals = dict.fromkeys(self._signals, 0.0)  # of each signal, up to the latest slab
+        self._factor_sizes = dict.fromkeys(data.coefficient_signals, 0.0)
         if operators.nonlinear:
             points = time_points(operators.nonlinear, data.start, time.degree)
             self._rule = gauss(max(points, _COEFFICIENT_POINTS))
-        self._sizes = dict.fromkeys(self._factors, 0.0)
-        self._look_ahead(data.start.point.t)
+        self._scan_coefficients(data.start.point.t)
 
-    def report(self, t: float) -> None:
-        """Look at the slabs up to this vertex."""
-        is_last = t == self._vertices[-1]
-        for field in self._fields:
-            if field.tail.exceeds(_FIELD_TAIL, is_last):
-                self._fields = [other for other in self._fields if other is not field]
-                _warn_of_tail(field.name, "its modes", field.tail)
-        for signal in self._signals:
-            if signal.unresolved > _SIGNAL_ERROR:
-                warn(
-                    f"{signal.name} could be integrated only to {signal.unresolved:.0e} of its "
-                    "size. It is noisy or singular, or oscillates thousands of times per slab."
-                )
-            elif self._is_unresolved(signal, is_last):
-                _warn_of_tail(signal.name, "the modes of its integral", signal.tail)
-            else:
-                continue
-            self._signals = []
-            break
-        if t == self._scanned:
-            self._look_ahead(t)
+    def see(self, slab: SlabPolynomial) -> None:
+        """Look at the data on the next slab."""
+        for field in list(self._fields):
+            self._see_field(field, slab)
+        if any(self._warns_of_signal(signal, slab) for signal in self._signals):
+            self._signals = {}
+        if slab.last.t == self._scanned:
+            self._scan_coefficients(slab.last.t)
 
-    def _is_unresolved(self, signal: Integrator, is_last: bool) -> bool:
-        if signal.tail.exceeds(_SIGNAL_TAIL, is_last):
+    def _see_field(self, field: SampledField, slab: SlabPolynomial) -> None:
+        """Compare the two modes beyond the slab's degree with the field's largest mode."""
+        tail = self._fields[field]
+        modes = field.latest_modes(slab.first.t, slab.last.t, slab.degree)
+        sizes = abs(modes).max(axis=1, initial=0.0)
+        if field is self._boundary.values:
+            # A jump at a vertex shows in no mode, but in how the modes miss the values at the ends.
+            ends = [slab.first.u[self._boundary.dofs], slab.last.u[self._boundary.dofs]]
+            missed = legendre([0.0, 1.0], len(modes) - 1) @ modes - ends
+            sizes[-1] = abs(missed).max(initial=sizes[-1])
+        sizes = reduce(self._comm, sizes, MPI.MAX) / np.sqrt(inverse_norms(len(sizes) - 1))
+        tail.add(slab.first.t, sizes[-2:].max(), sizes.max())
+        is_last = slab.last.t == self._vertices[-1]
+        if tail.exceeds(_FIELD_TAIL, is_last):
+            for t in self._times_beyond(slab, tail):
+                with suppress(Exception):  # the field need not be defined outside the run
+                    tail.size = max(tail.size, largest(self._comm, field.at([t])))
+        if tail.exceeds(_FIELD_TAIL, is_last):
+            del self._fields[field]
+            tail.warn(field.name, "its modes")
+
+    def _times_beyond(self, slab: SlabPolynomial, tail: "_Tail") -> NDArray:
+        """Times near a slab that the run does not have, ever further apart."""
+        start, end = self._window(slab, tail)
+        steps = slab.length * np.geomspace(0.5, _SLABS_BEYOND, 32)
+        times = np.append(slab.first.t - steps, slab.last.t + steps)
+        is_past = (start <= times) & (times < slab.first.t) & self._is_resumed
+        return times[is_past | ((self._vertices[-1] < times) & (times <= end))]
+
+    def _window(self, slab: SlabPolynomial, tail: "_Tail") -> tuple[float, float]:
+        """The times from which the size of the data is taken."""
+        start, end = self._vertices[[0, -1]]
+        margin = _SLABS_BEYOND * slab.length
+        if self._is_resumed:
+            return start - margin, end + margin
+        return start, end + margin if tail.is_growing else end
+
+    def _warns_of_signal(self, signal: Integrator, slab: SlabPolynomial) -> bool:
+        """Slabs must resolve a signal's integral. So a step passes, and a fast wavelet does not."""
+        start, end, tail = slab.first.t, slab.last.t, self._signals[signal]
+        (_, weights, values), basis = signal.on_slab(start, end, self._signal_degree)
+        if signal.unresolved > _SIGNAL_ERROR:
+            warn(
+                f"{signal.name} could be integrated only to {signal.unresolved:.0e} of its "
+                "size. It is noisy or singular, or oscillates thousands of times per slab."
+            )
+            return True
+        parts = (end - start) * weights * values
+        rises = np.cumsum(parts) - parts / 2
+        rest = rises - basis @ ((weights * rises) @ basis * inverse_norms(self._signal_degree))
+        size = abs(self._integrals[signal] + rises).max()
+        tail.add(start, np.vdot(weights * rest, rest).real ** 0.5, size)
+        self._integrals[signal] += parts.sum()
+        is_last = end == self._vertices[-1]
+        if tail.exceeds(_SIGNAL_TAIL, is_last):
             # It may be the noise before an event, or the end of one from before a resumed run.
-            start, end = self._vertices[[0, -1]]
-            with suppress(ValueError):
-                _, weights, values = signal.adaptive(start, end, _SIGNAL_PANELS)
-                whole = (end - start) * abs(np.cumsum(weights * values)).max()
-                signal.tail.size = max(signal.tail.size, whole)
-        return signal.tail.exceeds(_SIGNAL_TAIL, is_last)
+            first, last = self._window(slab, tail)
+            run = tuple(self._vertices[[0, -1]])
+            for interval in {run, (first, run[1]), (run[0], last)}:
+                tail.size = max(tail.size, _largest_integral(signal, *interval))
+        if not tail.exceeds(_SIGNAL_TAIL, is_last):
+            return False
+        tail.warn(signal.name, "the modes of its integral")
+        return True
 
-    def _look_ahead(self, t: float) -> None:
+    def _scan_coefficients(self, t: float) -> None:
         """Warn of a pulse or a jump in a coefficient that the next slabs cannot integrate."""
         vertices = self._vertices[np.searchsorted(self._vertices, t) :][: _SLABS_AHEAD + 1]
         self._scanned = vertices[-1]
-        for signal in self._factors:
+        for signal, size in list(self._factor_sizes.items()):
             errors = np.zeros(len(vertices))
             for index, slab in enumerate(pairwise(vertices)):
                 with suppress(ValueError):  # it may be undefined where a conditional drops it
                     fine, coarse = signal.adaptive(*slab), signal.fixed(*slab, self._rule)
                     errors[index] = abs(fine.moments(2) - coarse.moments(2)).max()
-                    self._sizes[signal] = max(self._sizes[signal], fine.weights @ abs(fine.values))
-            if errors.max() > _COEFFICIENT_ERROR * self._sizes[signal]:
-                self._factors = [other for other in self._factors if other is not signal]
+                    size = max(size, fine.weights @ abs(fine.values))
+            self._factor_sizes[signal] = size
+            if errors.max() > _COEFFICIENT_ERROR * size:
+                del self._factor_sizes[signal]
                 start, end = vertices[errors.argmax() :][:2]
                 warn(
                     f"the slabs do not resolve {signal.name}: from t = {start:.6g} to {end:.6g}, "
-                    f"its integral is missed by {errors.max() / self._sizes[signal]:.1%} of its "
-                    "size. End a slab at each jump, and use shorter slabs or AdaptiveTime for a "
-                    "pulse."
+                    f"its integral is missed by {errors.max() / size:.1%} of its size. End a slab "
+                    "at each jump, and use shorter slabs or AdaptiveTime for a pulse."
                 )
 
 
-def _warn_of_tail(name: str, modes: str, tail: Tail) -> None:
-    warn(
-        f"the slabs do not resolve {name}: on the slab from t = {tail.time:.6g}, {modes} beyond "
-        f"the degree in time reach {tail.missed / tail.size:.0%} of its size. Use shorter slabs, a "
-        "higher degree or AdaptiveTime."
-    )
+def _largest_integral(signal: Integrator, start: float, end: float) -> float:
+    """The largest magnitude of a signal's integral from `start` on, or 0 if it is undefined."""
+    # An integrator of its own, so that these times do not count as the run's.
+    other = Integrator(signal, signal.name, complex)
+    with suppress(Exception), np.errstate(all="ignore"):
+        _, weights, values = other.adaptive(start, end, _SIGNAL_PANELS)
+        return (end - start) * abs(np.cumsum(weights * values)).max()
+    return 0.0
 
 
-def estimating_degree(operators: Operators, data: Data, time: TimeSpace) -> int:
-    """The lowest degree that sees most of the error that the data cause.
+class _Tail:
+    """The size of some data over the slabs so far, and the most that one slab has missed of them.
 
-    That is p + 1 for smooth signals. A pulse or a jump spreads the error over many modes, of which
-    the first may vanish by chance. A general field's modes are unknown, so it gets p + 2 at least.
+    Attributes:
+        time: The start of the slab that missed the most.
+        is_growing: Whether the latest slab had the largest size.
     """
-    p = time.degree
-    degree = p + 2 if data.sampled else p + 1
-    if data.load.signals:
-        # On a free mass the error is the integral of the velocity's modes from L_p on.
-        top, squares = 2 * p + 8, np.zeros(1)
-        for start, end in pairwise(time.vertices):
-            moments = signal_moments(operators.comm, data.load.signals, start, end, top + 1, None)
-            squares = squares + (end - start) ** 3 * abs(moments[:-2] - moments[2:]) ** 2
-        squares = squares / inverse_norms(top)[1:, None] ** 3
-        seen = squares[p - 1 :].cumsum(axis=0)
-        is_enough = (seen >= _SEEN * seen[-1]) | (seen[-1] <= 1e-26 * squares.sum(axis=0))
-        degree = max(degree, p + 1 + int(is_enough.all(axis=1).argmax()))
-    return min(int(largest(operators.comm, degree)), MAX_DEGREE + 2)
 
+    def __init__(self) -> None:
+        self.size = self.missed = self.time = 0.0
+        self.is_growing = True
 
-def signal_jumps(operators: Operators, data: Data, start: float, end: float) -> NDArray:
-    """The times of the jumps that no slab may hold, however short it is. Collective."""
-    times, signals = [np.empty(0)], list(data.coefficient_signals)
-    if operators.massless.can_jump:
-        signals += data.load.signals + [s for field in data.load.fields for s in field.signals]
-    with on_all_ranks(operators.comm):
-        for signal in signals:
-            with suppress(ValueError):  # the quadrature reports a signal that is not finite
-                times.append(jump_times(signal, start, end, _SIGNAL_PANELS))
-    return np.concatenate(operators.comm.allgather(np.concatenate(times)))
+    def add(self, start: float, missed: float, size: float) -> None:
+        """Count the slab that begins at `start`."""
+        if missed > self.missed:
+            self.missed, self.time = missed, start
+        self.is_growing = size > self.size
+        self.size = max(self.size, size)
 
+    def exceeds(self, fraction: float, is_last: bool) -> bool:
+        """Whether too much was missed. The start of a pulse looks rough until its peak is seen."""
+        return self.missed > fraction * self.size and (is_last or not self.is_growing)
 
-class _Trace(NamedTuple):
-    times: NDArray
-    weights: NDArray
-    values: NDArray
-
-
-class ResolutionCheck:
-    """Tells which slabs resolve the data, from scalar traces over the whole run. Collective."""
-
-    def __init__(
-        self,
-        operators: Operators,
-        data: Data,
-        start: float,
-        end: float,
-        breakpoints: NDArray,
-        rtol: float,
-    ) -> None:
-        self._comm = operators.comm
-        with on_all_ranks(operators.comm):
-            traces = [_signal_trace(s, start, end) for s in data.load.signals]
-            factors = [signal for field in data.sampled for signal in field.signals]
-            for signal in factors + data.coefficient_signals:
-                with suppress(ValueError):  # it may be undefined where a conditional drops it
-                    traces.append(_signal_trace(signal, start, end))
-        traces += [
-            _field_trace(operators, field, start, end, breakpoints) for field in data.sampled
-        ]
-        fraction = np.clip(0.1 * rtol**0.5, 1e-5, 1e-2)
-        self._traces = [(trace, fraction * trace.weights @ abs(trace.values)) for trace in traces]
-
-    def resolves(self, start: float, end: float, degree: int) -> bool:
-        """Whether polynomials on this slab miss no more than a small fraction of any trace."""
-        misses = (_missed(trace, start, end, degree) > allowed for trace, allowed in self._traces)
-        return not any_rank(self._comm, any(misses))
-
-
-def _missed(trace: _Trace, start: float, end: float, degree: int) -> float:
-    """The integral of the magnitude of what the best polynomial leaves of the trace."""
-    inside = slice(*np.searchsorted(trace.times, [start, end]))
-    times, weights, values = (array[inside] for array in trace)
-    if len(times) <= degree + 1 or not values.any():
-        return 0.0
-    roots = np.sqrt(weights)
-    basis = roots[:, None] * legendre((times - start) / (end - start), degree)
-    fit = basis @ np.linalg.lstsq(basis, roots * values, rcond=None)[0]
-    return float(roots @ abs(roots * values - fit))
-
-
-def _signal_trace(signal: Integrator, start: float, end: float) -> _Trace:
-    nodes, weights, values = signal.adaptive(start, end, _SIGNAL_PANELS)
-    return _Trace(start + (end - start) * nodes, weights, values)
-
-
-def _field_trace(
-    operators: Operators, field: SampledField, start: float, end: float, breakpoints: NDArray
-) -> _Trace:
-    """A random combination of the field's entries, sampled ever closer to each breakpoint."""
-    steps = (end - start) / _FIELD_SAMPLES * 2.0 ** np.arange(2, -12, -0.5)
-    near = (breakpoints[:, None] + np.concatenate([-steps, [0], steps])).ravel()
-    edges = np.union1d(np.linspace(start, end, _FIELD_SAMPLES + 1), near.clip(start, end))
-    times = (edges[:-1] + edges[1:]) / 2
-    with on_all_ranks(operators.comm):
-        mixture = np.random.default_rng(operators.comm.rank).normal(size=len(field(times[0])))
-        values = [mixture @ field(t) for t in times]
-    return _Trace(times, np.diff(edges), reduce(operators.comm, values))
+    def warn(self, name: str, modes: str) -> None:
+        """Warn of the slab that missed the most of the data with this name."""
+        warn(
+            f"the slabs do not resolve {name}: on the slab from t = {self.time:.6g}, {modes} "
+            f"beyond the degree in time reach {self.missed / self.size:.0%} of its size. Use "
+            "shorter slabs, a higher degree or AdaptiveTime."
+        )

@@ -1,16 +1,17 @@
-"""What is looked at in each slab of a run."""
+"""All checks that look at the slabs of a run."""
 
 from collections.abc import Callable
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.diagnostics.growth import GrowthCheck
+from stwave_dolfinx.diagnostics.incident import IncidentCheck
 from stwave_dolfinx.diagnostics.instability import instability_in
 from stwave_dolfinx.diagnostics.projection import warn_of_large_projection
 from stwave_dolfinx.diagnostics.resolution import ResolutionWarnings
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
 from stwave_dolfinx.temporal.time_space import TimeSpace
@@ -23,11 +24,13 @@ _ALL_ZERO = (
 
 
 class SlabChecks:
-    """Warns of unresolved data, of a wrong incident wave, of growth and of zero. All is collective.
+    """Warns of unresolved data, of a wrong incident wave, of growth and of a zero solution.
+
+    Making one and its methods are collective.
 
     Args:
-        may_grow: Whether growth is meant.
-        report: Takes a finding of growth.
+        first: The state at the start, before any projection.
+        may_grow: Whether the scheme has a CFL limit, so that growth is no surprise.
     """
 
     def __init__(
@@ -37,31 +40,42 @@ class SlabChecks:
         first: VertexState,
         time: TimeSpace | AdaptiveTime,
         may_grow: bool,
-        report: Callable[[str], None] = warn,
     ) -> None:
-        self._comm, self._incident, self._report = operators.comm, data.incident, report
+        self._operators, self._data, self._may_grow = operators, data, may_grow
+        self._unchecked_start = first if operators.massless.has_constraints else None
+        self._incident = [IncidentCheck(w, operators, data.start.point) for w in data.incident]
+        self._resolution = None
+        if isinstance(time, TimeSpace):
+            is_resumed = first.kinematic_velocity is not None
+            self._resolution = ResolutionWarnings(operators, data, time, is_resumed)
         self._end = time.vertices[-1] if isinstance(time, TimeSpace) else time.end
-        self._resolution = isinstance(time, TimeSpace) and ResolutionWarnings(operators, data, time)
-        self._growth, self._is_zero = not may_grow and GrowthCheck(operators, data), True
-        self._is_stable, self._operators, self._first = True, operators, first
+        self.restart(warn)
+
+    def restart(self, report: Callable[[str], None]) -> None:
+        """Begin a pass over the slabs, whose findings of growth go to `report`."""
+        self._report, self._is_stable, self._is_zero = report, True, True
+        self._growth = None if self._may_grow else GrowthCheck(self._operators, self._data)
 
     def see(self, result: StepResult) -> None:
-        """Take the next slab."""
+        """Look at the next slab."""
         slab = result.slab
-        if slab.first.t == self._first.t and self._operators.massless.has_constraints:
-            warn_of_large_projection(self._operators, self._first, slab)
         is_last = slab.last.t == self._end
+        if self._unchecked_start:
+            warn_of_large_projection(self._operators, self._unchecked_start, slab)
+            self._unchecked_start = None
         if self._resolution:
-            self._resolution.report(slab.last.t)
-        for wave in self._incident:
-            wave.check(slab.first.t, slab.last.t, slab.degree, is_last)
+            self._resolution.see(slab)
+        for check in self._incident:
+            check.see(slab, is_last)
         if self._growth and (finding := self._growth.see(result, is_last)):
             self._report(finding)
         if self._is_stable and (finding := instability_in(self._operators, result)):
             self._is_stable = False
             self._report(finding)
-        if self._is_zero:
-            arrays = slab.first.u, slab.last.u, slab.stage_derivatives
-            self._is_zero = not any_rank(self._comm, any(array.any() for array in arrays))
+        self._is_zero = self._is_zero and self._vanishes(slab)
         if self._is_zero and is_last:
             warn(_ALL_ZERO)
+
+    def _vanishes(self, slab: SlabPolynomial) -> bool:
+        arrays = slab.first.u, slab.last.u, slab.stage_derivatives
+        return not any_rank(self._operators.comm, any(array.any() for array in arrays))

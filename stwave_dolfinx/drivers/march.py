@@ -1,6 +1,6 @@
 """The two drivers: `march` yields the slabs one by one, and `solve` keeps them all."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -183,11 +183,12 @@ class _Job:
         first = self._discretise()
         control = ErrorControl(self._operators, self._data, self.backend, self.info, time, first)
         findings: list[str] = []
+        checks = self._new_checks()
         for polynomials in control.passes():
             slabs.clear()
             findings.clear()
             # Nonlinear slabs may gain energy on a coarse pass only.
-            checks = self._new_checks(findings.append if self._operators.nonlinear else warn)
+            checks.restart(findings.append if self._operators.nonlinear else warn)
             for slab in self._checked(polynomials, checks):
                 if len(slabs) % 64 == 0:
                     require_room_for_slabs(statement, time.degree, min(len(slabs), 64) + 1)
@@ -227,9 +228,9 @@ class _Job:
                 if t != self.end:
                     coefficients.require_unchanged(_CHANGED)
 
-    def _new_checks(self, report: Callable[[str], None] = warn) -> SlabChecks:
+    def _new_checks(self) -> SlabChecks:
         return SlabChecks(
-            self._operators, self._data, self._first, self._time, self.backend.may_grow, report
+            self._operators, self._data, self._first, self._time, self.backend.may_grow
         )
 
 

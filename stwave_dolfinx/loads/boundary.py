@@ -21,7 +21,7 @@ from stwave_dolfinx.problem.dirichlet import Dirichlet, dofs_of, space_of_bc
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.interpolation import Interpolant
-from stwave_dolfinx.temporal.polynomials import gauss, legendre, projected_derivative
+from stwave_dolfinx.temporal.polynomials import gauss, projected_derivative
 
 
 class Condition:
@@ -131,21 +131,13 @@ class Boundary:
                 sizes[condition.places] = np.maximum(sizes[condition.places], values)
         return sizes
 
-    def derivative(
-        self, first: NDArray, start: float, end: float, degree: int, observe: bool = True
-    ) -> NDArray:
+    def derivative(self, first: NDArray, start: float, end: float, degree: int) -> NDArray:
         """The Legendre coefficients of dg/dτ up to degree + 3, from the values of g alone.
 
         Args:
             first: The values at the slab's start.
-            observe: Whether this is a slab of the run, which counts for its warnings.
         """
-        modes = self.values.modes(start, end, degree)
-        last = self.at(end)
-        # A jump at a vertex shows in no mode, but in how the modes miss the values at the ends.
-        missed = abs(legendre([0.0, 1.0], degree + 2) @ modes - [first, last]).max(axis=0)
-        if observe:
-            self.values.observe(np.vstack([modes[:-1], np.maximum(abs(modes[-1]), missed)]), start)
-        # Large offsets would otherwise cancel in the integration by parts.
+        # Large offsets would cancel in the integration by parts, so it takes g − first.
+        modes = self.values.modes(start, end, degree).copy()
         modes[0] -= first
-        return projected_derivative(0 * first, modes, last - first)
+        return projected_derivative(0 * first, modes, self.at(end) - first)

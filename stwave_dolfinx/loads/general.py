@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.variation import ZERO, Variation
@@ -29,17 +28,16 @@ class GeneralLoad(LoadTerm):
             return forms.layout.local(compiled)
 
         signals = [as_signal(factor, compiler.t) for factor in forms.general_factors]
-        self.fields = [SampledField("the load", forms.layout.comm, evaluate, signals)]
+        self.fields = [
+            SampledField("the load", forms.layout.comm, evaluate, signals, forms.layout.load)
+        ]
 
     @staticmethod
     def occurs(forms: LoadForms) -> bool:
         return bool(forms.general)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        local = self.fields[0].modes(start, end, degree, self.rule)
-        modes = np.array([self.forms.layout.load(mode) for mode in local])
-        if self.rule is None:
-            self.fields[0].observe(modes, start)
+        modes = self.fields[0].modes(start, end, degree, self.rule)
         return modes[: degree + 1] * ((end - start) / inverse_norms(degree))[:, None]
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:

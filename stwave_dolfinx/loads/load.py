@@ -39,6 +39,7 @@ class Load:
         self, forms: LoadForms, rule: Rule | None, further: Sequence[LoadTerm] = ()
     ) -> None:
         terms = [kind(forms, rule) for kind in KINDS if kind.occurs(forms)]
+        self.rule = rule
         self.highest_mode = sys.maxsize if rule is None else len(rule[0]) - 1
         self._join([*terms, *further], forms.layout.comm, forms.layout.size)
 
@@ -83,7 +84,7 @@ class BatchLoad(Load):
     """The load on the vectors of a batch, from one that all shots share and one of each."""
 
     def __init__(self, shared: Load, own: list[Load], size: int) -> None:
-        shots, self.highest_mode = len(own), shared.highest_mode
+        shots, self.rule, self.highest_mode = len(own), shared.rule, shared.highest_mode
         parts = [(shared, range(shots)), *((load, [k]) for k, load in enumerate(own))]
         terms = [_ForShots(*part, shots, size) for part in parts if part[0].terms]
         self._join(terms, shared.comm, size * shots)

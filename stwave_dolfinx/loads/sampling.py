@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import on_all_ranks, reduce
+from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.temporal.polynomials import gauss, inverse_norms, legendre
 from stwave_dolfinx.temporal.signals import (
@@ -17,7 +17,6 @@ from stwave_dolfinx.temporal.signals import (
     Rule,
     Samples,
     Signal,
-    Tail,
     on_panels,
 )
 
@@ -31,9 +30,7 @@ class SampledField:
     Args:
         evaluate: This rank's entries at a time. It must not communicate.
         signals: Scalar signals that the field is built from.
-
-    Attributes:
-        tail: Its largest mode so far, and the largest one beyond the degree of its slab.
+        summed: From what `evaluate` gives to the owned entries, if the ranks have to add theirs.
     """
 
     def __init__(
@@ -42,11 +39,12 @@ class SampledField:
         comm: MPI.Comm,
         evaluate: Callable[[float], NDArray],
         signals: Sequence[Signal],
+        summed: Callable[[NDArray], NDArray] | None = None,
     ) -> None:
         self.name = name
         self.signals = [Integrator(signal, name, SCALAR) for signal in signals]
-        self._comm, self._evaluate = comm, evaluate
-        self.tail = Tail()
+        self._comm, self._evaluate, self._summed = comm, evaluate, summed
+        self._latest: tuple[float, float, NDArray] | None = None
 
     def __call__(self, t: float) -> NDArray:
         """This rank's entries at a time, which must be finite."""
@@ -56,7 +54,7 @@ class SampledField:
         return values
 
     def modes(self, start: float, end: float, degree: int, rule: Rule | None = None) -> NDArray:
-        """The Legendre coefficients on a slab, up to degree + 2. Collective."""
+        """The Legendre coefficients on a slab, as the array (degree + 3, entries). Collective."""
         with on_all_ranks(self._comm):
             nodes, weights = rule or self.rule(start, end, degree)
             table = weights[:, None] * legendre(nodes, degree + 2) * inverse_norms(degree + 2)
@@ -65,13 +63,24 @@ class SampledField:
                 batch = slice(first, first + 32)
                 values = [self(start + (end - start) * tau) for tau in nodes[batch]]
                 modes = modes + table[batch].T @ np.array(values)
-        return np.asarray(modes)
+        owned = self._owned(np.asarray(modes))
+        self._latest = start, end, owned
+        return owned
 
-    def observe(self, modes: NDArray, start: float) -> None:
-        """Update the size and the tail with a slab's modes. Collective."""
-        sizes = reduce(self._comm, abs(modes).max(axis=1, initial=0.0), MPI.MAX)
-        sizes /= np.sqrt(inverse_norms(len(sizes) - 1))
-        self.tail.add(start, sizes[-2:].max(), sizes.max())
+    def latest_modes(self, start: float, end: float, degree: int) -> NDArray:
+        """The `modes` of a slab, without new samples if they were just computed. Collective."""
+        if self._latest and self._latest[:2] == (start, end) and len(self._latest[2]) > degree + 2:
+            return self._latest[2][: degree + 3]
+        return self.modes(start, end, degree)
+
+    def at(self, times: Sequence[float]) -> NDArray:
+        """The owned entries at some times, as the array (times, entries). Collective."""
+        with on_all_ranks(self._comm):
+            values = np.array([self(t) for t in times])
+        return self._owned(values)
+
+    def _owned(self, rows: NDArray) -> NDArray:
+        return np.array([self._summed(row) for row in rows]) if self._summed else rows
 
     def rule(self, start: float, end: float, degree: int) -> Rule:
         """One Gauss rule, or one on each panel of the signals that have a pulse, kink or jump."""

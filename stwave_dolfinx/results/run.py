@@ -1,7 +1,7 @@
 """What the slabs of one run share."""
 
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,43 +10,21 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import Dofs
 from stwave_dolfinx.diagnostics.kinks import KinkCheck
+from stwave_dolfinx.diagnostics.points import PointWarnings
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.results.checksums import Callables
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.data import Data
-from stwave_dolfinx.scheme.incident.shell import Shell, warn_of_shell
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
 from stwave_dolfinx.spaces.blocks import member_index
-from stwave_dolfinx.spaces.points import PointEvaluator
-from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.polynomials import differentiation
 
 QUANTITIES = ("value", "velocity", "acceleration")
-
-
-class PointWarnings(NamedTuple):
-    """Warns of points at which the values have no physical meaning. Collective."""
-
-    layer: Layer | None
-    shells: dict[str, Shell]
-    block: slice
-
-    def __call__(
-        self,
-        name: str,
-        points: NDArray,
-        evaluator: PointEvaluator,
-        unless_on_outer_side: bool = False,
-    ) -> None:
-        if self.layer:
-            self.layer.warn_of_points(name, points, unless_on_outer_side)
-        for wave, shell in self.shells.items():
-            warn_of_shell(name, evaluator, wave, shell, self.block)
 
 
 class Run:
@@ -86,9 +64,13 @@ class Run:
         modes = self.layout.values(self.state_modes(slab, quantity))
         return modes if block is None else modes[:, self.layout.owned[block]]
 
-    def point_warnings(self, block: int) -> "PointWarnings":
+    def point_warnings(self, block: int) -> PointWarnings:
         """For the points of a block."""
-        return PointWarnings(self.forms.layer, self.shells, self.layout.owned[block])
+        return PointWarnings(
+            self.forms.layer.profile if self.forms.layer else None,
+            self.shells,
+            self.layout.owned[block],
+        )
 
     def block(self, name: str, member: Any) -> int:
         """That of a space which the user has named."""

@@ -83,7 +83,7 @@ def read_load(
 ) -> tuple[Load, list[IncidentLoad]]:
     """A load with the coefficients as they are now, and its incident waves. Collective."""
     incident = [
-        IncidentLoad(*item, forms.compiler, operators, start.point)
+        IncidentLoad(*item, forms.compiler, operators, start.point.t)
         for item in forms.stated.incident.items()
     ]
     return Load(forms, rule, incident), incident

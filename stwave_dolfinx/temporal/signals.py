@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx.temporal import instants
-from stwave_dolfinx.temporal.polynomials import gauss, inverse_norms, legendre, to_legendre
+from stwave_dolfinx.temporal.polynomials import gauss, legendre, to_legendre
 
 Signal = Callable[[NDArray[np.float64]], ArrayLike]
 Rule = tuple[NDArray, NDArray]  # nodes and weights on [0, 1]
@@ -45,30 +45,6 @@ def on_panels(edges: NDArray, rule: Rule) -> Rule:
     return (edges[:-1, None] + widths * rule[0]).ravel(), (widths * rule[1]).ravel()
 
 
-class Tail:
-    """The size of some data over the slabs so far, and of the most that a slab has missed of them.
-
-    Attributes:
-        time: The start of the slab that missed the most.
-        is_growing: Whether the latest slab had the largest size.
-    """
-
-    size = missed = time = 0.0
-    is_growing, _peak_time = True, np.nan
-
-    def add(self, start: float, missed: float, size: float) -> None:
-        """Take a slab."""
-        if missed > self.missed:
-            self.missed, self.time = missed, start
-        if size > self.size:
-            self.size, self._peak_time = size, start
-        self.is_growing = start == self._peak_time
-
-    def exceeds(self, fraction: float, is_last: bool) -> bool:
-        """The start of a pulse looks rough until its peak has been seen."""
-        return self.missed > fraction * self.size and (is_last or not self.is_growing)
-
-
 class Samples(NamedTuple):
     """A quadrature rule on [0, 1] with a signal's values at its nodes, which are in order."""
 
@@ -87,7 +63,6 @@ class Integrator:
     Attributes:
         edges: The panels of the latest adaptive rule, as fractions of its interval.
         unresolved: The largest error left so far, relative to the signal's mean magnitude.
-        tail: How well the slabs of `moments` have resolved the signal's integral.
     """
 
     def __init__(self, signal: Signal, name: str, dtype: DTypeLike) -> None:
@@ -96,8 +71,8 @@ class Integrator:
             arguments.time_array(f"the breakpoints of {name}", getattr(signal, "breakpoints", ()))
         )
         self.edges = np.empty(0)
-        self.unresolved, self.tail = 0.0, Tail()
-        self._integrals: dict[float, complex] = {}  # up to the ends of the latest slab
+        self.unresolved = 0.0
+        self._latest: tuple[tuple[float, float, int], Samples, NDArray] | None = None
         self._signal = signal
         self._dtype = np.dtype(dtype)
         self._peak = self._magnitude = float(np.finfo(float).tiny) / _TOLERANCE
@@ -128,21 +103,20 @@ class Integrator:
         """∫ s L_k dt over a slab for k = 0 … degree, by a given rule or adaptively."""
         if rule is not None:
             return (end - start) * self.fixed(start, end, rule).moments(degree)
-        samples = self.adaptive(start, end)
-        is_plain = len(samples.nodes) == PANELS * _POINTS and np.array_equal(samples.nodes, _PLAIN)
-        basis = _plain_basis(degree) if is_plain else legendre(samples.nodes, degree)
-        parts = (end - start) * samples.weights * samples.values
-        self._follow_integral(start, end, samples.weights, parts, basis)
-        return parts @ basis
+        samples, basis = self.on_slab(start, end, degree)
+        return (end - start) * samples.weights * samples.values @ basis
 
-    def _follow_integral(
-        self, start: float, end: float, weights: NDArray, parts: NDArray, basis: NDArray
-    ) -> None:
-        """Slabs must resolve the signal's integral. So a step passes, and a fast wavelet not."""
-        first, rises = self._integrals.get(start, 0.0), np.cumsum(parts) - parts / 2
-        self._integrals = {start: first, end: first + parts.sum()}
-        rest = rises - basis @ ((weights * rises) @ basis * inverse_norms(basis.shape[1] - 1))
-        self.tail.add(start, np.vdot(weights * rest, rest).real ** 0.5, abs(first + rises).max())
+    def on_slab(self, start: float, end: float, degree: int) -> tuple[Samples, NDArray]:
+        """The adaptive samples of a slab, and the array (nodes, degree + 1) of the L_k there.
+
+        Asking for the same slab twice in a row samples the signal only once.
+        """
+        if self._latest is None or self._latest[0] != (start, end, degree):
+            samples = self.adaptive(start, end)
+            is_plain = np.array_equal(samples.nodes, _PLAIN)
+            basis = _plain_basis(degree) if is_plain else legendre(samples.nodes, degree)
+            self._latest = (start, end, degree), samples, basis
+        return self._latest[1:]
 
     def adaptive(self, start: float, end: float, panels: int = PANELS) -> Samples:
         """The signal on a rule that integrates it to rounding, by halving panels."""
@@ -173,7 +147,7 @@ class Integrator:
             left, width, values = (array[left.argsort()] for array in (left, width, values))
         nodes = left[:, None] + np.outer(width, _NODES)
         samples = Samples(nodes.ravel(), np.outer(width, _WEIGHTS).ravel(), values.ravel())
-        self.edges = np.append(left, 1.0)
+        self.edges, self._latest = np.append(left, 1.0), None
         self._magnitude = max(self._magnitude, samples.weights @ abs(samples.values))
         self.unresolved = max(self.unresolved, left_over / self._magnitude)
         return samples

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from problems import IS_COMPLEX, bump, gap, line, oscillator, probe, uniform_source, wave
+from problems import IS_COMPLEX, bump, distance, gap, line, oscillator, probe, uniform_source, wave
 from scipy.interpolate import CubicSpline
 from ufl import dx, inner
 
@@ -97,3 +97,29 @@ def test_accelerations_under_a_boundary_value_with_kinks(signal):
 )
 def test_accelerations_under_a_smooth_boundary_value(signal, peak):
     assert peak_acceleration(signal) == pytest.approx(peak, rel=1e-2)
+
+
+@pytest.mark.parametrize("place", ["signal", "general"])
+def test_one_run_for_each_slab_warns_no_more_than_a_whole_one(place):
+    s, wavelet, state = line(4, 1), stw.ricker(1.0, 1.5), None
+    problem = wave(
+        s,
+        **{
+            "signal": {"load": stw.PointSource([0.3], wavelet)},
+            "boundary": {"bcs": [stw.Dirichlet(s.V, lambda x, t: wavelet(t))]},
+            "general": {"load": inner(ufl.exp(-10 * (s.t - 1.5 - s.x[0] / 9) ** 2), s.w) * dx},
+        }[place],
+    )
+    time = stw.TimeSpace.uniform(4.0, 40, 2)
+    for end in range(1, 41):
+        state = stw.solve(
+            problem, stw.TimeSpace(time.vertices[end - 1 : end + 1], 2), state=state
+        ).state
+    assert distance(state.u, stw.solve(problem, time).state.u) < 1e-12
+
+
+def test_a_resumed_run_still_warns_of_a_wavelet_in_one_slab():
+    problem = wave(line(), load=stw.PointSource([0.3], stw.ricker(2.5, 1.5)), v0=bump)
+    state = stw.solve(problem, stw.TimeSpace([0, 0.1], 6)).state
+    with pytest.warns(stw.WaveWarning, match="the slabs do not resolve the signal"):
+        stw.solve(problem, stw.TimeSpace([0.1, 1, 2], 6), state=state)

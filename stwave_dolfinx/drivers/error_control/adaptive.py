@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import NotConverged, SolverError, logger
 from stwave_dolfinx._core.info import Info, timed
-from stwave_dolfinx.diagnostics.resolution import ResolutionCheck, signal_jumps
 from stwave_dolfinx.drivers.backend import Backend
+from stwave_dolfinx.drivers.error_control.data_resolution import DataResolution, signal_jumps
 from stwave_dolfinx.drivers.error_control.estimate import difference
 from stwave_dolfinx.drivers.error_control.field_rounding import FieldRounding
 from stwave_dolfinx.drivers.error_control.step_size import SAFETY, SHORTEST_SLAB, StepSizeController
@@ -67,7 +67,7 @@ class ErrorControl:
         self._info, self._norm = info, L2Norm(operators)
         self._sizes = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)
         with timed(info, "load"):
-            self._resolution_check = ResolutionCheck(
+            self._data_resolution = DataResolution(
                 operators, data, state.t, time.end, self._stops[:-1], time.rtol
             )
         self._rounding = FieldRounding(operators.pencil, self._norm, self._sizes.length)
@@ -186,7 +186,7 @@ class ErrorControl:
         stop = float(self._stops[np.searchsorted(self._stops, t, side="right")])
         while True:
             end, length = self._sizes.propose(t, stop)
-            if self._resolution_check.resolves(t, end, self._time.degree + 1):
+            if self._data_resolution.resolves(t, end, self._time.degree + 1):
                 return end, length
             self._sizes.reject(t, length)
 

@@ -15,7 +15,7 @@ from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import WaveWarning, warn
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx.diagnostics.resolution import estimating_degree
+from stwave_dolfinx.drivers.error_control.data_resolution import estimating_degree
 from stwave_dolfinx.drivers.error_control.finer import finer_problem
 from stwave_dolfinx.drivers.solvers import Solver, slab_backend
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL

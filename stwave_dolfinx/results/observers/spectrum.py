@@ -12,9 +12,10 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.diagnostics.points import PointWarnings
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
-from stwave_dolfinx.results.run import QUANTITIES, PointWarnings
+from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import single_space

@@ -1,17 +1,14 @@
 """The dofs around the cells of an `Incident`, and what may not act on them."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, reduce
-from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.matrix import SCALAR, Matrix
 from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.spaces.points import PointEvaluator
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
@@ -105,17 +102,3 @@ def _acting(name: str, term: str) -> ValueError:
         f"{term} acts in the shell of {name}, the cells that touch its own from outside. Only a "
         "constant mass, damping and stiffness may. Choose other cells, or keep that term inside."
     )
-
-
-def warn_of_shell(
-    point: str, evaluator: PointEvaluator, name: str, shell: Shell, block: slice
-) -> None:
-    """Warn if a point reads dofs of both fields. Collective."""
-    sides = np.column_stack([shell.total[block], shell.scattered[block]]).astype(float)
-    weights = reduce(evaluator.comm, abs(evaluator.matrix) @ sides)
-    weights = weights.reshape(evaluator.shape[0], math.prod(evaluator.shape[1:]), 2).sum(axis=1)
-    for index in np.flatnonzero(weights.min(axis=1) > 1e-6 * weights.max(axis=1))[:1]:
-        warn(
-            f"{point} {index} lies in the shell of {name}, where the values are neither the total "
-            "nor the scattered field. Move it into the cells, or one cell further out."
-        )

@@ -1,8 +1,6 @@
 """What the layer adds to each term of a problem."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -12,8 +10,6 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.spaces import dofs
@@ -93,42 +89,6 @@ class Layer:
                     f"pml has a layer in {'xyz'[side.axis]}, but {name} is Periodic in that "
                     "direction. Let the box reach both periodic sides."
                 )
-
-    def resolved_wavenumber(self) -> float:
-        """About the wavenumber of a single basis function in the layer. Collective."""
-        widths = self.profile.widths
-        total, count = reduce(self._layout.comm, [(widths**-2).sum(), len(widths)])
-        degree = max(
-            1, *(space.ufl_element().embedded_superdegree for space in self._layout.spaces)
-        )
-        return 1.5 * degree**1.5 * float(total / count) ** 0.5
-
-    @cached_property
-    def undeclared_radius(self) -> int | None:
-        """A stretched axis other than the radial one, whose coordinate is a factor of the mass."""
-        integrals = self._mass.symbolic.integrals_by_type("cell")
-        for axis in sorted({side.axis for side in self.profile.sides} - {self.pml.radial_axis}):
-            with suppress(ValueError, ZeroDivisionError):  # it divides by the coordinate
-                on_axis = [ufl.replace(i.integrand(), {_x(i)[axis]: 0}) for i in integrals]
-                if on_axis and all(isinstance(part, ufl.classes.Zero) for part in on_axis):
-                    return axis
-        return None
-
-    def warn_of_points(
-        self, name: str, points: NDArray, unless_on_outer_side: bool = False
-    ) -> None:
-        """Warn if one of these points lies in the layer."""
-        sides = self.profile.sides
-        depths = np.max(
-            [s.sign * (points[:, s.axis] - s.bound) / s.thickness for s in sides], axis=0
-        )
-        if (depths > 1e-6).any() and not (unless_on_outer_side and depths.max() > 1 - 1e-6):
-            index = (depths > 1e-6).argmax()
-            warn(
-                f"{name} {index} at {tuple(points[index, : self.profile.dim].tolist())} lies in "
-                "the layer of pml, where the values have no physical meaning. Move it into the "
-                "box, or make the box larger."
-            )
 
     def _on_cells(self, values: NDArray, integral: ufl.Integral) -> Any:
         """A row of numbers for each cell, as a vector in that integral."""
