@@ -35,29 +35,36 @@ _BATCH = 4096  # values that are computed in one call
 class Applied:
     """A user's expression of a Function, with a copy of PETSc's type in place of each Constant.
 
-    One of them may be the time, which is not known before the first slab, and may be real.
+    One of the Constants may be the problem's time, which is not known before the first slab. The
+    user's time may be real in a complex build.
 
     Attributes:
+        operand: The Function that stands for the field.
+        value: The expression with the copies.
         originals: The user's Constants, by their copies.
     """
 
     def __init__(self, expression: ufl.core.expr.Expr, operand: fem.Function) -> None:
-        self.operand, self._seen, substitutes = operand, WeakSet[Statement](), {}
+        self.operand = operand
         self.originals: dict[fem.Constant, fem.Constant] = {}
-        for found in coefficients(expression):
-            if isinstance(found, fem.Constant) and np.can_cast(found.dtype, SCALAR):
-                copy = fem.Constant(operand.function_space.mesh, np.array(found.value, SCALAR))
-                self.originals[copy] = found
-                substitutes[found] = copy if np.iscomplexobj(found.value) else _comparable(copy)
+        self._seen = WeakSet[Statement]()  # the problems for which a time was looked for
+        substitutes = {}
+        for original in coefficients(expression):
+            if isinstance(original, fem.Constant) and np.can_cast(original.dtype, SCALAR):
+                copy = fem.Constant(operand.function_space.mesh, np.array(original.value, SCALAR))
+                self.originals[copy] = original
+                substitutes[original] = (
+                    copy if np.iscomplexobj(original.value) else _comparable(copy)
+                )
         self.value = ufl.replace(expression, substitutes) if substitutes else expression
 
     @property
     def symbolic(self) -> ufl.core.expr.Expr:
-        """With the user's own Constants."""
+        """The expression with the user's own Constants."""
         return ufl.replace(self.value, self.originals)
 
     def look_for_time(self, statement: Statement) -> None:
-        """Warn, once, if it seems to hold a time that the problem does not know."""
+        """Warn, once per problem, if the expression seems to hold a time that is not its `t`."""
         if self.originals and statement not in self._seen:
             self._seen.add(statement)
             statement.look_for_time([("expression", self.symbolic)], [self.operand])
@@ -70,7 +77,10 @@ class Applied:
 
 
 def applied(expression: Callable | None, operand: fem.Function) -> Applied:
-    """What a user's `expression`, if there is one, makes of a Function, checked. Collective."""
+    """Call the user's `expression` on a Function, and check the result. Collective.
+
+    If `expression` is None, the result is the Function itself.
+    """
     if expression is None:
         return Applied(operand, operand)
     space = operand.function_space
@@ -102,17 +112,24 @@ def applied(expression: Callable | None, operand: fem.Function) -> Applied:
 
 
 def _comparable(real_value: Any) -> Any:
-    """C compares no complex numbers, so a conditional needs their real parts."""
+    """Mark a value as real in a complex build, since C cannot compare complex numbers."""
     return ufl.real(real_value) if IS_COMPLEX else real_value
 
 
 def inputs_of(expression: ufl.core.expr.Expr) -> tuple[Any, dict[Any, tuple[Any, int]]]:
-    """The expression with its derivatives applied, and its leaves with the gradients of each."""
+    """Find the values at a point from which an expression can be computed there.
+
+    Returns:
+        The expression with its derivatives moved onto the leaves, and its inputs. Each input is
+        a node that is a leaf or a repeated gradient of one, and maps to (leaf, gradients taken).
+    """
     lowered = apply_derivatives(apply_algebra_lowering(expression))
-    inputs, pending, seen = {}, [lowered], set()
+    inputs = {}
+    pending = [lowered]
+    seen = set()
     while pending:
-        node = leaf = pending.pop()
-        order = 0
+        node = pending.pop()
+        leaf, order = node, 0
         while isinstance(leaf, classes.Grad):
             leaf, order = leaf.ufl_operands[0], order + 1
         if isinstance(leaf, fem.Function | fem.Constant | classes.GeometricQuantity):
@@ -124,7 +141,10 @@ def inputs_of(expression: ufl.core.expr.Expr) -> tuple[Any, dict[Any, tuple[Any,
 
 
 def element_for(value: ufl.core.expr.Expr, space: fem.FunctionSpace) -> ufl.AbstractFiniteElement:
-    """A Lagrange element of the space's degree for an expression, with jumps if it may have any."""
+    """The Lagrange element for an expression's values, of the space's degree.
+
+    It is discontinuous if the expression may jump between cells.
+    """
 
     def is_continuous(leaf: Any, order: int) -> bool:
         if isinstance(leaf, fem.Function):
@@ -139,12 +159,14 @@ def element_for(value: ufl.core.expr.Expr, space: fem.FunctionSpace) -> ufl.Abst
 class PointExpression:
     """An expression of a field at points, for many times at once. All methods are collective.
 
-    The values of its Functions and their gradients are linear in the dofs. The rest is compiled
-    as an expression of those numbers, which a helper mesh holds cell by cell.
+    The inputs are the values of the expression's leaves and of their gradients. Those of Functions
+    are linear in the dofs. The rest is compiled as an expression of the inputs, on an auxiliary
+    mesh in which each cell holds the inputs of one time and point.
 
     Attributes:
-        evaluators: For the field and for each of its gradients that the expression needs.
+        evaluators: The evaluators of the field that are needed, by the number of gradients taken.
         applied: The user's expression.
+        shape: The shape of the values at one time, (points, *shape of the expression).
     """
 
     def __init__(self, space: fem.FunctionSpace, points: ArrayLike, expression: Callable) -> None:
@@ -170,32 +192,39 @@ class PointExpression:
         self._points = as_points("points", points, space.mesh)[:, : space.mesh.geometry.dim]
         self.shape = len(self._points), *lowered.ufl_shape
 
-        helper = meshes.create_unit_interval(MPI.COMM_SELF, _BATCH)
+        auxiliary = meshes.create_unit_interval(MPI.COMM_SELF, _BATCH)
         ends = np.cumsum([0] + [math.prod(node.ufl_shape) for node in self._inputs])
-        self._numbers = fem.Function(fem.functionspace(helper, ("DG", 0, (int(ends[-1]) + 1,))))
+        self._numbers = fem.Function(fem.functionspace(auxiliary, ("DG", 0, (int(ends[-1]) + 1,))))
         substitutes = {}
         for node, first in zip(self._inputs, ends, strict=False):
             numbers = _tensor(self._numbers, int(first), node.ufl_shape)
             is_point = isinstance(node, ufl.SpatialCoordinate)
             substitutes[node] = _comparable(numbers) if is_point else numbers
-        self._comm, self._columns = space.mesh.comm, list(map(range, ends, ends[1:]))
+        self._comm = space.mesh.comm
+        self._columns = list(map(range, ends, ends[1:]))  # of each input, among the numbers
         self._of_numbers = ufl.replace(lowered, substitutes)
         self._compiled = self._compile(self._of_numbers)
 
     def _compile(self, expression: Any) -> fem.Expression:
+        """Compile an expression of the inputs, for the midpoints of the auxiliary mesh."""
         with naming_errors("expression"):
             return fem.Expression(expression, np.array([[0.5]]), comm=self._comm, dtype=SCALAR)
 
     @cached_property
     def _slope(self) -> tuple[fem.Expression, fem.Function]:
-        """The derivative by the numbers, and its direction."""
+        """The compiled derivative by the inputs, and the Function that holds its direction."""
         direction = fem.Function(self._numbers.function_space)
-        # DOLFINx cannot evaluate one that has simplified to a literal.
+        # DOLFINx cannot evaluate a derivative that has simplified to a literal.
         zero = fem.Constant(direction.function_space.mesh, np.zeros(self.shape[1:], SCALAR))
         return self._compile(slope(self._of_numbers, self._numbers, direction) + zero), direction
 
     def values(self, field: dict[int, NDArray], times: NDArray, t: fem.Constant | None) -> NDArray:
-        """The array (times, points, *shape), from the values of `evaluators` at those times."""
+        """Evaluate the expression at some times. Returns the shape (times, *self.shape).
+
+        Args:
+            field: The values of each of `evaluators` at those times, (times, points, ...).
+            t: The problem's time constant.
+        """
         numbers = self._inputs_at(field, times, t)
         return self._evaluate(self._compiled, numbers).reshape(len(times), *self.shape)
 
@@ -207,31 +236,47 @@ class PointExpression:
         changes: dict[int, Variation],
         controls: Controls,
     ) -> Variation:
-        """The change of that, with a flat row for each time, given those of the field."""
-        numbers, parts = self._inputs_at(field, times, t), []
+        """The change of `values`, with one flat row for each time.
+
+        Args:
+            field, times, t: The arguments of `values`.
+            changes: The change of each array in `field`, with one flat row for each time.
+            controls: The changes of the expression's other Functions and Constants.
+        """
+        numbers = self._inputs_at(field, times, t)
+        parts = []
         for (leaf, order), columns in zip(self._inputs.values(), self._columns, strict=True):
             if leaf is self._operand:
                 change = changes[order]
             else:
                 change = np.ones((len(times), 1)) @ self._of_coefficient(leaf, order, controls)
-            for unit in UNITS if change else ():
+            if not change:
+                continue
+            for unit in UNITS:
                 parts.append(_chained(self._jacobian(numbers, columns, unit), unit, change))
         return total(parts)
 
     def _of_coefficient(self, leaf: Any, order: int, controls: Controls) -> Variation:
-        """One row with its change at all points."""
+        """The change of an input other than the field, as one row for all points."""
         if isinstance(leaf, fem.Function):
             matrix = self._evaluators[leaf, order].matrix
             owned = controls.of(leaf).on(slice(matrix.shape[1]), leaf.x.array.size)
             return owned.mapped(lambda x: reduce(self._comm, x @ matrix.T), lambda w: w @ matrix)
-        count, share = len(self._points), self._comm.rank == 0  # all ranks have these weights
+        count = len(self._points)
+        # All ranks have the same weights here, and their sum must count them once.
+        share = 1 if self._comm.rank == 0 else 0
         return controls.of(self._originals.get(leaf)).mapped(
             lambda x: np.tile(x, count), lambda w: share * w.reshape(1, count, -1).sum(axis=1)
         )
 
     def _jacobian(self, numbers: NDArray, columns: range, unit: complex) -> NDArray:
-        """The array (times × points, results, columns) of derivatives along a unit."""
-        (compiled, direction), slopes = self._slope, []
+        """The derivatives by some inputs, each moved along `unit`, which is 1 or 1j.
+
+        Returns:
+            An array of shape (times * points, results, columns).
+        """
+        compiled, direction = self._slope
+        slopes = []
         for column in columns:
             direction.x.array[:] = 0
             direction.x.array.reshape(_BATCH, -1)[:, column] = unit
@@ -241,8 +286,9 @@ class PointExpression:
     def _inputs_at(
         self, field: dict[int, NDArray], times: NDArray, t: fem.Constant | None
     ) -> NDArray:
-        """The numbers, with one row for each time and point."""
-        columns, count = [], len(times) * len(self._points)
+        """The values of all inputs side by side, of shape (times * points, numbers)."""
+        count = len(times) * len(self._points)
+        columns = []
         for node, (leaf, order) in self._inputs.items():
             if leaf is self._operand:
                 column = field[order]
@@ -259,18 +305,25 @@ class PointExpression:
         return np.hstack(columns)
 
     def _evaluate(self, compiled: fem.Expression, numbers: NDArray) -> NDArray:
-        count, space = len(numbers), self._numbers.function_space
+        """Evaluate a compiled expression for each row of inputs. Returns (rows, results)."""
+        count = len(numbers)
+        space = self._numbers.function_space
         table = self._numbers.x.array.reshape(_BATCH, -1)
         result = np.empty((count, math.prod(self.shape[1:])), SCALAR)
         for first in range(0, count, _BATCH):
-            cells = np.arange(len(part := numbers[first : first + _BATCH]), dtype=np.int32)
+            part = numbers[first : first + _BATCH]
+            cells = np.arange(len(part), dtype=np.int32)
             table[space.dofmap.list[cells, 0], :-1] = part
             result[first : first + _BATCH] = compiled.eval(space.mesh, cells).reshape(len(part), -1)
         return result
 
 
 def _chained(jacobian: NDArray, unit: complex, change: Variation) -> Variation:
-    """What the part of a change that lies along a unit does to the results."""
+    """The chain rule: the change of the results from the part of `change` along `unit`.
+
+    Args:
+        jacobian: The derivatives along that unit, of shape (times * points, results, inputs).
+    """
     count, results, inputs = jacobian.shape
 
     def forward(x: NDArray) -> NDArray:
@@ -284,6 +337,7 @@ def _chained(jacobian: NDArray, unit: complex, change: Variation) -> Variation:
 
 
 def _tensor(numbers: fem.Function, first: int, shape: tuple[int, ...]) -> Any:
+    """A UFL tensor of some shape, from the components of `numbers` that start at `first`."""
     if not shape:
         return numbers[first]
     size = math.prod(shape[1:])

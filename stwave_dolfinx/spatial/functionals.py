@@ -31,21 +31,25 @@ _LINEAR = (
 
 
 class Functionals:
-    """Some forms, compiled for one problem. All is collective.
+    """Scalar forms in u and its velocity, compiled for one problem. All methods are collective.
 
     Args:
-        unknowns: The Functions that stand for u, and those for its velocity, on each block.
+        unknowns: A tuple with the Function that stands for u on each block, and perhaps a second
+            tuple for the velocity.
 
     Attributes:
+        forms: All forms, in their order.
         general: The forms that are not linear, or depend on time, by their index.
     """
 
     def __init__(
         self, compiler: Compiler, layout: Layout, forms: list[ufl.Form], unknowns: list[tuple]
     ) -> None:
-        self._layout, self._count = layout, len(forms)
+        self._layout = layout
+        self._count = len(forms)
         self.forms = [Form(compiler, "form", form) for form in forms]
         self.general: dict[int, Form] = {}
+        # The derivatives of each linear form, by its index and by 0 for u or 1 for the velocity.
         self._slopes: dict[tuple[int, int], list[Form]] = {}
         symbols = [function for functions in unknowns for function in functions]
         for index, form in enumerate(forms):
@@ -69,9 +73,14 @@ class Functionals:
                 ]
 
     def rows(self, order: int) -> sparse.csr_array:
-        """From the owned dofs of u, or for 1 of its velocity, to this rank's part of each form."""
+        """The matrix (forms, owned dofs) that gives this rank's part of each linear form.
+
+        Args:
+            order: 0 for the matrix that acts on u, and 1 for the one that acts on the velocity.
+        """
 
         def row(index: int) -> NDArray:
+            """The assembled vector of one form, which is zero unless the form is linear."""
             pieces = [
                 piece for form in self._slopes.get((index, order), ()) for piece in form.compiled
             ]
@@ -83,17 +92,20 @@ class Functionals:
 
 
 def _is_linear(form: ufl.Form, symbols: list[Any]) -> bool:
+    """Whether each integrand is plainly linear in the symbols, with no constant term."""
+
     @cache
     def degree(node: Any) -> int:
-        """0 if it is constant, 1 if it is linear, and else more."""
+        """The degree of a node in the symbols: 0 or 1, or more for anything not linear."""
         if isinstance(node, classes.Terminal):
             return int(any(node is symbol for symbol in symbols))
-        first, *others = degrees = [degree(operand) for operand in node.ufl_operands]
+        degrees = [degree(operand) for operand in node.ufl_operands]
+        first, *others = degrees
         terms = [degree(x) for x in node.ufl_operands if not isinstance(x, classes.Zero)]
         if isinstance(node, classes.Product) or not any(degrees):
             return sum(degrees)
         if isinstance(node, classes.Conditional) and not first:
-            terms = terms[1:]
+            terms = terms[1:]  # the two branches, without the condition
         elif not isinstance(node, _SUMS):
             return first if isinstance(node, _LINEAR) and not any(others) else 2
         return 1 if set(terms) == {1} else 2

@@ -1,7 +1,7 @@
-"""Initial and boundary values, in each of the ways to give them, as dofs."""
+"""Interpolating initial and boundary values, whether they are arrays, UFL or callables."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,6 +12,23 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces.dofs import cell_dofs, local_size, members
+
+
+class _Field(NamedTuple):
+    """What is needed to interpolate into one member of a space.
+
+    Attributes:
+        function: A Function on the collapsed member.
+        expression: The member's part of a UFL value, compiled, or else None.
+        components: The member's components among those of the whole value.
+        target, source: The dofs in the root space and in `function`, each (cells, dofs per cell).
+    """
+
+    function: fem.Function
+    expression: fem.Expression | None
+    components: slice
+    target: NDArray
+    source: NDArray
 
 
 class Interpolant:
@@ -34,37 +51,49 @@ class Interpolant:
         timed: bool = False,
     ) -> None:
         cells = np.arange(len(space.dofmap.list), dtype=np.int32) if cells is None else cells
-        self._name, self._value, self._cells, self._timed = name, value, cells, timed
+        self._name = name
+        self._value = value
+        self._cells = cells
+        self._timed = timed
         self._clock = compiler.clock
         self._size = local_size(space)
         self._shape = tuple(space.value_shape)
         self._is_copy = isinstance(value, fem.Function) and value.function_space == space
-        self._fields = []
+        self._fields: list[_Field] = []
         if self._is_copy or (isinstance(value, np.ndarray) and not value.any()):
             return
         # DOLFINx interpolates into neither mixed spaces nor views of them.
         components = slice(0)
         for field in members(space):
             components = slice(components.stop, components.stop + math.prod(field.value_shape))
-            own = field.collapse()[0] if len(field.component()) else field
+            collapsed = field.collapse()[0] if len(field.component()) else field
             expression = None
             if isinstance(value, ufl.core.expr.Expr):
-                part = value if field is space else _components(value, components, own.value_shape)
+                part = (
+                    value
+                    if field is space
+                    else _components(value, components, collapsed.value_shape)
+                )
                 # DOLFINx cannot evaluate a part that has simplified to a literal, with no mesh.
                 part += fem.Constant(space.mesh, np.zeros(part.ufl_shape, default_scalar_type))
-                expression = compiler.expression(name, part, own)
-            dofs = cell_dofs(field, cells), cell_dofs(own, cells)
-            self._fields.append((fem.Function(own), expression, components, *dofs))
+                expression = compiler.expression(name, part, collapsed)
+            target, source = cell_dofs(field, cells), cell_dofs(collapsed, cells)
+            self._fields.append(
+                _Field(fem.Function(collapsed), expression, components, target, source)
+            )
 
     def __call__(self, t: float) -> NDArray:
-        """The dofs of the root space, ghosts included. Only those of the cells mean anything."""
+        """Interpolate the value at time t, and return the root space's dofs with the ghosts.
+
+        Only the dofs of the chosen cells mean anything.
+        """
         if self._is_copy:
             return self._value.x.array.copy()
         values = np.zeros(self._size, default_scalar_type)
         self._clock.value = t
+        if not self._cells.size:
+            return values
         for function, expression, components, target, source in self._fields:
-            if not self._cells.size:
-                break
             if expression is None:
                 function.interpolate(lambda x, rows=components: self._at(x, t)[rows], self._cells)
             else:
@@ -73,7 +102,7 @@ class Interpolant:
         return values
 
     def _at(self, x: NDArray, t: float) -> NDArray:
-        """The value at points, with one row per component."""
+        """Evaluate an array or a callable at points (3, points). Returns (components, points)."""
         flat = math.prod(self._shape), x.shape[1]
         if isinstance(self._value, np.ndarray):
             return np.repeat(self._value.reshape(-1, 1), flat[1], axis=1)
@@ -83,7 +112,7 @@ class Interpolant:
             if isinstance(values, list | tuple) and (len(values),) == self._shape:
                 values = np.broadcast_arrays(*values, x[0])[:-1]  # a component may be a number
             values = np.asarray(values)
-        if values.shape == () == self._shape:
+        if values.shape == () and self._shape == ():
             values = np.full(flat, values)
         if values.shape not in (flat, (*self._shape, flat[1])):
             raise ValueError(
@@ -99,6 +128,7 @@ class Interpolant:
 
 
 def _components(value: Any, components: slice, shape: tuple[int, ...]) -> Any:
+    """Take a range of components of a flat UFL vector, and give them a shape."""
     entries = np.empty(components.stop - components.start, object)
     for offset in range(len(entries)):
         entries[offset] = value[components.start + offset]

@@ -21,18 +21,20 @@ from stwave_dolfinx.temporal.records import sampling_of
 
 
 class Controls:
-    """Each control's change is one row: a Function's local array, or else all its numbers.
+    """The changes of all controls of a gradient or a tangent. Its methods are collective.
 
-    The weights of that row are this rank's contribution. Methods are collective.
+    A control's change is one flat row: a Function's local array, or else all the numbers of a
+    Constant or a signal. The weights that such a row receives are this rank's part of the gradient.
 
     Args:
-        directions: The changes, for a tangent. A Function's are its owned dofs.
+        directions: For a tangent, the change of each control. For a Function it is the owned dofs.
     """
 
     def __init__(
         self, comm: MPI.Comm, controls: Sequence[Control], directions: Sequence[NDArray] = ()
     ) -> None:
-        self._comm, self._controls = comm, controls
+        self._comm = comm
+        self._controls = controls
         self._changes: dict[int, NDArray] = {}
         for control, change in zip(controls, directions, strict=False):
             if isinstance(control, fem.Function):
@@ -42,15 +44,15 @@ class Controls:
         self._lasting: list[tuple[Variation, Leaf]] = []
 
     def __iter__(self) -> Iterator[Any]:
-        """The Functions and Constants, each once."""
+        """Iterate over the controls that are Functions or Constants, each once."""
         return iter({id(c): c for c in self._controls if not sampling_of(c)}.values())
 
     def of(self, item: Any) -> Variation:
-        """The change of anything, which is zero unless it is a control."""
+        """The change of any object, which is zero unless that object is a control."""
         return self._leaves.get(id(item), ZERO)
 
     def coordinates(self, constant: fem.Constant) -> Variation:
-        """A column with the real change of each entry, along each of the `UNITS`."""
+        """The change of a Constant as real numbers, of shape (entries * len(UNITS), 1)."""
         units = np.conj(UNITS)
         return self.of(constant).mapped(
             lambda x: np.outer(x, units).real.reshape(-1, 1),
@@ -58,7 +60,10 @@ class Controls:
         )
 
     def signal(self, signal: Any) -> Callable[[NDArray], Variation] | None:
-        """From times to the change of a signal there, as (times, channels). None if it has none."""
+        """A function from times to a signal's change at them, of shape (times, channels).
+
+        Returns None if the signal is no control.
+        """
         if not self.of(signal) or (sampling := sampling_of(signal)) is None:
             return None
         rows = len(sampling.times)
@@ -72,7 +77,7 @@ class Controls:
         return at
 
     def lasting(self, change: Variation) -> Variation:
-        """The same for use in many slabs. It is evaluated once, and transposed by `settle`."""
+        """Wrap a change for use in many slabs. It is evaluated once, and `settle` transposes it."""
         if not change:
             return change
         leaf = Leaf(cache(lambda: values([change])[0]))  # type: ignore[arg-type]
@@ -80,16 +85,20 @@ class Controls:
         return leaf
 
     def settle(self) -> None:
-        """Pass on the weights of the `lasting` changes, which are not used after this."""
+        """Pass the weights of the `lasting` changes on to the controls. Those changes then end."""
         while self._lasting:
             change, leaf = self._lasting.pop()
             transpose([(change, leaf.weights)])
 
     def gradients(self) -> list[fem.Function | NDArray]:
-        """For each control, the derivatives by the real and the imaginary parts of its numbers."""
+        """The gradient for each control, as a Function on its space or an array of its shape.
+
+        Its real and imaginary parts are the derivatives by those parts of the control's numbers.
+        """
         return [self._gradient(control) for control in self._controls]
 
     def _gradient(self, control: Control) -> fem.Function | NDArray:
+        """Sum over the ranks the weights that one control has received."""
         local = np.zeros(shape_of(control), SCALAR)
         if (weights := self._leaves[id(control)].weights) is not None:
             local += weights.conj().reshape(local.shape)
@@ -100,7 +109,7 @@ class Controls:
 
 
 def shape_of(control: Control) -> tuple[int, ...]:
-    """That of its numbers on this rank."""
+    """The shape of a control's numbers on this rank. A Function's include its ghosts."""
     if sampling := sampling_of(control):
         return sampling.shape
     return array_of(control).shape if isinstance(control, fem.Function) else control.ufl_shape

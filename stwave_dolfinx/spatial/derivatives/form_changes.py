@@ -23,19 +23,24 @@ _PENDING = 32
 
 
 class FormRows:
-    """A sum of linear forms, or of scalar ones, assembled once for each row. All is collective.
+    """The changes of a sum of linear or scalar forms that is assembled several times.
+
+    Each assembly gives one row, so a change has the shape (rows, owned dofs), or (rows, 1) for
+    scalar forms. All methods are collective.
 
     Args:
-        visit: Sets the time and the other coefficients of each row in turn.
+        visit: Returns an iterator, each step of which sets the time and the coefficients of a row.
     """
 
     def __init__(
         self, forms: Sequence[Form], layout: Layout, visit: Callable[[], Iterator[Any]]
     ) -> None:
-        self._forms, self._layout, self._visit = forms, layout, visit
+        self._forms = forms
+        self._layout = layout
+        self._visit = visit
 
     def by_controls(self, controls: Controls) -> Variation:
-        """Their change through the controls."""
+        """The change of the rows that the changes of the controls cause."""
         return total(
             controls.of(c).mapped(partial(self._along_control, c), partial(self._to_control, c))
             for c in controls
@@ -43,7 +48,12 @@ class FormRows:
         )
 
     def by_state(self, functions: tuple, change: Variation) -> Variation:
-        """Their change if the Functions on the layout's blocks change by one row each time."""
+        """The change of the rows that a change of the state causes.
+
+        Args:
+            functions: The Function that stands for the state on each block.
+            change: The change of the state vector for each row, of shape (rows, owned dofs).
+        """
         if not any(form.holds(f) for form in self._forms for f in functions):
             return ZERO
         return change.mapped(
@@ -55,58 +65,85 @@ class FormRows:
         return not self._forms[0].symbolic.arguments()
 
     def _along_control(self, control: Any, change: NDArray) -> NDArray:
+        """Map the change of one control, of shape (1, numbers), to the change of the rows."""
         array_of(self._forms[0].compiler.direction(control))[:] = change[0]
         return np.array([self._tangent([control]) for _ in self._visit()])
 
     def _along_state(self, functions: tuple, changes: NDArray) -> NDArray:
-        directions, rows = tuple(map(self._forms[0].compiler.direction, functions)), []
+        """Map the change of the state in each row to the change of that row."""
+        directions = tuple(map(self._forms[0].compiler.direction, functions))
+        rows = []
         for _, change in zip(self._visit(), changes, strict=True):
             self._layout.fill(directions, change)
             rows.append(self._tangent(functions))
         return np.array(rows)
 
     def _tangent(self, variables: Sequence) -> NDArray:
-        forms, layout = [f.tangent(v) for f in self._forms for v in variables], self._layout
+        """Assemble the change of one row, along the present directions of some variables."""
+        layout = self._layout
+        forms = [form.tangent(variable) for form in self._forms for variable in variables]
         if self._is_scalar:
             return reduce(layout.comm, np.array([sum(f.local_value() for f in forms)], SCALAR))
         return layout.load(layout.local(piece for form in forms for piece in form.compiled))
 
     def _to_control(self, control: Any, weights: NDArray) -> NDArray:
+        """Map the weights of the rows to those of a control: `_along_control` transposed."""
         return sum(self._weights(control, factor) for factor in self._tested(weights))[None]  # type: ignore[index]
 
     def _to_state(self, functions: tuple, weights: NDArray) -> NDArray:
-        layout, rows = self._layout, []
+        """Map the weights of the rows to those of the state: `_along_state` transposed."""
+        layout = self._layout
+        rows = []
         for factor in self._tested(weights):
             local = np.zeros(layout.local_size, SCALAR)
-            for f in functions:
-                local[layout.local_dofs(f.function_space, np.arange(f.x.array.size))] = (
-                    self._weights(f, factor)
-                )
+            for function in functions:
+                dofs = layout.local_dofs(function.function_space, np.arange(function.x.array.size))
+                local[dofs] = self._weights(function, factor)
             rows.append(layout.values_transposed(layout.summed(local)))
         return np.array(rows)
 
     def _tested(self, weights: NDArray) -> Iterator[complex]:
-        """Visit the rows with their weights as the test function, or else as a factor."""
+        """Visit each row, and yield the factor of its gradient.
+
+        For scalar forms that is the row's weight. For linear forms it is 1, and the row's weights
+        are put into the Functions that stand for the test function.
+        """
         for _, row in zip(self._visit(), weights, strict=True):
             if not self._is_scalar:
                 self._layout.fill(self._forms[0].compiler.operands(0), row.conj())
             yield row[0] if self._is_scalar else 1
 
     def _weights(self, variable: Any, factor: complex) -> NDArray:
+        """This rank's part of the present row's gradient by a variable, times `factor`."""
         parts = (g.local_weights(factor) for f in self._forms for g in f.gradients(variable))
         return sum(parts, np.zeros(array_of(variable).size, SCALAR))
 
 
 class MatrixChange:
-    """δK, for a K that is a sum of forms with factors. All is collective."""
+    """The change δK of a matrix that is a sum of forms with factors. All methods are collective.
+
+    Args:
+        parts: The forms of K, each with its factor.
+    """
 
     def __init__(self, parts: list[tuple[Form, float]], layout: Layout, controls: Controls) -> None:
-        self._layout, self._controls = layout, controls
-        self._parts = [(*part, c) for part in parts for c in controls if part[0].holds(c)]
-        self._pending: list[list[NDArray]] = []
+        self._layout = layout
+        self._controls = controls
+        self._parts = [
+            (form, factor, control)
+            for form, factor in parts
+            for control in controls
+            if form.holds(control)
+        ]
+        self._pending: list[list[NDArray]] = []  # tests and trials, each (local dofs, pairs)
 
     def times(self, trials: Callable[[], NDArray], shots: int) -> Variation:
-        """Its product with some rows, which are only computed if they are needed."""
+        """The product of δK with some vectors.
+
+        Args:
+            trials: Returns the vectors, of shape (rows, owned dofs * shots). It is called only if
+                they are needed.
+        """
         if not self._parts:
             return ZERO
         return Leaf(
@@ -115,14 +152,16 @@ class MatrixChange:
         )
 
     def settle(self) -> None:
-        """Hand the weights that all products have got to the controls."""
+        """Pass the weights that all products have received on to the controls."""
         self._sum_pending()
         for sensitivity, factor, control in vars(self).pop("_sensitivities", ()):
             transpose([(self._controls.of(control), sensitivity.local_weights(factor)[None])])
 
     @cached_property
     def _matrix(self) -> Matrix:
-        assembler, rows = Assembler(self._layout), 0
+        """The assembled δK, which only a tangent needs."""
+        assembler = Assembler(self._layout)
+        rows = 0
         for form, factor, control in self._parts:
             array_of(form.compiler.direction(control))[:] = values([self._controls.of(control)])[0]
             rows = rows + factor * assembler.rows([form.tangent(control)])[0]
@@ -130,6 +169,7 @@ class MatrixChange:
 
     @cached_property
     def _sensitivities(self) -> list[tuple[MatrixSensitivity, float, Any]]:
+        """For each piece of a form and control in it: the sums, the factor and the control."""
         return [
             (MatrixSensitivity(gradient, self._layout), factor, control)
             for form, factor, control in self._parts
@@ -137,35 +177,44 @@ class MatrixChange:
         ]
 
     def _add(self, tests: NDArray, trials: NDArray, shots: int) -> None:
+        """Add pairs of a product's weights and its vectors. A few pairs wait for more."""
         tables = [self._layout.local_table(rows, shots) for rows in (tests.conj(), trials)]
         if (count := len(tests) * shots) >= _PENDING:
             self._sum(*tables)
             return
         self._pending.append([table.reshape(len(table), count) for table in tables])
-        if sum(own.shape[1] for own, _ in self._pending) >= _PENDING:
+        if sum(waiting.shape[1] for waiting, _ in self._pending) >= _PENDING:
             self._sum_pending()
 
     def _sum_pending(self) -> None:
+        """Add the pairs that are still waiting to all sensitivities."""
         if self._pending:
             self._sum(*map(np.hstack, zip(*self._pending, strict=True)))
             self._pending.clear()
 
     def _sum(self, tests: NDArray, trials: NDArray) -> None:
+        """Add pairs of vectors, as two arrays (local dofs, ...), to all sensitivities."""
         for sensitivity, *_ in self._sensitivities:
             sensitivity.add(tests, trials)
 
 
 class Perturbation:
-    """The controls, and the changes of the named matrices that they cause. All is collective."""
+    """The controls, and the changes of the matrices that they cause. All methods are collective.
+
+    Args:
+        parts: For the name of each matrix, its forms with their factors.
+    """
 
     def __init__(
         self, controls: Controls, parts: dict[str, list[tuple[Form, float]]], layout: Layout
     ) -> None:
         self.controls = controls
-        self.matrices = {name: MatrixChange(own, layout, controls) for name, own in parts.items()}
+        self.matrices = {
+            name: MatrixChange(forms, layout, controls) for name, forms in parts.items()
+        }
 
     def gradients(self) -> list:
-        """See `Controls`, once all slabs are transposed."""
+        """The gradient for each control. Call it once, after all slabs are transposed."""
         self.controls.settle()
         for matrix in self.matrices.values():
             matrix.settle()

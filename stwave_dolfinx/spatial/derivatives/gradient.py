@@ -15,27 +15,29 @@ from stwave_dolfinx.spatial.derivatives.symbolic import UNITS, along, real_slope
 
 
 def array_of(variable: fem.Function | fem.Constant) -> NDArray:
-    """A flat view of its values, with the ghosts."""
+    """A flat view of the values of a Function, with its ghosts, or of a Constant."""
     return variable.x.array if isinstance(variable, fem.Function) else variable.value.reshape(-1)
 
 
 class Gradient:
-    """That of a piece of a form, with the compiler's `operands` for its arguments.
+    """The gradient of one piece of a form by a Function or a Constant. Making one is collective.
 
-    Making one is collective.
+    The compiler's `operands` take the place of the form's test and trial functions.
 
     Attributes:
-        operands: Those that it uses, the test function's first.
+        operands: The Functions that stand for the arguments, the test function's first.
         form: The compiled derivative, or None if it vanishes.
     """
 
     def __init__(self, compiler: Compiler, name: str, piece: ufl.Form, variable: Any) -> None:
         substitutes = {a: compiler.operands(a.number())[a.part() or 0] for a in arguments_of(piece)}
-        self.operands, self._size = list(substitutes.values()), array_of(variable).size
+        self.operands = list(substitutes.values())
+        self._size = array_of(variable).size
         self._is_field = isinstance(variable, fem.Function)
         scalar = ufl.replace(piece, substitutes)
         if self._is_field:
-            self._direction, test = compiler.constant(), ufl.TestFunction(variable.function_space)
+            self._direction = compiler.constant()
+            test = ufl.TestFunction(variable.function_space)
             slope = real_slope(scalar, variable, test, self._direction)
         else:
             self._direction = compiler.direction(variable)
@@ -46,9 +48,13 @@ class Gradient:
         """This rank's part of the weights w of the variable x, so that Re(factor δform) = Re(w δx).
 
         Args:
-            packed: The form's coefficients, in place of their present values.
+            packed: The form's packed coefficients, in place of their present values.
+
+        Returns:
+            A flat array with one weight for each number of the variable, ghosts included.
         """
-        weights, direction = np.zeros(self._size, SCALAR), array_of(self._direction)
+        weights = np.zeros(self._size, SCALAR)
+        direction = array_of(self._direction)
         for unit in UNITS:
             if self._is_field:
                 direction[:] = unit
@@ -56,7 +62,8 @@ class Gradient:
             else:
                 slopes = np.empty_like(weights)
                 for index in range(self._size):
-                    direction[:] = unit * (np.arange(self._size) == index)
+                    direction[:] = 0
+                    direction[index] = unit
                     slopes[index] = assemble_scalar(self.form, packed)
             weights += unit.conjugate() * (factor * slopes).real
         return weights

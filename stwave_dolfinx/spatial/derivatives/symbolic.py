@@ -23,7 +23,10 @@ _TINY = 1e-300
 
 
 def along(compiler: Compiler, item: Any, target: Any, direction: Any) -> Any:
-    """The derivative of a form or expression as a Function, a Constant or its entry moves."""
+    """The derivative of a form or expression, as `target` moves along `direction`.
+
+    The target is a Function, a Constant, or one entry of a Constant.
+    """
     if isinstance(target, fem.Function):
         return slope(item, target, direction)
     step = ufl.variable(compiler.constant())
@@ -32,15 +35,19 @@ def along(compiler: Compiler, item: Any, target: Any, direction: Any) -> Any:
 
 
 def slope(item: Any, function: fem.Function, direction: Any) -> Any:
-    """The same for a Function."""
+    """The derivative of a form or expression, as a Function moves along `direction`."""
     return expand_derivatives(ufl.derivative(_without_moduli(item), function, direction))
 
 
 def real_slope(form: ufl.Form, function: fem.Function, test: ufl.Argument, unit: Any) -> ufl.Form:
-    """The derivative of a scalar form along `unit` times each basis function, which is real."""
-    found = slope(form, function, test)
-    if not IS_COMPLEX or found.empty():
-        return found
+    """The derivative of a scalar form by a Function, as a linear form in `test`.
+
+    The Function moves along `unit` times each basis function. Basis functions are real, so the
+    test function may be conjugated as the compiler wants it.
+    """
+    derivative = slope(form, function, test)
+    if not IS_COMPLEX or derivative.empty():
+        return derivative
 
     @cache
     def holds_test(node: Any) -> bool:
@@ -48,7 +55,7 @@ def real_slope(form: ufl.Form, function: fem.Function, test: ufl.Argument, unit:
 
     @cache
     def linear(node: Any, is_conjugated: bool) -> Any:
-        """The compiler wants the test function conjugated exactly once in each term."""
+        """Rewrite a node, or its conjugate, with the test function conjugated once in each term."""
         if not holds_test(node):
             is_value = not isinstance(node, classes.MultiIndex | classes.Condition)
             return ufl.conj(node) if is_conjugated and is_value else node
@@ -63,14 +70,18 @@ def real_slope(form: ufl.Form, function: fem.Function, test: ufl.Argument, unit:
             return (linear(first, False) - linear(first, True)) / 2j
         return node._ufl_expr_reconstruct_(*(linear(x, is_conjugated) for x in node.ufl_operands))
 
-    return map_integrands(lambda integrand: linear(integrand, False), found)
+    return map_integrands(lambda integrand: linear(integrand, False), derivative)
 
 
 def _without_moduli(item: Any) -> Any:
-    """UFL differentiates `abs` as if its argument were real."""
+    """In a complex build, write each `abs` as a square root, which UFL differentiates rightly.
+
+    UFL differentiates `abs` as if its argument were real.
+    """
 
     @cache
     def replaced(node: Any) -> Any:
+        """The node with each scalar `abs` in it written as a square root."""
         if isinstance(node, classes.Terminal):
             return node
         operands = [replaced(operand) for operand in node.ufl_operands]

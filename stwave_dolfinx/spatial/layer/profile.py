@@ -22,7 +22,13 @@ _ON_PLANE = 1e-6
 
 
 class Side(NamedTuple):
-    """The plane x[axis] = bound, and the thickness of the layer behind it."""
+    """One side of the box that has a layer behind it.
+
+    Attributes:
+        axis, bound: The side lies on the plane x[axis] = bound.
+        sign: −1 for the lower side, and +1 for the upper one.
+        thickness: The depth of the layer.
+    """
 
     axis: int
     sign: int
@@ -34,7 +40,9 @@ class Cells(NamedTuple):
     """The profile on one mesh, with a row for each cell of this rank, ghosts included.
 
     Attributes:
-        offsets: In a cell, ∫ σ dx from the box on is offset + σ x.
+        sigmas: The damping σ on each axis, (cells, gdim).
+        offsets: In a cell, ∫ σ dx from the box on is offset + σ x. Its shape is (cells, gdim).
+        is_inside: Whether each cell lies inside the box, (cells,).
     """
 
     sigmas: NDArray
@@ -46,15 +54,16 @@ class Profile:
     """The stretching S_k = 1 + σ_k / (∂t + α), on some meshes. Making one is collective.
 
     Attributes:
-        cells: For each mesh.
-        levels: The values of σ on any rank, from zero on.
-        sides: Those of the box that have a layer.
+        alpha: The frequency shift α.
+        cells: The profile on each of the meshes.
+        levels: The values that σ takes on any rank. The first is zero.
+        sides: The sides of the box that have a layer.
         widths: The smallest extent along an axis of each cell in the layer that is not flat.
     """
 
     def __init__(self, meshes: list[Mesh], pml: PML) -> None:
-        comm, dim = meshes[0].comm, meshes[0].geometry.dim
-        self.dim = dim
+        comm = meshes[0].comm
+        self.dim = dim = meshes[0].geometry.dim
         require_same(comm, "pml", settings_of(pml))
         if all(dim != mesh.topology.dim for mesh in meshes):
             raise ValueError("pml needs a mesh that fills its space, not a surface or a curve.")
@@ -63,23 +72,28 @@ class Profile:
         if (pml.radial_axis or 0) >= dim:
             raise ValueError(f"radial_axis of pml must be below {dim}, the mesh's dimension.")
         nodes = [mesh.geometry.x[geometry_dofmap(mesh), :dim] for mesh in meshes]
-        low, high = (np.vstack([end(own, axis=1) for own in nodes]) for end in (np.min, np.max))
+        # The bounding box of each cell of all meshes, as two arrays (cells, gdim).
+        low = np.vstack([of_mesh.min(axis=1) for of_mesh in nodes])
+        high = np.vstack([of_mesh.max(axis=1) for of_mesh in nodes])
         longest = (high - low).max(axis=1, keepdims=True)
         is_flat = high - low <= rounding_of(longest + abs(high))
         margins = _ON_PLANE * np.where(is_flat, longest, high - low)
-        sigmas_of, self.levels = np.zeros(low.shape), [0.0]
-        offsets_of, self.sides = np.zeros(low.shape), list[Side]()
+        sigmas_of, offsets_of = np.zeros(low.shape), np.zeros(low.shape)
+        self.levels = [0.0]
+        self.sides: list[Side] = []
         for axis in range(dim):
             for sign, bound in ((-1, pml.lower[axis]), (1, pml.upper[axis])):
-                depths = np.sort(sign * (np.array([low[:, axis], high[:, axis]]) - bound), axis=0)
                 if np.isinf(bound) and sign * bound > 0:
                     continue
+                # How far behind this side each cell begins and ends, (2, cells).
+                depths = np.sort(sign * (np.array([low[:, axis], high[:, axis]]) - bound), axis=0)
                 margin = margins[:, axis]
                 outside = depths[1] > margin
                 with on_all_ranks(comm):
                     if (straddles := outside & (depths[0] < -margin)).any():
                         raise _straddling(np.array([low, high])[:, straddles.argmax()], axis, bound)
-                if any_rank(comm, (thick := outside & ~is_flat[:, axis]).any()):
+                thick = outside & ~is_flat[:, axis]
+                if any_rank(comm, thick.any()):
                     planes = _planes(comm, depths[0, thick] + margin[thick], depths[1, thick])
                     slices = np.searchsorted(planes[:-1], depths[:, outside].mean(axis=0))
                     sigmas = self._graded(planes, pml)
@@ -95,7 +109,7 @@ class Profile:
             )
         is_inside = ~sigmas_of.any(axis=1)
         self.widths = (high - low)[~is_inside & ~is_flat.any(axis=1)].min(axis=1)
-        bounds = np.cumsum([len(own) for own in nodes])[:-1]
+        bounds = np.cumsum([len(of_mesh) for of_mesh in nodes])[:-1]
         parts = (np.split(array, bounds) for array in (sigmas_of, offsets_of, is_inside))
         self.cells = [Cells(*arrays) for arrays in zip(*parts, strict=True)]
         if not self.sides:
@@ -110,33 +124,44 @@ class Profile:
         ends = reduce(
             comm, [x[is_inside].max(axis=0, initial=-np.inf) for x in (-low, high)], MPI.MAX
         )
+        box_length = ends.sum(axis=0).max()  # the longest side of the cells inside the box
         # α keeps elastic layers stable and thin ones accurate, but slower waves pass undamped.
         thickness = max(side.thickness for side in self.sides)
-        self.alpha = pml.speed / max(4 * thickness, ends.sum(axis=0).max())
+        self.alpha = pml.speed / max(4 * thickness, box_length)
         self.alpha = min(self.alpha, 2 * np.pi * pml.lowest_frequency)
 
     def _graded(self, planes: NDArray, pml: PML) -> NDArray:
-        """σ for the slices that end at these depths: in proportion to the depth."""
+        """The σ of the slices that end at these depths, which grows in proportion to the depth.
+
+        A value near one of `levels` is replaced by that. Any other is added to them.
+        """
         strength = pml.speed * np.log(1 / pml.reflection) / 2
         sigmas = planes * strength / (planes @ np.diff(planes, prepend=0))
         for index, sigma in enumerate(sigmas):
-            if not (near := [old for old in self.levels if abs(old - sigma) < _SAME_LEVEL * sigma]):
+            near = [old for old in self.levels if abs(old - sigma) < _SAME_LEVEL * sigma]
+            if near:
+                sigmas[index] = near[0]
+            else:
                 self.levels.append(float(sigma))
-            sigmas[index] = near[0] if near else sigma
         return sigmas
 
 
 def _planes(comm: MPI.Comm, starts: NDArray, ends: NDArray) -> NDArray:
-    """The depths at which no cell of any rank is cut, up to the outer side. Collective."""
-    starts, ends = _merged(
-        *map(np.concatenate, zip(*comm.allgather(_merged(starts, ends)), strict=True))
-    )
+    """The depths that divide a layer into slices, without cutting any rank's cell. Collective.
+
+    The last one is the outer side. There are at most `_MOST_LEVELS`.
+
+    Args:
+        starts, ends: The depths at which this rank's cells begin and end, each (cells,).
+    """
+    all_starts, all_ends = zip(*comm.allgather(_merged(starts, ends)), strict=True)
+    _, ends = _merged(np.concatenate(all_starts), np.concatenate(all_ends))
     count = min(len(ends), _MOST_LEVELS)
     return ends[np.arange(1, count + 1) * len(ends) // count - 1]
 
 
 def _merged(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray]:
-    """The union of intervals, as intervals that do not overlap."""
+    """The starts and ends of the union of some intervals, as intervals that do not overlap."""
     order = np.argsort(starts)
     starts, ends = starts[order], np.maximum.accumulate(ends[order])
     is_first = starts > np.append(-np.inf, ends[:-1])[: len(starts)]
@@ -144,6 +169,7 @@ def _merged(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _straddling(nodes: NDArray, axis: int, bound: float) -> ValueError:
+    """The error for a cell that a side of the box cuts. `nodes` has the corners of its bounds."""
     centre = ", ".join(f"{x:.4g}" for x in nodes.mean(axis=0))
     return ValueError(
         f"the cell near ({centre}) straddles the plane {'xyz'[axis]} = {bound:.9g} of the box of "

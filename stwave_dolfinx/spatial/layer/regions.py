@@ -21,24 +21,28 @@ _PARALLEL = 1e-6
 
 
 class Regions:
-    """Those of one mesh. All methods are collective.
+    """The parts of one mesh inside the box and in the layer. All methods are collective.
 
     Args:
-        is_whole: If not, a part of its boundary may be an interface, also inside the layer.
+        is_whole: Whether the mesh is the whole domain. If not, a part of its boundary may be an
+            interface to another mesh, also inside the layer.
 
     Attributes:
-        outer_facets: Those of the boundary that face the way in which their cell is stretched.
+        outer_facets: The boundary facets that face the way in which their cell is stretched.
     """
 
     def __init__(
         self, mesh: meshes.Mesh, profile: Cells, sides: list[Side], is_whole: bool
     ) -> None:
-        self._mesh, self.profile, dim = mesh, profile, mesh.topology.dim
+        self._mesh = mesh
+        self.profile = profile
+        dim = mesh.topology.dim
         connect_facets(mesh)
         self._dims = {"cell": dim, "exterior_facet": dim - 1, "interior_facet": dim - 1}
         self._dims |= {"vertex": 0, "ridge": dim - 2}
         stretched = self._cells_of(dim - 1, lambda cells: profile.sigmas[cells] > 0)
         points, normals = self._planes()
+        # The length of each facet's unit normal along the axes on which its cells are stretched.
         across = np.linalg.norm(normals * stretched, axis=1)
         boundary = meshes.exterior_facet_indices(mesh.topology)
         is_at_end = np.full(len(across), is_whole)
@@ -50,15 +54,16 @@ class Regions:
                 self._require_joined(side, faces_it & (abs(depths) < _PARALLEL))
         self.outer_facets = boundary[((across**2 > 0.5) & is_at_end)[boundary]]
         self._runs_outwards = self._holds_stretched_axes()
-        self._is_parallel, self._is_outer = across < _PARALLEL, np.zeros(len(across), bool)
+        self._is_parallel = across < _PARALLEL
+        self._is_outer = np.zeros(len(across), bool)
         self._is_outer[self.outer_facets] = True
 
     def inside(self, integral: ufl.Integral) -> ufl.Form | None:
-        """The part of an integral inside the box."""
+        """The part of an integral inside the box, or None if there is none."""
         return self._over(integral, ~self._touching(integral, ~self.profile.is_inside))
 
     def in_cells(self, integral: ufl.Integral, cells: NDArray) -> ufl.Form | None:
-        """An integral on the chosen cells or on their facets that can be stretched."""
+        """The part of an integral that touches the cells of a mask, and can be stretched."""
         chosen = self._touching(integral, cells)
         return self._over(integral, chosen & self._can_stretch(integral))
 
@@ -71,13 +76,13 @@ class Regions:
 
     def _require_joined(self, side: Side, is_on_side: NDArray) -> None:
         """Raise if all facets between the box and the layer on one side are boundary facets."""
-        topology, is_stretched = self._mesh.topology, self.profile.sigmas > 0
+        topology = self._mesh.topology
+        is_stretched = self.profile.sigmas > 0
         is_behind = is_stretched[:, side.axis] & (is_stretched.sum(axis=1) == 1)
         is_owned = np.arange(len(is_behind)) < topology.index_map(topology.dim).size_local
-        facets, owned = (
-            is_on_side & self._cells_of(topology.dim - 1, cells.__getitem__)
-            for cells in (is_behind, is_behind & is_owned)
-        )
+        facets = is_on_side & self._cells_of(topology.dim - 1, lambda cells: is_behind[cells])
+        is_own_behind = is_behind & is_owned
+        owned = is_on_side & self._cells_of(topology.dim - 1, lambda cells: is_own_behind[cells])
         exterior = facets[meshes.exterior_facet_indices(topology)]
         count, on_boundary = reduce(self._mesh.comm, [owned.sum(), exterior.sum()])
         if 0 < count == on_boundary:
@@ -88,18 +93,21 @@ class Regions:
             )
 
     def _can_stretch(self, integral: ufl.Integral) -> NDArray | np.bool_:
+        """For each entity of the integral's kind, whether the stretched axes lie within it."""
         kind = integral.integral_type()
         if kind == "cell":
             return self._runs_outwards
-        return (
-            self._is_parallel & self._touching(integral, self._runs_outwards)
-            if kind.endswith("facet")
-            else np.False_
-        )
+        if kind.endswith("facet"):
+            return self._is_parallel & self._touching(integral, self._runs_outwards)
+        return np.False_
 
     def _holds_stretched_axes(self) -> NDArray:
-        """Whether each cell does. One of a surface, such as a membrane's, may not."""
-        mesh, sigmas = self._mesh, self.profile.sigmas
+        """For each cell, whether the axes on which it is stretched lie within it.
+
+        That can fail only for a cell of a surface or a curve, such as a membrane's.
+        """
+        mesh = self._mesh
+        sigmas = self.profile.sigmas
         if mesh.topology.dim == mesh.geometry.dim:
             return np.ones(len(sigmas), bool)
         nodes = mesh.geometry.x[geometry_dofmap(mesh), : mesh.geometry.dim]
@@ -109,23 +117,30 @@ class Regions:
         return ((within > 1 - _PARALLEL**2) | (sigmas == 0)).all(axis=1)
 
     def _touching(self, integral: ufl.Integral, cells: NDArray) -> NDArray:
-        return self._cells_of(self._dims[integral.integral_type()], lambda own: cells[own])
+        """For each entity of the integral's kind, whether one of its cells is in the mask."""
+        return self._cells_of(self._dims[integral.integral_type()], lambda indices: cells[indices])
 
     def _cells_of(self, dim: int, test: Callable[[NDArray], NDArray]) -> NDArray:
-        """For each entity of a dimension, whether one of its cells passes the test."""
+        """For each entity of a dimension, whether one of its cells passes a test.
+
+        Args:
+            test: Maps an array of cells to a boolean array whose first axis has those cells.
+        """
         topology = self._mesh.topology
         topology.create_connectivity(dim, topology.dim)
         links = topology.connectivity(dim, topology.dim)
         return np.logical_or.reduceat(test(links.array), links.offsets[:-1])
 
     def _planes(self) -> tuple[NDArray, NDArray]:
-        """A point and the unit normal of each facet."""
-        topology, dim = self._mesh.topology, self._mesh.topology.dim
+        """A point (facets, 3) and the unit normal (facets, gdim) of each facet."""
+        topology = self._mesh.topology
+        dim = topology.dim
         for pair in ((dim - 1, 0), (dim, 0)):
             topology.create_connectivity(*pair)
-        links, corners = topology.connectivity(dim - 1, 0), topology.connectivity(dim, 0).array
+        links = topology.connectivity(dim - 1, 0)
+        corners = topology.connectivity(dim, 0).array
         count = len(basix.geometry(self._mesh.basix_cell()))
-        x = np.zeros((corners.max(initial=0) + 1, 3))
+        x = np.zeros((corners.max(initial=0) + 1, 3))  # the coordinates of each vertex
         x[corners] = self._mesh.geometry.x[geometry_dofmap(self._mesh)[:, :count].ravel()]
         first, *others = (x[links.array[links.offsets[:-1] + k]] for k in range(dim))
         # The way from the middle of a cell to its facet, less its part along the facet.
@@ -139,7 +154,7 @@ class Regions:
         return first, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
     def _over(self, integral: ufl.Integral, chosen: NDArray) -> ufl.Form | None:
-        """The integral over the chosen ones of its entities, or None if no rank has any."""
+        """Restrict an integral to a mask of entities. Returns None if no rank has any left."""
         kind, label = integral.integral_type(), integral.subdomain_id()
         entities = np.flatnonzero(chosen).astype(np.int32)
         if label != "everywhere" and not isinstance(integral.subdomain_data(), meshes.MeshTags):
@@ -160,7 +175,7 @@ class Regions:
 
 
 def integrals_of(form: ufl.Form) -> list[ufl.Integral]:
-    """One integral for each measure and block, with the quadrature of the whole form."""
+    """Merge a form into one integral for each measure and block, keeping its quadrature."""
     groups: dict[tuple, ufl.Integral] = {}
     for part in with_own_quadrature(form).integrals():
         measure = part.integral_type(), part.subdomain_id(), repr(sorted(part.metadata().items()))

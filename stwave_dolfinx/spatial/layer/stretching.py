@@ -16,11 +16,12 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 
-# Those of z_k for each axis, that of the radius's stretch, and how often the radius divides.
+# The exponents of a monomial: that of z_k for each axis, then that of the radius's stretch y, and
+# last how often the radius is a divisor.
 Powers = tuple[int, ...]
 Polynomial = dict[Powers, ufl.core.expr.Expr]
 
-# The radius is followed through these. In other functions it only says where a material lies.
+# The radius is stretched within these operators. In others it only says where a material lies.
 _ALGEBRAIC = (
     classes.Sum,
     classes.Product,
@@ -34,28 +35,41 @@ _ALGEBRAIC = (
 
 
 def monomials(integrand: ufl.core.expr.Expr, dim: int, radius: Any) -> Polynomial:
-    """The factor of each product of the z_k and of y, where the radius r, if any, is r + y.
+    """Expand an integrand in stretched coordinates as a polynomial in the z_k and in y.
 
-    NotImplementedError if there is none.
+    Args:
+        radius: The coordinate r that is a radius, or None. Its stretched value is r + y.
+
+    Returns:
+        The UFL factor of each monomial, by its `Powers`.
+
+    Raises:
+        NotImplementedError: The integrand is no such polynomial. The message says why.
     """
-    constant, stretch, divisor = ((0,) * dim + last for last in ((0, 0), (1, 0), (0, 1)))
+    no_z = (0,) * dim
+    constant, stretch, divisor = (*no_z, 0, 0), (*no_z, 1, 0), (*no_z, 0, 1)
     known: dict[Any, Polynomial] = {}
 
     def visit(node: Any) -> Polynomial:
+        """The polynomial of a node, which is computed only once."""
         if node not in known:
             known[node] = expand(node)
         return known[node]
 
     def expand(node: Any) -> Polynomial:
+        """The polynomial of a node. It is constant unless the node holds u, w or the radius."""
         if ufl.algorithms.extract_arguments(node):
             return combine(node)
         if radius is not None and node.ufl_shape == () and radius == node:
             return {constant: node, stretch: ufl.as_ufl(1)}
         if radius is not None and isinstance(node, _ALGEBRAIC):
-            return parts if set(parts := combine(node)) - {constant} else {constant: node}
+            parts = combine(node)
+            if set(parts) - {constant}:
+                return parts
         return {constant: node}
 
     def combine(node: Any) -> Polynomial:
+        """The polynomial of a node, from those of its operands."""
         if isinstance(node, classes.Argument | classes.Indexed):
             return {(*_powers_of(node, dim), 0, 0): node}
         if isinstance(node, classes.Power) and not ufl.algorithms.extract_arguments(node):
@@ -99,11 +113,13 @@ def monomials(integrand: ufl.core.expr.Expr, dim: int, radius: Any) -> Polynomia
 
 
 def _product(first: Polynomial, second: Polynomial) -> Polynomial:
+    """Multiply two polynomials."""
     pairs = product(first.items(), second.items())
     return _collected([(tuple(np.add(p, q).tolist()), a * b) for (p, a), (q, b) in pairs])
 
 
 def _collected(terms: list[tuple[Powers, Any]]) -> Polynomial:
+    """Sum pairs of powers and a factor into a polynomial."""
     total: Polynomial = {}
     for powers, part in terms:
         total[powers] = total.get(powers, 0) + part
@@ -111,10 +127,11 @@ def _collected(terms: list[tuple[Powers, Any]]) -> Polynomial:
 
 
 def _powers_of(node: Any, dim: int) -> Powers:
-    """For one component of a derivative of u or w."""
+    """The exponent of each z_k in one component of u or w, or of a derivative of either."""
     indices: list[int] = []
     if isinstance(node, classes.Indexed):
-        node, indices = node.ufl_operands[0], [int(index) for index in node.ufl_operands[1]]
+        indices = [int(index) for index in node.ufl_operands[1]]
+        node = node.ufl_operands[0]
     powers = np.zeros(dim, int)
     while isinstance(node, classes.Grad | classes.Restricted):
         if isinstance(node, classes.Grad):
@@ -128,7 +145,7 @@ def _powers_of(node: Any, dim: int) -> Powers:
 
 
 def _component_powers(element: Any, dim: int) -> Iterator[NDArray]:
-    """How each component of an element's values is stretched: as the map of its basis says."""
+    """Yield the exponents of the z_k in each component of an element, which its map decides."""
     if element.is_mixed:
         for member in element.sub_elements:
             yield from _component_powers(member, dim)
@@ -144,11 +161,18 @@ def _component_powers(element: Any, dim: int) -> Iterator[NDArray]:
 
 
 def partial_fractions(powers: Powers, sigmas: NDArray) -> dict[tuple[float, int], float]:
-    """Π S_k z_k^powers[k] / τ^n, less its limit, as Σ c / (τ + σ)^j with τ = ∂t + α.
+    """Expand the stretching of one monomial into partial fractions.
 
-    n is the power of the radius's stretch. Returns c by (σ, j).
+    With τ = ∂t + α, and the power n of the radius's stretch, the function is
+    Π S_k z_k^powers[k] / τ^n. Less its limit at infinity, it equals Σ c / (τ + σ)^j.
+
+    Args:
+        sigmas: The damping σ_k of each axis, (gdim,).
+
+    Returns:
+        The coefficients c, by (σ, j).
     """
-    exponents: Counter[float] = Counter()
+    exponents: Counter[float] = Counter()  # of each factor τ + σ, by its σ
     exponents[0.0] -= powers[-2]
     for power, sigma in zip(powers[:-2], sigmas.tolist(), strict=True):
         exponents[sigma] += 1 - power
@@ -158,10 +182,11 @@ def partial_fractions(powers: Powers, sigmas: NDArray) -> dict[tuple[float, int]
         if (order := -exponent) <= 0:
             continue
         # The Taylor series of the other factors at this pole.
-        series, k = np.ones(1), np.arange(order)
+        series = np.ones(1)
+        k = np.arange(order)
         for other, n in exponents.items():
             if other != sigma:
-                choose = np.cumprod(np.append(1, (n - k[:-1]) / k[1:]))
-                series = np.convolve(series, choose * (other - sigma) ** (n - k * 1.0))
+                binomials = np.cumprod(np.append(1, (n - k[:-1]) / k[1:]))
+                series = np.convolve(series, binomials * (other - sigma) ** (n - k * 1.0))
         fractions |= {(sigma, order - j): c for j, c in enumerate(series[:order]) if c}
     return fractions
