@@ -19,20 +19,25 @@ from stwave_dolfinx.spatial.forms import Form
 
 
 class LoadForms:
-    """The forms of a load. Making them is collective.
+    """The forms of a load Σ g_k(t) F_k plus a general rest. Making them is collective.
 
     Attributes:
-        factors: The g_k of the forms, as UFL expressions or as the callables of Sources.
-        weights: One Constant per factor, which is zero unless it is selected.
+        stated: The load as the user stated it.
+        factors: The g_k, as UFL expressions or as the callables of Sources.
+        weights: One Constant for each term, which is zero unless that term is `selected`.
         weighted: For each k, the forms that hold weights[k] F_k. Terms share forms, which then
             compile once, and keep the quadrature that their sum would get.
-        general: Forms of the integrals that do not separate.
-        points, moving: The point sources that stand still, and those that do not.
+        general: The forms of the integrals that do not separate.
+        general_factors: The parts of those integrals that depend on time alone.
+        points, moving: The point sources that stand still, and those that move.
     """
 
-    def __init__(self, compiler: Compiler, layout: Layout, given: Loads) -> None:
-        self.compiler, self.layout, self.stated, loads = compiler, layout, given, given.items
+    def __init__(self, compiler: Compiler, layout: Layout, stated: Loads) -> None:
+        self.compiler = compiler
+        self.layout = layout
+        self.stated = stated
         mesh = compiler.mesh
+        loads = stated.items
         points = [load for load in loads if isinstance(load, PointSource)]
         self.points = [source for source in points if not callable(source.point)]
         self.moving = [source for source in points if callable(source.point)]
@@ -52,7 +57,7 @@ class LoadForms:
 
         self.factors = [factor for factor, _ in terms]
         self.weights = [compiler.constant() for _ in terms]
-        owners = [term for term, (_, form) in enumerate(terms) for _ in form.integrals()]
+        term_of_integral = [term for term, (_, form) in enumerate(terms) for _ in form.integrals()]
         integrals = [
             integral.reconstruct(weight * integral.integrand())
             for weight, (_, form) in zip(self.weights, terms, strict=True)
@@ -61,14 +66,14 @@ class LoadForms:
         self.weighted: list[list[Form]] = [[] for _ in terms]
         for symbolic, indices in grouped(mesh, integrals):
             form = Form(compiler, "load", symbolic)
-            for term in {owners[index] for index in indices}:
+            for term in {term_of_integral[index] for index in indices}:
                 self.weighted[term].append(form)
         self.general = [Form(compiler, "load", f) for f, _ in grouped(mesh, [*rest.integrals()])]
         self.general_factors = time_factors([i.integrand() for i in rest.integrals()], compiler.t)
 
     @contextmanager
     def selected(self, term: int) -> Iterator[list[Form]]:
-        """The forms whose sum is F_k meanwhile."""
+        """Switch on the weight of term k within the block, and give the forms that sum to F_k."""
         self.weights[term].value = 1.0
         try:
             yield self.weighted[term]
@@ -76,7 +81,7 @@ class LoadForms:
             self.weights[term].value = 0.0
 
     def vector(self, term: int) -> NDArray:
-        """F_k. Collective."""
+        """Assemble the vector F_k of one term, of shape (owned dofs,). Collective."""
         with self.selected(term) as forms:
             return self.layout.load(
                 self.layout.local(piece for form in forms for piece in form.compiled)

@@ -8,17 +8,21 @@ from dolfinx.mesh import Mesh
 from stwave_dolfinx.problem.checks.forms import tags_conflict
 from stwave_dolfinx.problem.compiling.quadrature import MOST_INTEGRALS, generic, with_own_degrees
 
-# Fewer are not worth a call of the compiler.
+# Fewer integrals of one signature are not worth a call of the compiler.
 _LEAST_ALIKE = 4
 
 
 def grouped(mesh: Mesh, integrals: list[ufl.Integral]) -> list[tuple[ufl.Form, list[int]]]:
-    """Forms whose sum is that of the integrals, each with the indices of its own. Collective.
+    """Distribute integrals over forms, whose sum is then that of the integrals. Collective.
 
-    Of many integrals, those that differ only in a tag or a coefficient get one form each. These
-    have one signature, and so are compiled once.
+    If there are many integrals, those that differ only in a tag or a coefficient get one form each.
+    These forms have one signature, and so are compiled once.
+
+    Returns:
+        Each form, with the indices of the integrals that it holds.
     """
-    forms, rest = [], list(range(len(integrals)))
+    forms = []
+    rest = list(range(len(integrals)))
     if len(integrals) > MOST_INTEGRALS:
         integrals = with_own_degrees(integrals)
         single = [ufl.Form([generic(mesh, integral)]) for integral in integrals]
@@ -30,14 +34,16 @@ def grouped(mesh: Mesh, integrals: list[ufl.Integral]) -> list[tuple[ufl.Form, l
     for first in range(0, len(rest), MOST_INTEGRALS):
         groups: list[list[int]] = []
         for new in rest[first : first + MOST_INTEGRALS]:
-            fits = (g for g in groups if all(_share(integrals[i], integrals[new]) for i in g))
-            if (group := next(fits, None)) is None:
-                groups.append(group := [])
-            group.append(new)
+            for group in groups:
+                if all(_can_share_a_form(integrals[old], integrals[new]) for old in group):
+                    group.append(new)
+                    break
+            else:
+                groups.append([new])
         forms += [(ufl.Form([integrals[index] for index in group]), group) for group in groups]
     return forms
 
 
-def _share(a: ufl.Integral, b: ufl.Integral) -> bool:
-    """DOLFINx takes one mesh per form, and one set of tags per kind of integral."""
+def _can_share_a_form(a: ufl.Integral, b: ufl.Integral) -> bool:
+    """Whether two integrals have one mesh and no conflict of tags, as DOLFINx needs in a form."""
     return a.ufl_domain() == b.ufl_domain() and not tags_conflict(a, b)

@@ -18,27 +18,38 @@ def point_vectors(
     sources: Sequence[PointSource],
     allow_outside: bool = False,
 ) -> tuple[sparse.csr_array, NDArray[np.bool_]]:
-    """Each source's load at its point, as rows, and which points lie in the mesh. Collective."""
-    blocks, found = [], np.zeros(len(points), bool)
+    """The load vector of each source at a given point. Collective.
+
+    Args:
+        points: One point for each source, of shape (sources, coordinates).
+        allow_outside: Whether a point outside the mesh gives a zero vector, and not an error.
+
+    Returns:
+        The vectors (sources, owned dofs), and whether each point lies in the mesh (sources,).
+    """
+    blocks = []
+    found = np.zeros(len(points), bool)
     for space in layout.spaces:
-        own = [index for index, source in enumerate(sources) if source.space == space]
+        on_block = [index for index, source in enumerate(sources) if source.space == space]
         vectors = sparse.csr_array((len(points), owned_size(space)))
-        for order in sorted({order for index in own for order in weights_of(sources[index])}):
-            values = PointEvaluator(
+        for order in sorted({order for index in on_block for order in weights_of(sources[index])}):
+            evaluator = PointEvaluator(
                 space,
-                points[own],
+                points[on_block],
                 name="point source",
                 allow_outside=allow_outside,
                 order=order,
                 mean=order > 0,
             )
-            zero = np.zeros(values.shape[1:])
-            weights = np.ravel([weights_of(sources[k]).get(order, zero) for k in own])
-            places = np.repeat(own, zero.size), np.arange(len(weights))
+            zero = np.zeros(evaluator.shape[1:])
+            weights = np.ravel([weights_of(sources[k]).get(order, zero) for k in on_block])
+            places = np.repeat(on_block, zero.size), np.arange(len(weights))
             vectors += (
-                sparse.csr_array((weights, places), (len(points), len(weights))) @ values.matrix
+                sparse.csr_array((weights, places), (len(points), len(weights))) @ evaluator.matrix
             )
-            found[own] = values.found
+            found[on_block] = evaluator.found
         blocks.append(vectors)
     vectors = sparse.csr_array(sparse.hstack(blocks, format="csr"))
-    return layout.prolongation.loads(vectors) if layout.prolongation else vectors, found
+    if layout.prolongation:
+        vectors = layout.prolongation.loads(vectors)
+    return vectors, found

@@ -13,7 +13,7 @@ from ufl.algorithms.transformer import strip_variables
 from stwave_dolfinx.loads.ufl_signals import signal_test
 
 Expr = Any
-Terms = dict[Expr, Expr]  # from g(t) to F(x)
+Terms = dict[Expr, Expr]  # the sum Σ g(t) F(x), with each F by its g
 
 _ONE = ufl.as_ufl(1)
 # Products of sums multiply out. With more terms than this, plain assembly is cheaper.
@@ -23,11 +23,15 @@ _LINEAR_IN_FIRST = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, 
 
 
 class _Inseparable(Exception):
-    pass
+    """An expression is no short sum of products g(t) F(x)."""
 
 
 def separate(form: ufl.Form, t: fem.Constant | None) -> tuple[dict[Expr, ufl.Form], ufl.Form]:
-    """The forms F_k by their factors g_k, and the integrals that do not separate."""
+    """Split a form into terms g_k(t) F_k.
+
+    Returns:
+        The forms F_k by their factors g_k, and a form of the integrals that do not separate.
+    """
     splitter = _Splitter(t)
     separated: dict[Expr, list[ufl.Integral]] = {}
     rest = []
@@ -49,31 +53,35 @@ def time_factors(expressions: Iterable[Expr], t: fem.Constant | None) -> list[Ex
     They are cheap to evaluate, and show where in a slab the whole has a pulse or a jump.
     """
     splitter = _Splitter(t)
-    found: dict[Expr, None] = {}
+    factors: dict[Expr, None] = {}  # a set that keeps its order
 
     @cache
     def visit(node: Expr) -> None:
+        """Add the parts of a node that depend on time alone to `factors`."""
         if not splitter.depends_on_time(node):
             return
         if splitter.is_signal(node):
             is_condition = isinstance(node, classes.Condition)
             if not _is_polynomial(node):
-                found[ufl.conditional(node, 1.0, 0.0) if is_condition else node] = None
+                factors[ufl.conditional(node, 1.0, 0.0) if is_condition else node] = None
             return
         if isinstance(node, classes.Exp) and (parts := splitter.summands(node.ufl_operands[0])):
-            found[ufl.exp(parts[0])] = None
+            factors[ufl.exp(parts[0])] = None
         for child in node.ufl_operands:
             visit(child)
 
     for expression in expressions:
         visit(_plain(expression))
-    return list(found)
+    return list(factors)
 
 
 def signature(factor: Expr, numbers: dict[fem.Constant, int]) -> str:
     """A text for a factor that is the same on all ranks.
 
     UFL's own order of operands depends on how many Constants a process has made before.
+
+    Args:
+        numbers: A number for each Constant, on which all ranks agree.
     """
     if isinstance(factor, fem.Constant):
         return f"c{numbers[factor]}"
@@ -100,10 +108,12 @@ def _plain(expression: Expr) -> Expr:
 
 
 def _zero_like(node: Expr) -> Expr:
+    """A UFL zero with the shape and the free indices of a node."""
     return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
 
 
 def _collect(pairs: Iterable[tuple[Expr, Expr]]) -> Terms:
+    """Sum pairs (g, F) into terms, one for each g. Raise `_Inseparable` if there are too many."""
     terms: Terms = {}
     for factor, part in pairs:
         factor, part = ufl.as_ufl(factor), ufl.as_ufl(part)
@@ -114,12 +124,21 @@ def _collect(pairs: Iterable[tuple[Expr, Expr]]) -> Terms:
 
 
 def _product(left: Terms, right: Terms) -> Terms:
+    """Multiply out two sums of terms."""
     return _collect(
         (g * h, classes.Product(a, b)) for g, a in left.items() for h, b in right.items()
     )
 
 
 class _Splitter:
+    """Splits expressions into terms g(t) F(x), and remembers its result for each node.
+
+    Attributes:
+        is_signal: Whether a node is free of space, so that NumPy can evaluate it.
+        depends_on_time: Whether a node holds `t`.
+        split: The terms of a node. It raises `_Inseparable` if there are none.
+    """
+
     def __init__(self, t: fem.Constant | None) -> None:
         self.is_signal = signal_test()
         self.depends_on_time: Callable[[Expr], bool] = cache(
@@ -128,7 +147,7 @@ class _Splitter:
         self.split: Callable[[Expr], Terms] = cache(self._split)
 
     def summands(self, node: Expr) -> tuple[Expr, Expr] | None:
-        """a(t) and b(x) if the node is their sum."""
+        """The parts a(t) and b(x) of a node that equals a(t) + b(x), or else None."""
         try:
             terms = self.split(node)
         except _Inseparable:
@@ -140,6 +159,7 @@ class _Splitter:
         return sum(in_time), sum(in_space)
 
     def _split(self, node: Expr) -> Terms:
+        """The terms of a node, from those of its operands."""
         if not self.depends_on_time(node):
             return {_ONE: node}
         if self.is_signal(node):
@@ -155,8 +175,10 @@ class _Splitter:
         if isinstance(node, classes.Product):
             return _product(self.split(first), self.split(others[0]))
         if isinstance(node, classes.Division) and len(divisor := self.split(others[0])) == 1:
-            ((h, below),) = divisor.items()
-            return _collect((g / h, rebuild(part, below)) for g, part in self.split(first).items())
+            ((h, denominator),) = divisor.items()
+            return _collect(
+                (g / h, rebuild(part, denominator)) for g, part in self.split(first).items()
+            )
         if isinstance(node, classes.Conditional):
             return self._conditional(first, *others)
         # Multiplying out (x − t)² would cancel digits, so only single terms are raised.
@@ -164,18 +186,21 @@ class _Splitter:
         if is_integer_power and len(base := self.split(first)) == 1:
             return _collect((g ** others[0], part ** others[0]) for g, part in base.items())
         if isinstance(node, classes.Sin | classes.Cos) and (parts := self.summands(first)):
-            sin, cos, (a, b) = ufl.sin, ufl.cos, parts
+            a, b = parts
+            sin, cos = ufl.sin, ufl.cos
             if isinstance(node, classes.Sin):
                 return _collect([(sin(a), cos(b)), (cos(a), sin(b))])
             return _collect([(cos(a), cos(b)), (sin(a), -sin(b))])
         raise _Inseparable
 
     def _linear(self, build: Callable, operands: Any) -> Terms:
+        """The terms of `build(*operands)`, where `build` is linear in its operands together."""
         parts = [(self.split(operand), _zero_like(operand)) for operand in operands]
         factors = dict.fromkeys(g for terms, _ in parts for g in terms)
         return _collect((g, build(*(terms.get(g, zero) for terms, zero in parts))) for g in factors)
 
     def _conditional(self, condition: Expr, true: Expr, false: Expr) -> Terms:
+        """The terms of a conditional whose condition depends on only one of time and space."""
         if not self.depends_on_time(condition):
             return self._linear(lambda a, b: ufl.conditional(condition, a, b), [true, false])
         if not self.is_signal(condition):

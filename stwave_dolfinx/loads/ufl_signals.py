@@ -14,11 +14,15 @@ from stwave_dolfinx.temporal.signals import Signal
 
 
 def _on_real_parts(function: Callable) -> Callable:
+    """Wrap a function so that it gets the real parts of its operands."""
     return lambda *operands: function(*map(np.real, operands))
 
 
 def _on_scalars(function: Callable) -> Callable:
-    """With the branch cuts of the build: √−1 is a number only in a complex one."""
+    """Wrap a function so that its first operand has PETSc's scalar type.
+
+    It then has the branch cuts of the build: √−1 is a number only in a complex one.
+    """
     return lambda first, *others: function(np.asarray(first, default_scalar_type), *others)
 
 
@@ -73,6 +77,7 @@ def _is_number(node: Any) -> bool:
 
 
 def _number(node: Any) -> Any:
+    """The present value of a node for which `_is_number` holds."""
     if isinstance(node, classes.Indexed):
         tensor, indices = node.ufl_operands
         return tensor.value[tuple(int(index) for index in indices)]
@@ -82,7 +87,10 @@ def _number(node: Any) -> Any:
 
 
 def signal_test() -> Callable[[Any], bool]:
-    """A test, with a memory of its own, of whether `as_signal` can evaluate an expression."""
+    """Make a function that tells whether `as_signal` can evaluate an expression.
+
+    That function has a cache of its own, which ends with it.
+    """
 
     @cache
     def is_signal(node: Any) -> bool:
@@ -95,11 +103,11 @@ def signal_test() -> Callable[[Any], bool]:
 
 def as_signal(expression: Any, t: fem.Constant | None) -> Signal:
     """The expression as a function of an array of times, with its Constants as they are now."""
-    steps: list[tuple[Callable, list[int]]] = []
+    steps: list[tuple[Callable, list[int]]] = []  # each operation, and the places of its operands
 
     @cache
     def place(node: Any) -> int:
-        """The node's place in the list of results, of which the times are the first."""
+        """Add the steps for a node, and return its place in the results. The times have 0."""
         if node is t:
             return 0
         if _is_number(node):
