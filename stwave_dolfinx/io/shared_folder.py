@@ -13,7 +13,7 @@ from stwave_dolfinx._core.collective import any_rank
 
 @contextmanager
 def shared_folder(comm: MPI.Comm, near: Path) -> Iterator[Path]:
-    """One that all ranks see, without a colon in its path. Entering it is collective.
+    """Make a temporary folder that all ranks see, with no colon in its path. Collective.
 
     Across nodes, Open MPI's first rank makes a lock file that each rank looks for beside the file
     that it opens. They hang if it is not there. MPICH up to 4.0 reads a colon as a prefix.
@@ -21,11 +21,11 @@ def shared_folder(comm: MPI.Comm, near: Path) -> Iterator[Path]:
     Args:
         near: A folder that all ranks see, for use if the nodes have temporary folders of their own.
     """
-    for parent in (None, near, Path(), Path("~")):
+    for parent in (None, near, Path(), Path("~")):  # None is the system's temporary folder
         folder = None
         if comm.rank == 0:
             with suppress(OSError, RuntimeError):
-                place = parent and parent.expanduser().absolute()
+                place = None if parent is None else parent.expanduser().absolute()
                 folder = tempfile.mkdtemp(prefix=".stwave_", dir=place)
         if (folder := comm.bcast(folder)) is None:
             continue

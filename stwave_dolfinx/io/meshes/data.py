@@ -47,7 +47,14 @@ def node_element(path: Path, shape: str, degree: int, nodes: int) -> basix.ufl._
 def build_mesh(
     path: Path, comm: MPI.Comm, element: basix.ufl._ElementBase, cells: NDArray, x: NDArray
 ) -> Mesh:
-    """The mesh from the local parts of cells and nodes, in the fewest dimensions. Collective."""
+    """Build the mesh from the parts of a file that the ranks have read. Collective.
+
+    Trailing coordinates that are zero everywhere are dropped.
+
+    Args:
+        cells: The global nodes of this rank's cells, (cells, nodes per cell).
+        x: The coordinates of this rank's nodes, (nodes, coordinates).
+    """
     nodes = reduce(comm, len(x))
     if not any_rank(comm, len(cells)):
         raise ValueError(f"{path} holds no cells.")
@@ -57,7 +64,8 @@ def build_mesh(
         raise ValueError(f"{path} is damaged: some coordinates are not finite.")
 
     extent = reduce(comm, np.abs(x).max(axis=0, initial=0.0), MPI.MAX)
-    tdim, gdim = len(basix.topology(element.cell_type)) - 1, len(extent)
+    tdim = len(basix.topology(element.cell_type)) - 1
+    gdim = len(extent)
     while gdim > tdim and extent[gdim - 1] <= _FLAT * extent.max():
         gdim -= 1
     domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(gdim,)))
@@ -67,7 +75,11 @@ def build_mesh(
 
 
 def warn_of_lost_tags(path: Path, mesh: Mesh, tags: MeshTags, in_file: int) -> None:
-    """Warn of tagged elements that DOLFINx ignored, and of cells with no tag. Collective."""
+    """Warn of tagged elements that DOLFINx ignored, and of cells with no tag. Collective.
+
+    Args:
+        in_file: The number of tagged elements in the file.
+    """
     entities = mesh.topology.index_map(tags.dim)
     tagged = int(reduce(mesh.comm, np.count_nonzero(tags.indices < entities.size_local)))
     kind = "cells" if tags.dim == mesh.topology.dim else "facets"

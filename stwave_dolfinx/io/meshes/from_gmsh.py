@@ -10,7 +10,7 @@ import sys
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -30,12 +30,26 @@ from stwave_dolfinx.spaces.constraints.equations import shown
 
 # Without these, a Gmsh that was built with MPI does not try to join the caller's job.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
-_SAME_POINT = 1e-12  # of the largest coordinate
+_SAME_POINT = 1e-12  # the distance of nodes that coincide, as a fraction of the largest coordinate
+
+
+class _Block(NamedTuple):
+    """Elements of one of Gmsh's types with one tag. `nodes` has all their labels in a flat row."""
+
+    dim: int
+    kind: int
+    tag: int
+    nodes: NDArray
 
 
 @dataclass(frozen=True)
 class _Elements:
-    """The elements of one dimension: their nodes in DOLFINx's order, and their tags or 0."""
+    """The elements of one dimension.
+
+    Attributes:
+        nodes: The nodes in DOLFINx's order, (elements, nodes per element).
+        tags: The tag of each element, or 0 if it has none, (elements,).
+    """
 
     shape: str
     degree: int
@@ -53,7 +67,8 @@ def read_gmsh(path: Path, comm: MPI.Comm) -> MeshData:
         if comm.rank == 0:
             warnings: list[str] = []
             x, cells, facets, names = _arrange(path, _run_gmsh(path), warnings)
-            metadata = x[:0], cells[:0], facets and facets[:0], names, warnings
+            # The other ranks get empty arrays of the right types and widths.
+            metadata = x[:0], cells[:0], None if facets is None else facets[:0], names, warnings
     metadata = comm.bcast(metadata)
     if comm.rank != 0:
         x, cells, facets, names, warnings = metadata
@@ -63,11 +78,14 @@ def read_gmsh(path: Path, comm: MPI.Comm) -> MeshData:
     element = node_element(path, cells.shape, cells.degree, cells.nodes.shape[1])
     mesh = build_mesh(path, comm, element, cells.nodes, x)
     cell_tags = _tags(path, mesh, mesh.topology.dim, cells, "cell_tags")
-    facet_tags = facets and _tags(path, mesh, mesh.topology.dim - 1, facets, "facet_tags")
+    facet_tags = None
+    if facets is not None:
+        facet_tags = _tags(path, mesh, mesh.topology.dim - 1, facets, "facet_tags")
     return MeshData(mesh, cell_tags, facet_tags, names)
 
 
 def _tags(path: Path, mesh: Mesh, dim: int, elements: _Elements, name: str) -> MeshTags | None:
+    """Distribute the tags of rank 0's elements, or return None if it has none. Collective."""
     tagged = elements[elements.tags != 0]
     in_file = mesh.comm.bcast(len(tagged.tags))
     if in_file == 0:
@@ -102,6 +120,7 @@ def _checked_bytes(path: Path) -> tuple[bytes, str]:
 
 
 def _run_gmsh(path: Path) -> dict[str, Any]:
+    """Have Gmsh read the file in a process of its own, and return what `gmsh_script` found."""
     data, version = _checked_bytes(path)
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f"Reading {path} needs the gmsh package: pip install gmsh")
@@ -124,7 +143,11 @@ def _run_gmsh(path: Path) -> dict[str, Any]:
 def _arrange(
     path: Path, contents: dict[str, Any], warnings: list[str]
 ) -> tuple[NDArray, _Elements, _Elements | None, dict[str, int]]:
-    """The coordinates, cells, tagged facets and names, with messages added to `warnings`."""
+    """Turn what Gmsh found into the arrays that DOLFINx takes. Messages are added to `warnings`.
+
+    Returns:
+        The coordinates (nodes, 3), the cells, the tagged facets or None, and the tags by name.
+    """
     tdim = max((dim for dim, *_ in contents["blocks"]), default=0)
     if tdim == 0:
         raise ValueError(f"{path} holds no cells. Put the domain in a physical group, and mesh it.")
@@ -133,8 +156,9 @@ def _arrange(
             f"{path} has a geometry of dimension {contents['dim']}, but cells of dimension {tdim} "
             "only. Gmsh saves just the physical groups: check that the domain is in one."
         )
-    cells = _elements(path, contents, [b for b in contents["blocks"] if b[0] == tdim], warnings)
-    tagged_facets = [b for b in contents["blocks"] if b[0] == tdim - 1 and b[2] != 0]
+    blocks = [_Block(*block) for block in contents["blocks"]]
+    cells = _elements(path, contents, [block for block in blocks if block.dim == tdim], warnings)
+    tagged_facets = [block for block in blocks if block.dim == tdim - 1 and block.tag != 0]
     facets = _elements(path, contents, tagged_facets, warnings) if tagged_facets else None
     if facets and tdim > 1 and facets.degree != cells.degree:
         raise ValueError(f"{path} has cells of order {cells.degree}, but facets of another.")
@@ -165,7 +189,12 @@ def _arrange(
 
 
 def _unjoined_point(x: NDArray, nodes: NDArray) -> NDArray | None:
-    """One at which two parts of the mesh that are not connected each have a node."""
+    """A point at which two unconnected parts of the mesh each have a node, or else None.
+
+    Args:
+        x: The coordinates, (nodes, 3).
+        nodes: The nodes of each cell, (cells, nodes per cell).
+    """
     ends = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
     graph = sparse.coo_array((np.ones(nodes.size, bool), ends), (len(x), len(x)))
     count, parts = connected_components(graph, directed=False)
@@ -176,23 +205,28 @@ def _unjoined_point(x: NDArray, nodes: NDArray) -> NDArray | None:
     return x[pairs.min()] if pairs.size else None
 
 
-def _elements(path: Path, contents: dict[str, Any], blocks: list, warnings: list[str]) -> _Elements:
-    """Join blocks of one dimension. An element of several groups gets the tag of the smallest."""
-    kinds = [contents["kinds"][kind] for kind in {kind for _, kind, _, _ in blocks}]
+def _elements(
+    path: Path, contents: dict[str, Any], blocks: list[_Block], warnings: list[str]
+) -> _Elements:
+    """Join blocks of one dimension. An element in several groups gets the smallest group's tag."""
+    kinds = [contents["kinds"][kind] for kind in {block.kind for block in blocks}]
     orders = [_node_order(path, kind) for kind in kinds]
     if len(kinds) > 1:
         listed = " and ".join(sorted(repr(kind[0]) for kind in kinds))
         raise ValueError(f"{path} mixes the elements {listed}. A mesh must have just one kind.")
-    (shape, order), (_, dim, degree, count, _, corners) = orders[0], kinds[0]
-    nodes = np.concatenate([b[3] for b in blocks]).astype(np.int64).reshape(-1, count)
-    tags = np.concatenate([np.full(len(b[3]) // count, b[2], dtype=np.int32) for b in blocks])
+    shape, order = orders[0]
+    _, dim, degree, count, _, corners = kinds[0]
+    nodes = np.concatenate([block.nodes for block in blocks]).astype(np.int64).reshape(-1, count)
+    tags = np.concatenate([np.full(len(b.nodes) // count, b.tag, np.int32) for b in blocks])
 
+    # Sort the copies of each element together, with that of the smallest group first.
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     vertices = np.sort(nodes[:, :corners], axis=1)
     rows = np.lexsort((tags, sizes[group], tags == 0, *vertices.T))
-    first = np.append(True, np.diff(vertices[rows], axis=0).any(axis=1))
-    kept = rows[first]
-    pairs = np.column_stack([tags[kept][np.cumsum(first) - 1], tags[rows]])[~first]
+    is_first = np.append(True, np.diff(vertices[rows], axis=0).any(axis=1))
+    kept = rows[is_first]
+    # For each copy that is dropped: the tag that its element keeps, and the tag that it loses.
+    pairs = np.column_stack([tags[kept][np.cumsum(is_first) - 1], tags[rows]])[~is_first]
     for pair in np.unique(pairs, axis=0).tolist():
         if pair[1] not in (0, pair[0]):
             small, large = (f"{t} {contents['names'][dim, t]!r}".removesuffix(" ''") for t in pair)
@@ -204,7 +238,13 @@ def _elements(path: Path, contents: dict[str, Any], blocks: list, warnings: list
 
 
 def _node_order(path: Path, kind: tuple) -> tuple[str, NDArray]:
-    """The shape of a Gmsh element, and its nodes in DOLFINx's order, for any degree."""
+    """The shape of a Gmsh element, and the permutation of its nodes into DOLFINx's order.
+
+    Nodes are matched by their reference coordinates, which works for any degree.
+
+    Args:
+        kind: What Gmsh's `getElementProperties` returns.
+    """
     name, dim, degree, count, points, _ = kind
     shape = name.split()[0].lower().replace("line", "interval")
     if dim == 0:

@@ -39,7 +39,8 @@ class _Tags:
 def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
     """The mesh in an `.xdmf` file, with its cell and facet tags. Collective."""
     with shared_folder(comm, path.parent) as folder, ExitStack() as stack:
-        copy, contents = folder / "mesh.xdmf", None
+        copy = folder / "mesh.xdmf"
+        contents = None
         with on_all_ranks(comm), _as_value_error(path):
             if comm.rank == 0:
                 contents = _write_copy(path, copy)
@@ -59,6 +60,7 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
 
 @contextmanager
 def _as_value_error(path: Path) -> Iterator[None]:
+    """Turn the errors of DOLFINx and of the XML parser into a ValueError that names the file."""
     try:
         yield
     except (RuntimeError, LookupError, ElementTree.ParseError) as error:
@@ -71,13 +73,14 @@ def _as_value_error(path: Path) -> Iterator[None]:
 
 
 def _read_tags(
-    path: Path, file: XDMFFile, mesh: meshes.Mesh, found: list[_Tags]
+    path: Path, file: XDMFFile, mesh: meshes.Mesh, candidates: list[_Tags]
 ) -> meshes.MeshTags | None:
-    if not found:
+    """Read the first of some sets of tags of one dimension, or return None. Collective."""
+    if not candidates:
         return None
-    chosen = found[0]
-    if len(found) > 1:
-        listed = ", ".join(repr(tags.attribute) for tags in found)
+    chosen = candidates[0]
+    if len(candidates) > 1:
+        listed = ", ".join(repr(tags.attribute) for tags in candidates)
         warn(
             f"{path} has several sets of tags of dimension {chosen.dim}: {listed}. Using the first."
         )
@@ -97,24 +100,28 @@ def _read_tags(
 
 
 def _write_copy(path: Path, copy: Path) -> tuple[str, str, list[_Tags]]:
-    """Returns the encoding, the grid of the mesh and the tags. For one rank."""
-    found = ElementTree.parse(path).getroot().findall("Domain[1]/Grid")
-    found = [grid for grid in found if grid.find("Topology/DataItem") is not None]
-    node_sets = {grid.findtext("Geometry/DataItem", "").strip() for grid in found} - {""}
+    """Write the copy of the XML that DOLFINx will read. Only one rank calls this.
+
+    Returns:
+        The name of the encoding, the name of the mesh's grid in the copy, and all sets of tags.
+    """
+    in_file = ElementTree.parse(path).getroot().findall("Domain[1]/Grid")
+    in_file = [grid for grid in in_file if grid.find("Topology/DataItem") is not None]
+    node_sets = {grid.findtext("Geometry/DataItem", "").strip() for grid in in_file} - {""}
     if len(node_sets) != 1:
         raise ValueError(f"{path} must hold one mesh, not {len(node_sets)}.")
 
-    encoding = _encoding(path, [item for grid in found for item in grid.findall("*/DataItem")])
+    encoding = _encoding(path, [item for grid in in_file for item in grid.findall("*/DataItem")])
     data = path.absolute().with_suffix(".h5")
-    if any(map(is_mixed, found)) or (encoding == "HDF5" and is_compressed(data, found)):
-        found = rewritten(path, found, copy.with_suffix(".h5"))
+    if any(map(is_mixed, in_file)) or (encoding == "HDF5" and is_compressed(data, in_file)):
+        in_file = rewritten(path, in_file, copy.with_suffix(".h5"))
     else:
         copy.with_suffix(".h5").symlink_to(data)
-    grids = {f"grid{position}": grid for position, grid in enumerate(found)}
+    grids = {f"grid{position}": grid for position, grid in enumerate(in_file)}
     with_nodes = [
         key for key, grid in grids.items() if grid.findtext("Geometry/DataItem", "").strip()
     ]
-    for item in (item for grid in found for item in grid.findall("*/DataItem")):
+    for item in (item for grid in in_file for item in grid.findall("*/DataItem")):
         if item.get("Format") == "HDF":
             item.text = "mesh.h5:" + (item.text or "").strip().rpartition(":")[2]
     root = ElementTree.Element("Xdmf", Version="3.0")
@@ -135,7 +142,10 @@ def _write_copy(path: Path, copy: Path) -> tuple[str, str, list[_Tags]]:
 
 
 def _encoding(path: Path, items: list[ElementTree.Element]) -> str:
-    """Where the numbers are. DOLFINx opens `<stem>.h5`, whichever file the items name."""
+    """Whether the numbers are in "HDF5" or inline as "ASCII". Raise if DOLFINx could not read them.
+
+    DOLFINx opens `<stem>.h5`, whichever file the items name.
+    """
     h5_path = path.with_suffix(".h5")
     named = {(i.text or "").strip().rpartition(":")[0] for i in items if i.get("Format") == "HDF"}
     for other in (path.parent / name for name in named):
@@ -145,7 +155,7 @@ def _encoding(path: Path, items: list[ElementTree.Element]) -> str:
                 "Give the two files the same stem and folder."
             )
     if named:
-        h5_path.open("rb").close()
+        h5_path.open("rb").close()  # to raise the system's own error, if there is one
     for item in items:
         is_inline = item.get("Format") == "XML"
         if is_inline and len((item.text or "").split()) != math.prod(_shape(item)):
@@ -154,18 +164,22 @@ def _encoding(path: Path, items: list[ElementTree.Element]) -> str:
 
 
 def _shape(item: ElementTree.Element) -> list[int]:
+    """The stated dimensions of a DataItem."""
     return [int(size) for size in item.get("Dimensions", "").split()]
 
 
 def _count(grid: ElementTree.Element) -> int:
+    """The number of elements in a grid."""
     return _shape(grid.findall("Topology/DataItem")[0])[0]
 
 
 def _tag_attributes(path: Path, grid: ElementTree.Element) -> list[ElementTree.Element]:
+    """The attributes of a grid that hold one integer for each element, and so can be tags."""
     for table in grid.findall("Topology/DataItem") + grid.findall("Geometry/DataItem"):
         if len(_shape(table)) != 2:
             raise ValueError(f"{path}: DOLFINx needs two Dimensions for cells and coordinates.")
-    count, found = _count(grid), []
+    count = _count(grid)
+    attributes = []
     for attribute in grid.findall("Attribute"):
         item = attribute.find("DataItem")
         if item is None or attribute.get("Center") != "Cell" or math.prod(_shape(item)) != count:
@@ -176,5 +190,5 @@ def _tag_attributes(path: Path, grid: ElementTree.Element) -> list[ElementTree.E
             is_inline = item.get("Format") == "XML"
             if is_inline and not re.fullmatch(r"(\s*-?\d+\b)*\s*", item.text or ""):
                 raise ValueError(f"{path} is damaged: some of its tags are not integers.")
-            found.append(attribute)
-    return found
+            attributes.append(attribute)
+    return attributes

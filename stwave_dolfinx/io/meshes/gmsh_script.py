@@ -11,6 +11,15 @@ from typing import Any
 
 
 def _contents(tags_by_element: bool) -> dict[str, Any]:
+    """Read `mesh.msh`, and return its contents as plain Python and NumPy objects.
+
+    Returns:
+        "labels" and "x": Gmsh's number of each node (nodes,), and its coordinates (nodes, 3).
+        "blocks": tuples (dimension, Gmsh's type of element, tag or 0, flat labels of the nodes).
+        "kinds": the properties of each type of element.
+        "names": the name of each physical group, by (dimension, tag).
+        "dim": the dimension of the geometry.
+    """
     import gmsh
 
     gmsh.initialize(readConfigFiles=False)
@@ -22,15 +31,16 @@ def _contents(tags_by_element: bool) -> dict[str, Any]:
     model = gmsh.model
     entity_type = getattr(model, "getEntityType", None) or model.getType  # renamed in Gmsh 4.15
 
-    blocks, kinds = [], {}
+    blocks = []
+    kinds = {}
     names: dict[tuple[int, int], str] = {}
     for dim, entity in model.getEntities():
-        whole = dim, entity
+        parent = dim, entity
         if entity_type(dim, entity).startswith("Partition"):
-            whole = model.getParent(dim, entity)
-        if whole[0] != dim:
+            parent = model.getParent(dim, entity)
+        if parent[0] != dim:
             continue  # a cut between two of Gmsh's partitions
-        groups = [whole[1]] if tags_by_element else model.getPhysicalGroupsForEntity(dim, entity)
+        groups = [parent[1]] if tags_by_element else model.getPhysicalGroupsForEntity(dim, entity)
         groups = [abs(int(group)) for group in groups]
         names |= {(dim, group): model.getPhysicalName(dim, group) for group in groups if group}
         for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):

@@ -18,13 +18,13 @@ _NODES_OF_OTHERS |= dict.fromkeys(["CTRIA6", "CTRAX6", "CTRIAX6"], 6) | {"CQUAD8
 
 
 def free_field(text: str) -> str:
-    """The nodes and elements, with one line for each card."""
+    """Rewrite the nodes and elements of a Nastran file in free fields, one line for each card."""
     start = re.search(r"^\s*BEGIN\s+BULK.*", text, re.MULTILINE | re.IGNORECASE)
     if not start:
         raise ValueError("The file lacks the line BEGIN BULK.")
     lines = ["BEGIN BULK"]
     for name, *fields in _cards(text[start.end() :].upper()):
-        fields += [""] * 22
+        fields += [""] * 22  # enough blanks for the longest card
         if name == "ENDDATA":
             return "\n".join([*lines, "ENDDATA", ""])
         if name.startswith("INCLUDE"):
@@ -45,7 +45,7 @@ def free_field(text: str) -> str:
 
 
 def _cards(text: str) -> Iterator[list[str]]:
-    """Each card's name and fields, from small, large or free fields on any number of lines."""
+    """Yield each card's name and fields, from small, large or free fields on several lines."""
     card: list[str] = []
     for line in text.splitlines():
         line = line.partition("$")[0].expandtabs(8).rstrip()
@@ -56,16 +56,20 @@ def _cards(text: str) -> Iterator[list[str]]:
         if "," in line:
             fields = [field.strip() for field in line.split(",")[1:]]
             has_mark = len(fields) == count + 1 and not fields[-1][:1].isdigit()
-            fields = fields[: len(fields) - has_mark]
+            if has_mark:  # the last field only says that the card goes on
+                fields.pop()
         else:
             fields = [line[k : k + width].strip() for k in range(8, 72, width)]
         if head[:1] not in ("", "+", "*"):
-            yield from [card] if card else []
+            if card:
+                yield card
             card = [head.rstrip("*")]
-        card += fields + [""] * (count - len(fields)) if card else []
-    yield from [card] if card else []
+        if card:
+            card += fields + [""] * (count - len(fields))
+    if card:
+        yield card
 
 
 def _number(field: str) -> str:
-    """Nastran writes 1.5E-3 also as 1.5D-3 or 1.5-3, and zero as a blank."""
+    """Rewrite a number in Python's way. Nastran has 1.5D-3 and 1.5-3 too, and a blank for zero."""
     return repr(float(re.sub(r"(?<=[\d.])D?([+-])|D", r"E\1", field or "0")))

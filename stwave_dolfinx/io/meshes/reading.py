@@ -47,7 +47,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     with on_all_ranks(comm):
         path = Path(path)
         if comm.rank == 0:
-            path.open("rb").close()
+            path.open("rb").close()  # to raise the system's own error, if there is one
         if kind := FOREIGN_FORMATS.get(path.suffix.lower()):
             files = map(str, (path.absolute(), path.absolute().with_suffix(".msh")))
             command = shlex.join([sys.executable, "-m", f"{__package__}.convert", *files])

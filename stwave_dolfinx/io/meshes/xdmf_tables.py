@@ -1,25 +1,34 @@
-"""Writing again the tables of an XDMF file that DOLFINx cannot read: compressed or mixed ones."""
+"""Rewriting the tables of an XDMF file that DOLFINx cannot read: compressed or mixed ones."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 from numpy.typing import NDArray
 
-# By XDMF's number for a kind of cell: its name, its dimension and its nodes.
+
+class _Kind(NamedTuple):
+    """A kind of cell: its name in XDMF, its dimension, and its number of nodes."""
+
+    name: str
+    dim: int
+    nodes: int
+
+
+# The kinds of cell, by XDMF's numbers for them.
 _KINDS = {
-    1: ("Polyvertex", 0, 1),
-    2: ("Polyline", 1, 2),
-    4: ("Triangle", 2, 3),
-    5: ("Quadrilateral", 2, 4),
-    6: ("Tetrahedron", 3, 4),
-    34: ("Edge_3", 1, 3),
-    35: ("Quadrilateral_9", 2, 9),
-    36: ("Triangle_6", 2, 6),
-    38: ("Tetrahedron_10", 3, 10),
-    50: ("Hexahedron_27", 3, 27),
-    9: ("Hexahedron", 3, 8),
+    1: _Kind("Polyvertex", 0, 1),
+    2: _Kind("Polyline", 1, 2),
+    4: _Kind("Triangle", 2, 3),
+    5: _Kind("Quadrilateral", 2, 4),
+    6: _Kind("Tetrahedron", 3, 4),
+    34: _Kind("Edge_3", 1, 3),
+    35: _Kind("Quadrilateral_9", 2, 9),
+    36: _Kind("Triangle_6", 2, 6),
+    38: _Kind("Tetrahedron_10", 3, 10),
+    50: _Kind("Hexahedron_27", 3, 27),
+    9: _Kind("Hexahedron", 3, 8),
 }
 
 
@@ -30,7 +39,7 @@ def is_mixed(grid: Element) -> bool:
 
 
 def is_compressed(data: Path, grids: list[Element]) -> bool:
-    """Whether a table in this HDF5 file has a filter. False without h5py."""
+    """Whether one of the grids' tables in this HDF5 file is compressed. False without h5py."""
     try:
         import h5py
 
@@ -41,10 +50,14 @@ def is_compressed(data: Path, grids: list[Element]) -> bool:
 
 
 def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
-    """Grids of one kind of cell each, with plain tables in `target` if they were in HDF5."""
+    """Split mixed grids into grids of one kind of cell each, and return all grids.
+
+    Tables that were in HDF5 are written to the file `target`, without compression.
+    """
     tables: dict[str, NDArray] = {}
 
     def values(item: Element) -> NDArray:
+        """The numbers of a DataItem, from the HDF5 file or from its text."""
         if item.get("Format") == "HDF":
             return tables[_name(item)]
         is_float = item.get("NumberType", item.get("DataType")) == "Float"
@@ -59,11 +72,13 @@ def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
             tables = {_name(item): file[_name(item)][()] for item in stored}
 
     def add(parent: Element, like: Element, array: NDArray) -> None:
+        """Add a DataItem with this array to `parent`, in the format of the item `like`."""
         item = SubElement(
             parent, "DataItem", like.attrib, Dimensions=" ".join(map(str, array.shape))
         )
         if item.get("Format") == "HDF":
-            tables[name := f"/table{len(tables)}"] = array
+            name = f"/table{len(tables)}"
+            tables[name] = array
             item.text = f"{target.name}:{name}"
         else:
             item.text = " ".join(map(str, array.ravel()))
@@ -72,10 +87,12 @@ def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
     for grid in filter(is_mixed, grids):
         item = grid.findall("Topology/DataItem")[0]
         for index, (name, numbers, nodes) in enumerate(_cells_and_facets(path, values(item))):
-            result.append(part := Element("Grid"))
+            part = Element("Grid")
+            result.append(part)
             topology = {"TopologyType": name, "NodesPerElement": str(nodes.shape[1])}
             add(SubElement(part, "Topology", topology), item, nodes)
-            part.extend([] if index else grid.findall("Geometry"))
+            if index == 0:  # the cells come first, and only their grid has the nodes
+                part.extend(grid.findall("Geometry"))
             for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]"):
                 data = attribute.findall("DataItem")[0]
                 is_scalar = "Scalar" in attribute.get("AttributeType", "Scalar")
@@ -90,33 +107,46 @@ def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
 
 
 def _stored(grids: list[Element]) -> list[Element]:
+    """The DataItems of some grids whose numbers are in an HDF5 file."""
     return [item for grid in grids for item in grid.findall("*/DataItem[@Format='HDF']")]
 
 
 def _name(item: Element) -> str:
+    """The path of a DataItem's table inside its HDF5 file."""
     return (item.text or "").strip().rpartition(":")[2]
 
 
 def _cells_and_facets(path: Path, table: NDArray) -> list[tuple[str, NDArray, NDArray]]:
-    """The kind, the places in the list and the nodes, of the cells and of any facets."""
-    runs: dict[int, list[Any]] = {}
-    table, count = table.ravel(), 0
+    """Split a mixed table into its cells and, if it has any, its facets.
+
+    Returns:
+        For each of the two: the name of the kind, the places in the mixed list (elements,), and
+        the nodes (elements, nodes per element).
+    """
+    runs: dict[int, list[Any]] = {}  # by kind: the places and the nodes of each unbroken run
+    table = table.ravel()
+    count = 0
     while len(table):
         if (kind := int(table[0])) not in _KINDS:
             raise ValueError(f"{path} holds cells of the unsupported XDMF type {kind}.")
-        # A vertex and a line also state how many nodes they have.
-        width = (nodes := _KINDS[kind][2]) + 1 + (kind < 3)
-        if not len(rows := table[: len(table) // width * width].reshape(-1, width)[:4096]):
+        nodes = _KINDS[kind].nodes
+        # Each element starts with its kind. A vertex and a line then state their number of nodes.
+        width = nodes + (2 if kind < 3 else 1)
+        rows = table[: len(table) // width * width].reshape(-1, width)[:4096]
+        if not len(rows):
             raise ValueError(f"{path} is damaged: its list of cells ends inside a cell.")
-        rows = rows[: np.append(rows[:, 0] != kind, True).argmax()]
+        rows = rows[: np.append(rows[:, 0] != kind, True).argmax()]  # up to the next other kind
         runs.setdefault(kind, []).append((count + np.arange(len(rows)), rows[:, -nodes:]))
-        table, count = table[rows.size :], count + len(rows)
-    top, found = max((_KINDS[kind][1] for kind in runs), default=0), []
-    for dim in (top, top - 1):
-        if len(kinds := [kind for kind in runs if _KINDS[kind][1] == dim]) > 1:
-            listed = " and ".join(_KINDS[kind][0] for kind in kinds)
+        table = table[rows.size :]
+        count += len(rows)
+    tdim = max((_KINDS[kind].dim for kind in runs), default=0)
+    parts = []
+    for dim in (tdim, tdim - 1):
+        kinds = [kind for kind in runs if _KINDS[kind].dim == dim]
+        if len(kinds) > 1:
+            listed = " and ".join(_KINDS[kind].name for kind in kinds)
             raise ValueError(f"{path} mixes the elements {listed}. A mesh must have just one kind.")
         for kind in kinds:
             numbers, cells = map(np.concatenate, zip(*runs[kind], strict=True))
-            found.append((_KINDS[kind][0], numbers, cells))
-    return found
+            parts.append((_KINDS[kind].name, numbers, cells))
+    return parts

@@ -51,7 +51,8 @@ def animate(
     Example:
         >>> stw.plot.animate(stw.march(problem, time), "string.gif", np.linspace(0, 1, 3))
     """
-    path, schedule = Path(path), FrameTimes(times)
+    path = Path(path)
+    schedule = FrameTimes(times)
     arguments.one_of("the suffix of path", path.suffix, ".gif")
     limit = None if limit is None else arguments.positive("limit", limit)
     if isinstance(slabs, Solution):
@@ -71,7 +72,9 @@ def animate(
             drawing.check_axes(None)
             _check_writable(path)
 
-    raster, u, frames = Raster(V, component, plane), fem.Function(V), {}
+    raster = Raster(V, component, plane)
+    u = fem.Function(V)
+    frames = {}
     for slab in itertools.chain([first], remaining):
         for t in schedule.take(slab, "value", u):
             pixels = raster.sample(u)
@@ -90,7 +93,7 @@ def animate(
 
 
 def _check_writable(path: Path) -> None:
-    """Fail now rather than after the march."""
+    """Raise if the file cannot be written, so that the error comes before the march."""
     path.parent.mkdir(parents=True, exist_ok=True)
     existed = path.exists()
     path.open("ab").close()
@@ -101,6 +104,7 @@ def _check_writable(path: Path) -> None:
 def _save(
     path: Path, raster: Raster, frames: dict[float, NDArray], label: str, limit: float
 ) -> None:
+    """Draw the pixels of each frame, given by its time, and write them all as one GIF."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from PIL import Image  # Matplotlib depends on it
@@ -128,7 +132,11 @@ def _save(
     palette.putpalette(scale.tobytes() + greys.tobytes())
 
     def render(title: str, pixels: NDArray) -> Image.Image:
-        (artist.set_ydata if pixels.ndim == 1 else artist.set_data)(pixels)
+        """Draw one frame, and return it in the common palette."""
+        if pixels.ndim == 1:
+            artist.set_ydata(pixels)
+        else:
+            artist.set_data(pixels)
         ax.set_title(title)
         canvas.draw()
         picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -139,6 +147,6 @@ def _save(
 
 
 def _titles(times: list[float], caption: str) -> list[str]:
-    """Titles with enough digits to tell the frames apart."""
+    """The title of each frame, with enough digits to tell the times apart."""
     digits = next(n for n in range(4, 18) if len({f"{t:.{n}g}" for t in times}) == len(times))
     return [", ".join(filter(None, [caption, f"t = {t:#.{digits}g}"])) for t in times]

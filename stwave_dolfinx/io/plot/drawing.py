@@ -1,4 +1,4 @@
-"""Arrays on Matplotlib's axes. No communication happens here."""
+"""Drawing arrays on Matplotlib's axes. No communication happens here."""
 
 import importlib.util
 from typing import TYPE_CHECKING, Any
@@ -39,7 +39,7 @@ def peak(values: NDArray) -> float:
 
 
 def colours(limit: float, *, signed: bool) -> dict[str, Any]:
-    """A diverging map centred on zero, or a sequential one that starts there."""
+    """The colour options of an image: a map centred on zero if `signed`, else one from zero."""
     from matplotlib import colormaps
 
     # Grey, so that a hole in the mesh does not look like a field at rest.
@@ -48,7 +48,7 @@ def colours(limit: float, *, signed: bool) -> dict[str, Any]:
 
 
 def add_colour_bar(ax: "Axes", image: "ScalarMappable", label: str) -> None:
-    """A colour bar as high as the axes, whatever their aspect."""
+    """Add a colour bar that is as high as the axes, whatever their aspect."""
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0.0, 0.035, 1.0)))
     bar.set_label(label, parse_math=False)
 

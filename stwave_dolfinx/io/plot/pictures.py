@@ -40,14 +40,16 @@ def spacetime(
         >>> stw.plot.spacetime(stw.solve(problem, time)).figure.savefig("string.png")
     """
     whole = arguments.instance("solution", solution, Solution).function_space
-    V = spaces_of(whole)[block := member_index("space=", space, whole)]
+    block = member_index("space=", space, whole)
+    V = spaces_of(whole)[block]
     if V.mesh.topology.dim != 1:
         raise ValueError(
             f"spacetime needs a 1D mesh, not a {V.mesh.topology.dim}D one. Use snapshot or animate."
         )
     with on_all_ranks(V.mesh.comm):
         drawing.check_axes(ax)
-    raster, u = Raster(V, component), solution(solution.time.vertices[0])
+    raster = Raster(V, component)
+    u = solution(solution.time.vertices[0])
     start, end = solution.time.vertices[[0, -1]]
     rows = int(np.clip(4 * len(solution.time.nodes), 400, 2000))
     times = start + (end - start) * (np.arange(rows) + 0.5) / rows

@@ -26,13 +26,14 @@ class Raster:
         axes: The coordinate along each direction of the picture, as 0, 1 or 2.
         centres: The coordinates of the pixels along each direction.
         extent: The two ends of each direction, in one flat tuple.
-        caption: Where the slice lies, or nothing.
+        caption: Where the slice of a 3D mesh lies, or else the empty string.
     """
 
     def __init__(
         self, V: fem.FunctionSpace, component: int | None, plane: tuple[str, float] | None = None
     ) -> None:
-        mesh, dimension = V.mesh, V.mesh.topology.dim
+        mesh = V.mesh
+        dimension = mesh.topology.dim
         self._components = math.prod(V.value_shape)
         self._component = _checked_component(component, self._components)
         self._owned = owned_size(V)
@@ -40,7 +41,8 @@ class Raster:
         high = reduce(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
         sides, middle = high - low, (low + high) / 2
 
-        self.axes, self.caption = np.flatnonzero(sides > 1e-12 * sides.max()).tolist(), ""
+        self.axes = np.flatnonzero(sides > 1e-12 * sides.max()).tolist()
+        self.caption = ""
         if len(self.axes) != dimension:
             raise ValueError(
                 f"cannot draw a {dimension}D mesh that is curved or tilted in {len(self.axes)}D. "
@@ -66,25 +68,30 @@ class Raster:
         self._shape = tuple(reversed(counts))
         self._evaluator = PointEvaluator(V, points, allow_outside=True)
         if not self._evaluator.found.any():
+            of_plane = f"of the plane {self.caption} " if self.caption else ""
             raise ValueError(
-                f"the picture {self.caption and f'of the plane {self.caption} '}misses the mesh, "
+                f"the picture {of_plane}misses the mesh, "
                 f"which reaches from {low.tolist()} to {high.tolist()}."
             )
 
     @property
     def signed(self) -> bool:
-        """False if the picture shows the magnitude of a vector."""
+        """Whether the pixels have a sign. The magnitude of a vector has none."""
         return self._component is not None
 
     def label(self, name: str, function: fem.Function) -> str:
-        """What the picture shows of a function."""
+        """The label for what the picture shows of a function, such as "|u|" or "Re u[0]"."""
         if not self.signed:
             return f"|{name}|"
         label = name if self._components == 1 else f"{name}[{self._component}]"
         return f"Re {label}" if np.iscomplexobj(function.x.array) else label
 
     def sample(self, function: fem.Function) -> NDArray[np.float64]:
-        """The pixels row by row, NaN outside the mesh, the same on all ranks. Collective."""
+        """Sample a function at the pixels, with NaN outside the mesh. Collective.
+
+        Returns:
+            The same array on all ranks, of shape (rows, columns), or (columns,) in 1D.
+        """
         values = self._evaluator.values(function.x.array[: self._owned])
         values = values.reshape(-1, self._components)
         shown = values[:, self._component].real if self.signed else np.linalg.norm(values, axis=1)
@@ -92,6 +99,7 @@ class Raster:
 
 
 def _checked_component(component: int | None, count: int) -> int | None:
+    """The index of the component to draw, or None for the magnitude of a vector."""
     if component is None:
         return 0 if count == 1 else None
     if arguments.integer("component", component, minimum=0) >= count:
@@ -100,6 +108,7 @@ def _checked_component(component: int | None, count: int) -> int | None:
 
 
 def _checked_plane(plane: tuple[str, float]) -> tuple[int, float]:
+    """Convert the user's plane, such as ("z", 0.5), to an axis's index and a position."""
     if not isinstance(plane, tuple | list) or len(plane) != 2:
         raise TypeError(f"plane must be an axis and a position, such as ('z', 0.5), not {plane!r}.")
     axis = arguments.one_of("the axis of plane", plane[0], *AXES)
@@ -107,7 +116,7 @@ def _checked_plane(plane: tuple[str, float]) -> tuple[int, float]:
 
 
 def _pixel_counts(sides: NDArray, spacing: float) -> list[int]:
-    """Nearly square pixels, several between two nodes of the space."""
+    """The number of pixels along each side: nearly square ones, several between two nodes."""
     fewest, most = _PIXEL_RANGE[len(sides)]
     total = np.clip(np.prod(_PIXELS_PER_NODE * sides / spacing), fewest, most)
     pixel = (sides.prod() / total) ** (1 / len(sides))
