@@ -16,7 +16,8 @@ def vtx_holds(space: fem.FunctionSpace) -> bool:
 
     For prisms and pyramids, 0.9 knows no degree, 0.10 knows degree 1, and 0.11 also degree 2.
     """
-    topology, nodes = space.mesh.topology, space.dofmap.dof_layout.num_dofs
+    topology = space.mesh.topology
+    nodes = space.dofmap.dof_layout.num_dofs
     try:
         cpp.io.get_vtk_cell_type(topology.cell_type, topology.dim if _vtk_takes_dim() else nodes)
         cpp.io.perm_vtk(topology.cell_type, nodes)

@@ -42,7 +42,7 @@ _POWERS = {"mass": Transfer((0, 0, 1)), "damping": Transfer((0, 1)), "stiffness"
 
 
 class FormTransfer(NamedTuple):
-    """The term form(H(∂t) u, w)."""
+    """A linear term form(H(∂t) u, w): a bilinear form, and its transfer function H."""
 
     form: ufl.Form
     transfer: Transfer

@@ -33,7 +33,8 @@ def require_inside(name: str, form: ufl.Form, entity_maps: Any, symbols: Sequenc
     is restricted to one side of a facet.
     """
     for integral in form.integrals():
-        mesh, kind = mesh_of(integral), integral.integral_type()
+        mesh = mesh_of(integral)
+        kind = integral.integral_type()
         if kind not in COLUMNS:
             continue
         connect_facets(mesh)

@@ -71,6 +71,7 @@ def generic(mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
 
     @cache
     def replaced(node: Any) -> Any:
+        """The node with a new Constant in place of each of its numbers."""
         if isinstance(node, classes.ScalarValue):
             constant = fem.Constant(mesh, np.array(node.value(), SCALAR))
             is_real = IS_COMPLEX and isinstance(node, classes.RealValue)

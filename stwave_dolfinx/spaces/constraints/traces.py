@@ -19,7 +19,7 @@ def closure_dofs(part: fem.FunctionSpace) -> NDArray:
 
 
 def facet_maps(part: fem.FunctionSpace, facets: Facets, pairs: Pairs) -> NDArray:
-    """For each pair, the matrix from the source's `closure_dofs` to those of the image.
+    """The matrix from the source's `closure_dofs` to the image's, for each pair of facets.
 
     A matrix depends only on how the two cells are turned, so few are computed.
 
