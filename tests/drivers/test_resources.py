@@ -242,7 +242,7 @@ def test_our_own_choice_falls_back_to_the_direct_solver(monkeypatch):
     monkeypatch.setattr(
         choice, "choose_solvers", lambda *_: choice.Choice([choice.ITERATIVE, choice.DIRECT])
     )
-    monkeypatch.setattr(IterativeMethod, "systems", mock.Mock(side_effect=IterationFailed))
+    monkeypatch.setattr(IterativeMethod, "ways", mock.Mock(side_effect=IterationFailed))
     solution = stw.solve(problem, TIME)
     assert solution.info.solver == "DirectSolver" and gap(probe(solution), expected) < 1e-13
 

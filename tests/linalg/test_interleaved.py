@@ -13,7 +13,9 @@ from scipy.sparse.linalg import spsolve
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx._core.collective import largest
 from stwave_dolfinx._core.compat_petsc import option_was_read
+from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.iterative import interleaved, method
@@ -37,6 +39,11 @@ def no_fallback(request, made):
     fallbacks = made(KrylovSystems)
     yield
     assert bool(fallbacks) == ("breakdown" in request.node.name)
+
+
+def first_way(operator, shifts, modulus):
+    method = IterativeMethod(operator, Options(), 0)
+    return method.ways(shifts, scaling_of(operator, modulus), True)[0].set_up()
 
 
 def solved(problem, time, **arguments):
@@ -69,12 +76,10 @@ def test_random_matrices_against_scipy(terms, count, spread):
     )
     for matrix in operator.matrices:
         matrix.is_symmetric = True
-    systems = IterativeMethod(operator, Options(), 0).systems(
-        shifts, scaling_of(operator, 0.5), True
-    )
+    systems = first_way(operator, shifts, 0.5)
     sides = [free * (rng.normal(size=(n, 2)) @ [1, shift.imag * 1j]) for shift in shifts]
     found = systems.solve({k: side[own] for k, side in enumerate(sides)}, tolerance=1e-12)
-    assert isinstance(systems.systems, KernelSystems) and systems.iterations > 0
+    assert isinstance(systems, KernelSystems) and systems.iterations > 0
     for k, (shift, side) in enumerate(zip(shifts, sides, strict=True)):
         whole = sum(shift ** min(j, 2) * K for j, K in enumerate(matrices)).astype(complex)
         expected = np.zeros(n, complex)
@@ -257,10 +262,32 @@ def test_a_breakdown_falls_back(name, value, monkeypatch):
     solved(rich(square(6)), stw.TimeSpace.uniform(1.0, 2, 8))
 
 
+@pytest.mark.ranks
+def test_each_breakdown_goes_on_from_the_passes_before_it(single, monkeypatch, caplog):
+    """Single precision fails in its second pass, and double precision in its first."""
+    problem = wave(square(6), bcs=[], v0=lambda x: np.sin(9 * x[0] * x[1]))
+    right_hand_sides, solve = [], KernelSystems.solve
+
+    def failing(self, sides, **options):
+        right_hand_sides.append(largest(WORLD, sides[0]))
+        if len(right_hand_sides) > 1:
+            raise IterationFailed("It broke down.")
+        return solve(self, sides, **options)
+
+    monkeypatch.setattr(KernelSystems, "solve", failing)
+    with caplog.at_level("INFO", "stwave_dolfinx"):
+        solved(problem, stw.TimeSpace([0, 0.1], 4))
+    assert [message for message in caplog.messages if "broke down" in message] == [
+        f"Going on with {way}. It broke down." for way in ("double precision", "GMRES")
+    ]
+    first, second, third = right_hand_sides
+    assert third == second < 1e-2 * first
+
+
 def test_a_deflated_iteration_stops_at_the_rounding():
     operator = discretised(struck(square(8, 3)))[0].pencil
     shifts = [10 * shift for shift in SHIFTS[2:]]
-    systems = IterativeMethod(operator, Options(), 0).systems(shifts, scaling_of(operator, 5), True)
+    systems = first_way(operator, shifts, 5)
     rhs = operator.free * (1 + 0j)
     for k, x in systems.solve(dict.fromkeys(range(3), rhs)).items():
         assert abs(operator.apply(operator.weights(shifts[k]), x) - rhs).max(initial=0) < 1e-9

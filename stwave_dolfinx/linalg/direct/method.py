@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from stwave_dolfinx.linalg.direct.superlu import SuperLUFactoriser
 from stwave_dolfinx.linalg.methods import costs
 from stwave_dolfinx.linalg.methods.failures import out_of_memory
 from stwave_dolfinx.linalg.methods.options import Options
+from stwave_dolfinx.linalg.methods.protocols import Way
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling
 
@@ -40,6 +42,10 @@ class DirectMethod:
     def __init__(self, operator: Operator, options: Options) -> None:
         self.operator, self._options = operator, options
         self._factorisers: dict[int, tuple[Groups, list[Factoriser]]] = {}
+
+    def ways(self, shifts: Sequence[complex], scaling: Scaling, independent: bool) -> list[Way]:
+        """The one way to solve at some shifts, which is to factorise them."""
+        return [Way("factorisations", partial(self.systems, shifts, scaling, independent))]
 
     def systems(
         self, shifts: Sequence[complex], scaling: Scaling, independent: bool
@@ -161,10 +167,6 @@ class FactorisedSystems:
                 for part, solution in zip(parts, groups.scatter(*arrived, sizes), strict=True):
                     if part is not None:
                         part[:] = solution
-
-    def use_more_digits(self) -> bool:
-        """See `ShiftedSystems`."""
-        return False
 
     def close(self) -> None:
         """Release the factorisations. Collective."""

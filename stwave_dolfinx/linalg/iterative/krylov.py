@@ -148,10 +148,6 @@ class KrylovSystems:
             )
         return solution if np.iscomplexobj(rhs) else solution.real
 
-    def use_more_digits(self) -> bool:
-        """See `ShiftedSystems`."""
-        return False
-
     def close(self) -> None:
         """Release PETSc's objects."""
         while self._solvers:

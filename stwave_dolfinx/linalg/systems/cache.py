@@ -3,8 +3,6 @@
 from collections.abc import Callable
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.errors import Singular, logger
-from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads, free_memory
 from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.operator import Operator
@@ -41,8 +39,8 @@ class SystemCache:
             return False
         return operator is self._operator or operator.equals(self._method.operator)
 
-    def get(self, operator: Operator, shifts: ShiftMatrix, info: Info) -> StageSystem:
-        """The system of an operator at some shifts, which is made if none is kept. Collective."""
+    def get(self, operator: Operator, shifts: ShiftMatrix) -> StageSystem:
+        """The system of an operator at some shifts, which may not be set up yet. Collective."""
         if not self.holds(operator) or self._method is None:
             self.close()
             self._method = self._new_method(operator)
@@ -52,15 +50,9 @@ class SystemCache:
                 self.systems.remove(system)
                 break
         else:
-            with timed(info, "factorisation"), fair_threads():
-                self._make_room(self._method, len(shifts.unit))
-                try:
-                    system = StageSystem(self._method, shifts)
-                except Singular:
-                    info.factorisations += 1  # which is how that was found
-                    raise
-            info.factorisations += system.systems.factorisations
-            logger.debug("Set up %d stages at the scale %s.", len(shifts.unit), shifts.scale)
+            self._make_room(self._method, len(shifts.unit))
+            with fair_threads():
+                system = StageSystem(self._method, shifts)
         self.systems.append(system)
         return system
 
@@ -76,7 +68,7 @@ class SystemCache:
     def release(self, system: StageSystem) -> None:
         """Free one system. Collective."""
         self.systems.remove(system)
-        system.systems.close()
+        system.close()
 
     def close(self) -> None:
         """Free all systems. Collective."""

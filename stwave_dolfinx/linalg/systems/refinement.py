@@ -5,7 +5,7 @@ true residual of each field decides when to stop. All residuals are measured wit
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,10 @@ _FEW_SLABS = 8
 _FIRST_DECAY = 0.01
 # The relative residual that the first pass aims at on the first slab.
 _FIRST_AIM = 1e-5
+
+
+class ResidualTooLarge(IterationFailed):
+    """The passes ran to their end without reaching the tolerance. Other iterations would too."""
 
 
 class Series(NamedTuple):
@@ -84,12 +88,14 @@ class Tolerance:
             number of slabs in the run. Otherwise zero.
         precedents: What the run's earlier solves left, which this solve reads and replaces. With
             None, the iteration starts from zero and leaves nothing.
+        unfinished: How far the passes had come when they failed. A new attempt starts there.
     """
 
     tightest: float = 0.0
     loosest: float = 1.0
     automatic_slabs: int = 0
     precedents: dict[Series, Precedent] | None = None
+    unfinished: dict[Series, _Start] = field(default_factory=dict)
 
 
 @dataclass
@@ -103,7 +109,7 @@ class Refinement:
         scaling: The scaling of the K_k, or of their transposes if the series is transposed.
         series: If it is transposed, each K_k is replaced by its transpose. S is not.
         solve_roughly: From a right-hand side and the norm of the residual to aim at, to a solution.
-        use_more_digits: Makes `solve_roughly` more accurate, and tells whether it could.
+        is_single_precision: Whether `solve_roughly` has so few digits that a stall is a failure.
     """
 
     operator: Operator
@@ -112,14 +118,16 @@ class Refinement:
     series: Series
     tolerance: Tolerance
     solve_roughly: Callable[[NDArray, float], NDArray]
-    use_more_digits: Callable[[], bool]
+    is_single_precision: bool
 
     def solve(self, rhs: NDArray, rtol: float) -> NDArray:
         """The solution, given the method's own relative tolerance."""
         tolerance = self.tolerance
         rtol = min(max(rtol, tolerance.tightest), tolerance.loosest)
-        start = self._start(rhs)
-        x = self._refine(rhs, rtol, start)
+        if self.series not in tolerance.unfinished:
+            tolerance.unfinished[self.series] = self._start(rhs)
+        x = self._refine(rhs, rtol, tolerance.unfinished[self.series])
+        start = tolerance.unfinished.pop(self.series)
         if tolerance.precedents is not None:
             aim = start.aim
             if tolerance.automatic_slabs and (total := np.hypot.reduce(self._sizes(rhs))):
@@ -146,6 +154,7 @@ class Refinement:
         if not 0 < total < np.inf:
             return rhs  # the caller finds what is not finite
         x, residual, before = self._better_of_guess_and_zero(start.guess, rhs, total)
+        start.guess = x  # the passes change it in place
         aim = start.aim if self.tolerance.automatic_slabs else 0.0
         target = max(rtol, aim, _MOST_GAIN) * total
         for count in range(_MOST_PASSES):
@@ -173,16 +182,15 @@ class Refinement:
             has_diverged = not missed.max() < total
             # The first pass may gain little, as the basis of the shifts magnifies what it leaves.
             has_stalled = count > 0 and worst > max(_LEAST_GAIN * before, 10 * target)
-            if not ((has_stalled or has_diverged) and self.use_more_digits()) and has_diverged:
-                break
+            if self.is_single_precision and (has_stalled or has_diverged):
+                raise IterationFailed("Single precision has gained too little.")
             if has_diverged:
-                x, residual, before = np.zeros_like(rhs), rhs, total
-                continue
+                break
             # The rounding of a large field would hide the residual of a small one.
             residual *= self.operator.fields[is_missed].any(axis=0)
             before = worst
             target = max(bounds.min() / 2, _MOST_GAIN * worst)
-        raise IterationFailed(
+        raise ResidualTooLarge(
             f"The iteration failed: its true relative residual is {missed.max() / total:.1e}, "
             f"where {rtol:.1e} is needed in each field. In petsc_options, ksp_type must name "
             "a Krylov method: pc_type does not solve the system."

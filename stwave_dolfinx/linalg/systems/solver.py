@@ -7,12 +7,16 @@ from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx.linalg.methods.failures import add_advice
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.systems.cache import SystemCache
-from stwave_dolfinx.linalg.systems.refinement import Tolerance
+from stwave_dolfinx.linalg.systems.refinement import ResidualTooLarge, Tolerance
 from stwave_dolfinx.linalg.systems.shifts import ShiftMatrix
+from stwave_dolfinx.linalg.systems.stage_system import StageSystem
 
 
 class SystemSolver:
     """Solves the systems of any operators and shifts. All methods are collective.
+
+    This is the one place that falls back. After a failure it tries the method's next way for that
+    system, such as double precision or GMRES. When none is left, it takes the next method.
 
     Args:
         caches: The cache of each method, in the order in which the methods are tried.
@@ -50,20 +54,33 @@ class SystemSolver:
         """
         tolerance = tolerance or Tolerance()
         while True:
+            system = None
             try:
-                system = self._cache.get(operator, shifts, self._info)
-                before = system.systems.iterations
+                system = self._cache.get(operator, shifts)
+                shifted = system.set_up(self._info)
+                before = shifted.iterations
                 try:
                     with timed(self._info, "solve"):
                         return system.solve(rhs, transposed, shots, tolerance, overwrite)
                 finally:
-                    self._info.iterations += system.systems.iterations - before
+                    self._info.iterations += shifted.iterations - before
+                    del shifted  # so that the next way has its memory
             except SolverError as error:
-                if not self._later_caches:
+                if not self._fall_back(system, error):
                     if isinstance(error, OutOfMemory | IterationFailed):
                         add_advice(error, operator)
                     raise
-                self._take_next_method(str(error))
+
+    def _fall_back(self, system: StageSystem | None, error: SolverError) -> bool:
+        """Go on with the next way or method after a failure. Returns whether there is one."""
+        if system is not None and len(system.ways) > 1 and not isinstance(error, ResidualTooLarge):
+            system.take_next_way()
+            logger.info("Going on with %s. %s", system.ways[0].name, error)
+        elif self._later_caches:
+            self._take_next_method(str(error))
+        else:
+            return False
+        return True
 
     def _take_next_method(self, reason: str) -> None:
         """Release the systems of the method in use, and leave that method for good."""

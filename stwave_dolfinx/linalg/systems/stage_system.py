@@ -11,8 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.errors import Singular, logger
+from stwave_dolfinx._core.info import Info, timed
+from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.direct.method import FactorisedSystems
-from stwave_dolfinx.linalg.methods.protocols import Method
+from stwave_dolfinx.linalg.methods.protocols import Method, ShiftedSystems
 from stwave_dolfinx.linalg.products.batch import for_shots, of_all_shots
 from stwave_dolfinx.linalg.products.combination import Combiner
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
@@ -30,7 +33,7 @@ class StageSystem:
 
     Attributes:
         shifts: The matrix S.
-        systems: The shifted systems.
+        ways: The way in which the shifted systems are solved, and then those that remain.
     """
 
     def __init__(self, method: Method, shifts: ShiftMatrix) -> None:
@@ -55,12 +58,37 @@ class StageSystem:
         # Side by side, one shift is the last to converge. In turn, each leaves the same residual.
         count = 1 if form.independent else len(form.blocks)
         self._magnification = np.linalg.norm(form.basis, 2) * count**0.5
-        self.systems = method.systems(self._eigenvalues, self._scaling, form.independent)
+        self.ways = method.ways(self._eigenvalues, self._scaling, form.independent)
+        self._systems: ShiftedSystems | None = None
+
+    def set_up(self, info: Info) -> ShiftedSystems:
+        """The shifted systems of the way in use. They are made, and counted, on the first call."""
+        if self._systems is None:
+            with timed(info, "factorisation"), fair_threads():
+                try:
+                    self._systems = self.ways[0].set_up()
+                except Singular:
+                    info.factorisations += 1  # which is how that was found
+                    raise
+            info.factorisations += self._systems.factorisations
+            logger.debug("Set up %s at the shifts %s.", self.ways[0].name, self._eigenvalues)
+        return self._systems
+
+    def take_next_way(self) -> None:
+        """Release the shifted systems, and leave their way for good."""
+        self.close()
+        del self.ways[0]
+
+    def close(self) -> None:
+        """Release the shifted systems."""
+        if self._systems is not None:
+            self._systems.close()
+            self._systems = None
 
     def solve(
         self, rhs: NDArray, transposed: bool, shots: int, tolerance: Tolerance, overwrite: bool
     ) -> NDArray:
-        """The solution, which is zero on the dofs that are not free.
+        """The solution, which is zero on the dofs that are not free. `set_up` must come first.
 
         Args:
             rhs: The array (rows of S, owned dofs × shots). Only its free dofs count.
@@ -71,8 +99,8 @@ class StageSystem:
                 are, so that the solve can be tried again.
         """
         rhs = np.asarray(rhs, np.result_type(rhs, float if self._is_real else complex))
-        if shots > 1 and isinstance(self.systems, FactorisedSystems):
-            return self._solve_batch(self.systems, rhs, transposed, shots, overwrite)
+        if shots > 1 and isinstance(self._systems, FactorisedSystems):
+            return self._solve_batch(self._systems, rhs, transposed, shots, overwrite)
         if shots > 1:
             each = [
                 self.solve(rhs[:, k::shots], transposed, 1, tolerance, False) for k in range(shots)
@@ -109,14 +137,15 @@ class StageSystem:
             series,
             tolerance,
             partial(self._solve_in_basis, transposed=series.is_transposed),
-            self.systems.use_more_digits,
+            self.ways[0].is_single_precision,
         )
         return refinement.solve(rhs, self._rtol)
 
     def _solve_in_basis(self, rhs: NDArray, target: float, transposed: bool) -> NDArray:
         """Make one pass through the shifted systems, aiming at a residual of the norm `target`."""
+        assert self._systems is not None
         solve_shifts = partial(
-            self.systems.solve, transposed=transposed, tolerance=target / self._magnification
+            self._systems.solve, transposed=transposed, tolerance=target / self._magnification
         )
         y = self._form.inverse @ rhs
         self._substitute(y, partial(self._solve_blocks, solve_shifts), transposed, shots=1)
