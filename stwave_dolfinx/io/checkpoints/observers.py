@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
+from stwave_dolfinx.io.checkpoints.incoming import Incoming, Outgoing
 from stwave_dolfinx.results.observers.record import Observer
 
 

@@ -12,8 +12,8 @@ from dolfinx import fem
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import all_finite, on_all_ranks
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.io.checkpoints.incoming import Incoming, Outgoing
 from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, store
-from stwave_dolfinx.io.checkpoints.sections import Incoming, Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
 from stwave_dolfinx.results.observers.record import Observer
 from stwave_dolfinx.results.state import State, with_history
