@@ -65,9 +65,11 @@ def test_the_bytes_are_as_the_manual_says(folder):
     save_state(folder / "state", ramp(0.5, dtype=np.float64))
     data = (folder / "state").read_bytes()
     magic, version, length, checksum = struct.unpack_from("<8sIII", data)
-    assert (magic, version, checksum) == (b"\x89stwave\n", 1, zlib.crc32(data[20 : 20 + length]))
+    assert (magic, version, checksum) == (b"\x89stwave\n", 4, zlib.crc32(data[20 : 20 + length]))
     header = json.loads(data[20 : 20 + length])
-    assert (header["t"], header["cells"], header["dofs"]) == (0.5, 12, 25)
+    (space,) = header["spaces"]
+    assert (header["t"], header["members"], space["cells"], space["dofs"]) == (0.5, [0], 12, 25)
+    assert header["sections"] == [{"space": 0, "scalar": "real", "rows": 2, "cells": 12}]
     records = list(struct.iter_unpack("<8dI", data[20 + length :]))
     assert len(records) == 12
     for a, b, *values, crc in records:
@@ -103,7 +105,7 @@ def test_cut_off_and_damaged_files_are_refused(folder):
         (data + b"\0", "damaged"),
         (data[:-record] + bytes(record), "checksum"),
         (data[:-record] + older[-record:], "checksum"),
-        (data[:8] + struct.pack("<I", 4) + data[12:], "format version 4"),
+        (data[:8] + struct.pack("<I", 5) + data[12:], "format version 5"),
         (b"Some other kind of file", "not a checkpoint"),
     ]
     for content, reason in cases:
@@ -162,6 +164,29 @@ def test_a_kill_in_the_middle_of_a_save_keeps_the_previous_file(folder):
     assert run.returncode == -signal.SIGXFSZ
     assert [draft.stat().st_size for draft in folder.glob("*.part")] == [30_000]
     assert load_state(path, state.u.function_space).t == 0.5
+
+
+def test_only_a_checkpoint_is_replaced(folder):
+    state, path = ramp(0.5), folder / "state"
+    save_state(path, ramp(0.25))
+    data = path.read_bytes()
+    older = (DATA / "version_1.chk").read_bytes()
+    for content in (b"", data[:3], data[:10], data[:-1], data[:30] + bytes(99), older):
+        rewrite(path, content)
+        save_state(path, state)
+        assert load_state(path, state.u.function_space).t == 0.5
+
+    if WORLD.rank == 0:
+        (folder / "link").symlink_to(path)
+        (folder / "results").mkdir()
+    later = data[:8] + struct.pack("<I", 5) + data[12:]
+    for content in (b"print(1)\n", b"\n", b"\x89HDF\r\n\x1a\n" + bytes(99), later):
+        rewrite(path, content)
+        for name in ("state", "link", "results"):
+            with pytest.raises(FileExistsError, match=f"{name} .*Choose another path"):
+                save_state(folder / name, state)
+        assert path.read_bytes() == content
+    assert sorted(file.name for file in folder.rglob("*")) == ["link", "results", "state"]
 
 
 def test_a_link_is_followed(folder):

@@ -1,4 +1,4 @@
-"""Checkpoints of version 2, which hold the history of convolutions and of a layer."""
+"""Checkpoints that hold the history of convolutions and of a layer."""
 
 import json
 import struct
@@ -78,8 +78,11 @@ def test_the_bytes_are_as_the_manual_says(folder):
     data = (folder / "state").read_bytes()
     _, version, length, checksum = struct.unpack_from("<8sIII", data)
     header = json.loads(data[20 : 20 + length])
-    assert version == 2 and header["history"] == [{"denominator": [1, 1], "rate": 2, "cells": 4}]
-    scalar = "<c16" if header["scalar"] == "complex" else "<f8"
+    assert version == 4
+    assert header["history"] == [{"denominator": [1, 1], "rate": 2, "sections": [1]}]
+    section = header["sections"][1]
+    assert (section["rows"], section["cells"]) == (2, 4)
+    scalar = "<c16" if section["scalar"] == "complex" else "<f8"
     layout = np.dtype([("x", "<f8", 2), ("memory", scalar, (2, 2)), ("crc", "<u4")])
     for record in np.frombuffer(data[-4 * layout.itemsize :], layout):
         assert gap(record["memory"], [[1 - np.exp(-1)] * 2, [np.exp(-1)] * 2]) < 1e-12

@@ -10,9 +10,10 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.compat import create_cell_permutations
+from stwave_dolfinx._core.compat import create_cell_permutations, geometry_dofmap
 from stwave_dolfinx.spaces.dofs import cell_dofs, is_real, scalar_subspaces
 
 
@@ -33,6 +34,11 @@ def _transform(part: fem.FunctionSpace, values: NDArray, *, inverse: bool) -> ND
             apply = part.element.Tt_inv_apply if inverse else part.element.Tt_apply
             apply(flat, part.mesh.topology.get_cell_permutation_info(), 1)
     return flat.reshape(values.shape)
+
+
+def cell_nodes(mesh: Mesh) -> NDArray[np.float64]:
+    """The coordinates `(cells, nodes, gdim)` of each cell's nodes, with its vertices first."""
+    return mesh.geometry.x[geometry_dofmap(mesh), : mesh.geometry.dim].astype(np.float64)
 
 
 def cell_values(function: fem.Function) -> NDArray:

@@ -1,17 +1,21 @@
-"""What observers have recorded, as sections of a checkpoint. All is collective."""
+"""What observers have recorded, as sections of a checkpoint."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stwave_dolfinx._core.rounding import rounding_of
-from stwave_dolfinx.io.checkpoints.incoming import Incoming, Outgoing
-from stwave_dolfinx.results.observers.record import Observer
+from stwave_dolfinx.io.checkpoints.incoming import Incoming
+from stwave_dolfinx.io.checkpoints.outgoing import Outgoing
+from stwave_dolfinx.results.observers.record import Observer, Record
+
+# The user may hold this array of an observer, so it is filled in place. Others are replaced.
+_TRACES = "traces"
 
 
 def checked_observers(given: Any) -> list[Observer]:
-    """One or several of them, as a list."""
+    """Return the user's argument `observers`, which is one observer or several, as a list."""
     items = list(given) if isinstance(given, list | tuple) else [given]
     for item in items:
         if not isinstance(item, Observer):
@@ -23,70 +27,103 @@ def checked_observers(given: Any) -> list[Observer]:
 
 
 def store(file: Outgoing, observer: Observer) -> dict[str, Any]:
-    """Add its sections, and return its entry of the header."""
+    """Add an observer's sections to the file, and return its entry of the header. Collective."""
     record = observer.contents
     record.settle()
     entry: dict[str, Any] = {"kind": _kind(observer)}
     entry["settings"] = {
-        k: x if isinstance(x, str) else file.array(x) for k, x in record.settings.items()
+        name: value if isinstance(value, str) else file.add_array(value)
+        for name, value in record.settings.items()
     }
-    entry["arrays"] = {name: file.array(values) for name, values in record.arrays.items()}
+    entry["arrays"] = {name: file.add_array(values) for name, values in record.arrays.items()}
     if record.space is not None and record.rows is not None:
-        entry["rows"] = file.field(record.space, np.ones(record.rows.shape[1], bool), record.rows)
+        entry["rows"] = file.add_fields(record.space, record.rows)
     return entry
 
 
-def restore(file: Incoming, path: Path, observers: list[Observer]) -> None:
-    """Raise, and change none of them, unless all fit the file."""
+def restore(file: Incoming, observers: list[Observer]) -> None:
+    """Give the observers what they had recorded. None changes unless all fit. Collective."""
+    if not observers:
+        return
     entries = file.header["observers"]
-    saved, wanted = [entry["kind"] for entry in entries], [_kind(item) for item in observers]
-    if observers and saved != wanted:
-        raise ValueError(
-            f"{path} holds the observers [{', '.join(saved)}], not [{', '.join(wanted)}]. Give "
-            "those that save_state had, in the same order."
-        )
-    contents = []
-    for index, (record, entry) in enumerate(
-        zip((item.contents for item in observers), entries, strict=False)
-    ):
-        arrays = {name: file.array(section) for name, section in entry["arrays"].items()}
-        misfits = [
-            name
-            for name, value in record.settings.items()
-            if not _fits(file, entry["settings"][name], value)
-        ]
-        if (traces := record.arrays.get("traces")) is not None and (
-            traces.shape != arrays["traces"].shape
-            or not np.can_cast(arrays["traces"].dtype, traces.dtype)
-        ):
-            misfits.append("shape or type of the traces")
-        if misfits:
-            raise ValueError(
-                f"observers[{index}] does not fit the {saved[index]} of {path}: they "
-                f"differ in their {misfits[0]}."
-            )
-        field = (
-            None if record.space is None else file.field(entry["rows"], record.space, whole=True)
-        )
-        contents.append((record, arrays, field))
-    for record, arrays, field in contents:
+    _require_fit(file, observers, entries)
+    pairs = [(observer.contents, entry) for observer, entry in zip(observers, entries, strict=True)]
+
+    in_place: dict[int, NDArray] = {}
+    replaced: list[tuple[Record, str, int]] = []
+    wanted_fields, field_rows = [], []
+    for record, entry in pairs:
         record.settle()
-        if "traces" in arrays:  # the user may hold this array
-            record.arrays["traces"][...] = arrays.pop("traces")
-        record.arrays.update(arrays)
-        if field and record.rows is not None:
-            record.rows[...] = field[1] if np.iscomplexobj(record.rows) else field[1].real
+        for name, number in entry["arrays"].items():
+            if name == _TRACES:
+                in_place[number] = record.arrays[name]
+            else:
+                replaced.append((record, name, number))
+        if record.space is not None and record.rows is not None:
+            wanted_fields.append((entry["rows"], record.space))
+            field_rows.append(record.rows)
+    arrays = file.arrays([number for _, _, number in replaced])
+    fields = file.fields(wanted_fields)
+
+    file.fill_arrays(in_place)  # the last step that can fail
+    for record, name, number in replaced:
+        record.arrays[name] = arrays[number]
+    for rows, saved in zip(field_rows, fields, strict=True):
+        rows[...] = saved if np.iscomplexobj(rows) else saved.real
+
+
+def _require_fit(file: Incoming, observers: list[Observer], entries: list[dict[str, Any]]) -> None:
+    """Raise unless the observers were made like those of the header's entries. Collective."""
+    saved = [entry["kind"] for entry in entries]
+    wanted = [_kind(observer) for observer in observers]
+    if saved != wanted:
+        raise ValueError(
+            f"{file.path} holds the observers [{', '.join(saved)}], not [{', '.join(wanted)}]. "
+            "Give those that save_state had, in the same order."
+        )
+    settings = [value for entry in entries for value in entry["settings"].values()]
+    arrays = file.arrays([value for value in settings if not isinstance(value, str)])
+    for index, (observer, entry) in enumerate(zip(observers, entries, strict=True)):
+        difference = _difference(observer.contents, entry, file.header["sections"], arrays)
+        if difference is not None:
+            raise ValueError(
+                f"observers[{index}] does not fit the {saved[index]} of {file.path}: they "
+                f"differ in their {difference}."
+            )
+
+
+def _difference(
+    record: Record, entry: dict[str, Any], sections: list[Any], arrays: dict[int, NDArray]
+) -> str | None:
+    """Name the first thing in which an observer differs from a saved one, if there is any.
+
+    Args:
+        sections: The sections of the header.
+        arrays: The saved settings that are arrays, by the numbers of their sections.
+    """
+    for name, value in record.settings.items():
+        saved = entry["settings"].get(name)
+        if not _is_same_setting(arrays.get(saved, saved), value):
+            return name
+    if _TRACES in record.arrays:
+        traces, section = record.arrays[_TRACES], sections[entry["arrays"][_TRACES]]
+        same_shape = traces.shape == tuple(section["shape"])
+        if not (same_shape and np.can_cast(section["dtype"], traces.dtype)):
+            return "shape or type of the traces"
+    if record.rows is not None and len(record.rows) != entry["rows"]["count"]:
+        return "number of fields"
+    return None
+
+
+def _is_same_setting(saved: str | NDArray | None, value: str | NDArray) -> bool:
+    """Whether two words are equal, or two arrays are equal up to rounding."""
+    if not (isinstance(saved, np.ndarray) and isinstance(value, np.ndarray)):
+        return isinstance(saved, str) and isinstance(value, str) and saved == value
+    if saved.shape != value.shape or not np.issubdtype(value.dtype, np.inexact):
+        return np.array_equal(saved, value)
+    return bool((abs(saved - value) <= rounding_of(float(abs(value).max(initial=0)))).all())
 
 
 def _kind(observer: Observer) -> str:
-    """The name of our class, also for a subclass of the user's."""
+    """The name of the observer's class in this package, also for a subclass of the user's."""
     return next(kind.__name__ for kind in type(observer).__mro__ if Observer in kind.__bases__)
-
-
-def _fits(file: Incoming, saved: str | int, value: Any) -> bool:
-    if isinstance(saved, str):
-        return saved == value
-    old = file.array(saved)
-    return old.shape == value.shape and bool(
-        (abs(old - value) <= rounding_of(abs(value).max(initial=0))).all()
-    )

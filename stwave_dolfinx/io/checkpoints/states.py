@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,8 +13,9 @@ from dolfinx import fem
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import all_finite, on_all_ranks
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.io.checkpoints.incoming import Incoming, Outgoing
+from stwave_dolfinx.io.checkpoints.incoming import Incoming
 from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, store
+from stwave_dolfinx.io.checkpoints.outgoing import Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
 from stwave_dolfinx.results.observers.record import Observer
 from stwave_dolfinx.results.state import State, with_history
@@ -28,9 +30,10 @@ def save_state(
 ) -> None:
     """Write `state` to one file, with what the `observers` have recorded. Collective.
 
-    A file that is already at `path` stays whole until the new one is complete and on disk.
+    A checkpoint that is already at `path` stays whole until the new one is complete and on disk.
 
     Raises:
+        FileExistsError: `path` holds something other than a checkpoint, or one of a later release.
         OSError: The file cannot be written, as on a full disk.
         ValueError: The state is not finite.
 
@@ -39,8 +42,9 @@ def save_state(
         ...     stw.save_state("wave.chk", slab.state)
     """
     space = space_of(arguments.instance("state", state, State).u)
-    comm, us, vs = spaces_of(space)[0].mesh.comm, each(state.u), each(state.v)
-    path, file = _broadcast_path(comm, path), Outgoing(comm)
+    comm = spaces_of(space)[0].mesh.comm
+    us, vs = each(state.u), each(state.v)
+    path = _broadcast_path(comm, path)
     with on_all_ranks(comm):
         observers = checked_observers(observers)
     for member in spaces_of(space):
@@ -49,18 +53,15 @@ def save_state(
     if not all_finite(comm, *owned):
         raise ValueError(f"The state at t = {state.t:g} is not finite, so {path} was not saved.")
 
-    members, terms = [file.functions([u, v]) for u, v in zip(us, vs, strict=True)], []
-    if (history := state.history) is not None:
-        layout = Layout(space)
-        for term in history.leading_to(layout.gathered(u.x.array for u in us)):
-            masks = [term.touched[own] for own in layout.owned]
-            rows = np.split(term.values, np.cumsum([mask.sum() for mask in masks])[:-1], axis=1)
-            sections = list(map(file.field, layout.spaces, masks, rows))
-            terms.append(
-                {"denominator": term.denominator.tolist(), "rate": term.rate, "sections": sections}
-            )
-    contents = {"t": state.t, "blocked": is_blocked(space), "members": members, "history": terms}
-    file.write(path, contents | {"observers": [store(file, item) for item in observers]})
+    file = Outgoing(comm)
+    contents = {
+        "t": state.t,
+        "blocked": is_blocked(space),
+        "members": [file.add_functions([u, v]) for u, v in zip(us, vs, strict=True)],
+        "history": _store_history(file, state),
+        "observers": [store(file, observer) for observer in observers],
+    }
+    file.write(path, contents)
 
 
 def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Observer] = ()) -> State:
@@ -87,11 +88,12 @@ def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Obser
     """
     spaces = spaces_of(V if is_blocked(V) else arguments.instance("V", V, fem.FunctionSpace))
     for member in spaces:
-        describe(member)
+        describe(member)  # raises for what a file cannot hold
     comm = spaces[0].mesh.comm
     with on_all_ranks(comm):
         observers = checked_observers(observers)
-    file = Incoming(path := _broadcast_path(comm, path), comm)
+    path = _broadcast_path(comm, path)
+    file = Incoming(path, comm)
     header = file.header
     if (header["blocked"], len(header["members"])) != (is_blocked(V), len(spaces)):
         kind = f"a MixedFunctionSpace of {len(header['members'])} members"
@@ -99,21 +101,47 @@ def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Obser
             f"{path} is from another space: {kind if header['blocked'] else 'a single one'}."
         )
 
-    pairs = [[_new_function(member, name) for name in "uv"] for member in spaces]
-    for section, pair in zip(header["members"], pairs, strict=True):
-        file.fill(section, pair)
+    us = [_new_function(member, "u") for member in spaces]
+    vs = [_new_function(member, "v") for member in spaces]
+    for number, u, v in zip(header["members"], us, vs, strict=True):
+        file.fill_functions(number, [u, v])
+    state = State(header["t"], packed(V, us), packed(V, vs))
+    history = _load_history(file, state)
+    restore(file, observers)
+    return with_history(state, history)
+
+
+def _store_history(file: Outgoing, state: State) -> list[dict[str, Any]]:
+    """Add a state's history to the file, and return the header's entry of each term. Collective."""
+    if state.history is None:
+        return []
+    layout = Layout(space_of(state.u))
+    entries = []
+    for term in state.history.leading_to(layout.gathered(u.x.array for u in each(state.u))):
+        masks = [term.touched[owned] for owned in layout.owned]
+        rows = np.split(term.values, np.cumsum([mask.sum() for mask in masks])[:-1], axis=1)
+        sections = list(map(file.add_partial_fields, layout.spaces, masks, rows))
+        entries.append(
+            {"denominator": term.denominator.tolist(), "rate": term.rate, "sections": sections}
+        )
+    return entries
+
+
+def _load_history(file: Incoming, state: State) -> StoredHistory | None:
+    """Read the history that leads to the loaded state, if the file has one. Collective."""
+    if not file.header["history"]:
+        return None
+    layout = Layout(space_of(state.u))
     terms = []
-    for entry in header["history"]:
-        masks, rows = zip(*map(file.field, entry["sections"], spaces), strict=True)
+    for entry in file.header["history"]:
+        masks, rows = zip(*map(file.partial_fields, entry["sections"], layout.spaces), strict=True)
         denominator = np.array(entry["denominator"])
         terms.append(StoredTerm(denominator, entry["rate"], np.hstack(masks), np.hstack(rows)))
-    restore(file, path, observers)
-    us, vs = zip(*pairs, strict=True)
-    history = StoredHistory(terms, Layout(V).gathered(u.x.array for u in us)) if terms else None
-    return with_history(State(header["t"], packed(V, us), packed(V, vs)), history)
+    return StoredHistory(terms, layout.gathered(u.x.array for u in each(state.u)))
 
 
 def _new_function(space: fem.FunctionSpace, name: str) -> fem.Function:
+    """Make a Function in the precision of the mesh, which is complex in a complex build."""
     real = space.mesh.geometry.x.dtype
     return fem.Function(
         space, name=name, dtype=np.result_type(real, np.complex64) if IS_COMPLEX else real
@@ -121,6 +149,7 @@ def _new_function(space: fem.FunctionSpace, name: str) -> fem.Function:
 
 
 def _broadcast_path(comm: MPI.Comm, path: str | os.PathLike[str]) -> Path:
+    """Give all ranks the path that rank 0 has. Collective."""
     with on_all_ranks(comm):
         path = Path(path)
     return comm.bcast(path)
