@@ -30,7 +30,7 @@ def rotation(x):
     return np.array([1 - x[1], 2 + x[0]])
 
 
-def drift(V, *fields, scale=1.0):
+def drift(V, *fields, scale=1.0, state=None):
     u0, v0 = fem.Function(V), fem.Function(V)
     for i, field in enumerate(fields):
         (u0.sub(i) if len(fields) > 1 else u0).interpolate(field)
@@ -40,7 +40,7 @@ def drift(V, *fields, scale=1.0):
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     zero = fem.Constant(V.mesh, default_scalar_type(0))
     problem = stw.WaveProblem(mass, zero * mass, u0=u0, v0=v0)
-    return list(stw.solve(problem, stw.TimeSpace.uniform(1.0, 4, 1)))
+    return list(stw.solve(problem, stw.TimeSpace.uniform(1.0, 4, 1), state=state))
 
 
 def square(element=("Lagrange", 1), cells=3, comm=COMM):
@@ -52,6 +52,14 @@ def write(path, slabs, times, **options):
         for slab in slabs:
             writer.write(slab)
     slabs[0].function_space.mesh.comm.barrier()
+
+
+def on_first_rank(action):
+    """Change some files, while no other rank looks at them."""
+    COMM.barrier()
+    if COMM.rank == 0:
+        action()
+    COMM.barrier()
 
 
 def check_point_numbers(fields):

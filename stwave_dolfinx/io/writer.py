@@ -11,9 +11,8 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import any_rank, on_all_ranks, reduce
-from stwave_dolfinx._core.errors import logger, warn
-from stwave_dolfinx.io.formats import frame_index
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks
+from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.formats.fields import split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
@@ -24,6 +23,7 @@ from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spaces.blocks import single_space
 from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.expressions import applied, element_for
+from stwave_dolfinx.temporal.instants import overshoot
 
 _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}
 
@@ -31,7 +31,8 @@ _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": 
 class Writer:
     """Writes a frame at each of `times`, as the slabs are computed. A context manager; collective.
 
-    The frames written before a crash or a kill remain readable.
+    The frames written before a crash or a kill remain readable. A file that no Writer made is
+    never replaced.
 
     Args:
         path: A `.bp` file (VTX), which keeps the degree of `V`, or an `.xdmf` file, which holds
@@ -40,13 +41,16 @@ class Writer:
         times: The times of the frames. Those that no slab covers are left out.
         name: The field's name. The members of a mixed space become `name_0`, `name_1`, ...
         quantity: "value", "velocity" or "acceleration".
-        mode: "w" replaces the file. "a" keeps its frames, and repeats one only if its values have
-            changed; `wave.bp` then goes on in `wave.part2.bp`, `wave.part3.bp`, ...
+        mode: "a" keeps the frames on disk, and repeats one only if its values have changed;
+            `wave.bp` then goes on in `wave.part2.bp`, `wave.part3.bp`, ... "w" does the same for a
+            run that starts from a state after some of those frames. For any other run, it replaces
+            them once the first new frame is written.
         expression: A function from the quantity, as a UFL operand, to the UFL expression that is
             written in its place, such as a stress. It may be nonlinear.
 
     Raises:
         TypeError, ValueError: An argument is bad, or the format cannot hold the mesh.
+        FileExistsError: A file that is no part of a Writer's series is in the way.
         OSError: The file cannot be written.
 
     Example:
@@ -87,9 +91,10 @@ class Writer:
         parts = split(name, value, element)
         self._series = _FORMATS[self._path.suffix](self._path.absolute(), self._source, parts)
         self._closed = False
-        with on_all_ranks(comm):
-            if comm.rank == 0:
-                self._on_disk = frame_index.read(self._series.prepare(append=self._append))
+        self._has_begun = False
+        self._series.check_place()
+        if self._append:
+            self._series.require_readable()
 
     def write(self, slab: Slab) -> None:
         """Write the frames that fall in the slab. Slabs come in order of time. Collective.
@@ -100,12 +105,16 @@ class Writer:
         if self._closed:
             raise ValueError(f"the Writer of {self._path} is closed.")
         _, run, _ = opened(slab, self._source.function_space, "Writer")
+        if not self._has_begun:
+            if self._goes_on_with_series(slab):
+                self._series.go_on()
+            self._has_begun = True
         for t in self._schedule.take(slab, self._quantity, self._source):
             with run.coefficients.restored():
                 self._written.update(run.problem.statement, t)
                 for field in self._series.fields:
                     field.update()
-            self._write_frame(t)
+            self._series.write(t)
 
     def close(self) -> None:
         """Finish the file. Collective."""
@@ -114,9 +123,10 @@ class Writer:
         self._closed = True
         self._series.close(after_error=False)
         times, reached = self._schedule.times, self._schedule.reached
-        if len(self._schedule.pending) == len(times) and reached > -math.inf and not self._append:
+        has_no_frame = len(self._schedule.pending) == len(times)
+        if has_no_frame and reached > -math.inf and not self._series.goes_on:
             warn(
-                f"{self._path} has no frames: none of the times, from {times[0]:g} to "
+                f"{self._path} has no frames of this run: none of the times, from {times[0]:g} to "
                 f"{times[-1]:g}, fell in the slabs, which ended at {reached:g}."
             )
 
@@ -141,13 +151,15 @@ class Writer:
         done = total - len(self._schedule.pending)
         return f"Writer({str(self._path)!r}, {self._quantity}, {done} of {total} frames)"
 
-    def _write_frame(self, t: float) -> None:
-        comm = self._source.function_space.mesh.comm
-        checksums = reduce(comm, sum(field.checksums() for field in self._series.fields))
-        if comm.bcast(comm.rank == 0 and frame_index.contains(self._on_disk, t, checksums)):
-            logger.debug("%s already holds the frame at t = %g", self._path, t)
-            return
-        self._series.write(t)
-        with on_all_ranks(comm):
-            if comm.rank == 0:
-                frame_index.add(self._series.index_path, t, checksums)
+    def _goes_on_with_series(self, first: Slab) -> bool:
+        """Decide from the first slab whether its run keeps the frames on disk. Collective.
+
+        Otherwise its first frame replaces them. So a run without any frame keeps them too.
+        """
+        if self._append:
+            return True
+        run = first.run
+        if not run.is_resumed:
+            return False
+        start = run.start.point.t
+        return bool((self._series.frame_times() < start - overshoot(start, run.end)).any())

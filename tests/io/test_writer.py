@@ -234,7 +234,7 @@ def test_an_exception_on_one_rank_does_not_hang(folder, mpiexec):
         ({"name": 3}, TypeError, "name"),
         ({"path": "wave.bp", "name": "geometry"}, ValueError, "taken"),
         ({"V": None}, TypeError, "V must be"),
-        ({"mode": "a"}, ValueError, "cannot append"),
+        ({"mode": "a"}, FileExistsError, "no part of a Writer"),
     ],
 )
 def test_bad_arguments_destroy_nothing(folder, slabs, change, error, message):

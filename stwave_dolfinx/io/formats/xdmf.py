@@ -4,7 +4,7 @@ A kill can corrupt an HDF5 file that is open, and DOLFINx rewrites its XML in pl
 gets an HDF5 file of its own, and our XML file lists the frame once that file is closed.
 """
 
-import re
+import json
 import xml.etree.ElementTree as ET
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -19,14 +19,16 @@ from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat import coordinate_element, geometry_dofmap
 from stwave_dolfinx.io.formats import frame_index, write_errors
 from stwave_dolfinx.io.formats.fields import Field, Part
-from stwave_dolfinx.io.formats.xdmf_index import XDMFIndex
+from stwave_dolfinx.io.formats.frame_index import FrameIndex
+from stwave_dolfinx.io.formats.series import RECORD, Series, require_writable
+from stwave_dolfinx.io.formats.xdmf_folder import XDMFFolder
+from stwave_dolfinx.io.formats.xdmf_index import XDMFIndex, is_series, read_frames
 from stwave_dolfinx.io.shared_folder import shared_folder
 
-_OUR_FILES = re.compile(r"(\d{6,})\.(h5|xdmf)")
 _HEADERS = 8192  # bytes: a bound on HDF5's groups for one field
 
 
-class XDMFSeries:
+class XDMFSeries(Series):
     """Frames listed in `wave.xdmf` and stored in `wave.frames/`, on the nodes of the mesh."""
 
     def __init__(self, path: Path, source: fem.Function, parts: list[Part]) -> None:
@@ -37,42 +39,39 @@ class XDMFSeries:
         if geometry.degree > 2:
             raise ValueError(f"XDMF holds no mesh of degree {geometry.degree}. Write .bp instead.")
         variant = basix.LagrangeVariant(geometry.variant)
-        self.fields = [
+        fields = [
             Field(part, source, geometry.degree, variant, continuous=True)
             if part.degree > 0
             else Field(part, source, 0, variant, continuous=False)
             for part in parts
         ]
+        super().__init__(path, self._mesh.comm, fields)
         # DOLFINx puts names into XPath queries and HDF5 paths, so the user's go in our XML only.
         self._names = {}
         for number, (field, part) in enumerate(zip(self.fields, parts, strict=True)):
             key = field.function.name = f"field{number}"
             self._names[key] = part.name
             self._names |= {f"{side}_{key}": f"{part.name}_{side}" for side in ("real", "imag")}
-        self._folder, self._path = path.with_suffix(".frames"), path
-        self.index_path = self._folder / frame_index.NAME
+        self._folder = XDMFFolder(path)
+        self._first_number = 0  # of the data files of this run
+        self._next_number = 0
+        # Only rank 0 has the XML elements: those of the mesh, and those of the latest fields.
         self._grid: list[ET.Element] | None = None
-        self._number = 0
+        self._attributes: list[ET.Element] = []
+        self._xml: XDMFIndex | None = None
 
-    def prepare(self, *, append: bool) -> list[Path]:
-        """Keep or remove earlier frames, and return their frame indices. Call on one rank."""
-        self._folder.mkdir(parents=True, exist_ok=True)
-        old = [
-            match for file in self._folder.iterdir() if (match := _OUR_FILES.fullmatch(file.name))
-        ]
-        if append:
-            self._number = max((int(match[1]) + 1 for match in old), default=0)
-        self._xml = XDMFIndex(self._path, self._folder / "index.draft", append=append)
-        if not self._xml.frames:
-            self.index_path.unlink(missing_ok=True)
-        if not append:
-            for match in old:
-                (self._folder / match[0]).unlink()
-        return [self.index_path]
+    def close(self, *, after_error: bool) -> None:
+        """Finish the XML file. Collective, unless after an error. No file is open by now."""
+        if not after_error:
+            with on_all_ranks(self._comm):
+                if self._xml is not None:
+                    self._xml.close()
 
-    def write(self, t: float) -> None:
+    def _write_fields(self, t: float) -> None:
         """Write the fields, and the mesh once per run, as its order depends on the ranks."""
         if self._grid is None:
+            self._on_first_rank(self._folder.claim)
+            self._first_number = self._next_number = self._on_first_rank(self._folder.next_number)
             size = 8 * (self._mesh.geometry.x.size + geometry_dofmap(self._mesh).size)
             writes = [partial(XDMFFile.write_mesh, mesh=self._mesh)]
             self._grid = self._store(writes, size, "Topology", "Geometry")
@@ -80,34 +79,26 @@ class XDMFSeries:
             partial(XDMFFile.write_function, u=field.function, t=t, mesh_xpath="/Xdmf")
             for field in self.fields
         ]
-        attributes = self._store(writes, sum(f.nbytes + _HEADERS for f in self.fields), "Attribute")
-        with on_all_ranks(self._mesh.comm):
-            if self._mesh.comm.rank == 0:
-                for attribute in attributes:
-                    attribute.set("Name", self._names[attribute.attrib["Name"]])
-                frame = ET.Element("Grid", Name="frame", GridType="Uniform")
-                frame.extend([ET.Element("Time", Value=repr(t)), *self._grid, *attributes])
-                self._xml.add(t, frame)
-
-    def close(self, *, after_error: bool) -> None:
-        """Finish the XML file. Collective, unless after an error. No file is open by now."""
-        if not after_error:
-            with on_all_ranks(self._mesh.comm):
-                if self._mesh.comm.rank == 0:
-                    self._xml.close()
+        size = sum(field.nbytes + _HEADERS for field in self.fields)
+        self._attributes = self._store(writes, size, "Attribute")
 
     def _store(self, writes: Sequence[Callable], size: int, *tags: str) -> list[ET.Element]:
-        """Fill a new HDF5 file; return on rank 0 the XML elements that describe it. Collective."""
-        comm = self._mesh.comm
-        path = self._folder / f"{comm.bcast(self._number):06d}.xdmf"
-        self._number += 1
-        write_errors.require_space(comm, self._folder, size)
+        """Fill a new HDF5 file; return on rank 0 the XML elements that describe it. Collective.
+
+        Args:
+            writes: Functions that each write something to an open `XDMFFile`.
+            size: A bound on the bytes that this rank writes.
+            tags: The kinds of XML elements to return.
+        """
+        comm, folder = self._comm, self._folder.path
+        path = folder / f"{self._next_number:06d}.xdmf"
+        self._next_number += 1
+        write_errors.require_space(comm, folder, size)
         with ExitStack() as stack:
-            if ":" in str(folder := self._folder):  # which MPI-IO may misread
-                folder = stack.enter_context(shared_folder(comm, folder)) / "frames"
-                with on_all_ranks(comm):
-                    if comm.rank == 0:
-                        folder.symlink_to(self._folder)
+            if ":" in str(folder):  # which MPI-IO may misread
+                link = stack.enter_context(shared_folder(comm, folder)) / "frames"
+                self._on_first_rank(partial(link.symlink_to, folder))
+                folder = link
             with write_errors.library_call(comm, self._path):
                 file = XDMFFile(comm, folder / path.name, "w")
                 write_errors.hold(file)
@@ -115,15 +106,75 @@ class XDMFSeries:
                 with write_errors.library_call(comm, self._path):
                     write(file)
         write_errors.release(file)
-        elements = []
         with on_all_ranks(comm):
-            if comm.rank == 0:
-                try:
-                    root = ET.parse(path).getroot()
-                except ET.ParseError:  # DOLFINx does not check that it was written
-                    raise OSError(f"{path} is cut off. Is the disk full?") from None
-                path.unlink()
-                for item in root.iter("DataItem"):
-                    item.text = f"{self._folder.name}/{item.text}"
-                elements = [element for tag in tags for element in root.iter(tag)]
+            elements = _take_elements(path, tags) if comm.rank == 0 else []
         return elements
+
+    def _frame_element(self, t: float) -> ET.Element:
+        """The XML element of the frame whose fields were just written. On rank 0."""
+        assert self._grid is not None
+        for attribute in self._attributes:
+            attribute.set("Name", self._names[attribute.attrib["Name"]])
+        frame = ET.Element("Grid", Name="frame", GridType="Uniform")
+        frame.extend([ET.Element("Time", Value=repr(t)), *self._grid, *self._attributes])
+        return frame
+
+    def _check_place(self) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        self._folder.require_ours()
+        require_writable(self._path.parent, self._folder.path)
+
+    def _listed_times(self) -> list[float]:
+        return list(read_frames(self._path))
+
+    def _read_index(self) -> FrameIndex:
+        listed = set(self._listed_times())
+        index = frame_index.read([self._folder.current(frame_index.NAME)] if listed else [])
+        index.keep(listed)
+        return index
+
+    def _record_path(self) -> Path | None:
+        is_abandoned = self._xml is None and not is_series(self._path)
+        return None if is_abandoned else self._folder.current(RECORD)
+
+    def _take_over(self) -> None:
+        folder = self._folder.claim()
+        self._xml = XDMFIndex(self._path, self._folder.xml_draft, append=True)
+        if not self._xml.frames:  # the XML file was deleted, so these describe nothing
+            (folder / frame_index.NAME).write_bytes(b"")
+            (folder / RECORD).unlink(missing_ok=True)
+
+    def _own_folder(self) -> Path:
+        return self._folder.claim()
+
+    def _list_frame(self, t: float, lines: str) -> None:
+        assert self._xml is not None
+        self._xml.add(t, self._frame_element(t), self._superseded_after)
+        frame_index.append(self._folder.current(frame_index.NAME), lines)
+
+    def _replace_series(self, t: float, lines: str) -> None:
+        self._folder.settle()
+        xml = XDMFIndex(self._folder.new_xml, self._folder.xml_draft, append=False)
+        xml.add(t, self._frame_element(t))
+        self._folder.switch(lines, json.dumps(self._new_record))
+        xml.path = self._path
+        self._xml = xml
+
+    def _remove_replaced(self) -> None:
+        self._folder.settle()
+        self._folder.remove_below(self._first_number)
+
+
+def _take_elements(path: Path, tags: Sequence[str]) -> list[ET.Element]:
+    """Delete an XML file of DOLFINx's, and return its elements with these tags.
+
+    Their paths to the HDF5 file then start from the folder above it, where our XML file is.
+    """
+    try:
+        root = ET.parse(path).getroot()
+    except ET.ParseError:  # DOLFINx does not check that it was written
+        raise OSError(f"{path} is cut off. Is the disk full?") from None
+    path.unlink()
+    for item in root.iter("DataItem"):
+        item.text = f"{path.parent.name}/{item.text}"
+    return [element for tag in tags for element in root.iter(tag)]

@@ -16,6 +16,7 @@ import xml.etree.ElementTree as ET
 from pathlib import Path
 from typing import NamedTuple
 
+from stwave_dolfinx.io.formats.frame_index import is_after
 from stwave_dolfinx.temporal.instants import resolution
 
 _HEAD = b"""<?xml version="1.0" encoding="utf-8"?>
@@ -30,67 +31,98 @@ _PADDING = 32  # bytes, for times and file numbers with more digits
 
 
 class _Slot(NamedTuple):
+    """The place of one frame in the file, in bytes."""
+
     offset: int  # of the byte that shows or hides it
     width: int
 
 
 class XDMFIndex:
-    """The frames of `path`, by time. For one rank."""
+    """Lists frames in the XML file at `path`. For one rank.
+
+    Args:
+        temporary: Where a rewrite of the whole file is prepared.
+        append: Whether to keep the frames of an existing file. Otherwise the first `add`
+            replaces it.
+
+    Attributes:
+        frames: The XML of each listed frame, by its time.
+    """
 
     def __init__(self, path: Path, temporary: Path, *, append: bool) -> None:
-        self._path, self._temporary = path, temporary
-        self.frames = _read(path) if append and path.exists() else {}
-        self._in_order, self._latest = True, max(self.frames, default=-math.inf)
+        self.path = path
+        self.frames = read_frames(path) if append else {}
+        self._temporary = temporary
+        self._in_order = True
+        self._latest = max(self.frames, default=-math.inf)
+        self._used: dict[float, _Slot] = {}
+        self._free: list[_Slot] = []  # the slots after the last frame, with the first at the end
+        if not self.frames:
+            return
         # Keep a file that needs no change, or a run that resumes often would write it often.
-        text = path.read_bytes() if self.frames else b""
+        text = path.read_bytes()
         visible = [m[1][1:].strip() for m in _SLOT.finditer(text) if m[1].startswith(_VISIBLE)]
-        if visible and visible == [xml for _, xml in sorted(self.frames.items())]:
+        if visible == [xml for _, xml in sorted(self.frames.items())]:
             self._find_slots(text)
         else:
-            self._rewrite()
+            self._rewrite(self.frames)
 
-    def add(self, t: float, frame: ET.Element) -> None:
-        """List a frame, in place of any other at that time."""
+    def add(self, t: float, frame: ET.Element, superseded_after: float = math.inf) -> None:
+        """List a frame, in place of any other at that time and of all after `superseded_after`."""
         xml, margin = _text(frame), resolution(t, t)
         is_last = t - margin > self._latest
         replaced = [] if is_last else [s for s in self.frames if abs(s - t) <= margin]
+        if is_after(self._latest, superseded_after):
+            kept = {
+                s: old
+                for s, old in self.frames.items()
+                if s not in replaced and not is_after(s, superseded_after)
+            }
+            self._rewrite(kept | {t: xml})
+            return
         if not self._free or len(xml) >= self._free[-1].width:
-            self._rewrite(len(xml))
+            self._rewrite(self.frames, len(xml))
         slot = self._free.pop()
         self._write_at(slot.offset, (_HIDDEN + xml).ljust(slot.width))
         self._write_at(slot.offset, _VISIBLE)
-        self._in_order, self._latest = self._in_order and is_last, max(t, self._latest)
+        self._in_order = self._in_order and is_last
+        self._latest = max(t, self._latest)
         for s in replaced:
             self._write_at(self._used.pop(s).offset, _HIDDEN)
             del self.frames[s]
-        self.frames[t], self._used[t] = xml, slot
+        self.frames[t] = xml
+        self._used[t] = slot
 
     def close(self) -> None:
         """Sort the frames by time, if they were added in another order."""
         if not self._in_order:
-            self._rewrite()
+            self._rewrite(self.frames)
 
     def _write_at(self, offset: int, data: bytes) -> None:
-        with self._path.open("r+b") as file:
+        with self.path.open("r+b") as file:
             file.seek(offset)
             file.write(data)
 
-    def _rewrite(self, longest: int = 0) -> None:
-        width = max([longest, *map(len, self.frames.values())]) + _PADDING
-        contents = [_VISIBLE + xml for _, xml in sorted(self.frames.items())]
+    def _rewrite(self, frames: dict[float, bytes], longest: int = 0) -> None:
+        """Replace the file by one with these frames, and free slots for `longest` bytes or more."""
+        width = max([longest, *map(len, frames.values())]) + _PADDING
+        contents = [_VISIBLE + xml for _, xml in sorted(frames.items())]
         contents += [_HIDDEN] * (len(contents) + 1)
         text = _HEAD + b"".join(_START + c.ljust(width) + _END for c in contents) + _TAIL
         try:
             self._temporary.write_bytes(text)
-            self._temporary.replace(self._path)
+            self._temporary.replace(self.path)
         finally:
             self._temporary.unlink(missing_ok=True)
+        self.frames = frames
+        self._latest = max(frames, default=-math.inf)
         self._in_order = True
         self._find_slots(text)
 
     def _find_slots(self, text: bytes) -> None:
-        self._used: dict[float, _Slot] = {}
-        self._free: list[_Slot] = []  # those after the last frame, with the first at the end
+        """Note the used and the free slots of the file's text, whose frames are in order."""
+        self._used.clear()
+        self._free.clear()
         times = iter(sorted(self.frames))
         for match in _SLOT.finditer(text):
             slot = _Slot(match.start(1), len(match[1]))
@@ -102,8 +134,19 @@ class XDMFIndex:
         self._free.reverse()
 
 
-def _read(path: Path) -> dict[float, bytes]:
-    message = f"cannot append to {path}, which is damaged or was not written by a Writer."
+def is_series(path: Path) -> bool:
+    """Whether a file begins as the XML files of all our releases do."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_HEAD)) == _HEAD
+
+
+def read_frames(path: Path) -> dict[float, bytes]:
+    """The XML of each frame that a file lists, by its time. A missing or empty file has none."""
+    if not path.exists() or path.stat().st_size == 0:
+        return {}
+    message = f"cannot append to {path}, which is damaged. Delete it, or choose another path."
     try:
         grids = ET.parse(path).findall("Domain/Grid")
         if [grid.get("Name") for grid in grids] == ["series"]:
@@ -114,7 +157,10 @@ def _read(path: Path) -> dict[float, bytes]:
 
 
 def _text(frame: ET.Element) -> bytes:
-    """ASCII, so that no prefix ends inside a character. ElementTree escapes any "?>" in a name."""
+    """The XML of a frame in ASCII, so that no prefix of it ends inside a character.
+
+    ElementTree escapes any "?>" in a name, which would end a hidden slot.
+    """
     for item in frame.iter("DataItem"):  # without both, ParaView reads single precision
         item.set("NumberType", item.get("NumberType", "Float"))
         item.set("Precision", "8")
