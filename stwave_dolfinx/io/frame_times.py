@@ -14,7 +14,14 @@ from stwave_dolfinx.temporal.instants import resolution
 
 
 class FrameTimes:
-    """Frame times. A frame is final, so one on a vertex comes from the earlier slab alone."""
+    """Hands each frame time to the first slab that covers it.
+
+    A frame is final, so one on a vertex comes from the earlier slab alone.
+
+    Attributes:
+        times: In ascending order, without those that repeat another up to rounding.
+        reached: The end of the latest slab, or −inf before the first.
+    """
 
     def __init__(self, times: ArrayLike) -> None:
         ordered = np.sort(arguments.time_array("times", times))
@@ -22,11 +29,12 @@ class FrameTimes:
             raise ValueError("times is empty; give at least one time for a frame.")
         gaps = np.diff(ordered, prepend=-np.inf)
         self.times = ordered[gaps > resolution(ordered[0], ordered[-1])]
-        self._observation, self.reached = Observation(self.times), -np.inf
+        self.reached = -np.inf
+        self._observation = Observation(self.times)
 
     @property
     def pending(self) -> NDArray:
-        """The times that no slab has had."""
+        """The times that no slab has covered yet."""
         return self.times[self._observation.is_pending]
 
     def take(self, slab: Slab, quantity: str, out: fem.Function) -> Iterator[float]:
@@ -37,7 +45,8 @@ class FrameTimes:
                 f"that ends at {self.reached:g}."
             )
         polynomial, run = slab.polynomial, slab.run
-        samples, self.reached = self._observation.take(polynomial), slab.end
+        samples = self._observation.take(polynomial)
+        self.reached = slab.end
         block = run.block("the space of the frames", out.function_space)
         modes = run.modes(polynomial, quantity, block) if samples.times.size else np.empty(0)
         for index, t in enumerate(samples.times.tolist()):

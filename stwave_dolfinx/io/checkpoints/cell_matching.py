@@ -19,12 +19,21 @@ _SLICE_WIDTH = 1000  # in tolerances
 def records_at(
     comm: MPI.Comm, points: NDArray, records: NDArray, positions: NDArray, tolerance: float
 ) -> tuple[NDArray, NDArray]:
-    """The record at each of this rank's points, and how many lie there: 0, 1, or 2 for more.
+    """Fetch the record that lies at each of this rank's points. Collective.
 
-    `records` is the local part of all records, and `positions` says where they are. Collective.
+    Args:
+        points: Where this rank wants records, `(points, gdim)`.
+        records: This rank's part of all records.
+        positions: Where those records lie, `(records, gdim)`.
+        tolerance: The distance within which a record lies at a point.
+
+    Returns:
+        For each point, the nearest record, and the number of records there: 0, 1, or 2 for more.
+        A point without any gets a record of zeros.
     """
 
     def rank_of(x: NDArray, shift: float = 0.0) -> NDArray:
+        """The rank whose slice holds each point, after a shift by so many tolerances."""
         height = x @ _NORMAL[: x.shape[1]] / tolerance + shift
         return (height // _SLICE_WIDTH % comm.size).astype(int)
 
@@ -35,6 +44,7 @@ def records_at(
     positions = _send(comm, positions[rows], ranks)[0]
     records = _send(comm, records[rows], ranks)[0]
 
+    # Each point goes to the rank of its slice, which looks it up.
     destinations = rank_of(points)
     queries, senders = _send(comm, points, destinations)
     distances, nearest = KDTree(positions).query(queries, k=2, distance_upper_bound=tolerance)
@@ -42,6 +52,7 @@ def records_at(
     answers = np.zeros(len(queries), dtype=records.dtype)
     answers[found > 0] = records[nearest[found > 0, 0]]
 
+    # The answers return in the order in which the points were sent.
     place = np.argsort(np.argsort(destinations, kind="stable"))
     return _send(comm, answers, senders)[0][place], _send(comm, found, senders)[0][place]
 

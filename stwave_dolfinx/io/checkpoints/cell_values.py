@@ -17,7 +17,8 @@ from stwave_dolfinx._core.compat import create_cell_permutations, geometry_dofma
 from stwave_dolfinx.spaces.dofs import cell_dofs, is_real, scalar_subspaces
 
 
-def _parts(space: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, slice]]:
+def _columns_of_parts(space: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, slice]]:
+    """Yield each scalar subspace, with its columns in a row of `cell_values`."""
     start = 0
     for part in scalar_subspaces(space):
         stop = start + part.element.space_dimension
@@ -26,7 +27,10 @@ def _parts(space: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, slice]
 
 
 def _transform(part: fem.FunctionSpace, values: NDArray, *, inverse: bool) -> NDArray:
-    """The basis on a cell is T times the reference basis, so coefficients change by Tᵀ."""
+    """Turn coefficients `(cells, dofs)` of each cell's basis into reference ones, or the reverse.
+
+    The basis on a cell is T times the reference basis, so coefficients change by Tᵀ.
+    """
     flat = values.flatten()
     if part.element.needs_dof_transformations:
         create_cell_permutations(part.mesh)
@@ -42,7 +46,7 @@ def cell_nodes(mesh: Mesh) -> NDArray[np.float64]:
 
 
 def cell_values(function: fem.Function) -> NDArray:
-    """A row of reference coefficients for each owned cell, then each ghost cell. Collective."""
+    """The reference coefficients `(cells, dofs of a cell)`, with ghost cells last. Collective."""
     function.x.scatter_forward()
     return np.hstack(
         [
@@ -53,9 +57,12 @@ def cell_values(function: fem.Function) -> NDArray:
 
 
 def set_cell_values(function: fem.Function, values: NDArray, cells: Any = slice(None)) -> None:
-    """The inverse of `cell_values`, on some cells. It leaves the ghosts to the caller."""
+    """Set a function's dofs on some cells from reference coefficients, as `cell_values` has them.
+
+    `values` has a row for every cell, chosen or not. The caller must update the ghost dofs.
+    """
     values = values.astype(function.x.array.dtype, copy=False)
-    for part, columns in _parts(function.function_space):
+    for part, columns in _columns_of_parts(function.function_space):
         own = _transform(part, values[:, columns], inverse=True)
         function.x.array[cell_dofs(part, cells)] = own[cells]
 
@@ -66,7 +73,7 @@ def renumber(space: fem.FunctionSpace, records: NDArray, rows: NDArray, vertices
     manifold = mesh.geometry.dim > mesh.topology.dim
     geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
     records["x"][rows] = _renumbering(geometry, vertices, manifold) @ records["x"][rows]
-    for part, columns in _parts(space):
+    for part, columns in _columns_of_parts(space):
         if not is_real(part):
             matrix = _renumbering(part.element.basix_element, vertices, manifold)
             records["values"][rows, :, columns] = records["values"][rows, :, columns] @ matrix.T
@@ -75,11 +82,15 @@ def renumber(space: fem.FunctionSpace, records: NDArray, rows: NDArray, vertices
 def _renumbering(
     element: basix.finite_element.FiniteElement, vertices: NDArray, manifold: bool
 ) -> NDArray:
-    """Interpolate the old basis, pulled back by the map from new to old reference coordinates."""
+    """The matrix that takes a cell's coefficients from the old order of its vertices to the new.
+
+    It interpolates the old basis, pulled back by the map from new to old reference coordinates.
+    """
     corners = basix.geometry(element.cell_type)
     affine = np.linalg.lstsq(np.insert(corners, 0, 1, axis=1), corners[vertices], rcond=None)[0]
     affine = affine.round().astype(element.points.dtype)
-    origin, J = affine[0], affine[1:].T.copy()
+    origin = affine[0]
+    J = affine[1:].T.copy()
     # On a manifold, DOLFINx's Piola maps use a determinant without sign.
     detJ = np.abs(np.linalg.det(J[None])) if manifold else np.linalg.det(J[None])
     basis = element.tabulate(0, origin + element.points @ J.T)[0]

@@ -228,6 +228,7 @@ class Checkpoint:
             raise self._wrong_checksum()
 
     def _wrong_checksum(self) -> ValueError:
+        """The error for a section whose checksum is wrong."""
         return ValueError(f"{self.path} is damaged: the checksum of its values is wrong.")
 
 

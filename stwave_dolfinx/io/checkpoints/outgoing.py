@@ -108,8 +108,8 @@ class Outgoing:
 
     def _has_room(self, section: Section, rows: int) -> bool:
         """Whether a shared section can take so many further rows."""
-        row_bytes = section["cells"] * dofs_per_cell(self._spaces[section["space"]])
-        row_bytes *= SCALAR.itemsize
+        width = dofs_per_cell(self._spaces[section["space"]])
+        row_bytes = section["cells"] * width * SCALAR.itemsize
         return (section["rows"] + rows) * row_bytes <= _SHARED_BYTES
 
     def _space_number(self, space: fem.FunctionSpace) -> int:
@@ -133,6 +133,7 @@ class Outgoing:
         return self._add_section(section, cells)
 
     def _add_section(self, section: Section, part: NDArray | Cells) -> int:
+        """Add the header's entry of a section, and this rank's part. Returns its number."""
         self._sections.append(section)
         self._parts.append(part)
         return len(self._parts) - 1

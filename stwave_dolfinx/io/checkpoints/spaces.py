@@ -19,7 +19,7 @@ def tolerance_of(mesh: Mesh) -> float:
 
 
 def describe(space: fem.FunctionSpace) -> dict[str, Any]:
-    """The entries of the header that state the mesh and the space."""
+    """Describe a space and its mesh for the header, or raise if a checkpoint cannot hold it."""
     if len(space.component()):
         raise ValueError("A checkpoint needs a whole space, not a sub-space. Use collapse().")
     mesh, dofmap = space.mesh, space.dofmap
@@ -34,6 +34,7 @@ def describe(space: fem.FunctionSpace) -> dict[str, Any]:
 
 
 def _describe_component(part: fem.FunctionSpace) -> dict[str, Any]:
+    """Describe the element of a scalar subspace for the header."""
     try:
         element = part.element.basix_element
     except RuntimeError:
@@ -49,9 +50,14 @@ def _describe_component(part: fem.FunctionSpace) -> dict[str, Any]:
     }
 
 
+def _maps_and_sizes(components: list[dict[str, Any]]) -> list[tuple[str, int, int]]:
+    """What must be exactly equal in two descriptions before their bases can be compared."""
+    return [(part["map"], part["dofs"], len(part["probe"])) for part in components]
+
+
 def require_fit(path: Path, saved: dict[str, Any], space: fem.FunctionSpace) -> None:
-    """Refuse a description that does not fit the space."""
-    wanted, tolerance = describe(space), tolerance_of(space.mesh)
+    """Raise unless the description `saved`, from the file at `path`, fits the space."""
+    wanted = describe(space)
     mesh = "{cells} {shape} cells of {nodes} nodes in {gdim}D"
     if mesh.format_map(saved) != mesh.format_map(wanted):
         raise ValueError(
@@ -59,16 +65,16 @@ def require_fit(path: Path, saved: dict[str, Any], space: fem.FunctionSpace) -> 
             f"and the mesh of V has {mesh.format_map(wanted)}."
         )
     old, new = saved["components"], wanted["components"]
-    sizes = [[(part["map"], part["dofs"], len(part["probe"])) for part in s] for s in (old, new)]
-    if sizes[0] != sizes[1] or saved["dofs"] != wanted["dofs"]:
+    if _maps_and_sizes(old) != _maps_and_sizes(new) or saved["dofs"] != wanted["dofs"]:
         names = [", ".join(part["name"] for part in parts) for parts in (old, new)]
         raise ValueError(
             f"{path} is from another {'mesh' if names[0] == names[1] else 'space'}: it has "
             f"{saved['dofs']} dofs of [{names[0]}], and V has {wanted['dofs']} of [{names[1]}]."
         )
+    tolerance = np.sqrt(tolerance_of(space.mesh))
     for a, b in zip(old, new, strict=True):
         difference = np.linalg.norm(np.subtract(a["probe"], b["probe"]))
-        if not difference <= np.sqrt(tolerance) * np.linalg.norm(b["probe"]):
+        if not difference <= tolerance * np.linalg.norm(b["probe"]):
             raise ValueError(
                 f"{path} is from another space: its {a['name']} has another basis than the "
                 f"{b['name']} of V. Check the variant of the element."

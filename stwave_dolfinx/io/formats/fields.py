@@ -27,12 +27,15 @@ class Part:
 
     @property
     def continuous(self) -> bool:
-        """Whether all its components are continuous across cells."""
+        """Whether all components of the part are continuous across cells."""
         return self.element in ufl.H1
 
 
 def split(name: str, value: ufl.core.expr.Expr, element: ufl.AbstractFiniteElement) -> list[Part]:
-    """Number the members of a mixed element, and the rows of a tensor, as name_0, name_1, ..."""
+    """Split a value into scalars, and vectors of up to three components.
+
+    The members of a mixed element, and the rows of a tensor, are named name_0, name_1, ...
+    """
     shape = value.ufl_shape
     pieces: Iterator
     if element.is_mixed:
@@ -45,7 +48,11 @@ def split(name: str, value: ufl.core.expr.Expr, element: ufl.AbstractFiniteEleme
 
 
 class Field:
-    """A part, interpolated to a Lagrange element. Collective."""
+    """A part of a source function, interpolated to a Lagrange element. Making one is collective.
+
+    Attributes:
+        function: The interpolant, as of the last `update`.
+    """
 
     def __init__(
         self,
@@ -85,7 +92,7 @@ class Field:
         return self.function.x.array.nbytes // components * (1 if components == 1 else 3)
 
     def checksums(self) -> np.ndarray:
-        """The local part of two weighted sums: of the values, and of their magnitudes.
+        """This rank's part of two weighted sums: of the field's values, and of their magnitudes.
 
         Summed over the ranks, they do not depend on the partition. The weights have no symmetry,
         so a mirrored or rotated field has different checksums.

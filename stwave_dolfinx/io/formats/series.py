@@ -29,7 +29,7 @@ class Series(ABC):
     """The frames at a path. Its public methods are collective, and return the same on all ranks.
 
     The first new frame replaces the series that is on disk, unless `go_on` was called before.
-    Until one of those two happens, that series does not change. Only rank 0 keeps its books.
+    Until one of those two happens, that series does not change. Only rank 0 reads its index.
 
     Attributes:
         fields: What each frame holds. The caller updates them before `write`.
@@ -162,6 +162,7 @@ class Series(ABC):
         return not (self.goes_on or self._has_new_frame)
 
     def _read_record(self) -> Any:
+        """Read the record of the series on disk, if it has one. On rank 0."""
         path = self._record_path()
         if path is None or not path.exists():
             return None
@@ -171,6 +172,7 @@ class Series(ABC):
             raise ValueError(f"{path} is damaged; delete it to go on.") from error
 
     def _write_record(self, record: Any) -> None:
+        """Replace the record of the series on disk in one step. On rank 0."""
         folder = self._own_folder()
         (folder / RECORD_DRAFT).write_text(json.dumps(record))
         (folder / RECORD_DRAFT).replace(folder / RECORD)

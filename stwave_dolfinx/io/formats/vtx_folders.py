@@ -24,7 +24,7 @@ _PROFILE = "profiling.json"  # which ADIOS2 writes when it closes a file
 _ADIOS_FILES = re.compile(r"(data|md|mmd)\.(\d+|idx)|profiling\.json")
 # These mark a folder as ours, so they are the last files to be deleted.
 _INDICES = frame_index.NAME, SEGMENT_INDEX
-_BOOKS = *_INDICES, series.RECORD, series.RECORD_DRAFT, _OBSOLETE
+_WRITER_FILES = *_INDICES, series.RECORD, series.RECORD_DRAFT, _OBSOLETE
 
 renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -161,7 +161,7 @@ def _is_segment(folder: Path) -> bool:
 def _our_names_in(folder: Path) -> set[str]:
     """The names in a folder that a series would use. A missing folder has none."""
     names = os.listdir(folder) if folder.is_dir() else []
-    return {name for name in names if name in _BOOKS or _ADIOS_FILES.fullmatch(name)}
+    return {name for name in names if name in _WRITER_FILES or _ADIOS_FILES.fullmatch(name)}
 
 
 def _workspace(path: Path) -> Path:

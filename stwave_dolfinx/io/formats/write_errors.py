@@ -21,7 +21,7 @@ from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.errors import logger
 
 _METADATA = 8192  # bytes: a bound for each rank, and for each of three small files
-ABORT_AFTER = 60.0  # seconds
+ABORT_AFTER = 60.0  # seconds that a rank whose write failed waits for the others
 # Unlike os.posix_fallocate, it does not write each block where the file system cannot reserve.
 fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
 
@@ -31,14 +31,21 @@ def require_space(comm: MPI.Comm, folder: Path, size: int, offset: int = 0) -> N
     total = int(reduce(comm, size)) + (comm.size + 3) * _METADATA
     with on_all_ranks(comm):
         limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-        code = errno.EFBIG if 0 <= limit < offset + total else 0
-        if code or (comm.rank == 0 and (code := _try_to_reserve(folder, total))):
+        code = 0
+        if 0 <= limit < offset + total:
+            code = errno.EFBIG
+        elif comm.rank == 0:
+            code = _try_to_reserve(folder, total)
+        if code:
             reason = f"{os.strerror(code)} for a frame of up to {total:,} bytes"
             raise OSError(code, reason, str(folder))
 
 
 def _try_to_reserve(folder: Path, size: int) -> int:
-    """The error number, or 0. A reservation also notices a quota, which the free space does not."""
+    """Reserve so many bytes in a folder for a moment. Returns the error number, or 0 if they fit.
+
+    A reservation also notices a quota, which the free space does not.
+    """
     with tempfile.TemporaryFile(dir=folder) as file:
         if fallocate:
             if fallocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size)) == 0:
@@ -73,7 +80,8 @@ def library_call(comm: MPI.Comm, path: Path) -> Iterator[None]:
 
 def all_ranks_arrive(comm: MPI.Comm, seconds: float) -> bool:
     """Whether all ranks reach a nonblocking barrier in time."""
-    request, deadline = comm.Ibarrier(), time.monotonic() + seconds
+    request = comm.Ibarrier()
+    deadline = time.monotonic() + seconds
     while not request.Test():
         if time.monotonic() > deadline:
             return False
@@ -82,10 +90,10 @@ def all_ranks_arrive(comm: MPI.Comm, seconds: float) -> bool:
 
 
 def hold(file: object) -> None:
-    """Keep a file's destructor from running. It is collective, and aborts if closing fails."""
+    """Keep a file's destructor from running, as that is collective and aborts if closing fails."""
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
 
 
 def release(file: object) -> None:
-    """Undo `hold`, once all ranks have closed the file."""
+    """Let the destructor of a held file run again, once all ranks have closed the file."""
     ctypes.pythonapi.Py_DecRef(ctypes.py_object(file))

@@ -49,7 +49,8 @@ class XDMFSeries(Series):
         # DOLFINx puts names into XPath queries and HDF5 paths, so the user's go in our XML only.
         self._names = {}
         for number, (field, part) in enumerate(zip(self.fields, parts, strict=True)):
-            key = field.function.name = f"field{number}"
+            key = f"field{number}"
+            field.function.name = key
             self._names[key] = part.name
             self._names |= {f"{side}_{key}": f"{part.name}_{side}" for side in ("real", "imag")}
         self._folder = XDMFFolder(path)
@@ -90,7 +91,8 @@ class XDMFSeries(Series):
             size: A bound on the bytes that this rank writes.
             tags: The kinds of XML elements to return.
         """
-        comm, folder = self._comm, self._folder.path
+        comm = self._comm
+        folder = self._folder.path
         path = folder / f"{self._next_number:06d}.xdmf"
         self._next_number += 1
         write_errors.require_space(comm, folder, size)

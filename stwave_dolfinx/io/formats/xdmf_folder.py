@@ -11,7 +11,7 @@ from pathlib import Path
 from stwave_dolfinx.io.formats import frame_index, series, xdmf_index
 
 _NUMBERED = re.compile(r"(\d{6,})\.(h5|xdmf)")
-_BOOKS = frame_index.NAME, series.RECORD
+_INDEX_AND_RECORD = frame_index.NAME, series.RECORD
 
 
 class XDMFFolder:
@@ -38,9 +38,12 @@ class XDMFFolder:
         if has_series or not self.path.exists():
             return
         if not frame_index.is_index(self.path / frame_index.NAME):
-            books = [*(self.path / name for name in _BOOKS), *map(self._waiting, _BOOKS)]
+            names = [
+                *(self.path / name for name in _INDEX_AND_RECORD),
+                *map(self._waiting, _INDEX_AND_RECORD),
+            ]
             drafts = [self.new_xml, self.path / series.RECORD_DRAFT]
-            if self._numbered() or any(map(os.path.lexists, books + drafts)):
+            if self._numbered() or any(map(os.path.lexists, names + drafts)):
                 raise series.not_ours(self.path)
 
     def claim(self) -> Path:
@@ -63,7 +66,7 @@ class XDMFFolder:
 
     def settle(self) -> None:
         """Complete a switch that has happened, or remove the drafts of one that has not."""
-        for name in _BOOKS:
+        for name in _INDEX_AND_RECORD:
             if self.current(name) == self._waiting(name):
                 self._waiting(name).replace(self.path / name)
             else:

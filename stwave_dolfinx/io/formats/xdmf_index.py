@@ -69,7 +69,8 @@ class XDMFIndex:
 
     def add(self, t: float, frame: ET.Element, superseded_after: float = math.inf) -> None:
         """List a frame, in place of any other at that time and of all after `superseded_after`."""
-        xml, margin = _text(frame), resolution(t, t)
+        xml = _text(frame)
+        margin = resolution(t, t)
         is_last = t - margin > self._latest
         replaced = [] if is_last else [s for s in self.frames if abs(s - t) <= margin]
         if is_after(self._latest, superseded_after):
@@ -99,6 +100,7 @@ class XDMFIndex:
             self._rewrite(self.frames)
 
     def _write_at(self, offset: int, data: bytes) -> None:
+        """Overwrite some bytes of the file in place."""
         with self.path.open("r+b") as file:
             file.seek(offset)
             file.write(data)
