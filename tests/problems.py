@@ -11,10 +11,10 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import div, dx, grad, inner
 
 import stwave_dolfinx as stw
-from stwave_dolfinx._core.info import Info
-from stwave_dolfinx.drivers.solvers import backend_of
+from stwave_dolfinx.drivers.solvers import checked_solver
 from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
+from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.initial import initial_point
 
 WORLD = MPI.COMM_WORLD
@@ -61,7 +61,10 @@ def wave(s, **changes):
 def discretised(problem, quadrature_degree=None):
     """The operators and the data of a run from t = 0."""
     start = Start(initial_point(compiled_of(problem), 0.0), 1, 1.0)
-    return backend_of(None).discretise(compiled_of(problem), start, Info(), quadrature_degree)
+    run = Discretisation(
+        compiled_of(problem), start, checked_solver(None), quadrature_degree=quadrature_degree
+    )
+    return run.operators, run.data
 
 
 def bump(x):

@@ -1,6 +1,7 @@
 """Noticing data and terms in the layer, where the equation is not the user's."""
 
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +11,11 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks, reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.loads.load import Load
+from stwave_dolfinx.loads.load import Load, LoadValues
 from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import PARTS, PhasePoint
@@ -27,6 +30,29 @@ _NEGLIGIBLE = 1e-6
 _ECHO = 0.02
 # The matrices tell the speed of the waves to well within this factor.
 _SPEED_FACTOR = 10
+
+
+def check_layer(
+    discretisation: Discretisation, first: VertexState, end: float, has_past: bool
+) -> None:
+    """Look at a run's data and terms in its layer, if it has one. Collective.
+
+    Args:
+        has_past: Whether the run goes on from a state that has the layer's history.
+    """
+    operators, data = discretisation.operators, discretisation.data
+    if (layer := operators.forms.layer) is None:
+        return
+    is_resumed = first.kinematic_velocity is not None
+    initial = {} if is_resumed else {"u0": first.u, "v0": data.start.point.v}
+    steady = LoadValues(data.load_forms)(first.t) if has_past else None
+    # A load of its own, since the run's keeps count of how well it was integrated.
+    load = Load(data.load_forms, None)
+    warn_of_data_in_layer(operators, replace(data, load=load), end, initial, steady)
+    require_linear_layer(operators, first.t, end)
+    warn_of_wrong_layer(operators)
+    if not is_resumed:  # a signal that is cut off in its middle would seem to have a step
+        warn_of_long_waves(layer, load, first.t, end)
 
 
 def warn_of_data_in_layer(

@@ -28,7 +28,7 @@ _COEFFICIENT_ERROR, _COEFFICIENT_POINTS = 1e-3, 8
 _SLABS_AHEAD = 1000  # that are scanned for this at once
 # A run may be a short part of a longer one. So the size of its data is also taken from this many
 # slabs beyond its ends. A signal gets so many panels of quadrature there.
-_SLABS_BEYOND, _SIGNAL_PANELS = 64, 1024
+SLABS_BEYOND, _SIGNAL_PANELS = 64, 1024
 
 
 class ResolutionWarnings:
@@ -87,7 +87,7 @@ class ResolutionWarnings:
     def _times_beyond(self, slab: SlabPolynomial, tail: "_Tail") -> NDArray:
         """Times near a slab that the run does not have, ever further apart."""
         start, end = self._window(slab, tail)
-        steps = slab.length * np.geomspace(0.5, _SLABS_BEYOND, 32)
+        steps = slab.length * np.geomspace(0.5, SLABS_BEYOND, 32)
         times = np.append(slab.first.t - steps, slab.last.t + steps)
         is_past = (start <= times) & (times < slab.first.t) & self._is_resumed
         return times[is_past | ((self._vertices[-1] < times) & (times <= end))]
@@ -95,7 +95,7 @@ class ResolutionWarnings:
     def _window(self, slab: SlabPolynomial, tail: "_Tail") -> tuple[float, float]:
         """The times from which the size of the data is taken."""
         start, end = self._vertices[[0, -1]]
-        margin = _SLABS_BEYOND * slab.length
+        margin = SLABS_BEYOND * slab.length
         if self._is_resumed:
             return start - margin, end + margin
         return start, end + margin if tail.is_growing else end

@@ -1,34 +1,26 @@
 """The public side of the paper's global system."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from petsc4py import PETSc
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.problem.statement import Statement
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.compiled import compiled_of
-from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.discretisation import KroneckerSettings
 from stwave_dolfinx.scheme.kronecker import (
-    KroneckerStepper,
     assemble,
     check_size,
     temporal_factors,
 )
-from stwave_dolfinx.scheme.massless.stepper import consistent
-from stwave_dolfinx.scheme.operators import Operators, assemble_operators
-from stwave_dolfinx.scheme.slabs.polynomial import VertexState
-from stwave_dolfinx.scheme.slabs.result import StepResult
-from stwave_dolfinx.scheme.slabs.stepper import march_steps
+from stwave_dolfinx.scheme.operators import assemble_operators
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
-from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
 
@@ -53,7 +45,7 @@ def kronecker_matrix(
         (1056, 1056)
     """
     compiled = compiled_of(problem)
-    _require_plain(
+    require_plain_terms(
         "kronecker_matrix", compiled.statement, arguments.instance("time", time, TimeSpace)
     )
     operators = assemble_operators(compiled, None, solvers := LinearSolvers(), Info())
@@ -62,8 +54,8 @@ def kronecker_matrix(
     return assemble(operators, temporal_factors(operators, time, stabilised))
 
 
-def _require_plain(name: str, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
-    """The paper's matrix has a term for M, C and A only."""
+def require_plain_terms(name: str, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
+    """Raise unless the paper's matrix, which has only M, C and A, can hold the problem."""
     extensions = [
         "convolutions" if statement.convolutions else "",
         "a pml" if statement.pml else "",
@@ -103,39 +95,9 @@ class KroneckerSolver(Solver):
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
         self._stabilised = bool(stabilised)
-        self.backend = KroneckerBackend(self._options, self._stabilised)
+        super().__init__(LinearSolvers(), KroneckerSettings(self._options, self._stabilised))
 
     def __repr__(self) -> str:
         return (
             f"KroneckerSolver(stabilised={self._stabilised}, petsc_options={self._options.values})"
         )
-
-
-class KroneckerBackend(Backend):
-    """The `Backend` that needs all steps in advance."""
-
-    takes_any_steps = False
-
-    def __init__(self, options: Options, stabilised: bool) -> None:
-        super().__init__(LinearSolvers())
-        self._options, self.may_grow = options, not stabilised
-
-    def check(self, statement: Statement, time: TimeSpace | AdaptiveTime) -> None:
-        """Raise if the matrix has no place for this problem or these slabs."""
-        _require_plain("KroneckerSolver", statement, time)
-        if not isinstance(time, TimeSpace):
-            raise ValueError("KroneckerSolver needs a TimeSpace: it solves all slabs at once.")
-
-    def march(
-        self,
-        operators: Operators,
-        data: Data,
-        state: VertexState,
-        steps: Iterable[Step],
-        solver: StageSolver,
-        info: Info,
-    ) -> Iterator[StepResult]:
-        """See `Backend`."""
-        info.solver, steps = "KroneckerSolver", list(steps)
-        stepper = KroneckerStepper(operators, data, steps, not self.may_grow, self._options, info)
-        return march_steps(consistent(stepper, operators, data, self.solvers, info), state, steps)

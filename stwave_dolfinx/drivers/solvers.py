@@ -1,13 +1,14 @@
-"""The solvers that users choose from. Drivers see only their backends."""
+"""The solvers that users choose from."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.linalg.methods import choice
 from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL, LinearSolvers
+from stwave_dolfinx.scheme.discretisation import KroneckerSettings
+from stwave_dolfinx.scheme.solver_cache import SolverCache
 
 Self = TypeVar("Self", bound="Solver")
 
@@ -15,35 +16,36 @@ Self = TypeVar("Self", bound="Solver")
 class Solver:
     """What all solvers have: `close`, also as a context manager."""
 
-    backend: Backend
+    def __init__(self, solvers: LinearSolvers, kronecker: KroneckerSettings | None = None) -> None:
+        self.cache, self.kronecker = SolverCache(solvers), kronecker
 
     def close(self) -> None:
         """Release all matrices and factorisations. The solver stays usable. Collective."""
-        self.backend.close(collective=True)
+        self.cache.close(collective=True)
 
     def __enter__(self: Self) -> Self:
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
         # An exception may be one rank's alone, and then nothing collective may happen.
-        self.backend.close(collective=kind is None)
+        self.cache.close(collective=kind is None)
 
 
-def backend_of(solver: Solver | None) -> Backend:
-    """The backend of a driver's argument `solver`."""
-    if solver is None:
-        return Backend(LinearSolvers())
-    return arguments.instance("solver", solver, Solver).backend
+def checked_solver(solver: Solver | None) -> Solver:
+    """A driver's argument `solver`. For None, one that chooses by the cost and keeps nothing."""
+    return (
+        Solver(LinearSolvers()) if solver is None else arguments.instance("solver", solver, Solver)
+    )
 
 
-def slab_backend(solver: Solver | None) -> Backend:
-    """The same for a driver that chooses its own steps."""
-    if not (backend := backend_of(solver)).takes_any_steps:
+def checked_slab_solver(solver: Solver | None) -> Solver:
+    """The `checked_solver` of a driver that cannot use the system of all slabs."""
+    if (solver := checked_solver(solver)).kronecker:
         raise TypeError(
             "solver must be a DirectSolver, an IterativeSolver or None here, not "
             f"{type(solver).__name__}."
         )
-    return backend
+    return solver
 
 
 class DirectSolver(Solver):
@@ -72,7 +74,7 @@ class DirectSolver(Solver):
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
-        self.backend = Backend(LinearSolvers(choice.DIRECT, self._options))
+        super().__init__(LinearSolvers(choice.DIRECT, self._options))
 
     def __repr__(self) -> str:
         return f"DirectSolver(petsc_options={self._options.values})"
@@ -108,7 +110,7 @@ class IterativeSolver(Solver):
         if isinstance(rtol, str) and rtol != "auto":
             raise ValueError(f'rtol must be a number or "auto", not {rtol!r}.')
         self._rtol = None if isinstance(rtol, str) else arguments.fraction("rtol", rtol)
-        self.backend = Backend(LinearSolvers(choice.ITERATIVE, self._options, self._rtol))
+        super().__init__(LinearSolvers(choice.ITERATIVE, self._options, self._rtol))
 
     def __repr__(self) -> str:
         rtol = "'auto'" if self._rtol is None else f"{self._rtol:g}"

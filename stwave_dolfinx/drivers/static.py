@@ -1,20 +1,23 @@
 """A start from rest under a load."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.drivers.solvers import Solver, slab_backend
+from stwave_dolfinx.diagnostics.start import warn_of_broken_constraints
+from stwave_dolfinx.drivers.solvers import Solver, checked_slab_solver
 from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State, with_history
 from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
+from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.equilibrium import Equilibrium
-from stwave_dolfinx.scheme.initial import initial_point, require_joined_values_to_fit
+from stwave_dolfinx.scheme.initial import initial_values, require_joined_values_to_fit
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.history import StoredHistory
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
@@ -43,26 +46,28 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
     compiled = compiled_of(problem)
     layout = compiled.layout
     with on_all_ranks(layout.comm):
-        t, backend = arguments.finite("t", t), slab_backend(solver)
+        t, solver = arguments.finite("t", t), checked_slab_solver(solver)
     require_same(layout.comm, "t", t)
     with fair_threads():
-        guess = initial_point(compiled, t).u
+        initial = initial_values(compiled, t)
+        warn_of_broken_constraints(layout, initial)
+        guess = layout.vector(initial["u0"])
         start = Start(PhasePoint(t, guess, 0 * guess), 1, abs(t))
-        operators, data = backend.discretise(compiled, start, Info())
-        require_joined_values_to_fit(layout, operators, data, t)
-        load = LoadValues(compiled.loads)(t)
-        try:
-            vector = Equilibrium(operators, t, backend.solvers).solve(
-                guess, load, data.boundary.at(t)
-            )
-        finally:
-            backend.solvers.finish()
+        with Discretisation(compiled, start, solver) as discretisation:
+            operators, data = discretisation.operators, discretisation.data
+            require_joined_values_to_fit(layout, operators, data, t)
+            equilibrium = Equilibrium(operators, t, discretisation.solvers)
+            u = equilibrium.solve(guess, LoadValues(data.load_forms)(t), data.boundary.at(t))
+    state = State(t, layout.function(u), layout.new_functions("v"))
+    return with_history(state, _relaxed_history(operators, layout.values(u)))
 
-    u, terms = layout.values(vector), []
+
+def _relaxed_history(operators: Operators, u: NDArray) -> StoredHistory | None:
+    """The history of a body that has always had the values u on its owned dofs."""
+    terms = []
     for term, stored in zip(operators.history.terms, operators.history.blank(), strict=True):
-        history = np.zeros((term.depth, np.count_nonzero(term.touched)), SCALAR)
+        values = np.zeros((term.depth, np.count_nonzero(term.touched)), SCALAR)
         if term in operators.convolutions:  # the terms of the layer see only what moves later
-            history[0] = u[term.touched] / term.transfer.denominator[0]
-        terms.append(stored._replace(values=history))
-    state = State(t, layout.function(vector), layout.new_functions("v"))
-    return with_history(state, StoredHistory(terms, u) if terms else None)
+            values[0] = u[term.touched] / term.transfer.denominator[0]
+        terms.append(stored._replace(values=values))
+    return StoredHistory(terms, u) if terms else None

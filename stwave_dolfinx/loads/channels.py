@@ -28,14 +28,13 @@ class Channels:
 
     Attributes:
         mixture: A random sum of them, which finds the rule and stands for them in all checks.
-        live: The same, but always from the user's own signal, which may be changed in place.
     """
 
     def __init__(self, signal: Signal, name: str, count: int) -> None:
         self._signal, self._name, self._pieces = UserSignal(signal, name), name, pieces_of(signal)
         self._weights = np.random.default_rng(0).uniform(0.5, 1.5, count)
-        live: Any = _Mixture(self._values, self._weights, self._signal.breakpoints)
-        self.mixture = self.live = Integrator(live, name, SCALAR)
+        mixture: Any = _Mixture(self._values, self._weights, self._signal.breakpoints)
+        self.mixture = Integrator(mixture, name, SCALAR)
         if self._pieces and np.shape(signal(self._pieces[0][:1])) == (1, count):
             summed = UserSignal(combined(signal, self._weights), name)
             self.mixture = Integrator(summed, name, SCALAR)

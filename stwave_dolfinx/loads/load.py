@@ -32,7 +32,7 @@ class Load:
 
     Attributes:
         highest_mode: The highest Legendre mode of a smooth load that the rule finds.
-        support, signals, dipoles, watched, fields: Those of all terms together.
+        support, signals, dipoles, paths, fields: Those of all terms together.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Load:
         self.terms, self.comm = terms, comm
         self.signals = list(dict.fromkeys(s for term in terms for s in term.signals))
         self.dipoles = {s for term in terms for s in term.dipoles}
-        self.watched = [function for term in terms for function in term.watched]
+        self.paths = [function for term in terms for function in term.paths]
         self.fields = [field for term in terms for field in term.fields]
         touched = np.zeros(size, bool)
         for term in terms:
@@ -96,7 +96,7 @@ class _ForShots:
     def __init__(self, load: Load, chosen: Sequence[int], shots: int, size: int) -> None:
         self._load, self._count, self._size = load, len(chosen), size * shots
         self.signals, self.dipoles, self.fields = load.signals, load.dipoles, load.fields
-        self.watched = load.watched
+        self.paths = load.paths
         self.support = (shots * np.arange(size)[load.support, None] + chosen).ravel()
         self._whole = slice(None) if len(chosen) == shots else slice(chosen[0], None, shots)
 

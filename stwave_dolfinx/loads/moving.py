@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, reduce, require_same
 from stwave_dolfinx._core.variation import Variation, total
+from stwave_dolfinx.loads.copies import original_of
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, user_integrator
@@ -39,7 +40,7 @@ class MovingLoad(LoadTerm):
         self.signals = [source.signal for source in self._sources]
         pairs = zip(self.signals, forms.moving, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
-        self.watched = [axis for source in self._sources for axis in source.coordinates]
+        self.paths = [axis for source in self._sources for axis in source.coordinates]
 
     @staticmethod
     def occurs(forms: LoadForms) -> bool:
@@ -49,7 +50,9 @@ class MovingLoad(LoadTerm):
         return np.sum([source.moments(start, end, degree) for source in self._sources], axis=0)
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
-        changes = [(s, perturbation.controls.signal(s.given.signal)) for s in self._sources]
+        changes = [
+            (s, perturbation.controls.signal(original_of(s.given.signal))) for s in self._sources
+        ]
         return lambda *slab: total(s.variation(change, *slab) for s, change in changes if change)
 
 

@@ -15,6 +15,7 @@ from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.channels import Channels
+from stwave_dolfinx.loads.copies import original_of
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
 from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, signal_moments, user_integrator
@@ -43,8 +44,6 @@ class SeparableLoad(LoadTerm):
             singles = [single for source in forms.points for single in single_points(source)]
             points = [as_points("point", np.array([s.point]), s.space.mesh) for s in singles]
         self.signals = [s.mixture if isinstance(s, Channels) else s for s in self._columns]
-        channels = [s for s in self._columns if isinstance(s, Channels)]
-        self.watched = [s.live for s in channels if s.live is not s.mixture]
         pairs = zip(self.signals[len(forms.factors) :], forms.points, strict=True)
         self.dipoles = [signal for signal, source in pairs if source.direction is None]
         rows = [sparse.csr_array(forms.vector(term)[None]) for term in range(len(forms.factors))]
@@ -72,7 +71,7 @@ class SeparableLoad(LoadTerm):
         signals = forms.factors + [source.signal for source in forms.points]
         sizes = [1] * len(forms.factors) + [point_count(source) or 1 for source in forms.points]
         for signal, rows in zip(signals, pairwise(np.cumsum([0, *sizes])), strict=True):
-            parts.append(self._of_samples(signal, slice(*rows), controls))
+            parts.append(self._of_samples(original_of(signal), slice(*rows), controls))
             for constant in (c for c in controls if contains(signal, c)):
                 parts.append(self._of_factor(signal, slice(*rows), constant, controls))
         return lambda *slab: total(part(*slab) for part in parts if part)

@@ -29,13 +29,13 @@ class LoadTerm(Protocol):
         support: The owned dofs on which the term may be other than zero.
         signals, fields: What it depends on in time. They have the breakpoints.
         dipoles: The signals of the sources that have a moment and no direction.
-        watched: Its other functions of time, such as a path. A change in them is noticed.
+        paths: The coordinates of its moving points, as functions of time.
     """
 
     support: NDArray | slice = slice(None)
     signals: Sequence[Integrator] = ()
     dipoles: Sequence[Integrator] = ()
-    watched: Sequence[Integrator] = ()
+    paths: Sequence[Integrator] = ()
     fields: Sequence[SampledField] = ()
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:

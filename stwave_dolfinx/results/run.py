@@ -1,5 +1,6 @@
 """What the slabs of one run share."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,12 +12,11 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import Dofs
 from stwave_dolfinx.diagnostics.kinks import KinkCheck
 from stwave_dolfinx.diagnostics.points import PointWarnings
+from stwave_dolfinx.identity.identity import Identity
 from stwave_dolfinx.linalg.solvers import LinearSolvers
-from stwave_dolfinx.results.checksums import Callables
+from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.results.state import State, with_history
-from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.data import Data
-from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
 from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
@@ -28,36 +28,62 @@ QUANTITIES = ("value", "velocity", "acceleration")
 
 
 class Run:
-    """Computes results on demand, with the coefficients that the run had. All is collective.
+    """Computes the results of a run on demand, with the coefficients that it had.
 
-    Stored slabs keep it alive. So it holds no load vector, and no matrix but those of the energy.
+    It is the context manager of its discretisation. Stored slabs keep it alive, so at the end of
+    the block it lets go of all matrices but those of the energy. All is collective.
+
+    Args:
+        origin: The first time of the `TimeSpace`. A resumed run starts later.
+        vertices: Times from its start to its end.
+        state: The state that it goes on from, if any.
+        shots: For a batch, the loads that are added to the problem's.
 
     Attributes:
-        origin, end: The first and last time of the `TimeSpace`. A resumed run starts later.
-        fields: One row for each set of dofs with the same units.
+        fields: The array (fields, owned dofs) that marks each set of dofs with the same units.
     """
 
     def __init__(
         self,
-        problem: CompiledProblem,
-        operators: Operators,
-        data: Data,
-        span: tuple[float, float],
-        is_resumed: bool,
-        solvers: LinearSolvers | None = None,
+        discretisation: Discretisation,
+        origin: float,
+        vertices: NDArray,
+        state: State | None,
+        shots: Sequence[LoadForms] = (),
     ) -> None:
-        (self.origin, self.end), self.is_resumed = span, is_resumed
-        self.problem, self.layout, self.forms = problem, problem.layout, operators.forms
-        self.t, self.start, self.coefficients = problem.statement.t, data.start, data.coefficients
-        self.callables, self.fields = Callables(problem.statement, data), operators.pencil.fields
-        self._velocity = VelocityRecovery(operators, data.start, solvers or LinearSolvers(), Info())
+        problem, operators, data = (
+            discretisation.problem,
+            discretisation.operators,
+            discretisation.data,
+        )
+        self.discretisation, self.problem, self.layout = discretisation, problem, problem.layout
+        self.origin, self.end, self.is_resumed = origin, float(vertices[-1]), state is not None
+        self.forms, self.fields, self.t = (
+            operators.forms,
+            operators.pencil.fields,
+            problem.statement.t,
+        )
+        self.start, self.coefficients = data.start, data.coefficients
         self.shells = {wave.name: wave.shell for wave in data.incident}
+        self.identity = Identity(discretisation, vertices, [data.load_forms, *shots])
+        # The batches of a survey share the factorisation of the mass. Stored slabs outlive theirs.
+        solvers = discretisation.solvers if shots else LinearSolvers()
+        self._velocity = VelocityRecovery(operators, data.start, solvers, Info())
         span = data.start.point.t, self.end
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
         self._nonlinear, self._history_terms = operators.nonlinear, operators.history.blank()
-        # With a history or a layer, those of the energy are other ones, which few runs need.
         self.has_history = bool(self._history_terms or self.forms.layer)
-        self._matrices = (operators.mass, operators.stiffness) if not self.has_history else None
+        # With a history or a layer, the energy has matrices of its own, which few runs need.
+        self._matrices = None if self.has_history else (operators.mass, operators.stiffness)
+        self._has_more_matrices = bool(self.has_history or operators.damping or operators.nonlinear)
+
+    def __enter__(self) -> "Run":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
+        self.discretisation.__exit__(kind, error, trace)
+        if self._has_more_matrices and error is None:
+            self.discretisation.release_operators()
 
     def modes(self, slab: SlabPolynomial, quantity: str, block: int | None = None) -> NDArray:
         """The Legendre coefficients of one of the `QUANTITIES`, as rows of a block's owned dofs."""

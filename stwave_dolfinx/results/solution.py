@@ -46,7 +46,6 @@ class Solution:
         vertices = [slabs[0].start, *(s.end for s in slabs)]
         self._time = TimeSpace(vertices, first.degree, rho_inf=first.tableau.rho_inf)
         self._energies: NDArray | None = None
-        self.checksums = self.run.callables.checksums(self._time.vertices)
 
     @property
     def time(self) -> TimeSpace:

@@ -1,7 +1,8 @@
 """The data of a run: its load, its boundary values and its start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx._core.matrix import SCALAR
@@ -22,7 +23,13 @@ from stwave_dolfinx.temporal.signals import Integrator, Rule
 
 
 class Start(NamedTuple):
-    """Where a run starts, with the user's degree in time and the largest |t| of all slabs."""
+    """Where a run starts.
+
+    Attributes:
+        point: The first time, with the initial values as they were given.
+        degree: The user's degree in time.
+        time_scale: The largest |t| of all slabs, which sets the rounding of the times.
+    """
 
     point: PhasePoint
     degree: int
@@ -42,13 +49,15 @@ class Data:
     """What a run applies its `Operators` to.
 
     Attributes:
-        coefficient_signals: The factors in t alone of the terms m and f.
-        coefficients: All those of the problem, as the run has read them.
-        incident: Those terms of the load.
+        load_forms: What the problem's load was made from, with the run's copies of its signals.
+        coefficient_signals: The factors of the terms m and f that depend on t alone.
+        coefficients: The meshes, Functions and Constants, as the run has read them.
+        incident: The terms of the load that are incident waves.
     """
 
     start: Start
     load: Load
+    load_forms: LoadForms
     boundary: Boundary
     coefficient_signals: list[Integrator]
     coefficients: Snapshot
@@ -56,14 +65,23 @@ class Data:
 
     @property
     def sampled(self) -> list[SampledField]:
-        """The data that depend on time and do not separate."""
-        return self.load.fields + [self.boundary.values] * self.boundary.depends_on_time
+        """The parts of the load that do not separate, and then any boundary values that move."""
+        return self.load.fields + ([self.boundary.values] if self.boundary.depends_on_time else [])
 
 
 def read_data(
-    problem: CompiledProblem, operators: Operators, start: Start, rule: Rule | None
+    problem: CompiledProblem,
+    forms: LoadForms,
+    operators: Operators,
+    start: Start,
+    rule: Rule | None,
+    further_forms: Sequence[tuple[str, Any]],
 ) -> Data:
-    """With the coefficients as they are now. No matrix is assembled. Collective."""
+    """Read a problem's data with the coefficients as they are now. Collective.
+
+    Args:
+        further_forms: Named forms and fields whose coefficients are copied with the problem's.
+    """
     statement, t = problem.statement, problem.statement.t
     signals = [
         Integrator(as_signal(factor, t), f"a factor of {name}", SCALAR)
@@ -71,19 +89,22 @@ def read_data(
         for factor in time_factors([part.integrand() for part in form.integrals()], t)
     ]
     boundary = Boundary(operators.comm, problem.conditions, operators.constrained, t, shots=1)
-    coefficients = snapshot_of(
-        statement, statement.named_forms() + statement.boundary_values() + statement.loads.fields()
-    )
-    load, incident = read_load(problem.loads, operators, start, rule)
-    return Data(start, load, boundary, signals, coefficients, incident)
+    items = statement.named_forms() + statement.boundary_values() + statement.loads.fields()
+    coefficients = snapshot_of(statement, [*items, *further_forms])
+    load, incident = read_load(forms, operators, start, rule)
+    return Data(start, load, forms, boundary, signals, coefficients, incident)
 
 
 def read_load(
     forms: LoadForms, operators: Operators, start: Start, rule: Rule | None
 ) -> tuple[Load, list[IncidentLoad]]:
-    """A load with the coefficients as they are now, and its incident waves. Collective."""
+    """Assemble a load with the coefficients as they are now. Collective.
+
+    Returns:
+        The whole load, and those of its terms that are incident waves.
+    """
     incident = [
-        IncidentLoad(*item, forms.compiler, operators, start.point.t)
-        for item in forms.stated.incident.items()
+        IncidentLoad(name, wave, forms.compiler, operators, start.point.t)
+        for name, wave in forms.stated.incident.items()
     ]
     return Load(forms, rule, incident), incident

@@ -99,7 +99,7 @@ def test_accelerations_under_a_smooth_boundary_value(signal, peak):
     assert peak_acceleration(signal) == pytest.approx(peak, rel=1e-2)
 
 
-@pytest.mark.parametrize("place", ["signal", "general"])
+@pytest.mark.parametrize("place", ["signal", "boundary", "general"])
 def test_one_run_for_each_slab_warns_no_more_than_a_whole_one(place):
     s, wavelet, state = line(4, 1), stw.ricker(1.0, 1.5), None
     problem = wave(

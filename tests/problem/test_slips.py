@@ -214,8 +214,10 @@ def test_the_estimate_notices_a_changed_callable(place):
     }
     solution = stw.solve(wave(s, **changes[place]), TIME)
     unchanged, size[0] = stw.error_estimate(solution), 2.0
-    with pytest.warns(stw.WaveWarning, match=f"{place}.* has changed since the solve"):
-        assert stw.error_estimate(solution) > 5 * unchanged
+    with pytest.raises(ValueError, match=f"{place}.* has changed since the solve"):
+        stw.error_estimate(solution)
+    size[0] = 1.0
+    assert stw.error_estimate(solution) == unchanged
 
 
 @pytest.mark.parametrize("signal", [np.sin, stw.ricker(1.0, 1.0), lambda t: t])

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import NotConverged, SolverError, logger
-from stwave_dolfinx._core.info import Info, timed
-from stwave_dolfinx.drivers.backend import Backend
+from stwave_dolfinx._core.info import timed
 from stwave_dolfinx.drivers.error_control.data_resolution import DataResolution, signal_jumps
 from stwave_dolfinx.drivers.error_control.estimate import difference
 from stwave_dolfinx.drivers.error_control.field_rounding import FieldRounding
@@ -17,6 +16,7 @@ from stwave_dolfinx.drivers.error_control.step_size import SAFETY, SHORTEST_SLAB
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm
 from stwave_dolfinx.scheme.data import Data
+from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.slabs.result import StepResult
@@ -44,14 +44,9 @@ class ErrorControl:
     """Chooses the slabs of an `AdaptiveTime`. All methods are collective."""
 
     def __init__(
-        self,
-        operators: Operators,
-        data: Data,
-        backend: Backend,
-        info: Info,
-        time: AdaptiveTime,
-        state: VertexState,
+        self, discretisation: Discretisation, time: AdaptiveTime, state: VertexState
     ) -> None:
+        operators, data, info = discretisation.operators, discretisation.data, discretisation.info
         if time.rtol < _SMALLEST_RTOL:
             raise SolverError(
                 f"rtol = {time.rtol:g} is out of reach: rounding allows {_SMALLEST_RTOL:g} at best."
@@ -62,8 +57,7 @@ class ErrorControl:
         self._stops = _stops(operators, data, time, state.t)
         # Nothing is known of the slabs yet; these counts are typical.
         workload = Workload(time.degree + 1, slabs=200, lengths=12, duration=self._duration)
-        solver = backend.solvers.for_slabs(operators.pencil, workload, info)
-        self._stepper = backend.stepper(operators, data, solver, info)
+        self._stepper = discretisation.stepper(discretisation.stage_solver(workload))
         self._info, self._norm = info, L2Norm(operators)
         self._sizes = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)
         with timed(info, "load"):

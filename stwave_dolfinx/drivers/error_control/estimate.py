@@ -11,22 +11,20 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx._core.errors import WaveWarning, warn
-from stwave_dolfinx._core.info import Info
+from stwave_dolfinx._core.errors import WaveWarning
 from stwave_dolfinx.drivers.error_control.data_resolution import estimating_degree
 from stwave_dolfinx.drivers.error_control.finer import finer_problem
-from stwave_dolfinx.drivers.solvers import Solver, slab_backend
+from stwave_dolfinx.drivers.solvers import Solver, checked_slab_solver
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.results.norms import L2Norm, outside_layer
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
 from stwave_dolfinx.scheme.data import Start
+from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
-from stwave_dolfinx.scheme.slabs.stepper import march_steps
 from stwave_dolfinx.spaces.blocks import each, packed
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.next_degree import refusal
@@ -53,8 +51,8 @@ def error_estimate(
         The absolute error, as one number for all fields.
 
     Raises:
-        ValueError: A Function or Constant of the problem has changed since the solve, or with
-            `space`, a part of it cannot be carried to the next degree.
+        ValueError: A coefficient or a callable of the problem has changed since the solve. With
+            `space`, so has u0 or v0, or a part of the problem cannot be carried to the next degree.
         SolverError: The second march failed.
 
     Example:
@@ -63,32 +61,30 @@ def error_estimate(
         '2e-07'
     """
     run = arguments.instance("solution", solution, Solution).run
-    slabs, checksums = solution.polynomials, solution.checksums
-    backend, time, info = slab_backend(solver), solution.time, Info()
-    remedy = "Estimate the error before changing the problem."
-    run.coefficients.require_unchanged(f"since the solve. {remedy}")
-    now = run.callables.checksums(time.vertices)
-    for name, *sums in zip(run.callables.names, checksums, now, strict=True):
-        if differ(run.layout.comm, sums[:1], sums[1:]):
-            warn(f"{name} has changed since the solve, and the estimate includes that. {remedy}")
-    first = slabs[0].first
-    problem, start = _finer(run) if space else (run.problem, run.start)
-    # The user's rule for the load is part of the error, so this run does without it.
-    operators, data = backend.discretise(problem, start, info)
+    checked, time, first = checked_slab_solver(solver), solution.time, solution.polynomials[0].first
+    when = "since the solve. Estimate the error before changing the problem."
+    run.identity.inputs.require_unchanged(when)
+    problem, start, load = run.problem, run.start, run.discretisation.data.load_forms
     if space:
-        with _without_warnings():
-            first = first_state(problem, operators, data, time.vertices[-1], run.is_resumed)
-    # With dissipation, both runs would lose the same modes, and the distance would not show it.
-    steps = FixedSteps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
-    linear = backend.solvers.for_slabs(operators.pencil, steps.workload, info)
-    stepper = backend.stepper(operators, data, linear, info)
-    distance = _across_spaces(run, problem.layout) if space else _on_one_space(L2Norm(operators))
-    # The solve's own tolerances are part of the error too.
-    tight = (step._replace(rtol=DEFAULT_RTOL) for step in steps.after(time.vertices[0]))
-    pairs = zip(slabs, march_steps(stepper, first, tight), strict=True)
-    square = sum(low.length * distance(high.slab, low) for low, high in pairs)
-    backend.solvers.finish()
-    return math.sqrt(square)
+        if not run.is_resumed and (name := run.identity.inputs.changed_start()):
+            raise ValueError(f"{name} has changed {when}")
+        problem, start = _finer(run)
+        load = problem.loads
+    # The user's rule for the load is part of the error, so this run does without it.
+    with Discretisation(problem, start, checked, load=load) as discretisation:
+        operators, data = discretisation.operators, discretisation.data
+        if space:
+            first = first_state(discretisation, time.vertices[-1], run.is_resumed)
+        distance = (
+            _across_spaces(run, problem.layout) if space else _on_one_space(L2Norm(operators))
+        )
+        # With dissipation, both runs would lose the same modes, and the distance would not show it.
+        steps = FixedSteps(time.vertices, estimating_degree(operators, data, time), rho_inf=1.0)
+        # The solve's own tolerances are part of the error too.
+        tight = (step._replace(rtol=DEFAULT_RTOL) for step in steps.after(time.vertices[0]))
+        results = discretisation.march(first, tight, discretisation.stage_solver(steps.workload))
+        pairs = zip(solution.polynomials, results, strict=True)
+        return math.sqrt(sum(low.length * distance(high.slab, low) for low, high in pairs))
 
 
 def _finer(run: Run) -> tuple[CompiledProblem, Start]:
@@ -99,7 +95,9 @@ def _finer(run: Run) -> tuple[CompiledProblem, Start]:
     if run.is_resumed:
         initial = dict(zip(initial, map(layout.function, levels), strict=True))
     with _without_warnings():
-        problem = compiled_of(finer_problem(run.problem, initial))
+        problem = compiled_of(
+            finer_problem(run.problem, run.discretisation.data.load_forms.stated, initial)
+        )
         return problem, run.start._replace(point=initial_point(problem, t))
 
 

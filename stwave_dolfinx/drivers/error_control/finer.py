@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx.problem.dirichlet import Dirichlet, dofs_of, space_of_bc
+from stwave_dolfinx.problem.loads import Loads
 from stwave_dolfinx.problem.sources import PointSource, Source
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.compiled import CompiledProblem
@@ -16,16 +17,18 @@ from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.next_degree import carried_dofs, next_element, refusal, same_part
 
 
-def finer_problem(problem: CompiledProblem, initial: dict[str, Any]) -> WaveProblem:
-    """With these u0 and v0. Raises for what cannot be carried over. Collective."""
+def finer_problem(problem: CompiledProblem, stated: Loads, initial: dict[str, Any]) -> WaveProblem:
+    """State a problem again on spaces one degree higher, or raise if that cannot be. Collective.
+
+    Args:
+        stated, initial: Its load, and its u0 and v0 by their names.
+    """
     statement, finer = problem.statement, _Finer(problem)
     matrices = {name: finer.form(name, form) for name, form in statement.matrices.items()}
     for name, form in statement.varying.items():
         matrices[name] = matrices.get(name, 0) + finer.form(name, form)
-    loads = [finer.load(load) for load in statement.loads.items]
-    loads += [
-        replaced(wave, space=finer.space(wave.space)) for wave in statement.loads.incident.values()
-    ]
+    loads = [finer.load(load) for load in stated.items]
+    loads += [replaced(wave, space=finer.space(wave.space)) for wave in stated.incident.values()]
     bcs = [finer.condition(bc) for bc in statement.bcs.values()]
     for name, equations in statement.constraints.items():
         if equations.remake is None:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx.diagnostics.layer import warn_of_data_in_layer, warn_of_long_waves
 from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
 from stwave_dolfinx.linalg.products.batch import repeated
 from stwave_dolfinx.loads.boundary import Boundary
+from stwave_dolfinx.loads.copies import with_own_signals
 from stwave_dolfinx.loads.load import BatchLoad, Load
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.data import read_load
@@ -36,52 +36,61 @@ class Marched(NamedTuple):
 
 
 class Batch:
-    """Making one and its methods are collective.
+    """Some shots of a survey, which are marched side by side. All is collective.
 
     Attributes:
-        numbers: Those of its shots in the survey.
+        numbers: The indices of its shots in the survey.
+        run: Its run, whose vectors have the entry dof * shots + shot.
     """
 
     def __init__(self, medium: Medium, shots: list[Shot], numbers: range) -> None:
         self.medium, self.numbers, self.shots = medium, numbers, [shots[k] for k in numbers]
-        problem, single, shared, count = medium.problem, medium.operators, medium.data, len(numbers)
-        self._operators = operators = medium.batch_operators(count)
-        own = [read_load(shot.load, single, shared.start, None) for shot in self.shots]
-        self._shells = [{w.name: w.shell for w in shared.incident + waves} for _, waves in own]
+        request, single, shared = (
+            medium.request,
+            medium.discretisation.operators,
+            medium.discretisation.data,
+        )
+        problem, count = request.problem, len(numbers)
+        operators = medium.batch_operators(count)
+        self._forms = [with_own_signals(shot.load) for shot in self.shots]
+        loads, waves = zip(
+            *(read_load(forms, single, shared.start, None) for forms in self._forms), strict=True
+        )
+        self._shells = [{wave.name: wave.shell for wave in shared.incident + own} for own in waves]
         boundary = shared.boundary
         if count > 1:
             t = problem.statement.t
             boundary = Boundary(single.comm, problem.conditions, operators.constrained, t, count)
-        self._data = replace(
+        data = replace(
             shared,
-            load=BatchLoad(shared.load, [load for load, _ in own], problem.layout.size),
+            load=BatchLoad(shared.load, list(loads), problem.layout.size),
             boundary=boundary,
-            incident=shared.incident + [wave for _, waves in own for wave in waves],
+            incident=shared.incident + [wave for own in waves for wave in own],
         )
-        self._checks = [
-            # The problem's own incident waves are looked at once.
-            _ShotChecks(
-                medium, load, shared.incident * (number == 0) + waves, self._data.load, k, count
-            )
-            for k, (number, (load, waves)) in enumerate(zip(numbers, own, strict=True))
-        ]
+        self._discretisation = medium.discretisation.for_batch(operators, data)
+        self.run = Run(
+            self._discretisation, request.origin, request.vertices, request.state, self._forms
+        )
+        self._checks = []
+        for index, (number, load, own) in enumerate(zip(numbers, loads, waves, strict=True)):
+            # The problem's own incident waves are looked at once, with the survey's first shot.
+            incident = shared.incident + own if number == 0 else own
+            self._checks.append(_ShotChecks(medium, load, incident, data.load, index, count))
         self._checked_until = medium.first.t
-        span = tuple(medium.time.vertices[[0, -1]].tolist())
-        self.run = Run(problem, operators, self._data, span, False, medium.backend.solvers)
         self._slabs: list[Marched] = []
         self._states: dict[int, VertexState] = {}
-        self._checksums = np.empty(0)
 
     def warn_of_places(self) -> None:
         """Warn of sources and receivers where they have no physical meaning."""
-        single, (start, end) = self.medium.operators, self.medium.time.vertices[[0, -1]]
-        for shot, shells in zip(self.shots, self._shells, strict=True):
+        single, shared = self.medium.discretisation.operators, self.medium.discretisation.data
+        request = self.medium.request
+        for shot, forms, shells in zip(self.shots, self._forms, self._shells, strict=True):
             for probe in shot.probes:
                 probe.warn(self.run, shells)
-            if single.forms.layer and shot.load.stated.items:
-                load = Load(shot.load, None)
-                warn_of_data_in_layer(single, replace(self.medium.data, load=load), end, {}, None)
-                warn_of_long_waves(single.forms.layer, load, start, end)
+            if single.forms.layer and forms.stated.items:
+                load = Load(forms, None)
+                warn_of_data_in_layer(single, replace(shared, load=load), request.end, {}, None)
+                warn_of_long_waves(single.forms.layer, load, request.start, request.end)
 
     def forward(self, stride: int | None = None) -> Iterator[Marched]:
         """The slabs, as they were kept or else marched anew.
@@ -100,7 +109,7 @@ class Batch:
                 states[index] = marched.state
             yield marched
         if stride:
-            self._slabs, self._states, self._checksums = kept, states, self._of_callables()
+            self._slabs, self._states = kept, states
 
     def backward(self, room: int) -> Iterator[Marched]:
         """The slabs from last to first. There is memory for `room` more of them."""
@@ -110,33 +119,23 @@ class Batch:
             yield from self._reversed(first, stop, self._states.get(first), room)
 
     def has_changed(self) -> bool:
-        """Whether a signal or another callable has, since something was kept."""
-        return differ(self._operators.comm, [self._checksums], [self._of_callables()])
+        """Whether anything that its slabs depend on has changed since the batch was made."""
+        return self.run.identity.inputs.have_changed(self.medium.request.state_functions)
 
     def tangent(self, perturbation: Perturbation) -> Tangent:
-        """That of its slabs."""
-        medium = self.medium
-        return Tangent(
-            self._operators, self._data, perturbation, medium.backend.solvers, medium.solver
-        )
+        """How its slabs change with the controls."""
+        own = self._discretisation
+        return Tangent(own.operators, own.data, perturbation, own.solvers, self.medium.solver)
 
     def first_variation(self, perturbation: Perturbation) -> StateVariation:
-        """The change of the state at the start."""
-        medium = self.medium
-        single = first_variation(
-            medium.problem, medium.operators, medium.data.start, medium.first, perturbation
-        )
+        """How the state at the start changes with the controls."""
+        single = first_variation(self.medium.discretisation, self.medium.first, perturbation)
         return StateVariation.from_flat([repeated(x, len(self.shots)) for x in single.flat()])
-
-    def _of_callables(self) -> np.ndarray:
-        return self.run.callables.checksums(self.medium.time.vertices)
 
     def _march(self, first: int, stop: int, state: VertexState | None = None) -> Iterator[Marched]:
         medium, steps = self.medium, self.medium.steps[first:stop]
         state = state or medium.first.mapped(lambda x: np.repeat(x, len(self.shots), axis=-1))
-        slabs = medium.backend.march(
-            self._operators, self._data, state, steps, medium.solver, medium.info
-        )
+        slabs = self._discretisation.march(state, steps, medium.solver)
         for step, result in zip(steps, slabs, strict=True):
             if state.t == self._checked_until:
                 self._checked_until = step.end
@@ -170,13 +169,12 @@ class _ShotChecks:
     def __init__(
         self, medium: Medium, own: Load, incident: list, whole: Load, shot: int, shots: int
     ) -> None:
-        size, self._shot = medium.problem.layout.size, (shot, shots)
+        single, time = medium.discretisation, medium.request.time
+        size, self._shot = single.problem.layout.size, (shot, shots)
         data = replace(
-            medium.data, load=BatchLoad(medium.data.load, [own], size), incident=incident
+            single.data, load=BatchLoad(single.data.load, [own], size), incident=incident
         )
-        self._checks = SlabChecks(
-            medium.operators, data, medium.first, medium.time, medium.backend.may_grow
-        )
+        self._checks = SlabChecks(single.operators, data, medium.first, time, single.may_grow)
         self._places = whole.places(shots * np.arange(size)[data.load.support] + shot, shots * size)
 
     def see(self, result: StepResult) -> None:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx.drivers.solvers import Solver, backend_of
+from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.drivers.surveys.medium import Shot
 from stwave_dolfinx.drivers.surveys.shots import Shots
-from stwave_dolfinx.drivers.surveys.survey import checked_controls, checked_problem
+from stwave_dolfinx.drivers.surveys.survey import checked_controls, checked_survey
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.problem.loads import Loads
@@ -56,7 +56,8 @@ def gradient(
         >>> print(f"{value:.3f} {slope:.3f}")
         0.250 0.196
     """
-    compiled = checked_problem(problem, time, solver)
+    request = checked_survey(problem, time, solver)
+    compiled = request.problem
     with on_all_ranks(compiled.layout.comm):
         if is_blocked(problem.function_space):
             raise ValueError(
@@ -66,13 +67,13 @@ def gradient(
         given = arguments.instance("misfit", misfit, TraceMisfit)
     no_load = LoadForms(compiled.compiler, compiled.layout, Loads([], {}))
     shot = Shot(no_load, (_probe(given, problem.function_space, time),))
-    shots = Shots(compiled, time, [shot], backend_of(solver), progress=False)
+    shots = Shots(request, [shot], progress=False)
     controls = checked_controls(shots, controls)
 
     ((traces,),) = shots.forward(keep=bool(controls))
     residual = (traces - given.data) * given.is_counted
     gradients = shots.vjp([[residual]], controls) if controls else []
-    shots.backend.solvers.finish()
+    shots.close()
     return float(np.vdot(residual, residual).real) / 2, gradients
 
 

@@ -1,7 +1,7 @@
 """The map from the controls to the traces of all shots, its tangent and its adjoint."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Leaf, known, transpose, values
-from stwave_dolfinx.drivers.backend import Backend
 from stwave_dolfinx.drivers.progress import progress_bar
+from stwave_dolfinx.drivers.runs import Request
 from stwave_dolfinx.drivers.surveys.batch import Batch, Marched
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
 from stwave_dolfinx.drivers.surveys.storage import MemoryBudget
@@ -21,46 +21,45 @@ from stwave_dolfinx.linalg.nonlinear.anderson import SMOOTH_FORMS
 from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.results.observation import Observation, Samples
 from stwave_dolfinx.results.probes.probe import Field, Probe
-from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.scheme.tangent.variations import StateVariation
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.spatial.derivatives.gradient import array_of
-from stwave_dolfinx.temporal.time_space import TimeSpace
 
 Traces = list[list[NDArray]]  # for each shot, one array for each probe
 
 
 class Shots:
-    """Its arguments have been checked. All methods are collective."""
+    """Marches all shots of a survey, forwards or backwards. All methods are collective."""
 
-    def __init__(
-        self,
-        problem: CompiledProblem,
-        time: TimeSpace,
-        shots: list[Shot],
-        backend: Backend,
-        progress: bool | None,
-    ) -> None:
-        self.problem, self.shots, self.backend = problem, shots, backend
-        self._time, self._progress = time, progress
+    def __init__(self, request: Request, shots: list[Shot], progress: bool | None) -> None:
+        self.request, self.problem, self.shots = request, request.problem, shots
+        self._progress, self._has_warned = progress, False
         self._kept: list[Batch] = []
-        self._has_warned = False
+        # The medium stays open after a call only while kept batches need its factorisations.
+        self._open = ExitStack()
+
+    def close(self) -> None:
+        """Release the kept slabs, and the factorisations unless the user's solver keeps them."""
+        self._kept = []
+        self._open.close()
 
     def forward(self, keep: bool) -> Traces:
-        """The traces, for the coefficients as they are now."""
-        self._kept, traces, kept = [], self._zeros(), []
+        """The traces, for the coefficients as they are now. With `keep`, slabs are kept too."""
+        traces, kept = self._zeros(), []
         with self._call() as follow:
-            medium = Medium(self.problem, self._time, self.shots, self.backend)
-            groups = self._groups((room := MemoryBudget(medium)).batch_size(is_differentiated=keep))
-            strides = room.strides(list(map(len, groups))) if keep else [None] * len(groups)
+            medium = self._new_medium()
+            budget = MemoryBudget(medium)
+            groups = self._groups(budget.batch_size(is_differentiated=keep))
+            strides = budget.strides(list(map(len, groups))) if keep else [None] * len(groups)
             for batch, stride in zip(self._batches(medium, groups), strides, strict=True):
                 recording = _Recording(batch, traces)
                 for marched in follow(batch, batch.forward(stride)):
                     for probe, field, samples, own in recording.on(marched.slab):
                         own[samples.indices] = probe.values(field, samples)
-                kept += [batch] if stride else []
+                if stride:
+                    kept.append(batch)
             self._kept = kept
         return traces
 
@@ -121,33 +120,36 @@ class Shots:
     @contextmanager
     def _call(self) -> Iterator[Callable[[Batch, Iterator[Marched]], Iterator[Marched]]]:
         """Gives a function that passes a batch's slabs on, and shows the progress."""
-        count, total = len(self._time.vertices) - 1, len(self.shots)
+        count, total = len(self.request.vertices) - 1, len(self.shots)
 
         def follow(batch: Batch, slabs: Iterator[Marched]) -> Iterator[Marched]:
             first, size = batch.numbers.start, len(batch.numbers)
             for index, marched in enumerate(slabs, 1):
                 yield marched
                 show((first + size * index / count) / total, f"shot {first + size} of {total}")
-            batch.medium.require_unchanged()
+            batch.run.coefficients.require_unchanged("while the shots were marched.")
 
         with fair_threads(), progress_bar(self.problem.layout.comm, self._progress) as show:
             yield follow
         if not self._kept:
-            self.backend.solvers.finish()
+            self.close()
+
+    def _new_medium(self) -> Medium:
+        """Discretise the problem as it is now, in place of any medium that was kept."""
+        self.close()
+        medium = Medium(self.request, self.shots)
+        self._open.enter_context(medium.discretisation)
+        return medium
 
     def _to_differentiate(self) -> Iterator[Batch]:
         """The batches that were kept, if they are still of use, and new ones for the rest."""
         if kept := self._kept:
-            is_stale = kept[0].medium.has_changed() or any(batch.has_changed() for batch in kept)
+            is_stale = any(batch.has_changed() for batch in kept)
             if is_stale or not MemoryBudget(kept[0].medium).holds(len(kept[0].shots)):
                 kept.clear()
         yield from kept
         if (done := sum(len(batch.shots) for batch in kept)) < len(self.shots):
-            medium = (
-                kept[0].medium
-                if kept
-                else Medium(self.problem, self._time, self.shots, self.backend)
-            )
+            medium = kept[0].medium if kept else self._new_medium()
             size = MemoryBudget(medium).batch_size(is_differentiated=True)
             yield from self._batches(medium, self._groups(size, done))
 
@@ -164,7 +166,7 @@ class Shots:
         self._has_warned = True
 
     def _perturbation(self, batch: Batch, *given: Any) -> Perturbation:
-        forms = batch.medium.operators.forms
+        forms = batch.medium.discretisation.operators.forms
         return Perturbation(Controls(forms.layout.comm, *given), forms.parts(), forms.layout)
 
     def _zeros(self) -> Traces:

@@ -19,8 +19,12 @@ class MemoryBudget:
     """Half of the free memory, counted in slabs of one shot. Making one is collective."""
 
     def __init__(self, medium: Medium) -> None:
-        comm, self._count, self._most = medium.operators.comm, len(medium.steps), medium.most_shots
-        size = slab_bytes(medium.problem.statement, medium.time.degree)
+        comm, self._count, self._most = (
+            medium.request.problem.layout.comm,
+            len(medium.steps),
+            medium.most_shots,
+        )
+        size = slab_bytes(medium.request.problem.statement, medium.request.time.degree)
         self._slabs = int(reduce(comm, free_memory(comm) / 2 / size, MPI.MIN))
         # With the states after each `stride` slabs, the fewest are held at once.
         self._stride = max(math.ceil(self._count**0.5), 2)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
-from stwave_dolfinx.drivers.march import check_time
-from stwave_dolfinx.drivers.solvers import Solver, backend_of
+from stwave_dolfinx.drivers.runs import Request, checked_request
+from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.drivers.surveys.medium import Shot
 from stwave_dolfinx.drivers.surveys.shots import Shots, Traces
 from stwave_dolfinx.loads.forms import LoadForms
@@ -24,7 +24,7 @@ from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.receivers import Receivers
 from stwave_dolfinx.results.probes.probe import Probe
-from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
+from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.spaces.dofs import owned_size
 from stwave_dolfinx.spatial.derivatives.controls import shape_of
 from stwave_dolfinx.temporal import instants
@@ -70,8 +70,8 @@ class Survey:
         solver: Solver | None = None,
         progress: bool | None = None,
     ) -> None:
-        compiled = checked_problem(problem, time, solver)
-        comm = compiled.layout.comm
+        request = checked_survey(problem, time, solver)
+        compiled, comm = request.problem, request.problem.layout.comm
         with on_all_ranks(comm):
             if not isinstance(shots, list | tuple) or not shots:
                 raise TypeError("shots must be a list with one load for each shot.")
@@ -86,11 +86,9 @@ class Survey:
         require_same(comm, "the number of shots and receivers", [*map(len, probes)])
         for probe in dict.fromkeys(probe for own in probes for probe in own):
             probe.check(compiled)
-            instants.require_within(probe.times, time.vertices[0], time.vertices[-1], "time")
-        loads = [_shot_load(compiled, time, f"shots[{k}]", load) for k, load in enumerate(shots)]
-        self._shots = Shots(
-            compiled, time, [*map(Shot, loads, probes)], backend_of(solver), progress
-        )
+            instants.require_within(probe.times, request.start, request.end, "time")
+        loads = [_shot_load(request, f"shots[{k}]", load) for k, load in enumerate(shots)]
+        self._shots = Shots(request, [*map(Shot, loads, probes)], progress)
 
     def forward(self, keep: bool = False) -> list[Any]:
         """The traces of each shot, for the coefficients as they are now.
@@ -150,23 +148,17 @@ class Survey:
         return f"Survey({len(self._shots.shots)} shots)"
 
 
-def checked_problem(
-    problem: WaveProblem, time: TimeSpace, solver: Solver | None
-) -> CompiledProblem:
-    """Raise unless the three fit each other. Collective."""
-    check_time(problem, time)
-    compiled = compiled_of(problem)
-    with on_all_ranks(compiled.layout.comm):
+def checked_survey(problem: WaveProblem, time: TimeSpace, solver: Solver | None) -> Request:
+    """The `checked_request` of a survey, which needs fixed slabs. Collective."""
+    with on_all_ranks(compiled_of(problem).layout.comm):
         arguments.instance("time", time, TimeSpace)
-        backend_of(solver).check(compiled.statement, time)
-        compiled.statement.check_degree(time.degree)
-    return compiled
+    return checked_request(problem, time, solver)
 
 
 def checked_controls(shots: Shots, given: Any) -> list[Control]:
     """The controls as a list, if each has a derivative. Collective."""
     with on_all_ranks(shots.problem.layout.comm):
-        if shots.backend.may_grow:
+        if (kronecker := shots.request.solver.kronecker) and not kronecker.stabilised:
             raise ValueError("KroneckerSolver(stabilised=False) has no derivatives.")
         is_single = isinstance(given, Control) or not isinstance(given, Iterable)
         controls = [given] if is_single else list(given)
@@ -189,13 +181,15 @@ def _probes(entry: Any) -> tuple[Probe, ...]:
     return tuple(filter(None, (item.contents.probe for item in observers)))
 
 
-def _shot_load(problem: CompiledProblem, time: TimeSpace, name: str, load: Any) -> LoadForms:
+def _shot_load(request: Request, name: str, load: Any) -> LoadForms:
+    """Check and compile the load of the shot with this name. Collective."""
+    problem = request.problem
     with _naming(name):
         loads = problem.statement.checked_shot(name, load)
         # Points and their signals need no coefficient, so they are tried at once.
         points = Loads([item for item in loads.items if isinstance(item, PointSource)], {})
         tried = Load(LoadForms(problem.compiler, problem.layout, points), None)
-        tried.moments(time.vertices[0], time.vertices[1], degree=0)
+        tried.moments(request.start, request.vertices[1], degree=0)
         return LoadForms(problem.compiler, problem.layout, loads)
 
 

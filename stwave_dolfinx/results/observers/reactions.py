@@ -102,12 +102,16 @@ class _VirtualWork:
         def weights(matrix: Matrix) -> NDArray:
             return np.column_stack([matrix.apply(move, transposed=True) for move in self._moves.T])
 
-        matrices, remembering = run.forms.assemble()
-        self._weights = {_QUANTITIES[name]: weights(matrix) for name, matrix in matrices.items()}
+        operators = run.discretisation.operators
+        self._weights = {_QUANTITIES[name]: weights(K) for name, K in operators.linear.items()}
         self._history_terms = [
-            (weights(K)[touched], H, touched) for _, K, H, touched in remembering
+            (weights(term.matrix)[term.touched], term.transfer, term.touched)
+            for term in operators.history.terms
         ]
-        self._load = LoadValues(problem.loads)
+        run.identity.inputs.require_same_callables(
+            "since the solve. Record the Reactions before changing the problem."
+        )
+        self._load = LoadValues(run.discretisation.data.load_forms)
 
     def on(self, slab: SlabPolynomial, samples: Samples) -> NDArray:
         """This rank's part, with one row for each sample."""

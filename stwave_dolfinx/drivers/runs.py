@@ -1,0 +1,148 @@
+"""How every driver in time checks its arguments and sets up its run."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import on_all_ranks, require_same
+from stwave_dolfinx._core.info import timed
+from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.diagnostics.layer import check_layer
+from stwave_dolfinx.diagnostics.start import (
+    warn_of_broken_constraints,
+    warn_of_other_boundary_values,
+)
+from stwave_dolfinx.drivers.kronecker import require_plain_terms
+from stwave_dolfinx.drivers.solvers import Solver, checked_solver
+from stwave_dolfinx.problem.wave_problem import WaveProblem
+from stwave_dolfinx.results.state import State
+from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
+from stwave_dolfinx.scheme.data import Start
+from stwave_dolfinx.scheme.discretisation import Discretisation
+from stwave_dolfinx.scheme.initial import first_state, initial_values
+from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.spaces.blocks import Functions
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
+from stwave_dolfinx.temporal import instants
+from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
+from stwave_dolfinx.temporal.time_space import TimeSpace
+
+
+class Request(NamedTuple):
+    """The checked arguments of a run.
+
+    Attributes:
+        origin: The first time of `time`. A run from a state may start later.
+        vertices: The run's own, from its start to its end. An `AdaptiveTime` has only those two.
+    """
+
+    problem: CompiledProblem
+    time: TimeSpace | AdaptiveTime
+    solver: Solver
+    state: State | None
+    quadrature_degree: int | None
+    origin: float
+    vertices: NDArray
+
+    @property
+    def start(self) -> float:
+        """The time at which the run starts."""
+        return float(self.vertices[0])
+
+    @property
+    def end(self) -> float:
+        """The time at which the run ends."""
+        return float(self.vertices[-1])
+
+    @property
+    def state_functions(self) -> tuple[Functions, Functions] | None:
+        """The u and v of the state, if the run goes on from one."""
+        return (self.state.u, self.state.v) if self.state else None
+
+
+def checked_request(
+    problem: WaveProblem,
+    time: TimeSpace | AdaptiveTime,
+    solver: Solver | None,
+    state: State | None = None,
+    quadrature_degree: int | None = None,
+) -> Request:
+    """Raise unless the arguments fit each other, and are the same on all ranks. Collective."""
+    compiled = compiled_of(problem)
+    comm, statement = compiled.layout.comm, compiled.statement
+    with on_all_ranks(comm):
+        if isinstance(time, AdaptiveTime):
+            vertices = np.array([time.start, time.end])
+            numbers = np.r_[vertices, time.rtol, time.max_length, time.breakpoints]
+        else:
+            numbers = vertices = arguments.instance("time", time, TimeSpace).vertices
+    require_same(comm, "time", np.append(numbers, [time.degree, time.rho_inf]))
+    origin = float(vertices[0])
+    with on_all_ranks(comm):
+        if (chosen := checked_solver(solver)).kronecker:
+            require_plain_terms("KroneckerSolver", statement, time)
+            if not isinstance(time, TimeSpace):
+                raise ValueError("KroneckerSolver needs a TimeSpace: it solves all slabs at once.")
+        statement.check_degree(time.degree)
+        if quadrature_degree is not None:
+            arguments.quadrature_degree(quadrature_degree)
+        if state is not None:
+            arguments.instance("state", state, State)
+            compiled.layout.check("state.u", state.u)
+            compiled.layout.check("state.v", state.v)
+            vertices = _vertices_from(state.t, vertices, isinstance(time, AdaptiveTime))
+    require_same(comm, "state.t", vertices[0])
+    return Request(compiled, time, chosen, state, quadrature_degree, origin, vertices)
+
+
+def discretise(
+    request: Request, further_forms: Sequence[tuple[str, Any]] = ()
+) -> tuple[Discretisation, VertexState]:
+    """Assemble a run, check its start, and return it with its first state. Collective.
+
+    Args:
+        further_forms: Named forms and fields of loads that will be added to the problem's.
+    """
+    problem, state, layout = request.problem, request.state, request.problem.layout
+    with fair_threads():
+        values = initial_values(problem, request.start, request.state_functions)
+    warn_of_broken_constraints(layout, values)
+    point = PhasePoint(request.start, *map(layout.vector, values.values()))
+    start = Start(point, request.time.degree, max(abs(request.origin), abs(request.end)))
+    discretisation = Discretisation(
+        problem,
+        start,
+        request.solver,
+        quadrature_degree=request.quadrature_degree,
+        further_forms=further_forms,
+    )
+    history = state.history if state else None
+    with timed(discretisation.info, "assembly"), fair_threads():
+        first = first_state(discretisation, request.end, state is not None, history)
+        if request.start < request.end:
+            name = "state.u" if state else "u0"
+            warn_of_other_boundary_values(name, discretisation, first, request.vertices)
+            check_layer(discretisation, first, request.end, has_past=history is not None)
+    return discretisation, first
+
+
+def _vertices_from(t: float, vertices: NDArray, is_adaptive: bool) -> NDArray:
+    """The vertices of a run that goes on from a state at the time `t`."""
+    start, end = float(vertices[0]), float(vertices[-1])
+    margin = instants.overshoot(start, end)
+    if not start - margin <= t <= end + margin:
+        raise ValueError(
+            f"state.t = {t:.15g} is outside time, which runs from {start:g} to {end:g}."
+        )
+    nearest = abs(vertices - t).argmin()
+    if abs(vertices[nearest] - t) <= margin:
+        return vertices[nearest:]
+    if is_adaptive:
+        return np.array([t, end])
+    raise ValueError(
+        f"state.t = {t:.15g} is no vertex of time; the nearest is {vertices[nearest]:.15g}. "
+        "Give a TimeSpace with start=state.t."
+    )
