@@ -1,4 +1,4 @@
-"""A distributed sparse matrix that acts on NumPy arrays of owned entries."""
+"""A distributed sparse matrix: the `LinearMap` that also has entries."""
 
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from scipy import sparse
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.csr import row_magnitudes, selected_entries
+from stwave_dolfinx._core.linear_map import LinearMap
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
@@ -20,7 +21,13 @@ IS_COMPLEX = SCALAR.kind == "c"
 def petsc_matrix(
     rows: sparse.csr_array, comm: MPI.Comm, owned_columns: int | None = None, block_size: int = 1
 ) -> PETSc.Mat:
-    """The exactly preallocated AIJ matrix of each rank's rows, given with global columns."""
+    """The exactly preallocated AIJ matrix of each rank's rows, given with global columns.
+
+    Collective.
+
+    Args:
+        owned_columns: How many columns this rank owns, if not as many as it has rows.
+    """
     rows.sort_indices()
     columns = rows.shape[0] if owned_columns is None else owned_columns
     csr = (
@@ -33,13 +40,13 @@ def petsc_matrix(
 
 
 def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
-    """This rank's rows, with global columns."""
+    """A copy of this rank's rows of a PETSc matrix, with global columns."""
     offsets, columns, values = matrix.getValuesCSR()
     return sparse.csr_array((values, columns, offsets), (len(offsets) - 1, matrix.size[1]))
 
 
 def _own_and_outside(rows: sparse.csr_array, first: int, count: int) -> list[sparse.csr_array]:
-    """Copies in PETSc's types."""
+    """Split rows into their `count` columns from `first` on, and the rest, in PETSc's types."""
     if count == rows.shape[1]:
         own, outside = rows.copy(), sparse.csr_array(rows.shape)
     else:
@@ -55,17 +62,20 @@ def _own_and_outside(rows: sparse.csr_array, first: int, count: int) -> list[spa
 
 
 class Matrix:
-    """A PETSc matrix, and what can be found out about it. All methods are collective.
+    """A `LinearMap` that is stored as a PETSc matrix. All methods are collective.
 
     Args:
-        rows: This rank's, with global columns.
+        rows: This rank's rows, with global columns.
+        owned_columns: How many columns this rank owns, if not as many as it has rows.
+        block_size: The number of components at each node.
         like: A matrix with which it shares those of its arrays that are equal.
 
     Attributes:
-        is_symmetric: Whether it is known to equal its transpose, without conjugation, to rounding.
-            Its maker says so, since that takes the units of its dofs.
-        own, outside: This rank's rows: the owned columns, numbered from zero, whose arrays PETSc
-            shares; and the others, with their global numbers. Nothing may change them.
+        petsc: The PETSc matrix.
+        own: This rank's rows in its owned columns, which are numbered from zero. PETSc shares its
+            arrays, so nothing may change them.
+        outside: This rank's rows in all other columns, with their global numbers. Nothing may
+            change them either.
     """
 
     def __init__(
@@ -76,14 +86,15 @@ class Matrix:
         block_size: int = 1,
         like: "Matrix | None" = None,
     ) -> None:
-        self.comm, self.is_symmetric, self.block_size = comm, False, block_size
+        self.comm = comm
+        self.block_size = block_size
+        self.is_symmetric = False
         self.is_real = not (IS_COMPLEX and any_rank(comm, rows.data.imag.any()))
         self.row_sums = row_magnitudes(rows)
         columns = rows.shape[0] if owned_columns is None else owned_columns
         rows.sort_indices()
-        self.own, self.outside = _own_and_outside(
-            rows, sum(comm.allgather(columns)[: comm.rank]), columns
-        )
+        first_column = sum(comm.allgather(columns)[: comm.rank])
+        self.own, self.outside = _own_and_outside(rows, first_column, columns)
         if like is not None:
             for name in ("indptr", "indices", "data"):
                 if np.array_equal(theirs := getattr(like.own, name), getattr(self.own, name)):
@@ -93,6 +104,7 @@ class Matrix:
         size = (rows.shape[0], None), (columns, rows.shape[1])
         self.petsc = PETSc.Mat().createAIJWithArrays(size, csr, comm=comm)
         self._right, self._left = self.petsc.createVecs()
+        # By their number of vectors, the dense source and target of `apply_to_each`.
         self._blocks: dict[int, tuple[PETSc.Mat, PETSc.Mat]] = {}
 
     def rows(self, mask: NDArray) -> sparse.csr_array:
@@ -137,8 +149,19 @@ class Matrix:
                 block.destroy()
         return products
 
+    def scaled(self, factor: float, plus: LinearMap | None = None) -> "Matrix":
+        """The matrix factor · K + plus. A `plus` of None stands for zero."""
+        if plus is None and factor == 1:
+            return self
+        rows = factor * rows_of(self.petsc)
+        if plus is not None:
+            rows = rows + rows_of(entries_of(plus).petsc)
+        result = Matrix(rows, self.comm, block_size=self.block_size)
+        result.is_symmetric = self.is_symmetric and (plus is None or plus.is_symmetric)
+        return result
+
     def times(self, other: "Matrix", transposed: bool = False) -> sparse.csr_array:
-        """This rank's rows of the product with another matrix."""
+        """This rank's rows of the product K other, or of Kᵀ other."""
         product = (self.petsc.transposeMatMult if transposed else self.petsc.matMult)(other.petsc)
         rows = rows_of(product)
         product.destroy()
@@ -168,7 +191,7 @@ class Matrix:
 
     @cached_property
     def nonzeros(self) -> int:
-        """The stored entries on all ranks."""
+        """The number of stored entries on all ranks together."""
         return int(reduce(self.comm, self.own.nnz + self.outside.nnz))
 
     @cached_property
@@ -179,7 +202,7 @@ class Matrix:
 
     @property
     def transpose(self) -> "Matrix":
-        """Kᵀ, which is made once."""
+        """The transpose Kᵀ, which is made once."""
         return self if self.is_symmetric else self._transpose
 
     @cached_property
@@ -196,7 +219,15 @@ class Matrix:
         return not differ(self.comm, _arrays(self), _arrays(other))
 
 
+def entries_of(operator: LinearMap) -> Matrix:
+    """The matrix of an operator, for a method that cannot do with its products alone."""
+    if not isinstance(operator, Matrix):
+        raise TypeError(f"This method needs entries, which a {type(operator).__name__} lacks.")
+    return operator
+
+
 def _arrays(matrix: Matrix) -> list[NDArray]:
+    """All arrays that hold this rank's rows."""
     return [
         x for part in (matrix.own, matrix.outside) for x in (part.indptr, part.indices, part.data)
     ]

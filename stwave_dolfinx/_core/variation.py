@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
 
 Map = Callable[[NDArray], NDArray]
 Dofs = NDArray | slice
@@ -72,7 +72,7 @@ class Variation:
         """Each row times a dense or sparse matrix of this rank's."""
         return self.mapped(lambda x: x @ matrix, lambda w: w @ matrix.T)
 
-    def through(self, matrix: Matrix) -> "Variation":
+    def through(self, matrix: LinearMap) -> "Variation":
         """The product of a distributed matrix with each row."""
         return self.mapped(matrix.apply_to_each, lambda w: matrix.apply_to_each(w, True))
 

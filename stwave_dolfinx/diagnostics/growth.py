@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, reduce
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
@@ -96,7 +96,7 @@ class _Balance:
         is_plain = terms and terms.is_conservative and not data.boundary.depends_on_time
         self._potential = terms if is_plain else None
         self._start: NDArray | None = None
-        self._inner_stiffness: Matrix | None = None
+        self._inner_stiffness: LinearMap | None = None
         self._boundary_weights: tuple[float, NDArray] = 0.0, mass
         # This rank's parts: the work, its magnitudes, and what may add to the root of the energy.
         self._work = self._traffic = self._kicks = self._most_work = 0.0

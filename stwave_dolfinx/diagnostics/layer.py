@@ -190,9 +190,9 @@ def require_linear_layer(operators: Operators, start: float, end: float) -> None
     for t in start + (end - start) * gauss(32 if operators.nonlinear.varies else 1)[0]:
         operators.nonlinear.move_to(PhasePoint(t, zero, zero))
         for name, parts in PARTS.items():
-            if (rows := operators.nonlinear.jacobian_rows(parts, assembler)) is None:
+            if (sums := operators.nonlinear.jacobian_row_sums(parts, assembler)) is None:
                 continue
-            acts = ~(abs(rows).sum(axis=1) <= _NEGLIGIBLE * sizes[name])
+            acts = ~(sums <= _NEGLIGIBLE * sizes[name])
             if any_rank(operators.comm, (acts & operators.forms.layer.deep_dofs).any()):
                 raise ValueError(
                     f"pml stretches no nonlinear or time-dependent term, but one acts as a {name} "

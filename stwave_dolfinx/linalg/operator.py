@@ -1,5 +1,6 @@
 """The family of matrices Σ g_k(s) K_k, such as M + s C + s² A, for the shifts s of a slab."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +14,8 @@ from scipy import sparse
 
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import any_rank, norm, reduce
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.matrix import Matrix, entries_of
 from stwave_dolfinx.linalg.kernels import lanes
 from stwave_dolfinx.linalg.products.side_by_side import multiply
 
@@ -29,7 +31,7 @@ class Power:
 
 
 def at_shift(function: Callable[[NDArray], NDArray], shift: complex) -> complex:
-    """The function of a term at a single shift."""
+    """The value g(shift) of a term's function at a single shift."""
     return function(np.array([[shift]])).item()
 
 
@@ -39,7 +41,7 @@ class Term(NamedTuple):
     g has real coefficients, and takes a square matrix: a slab's h a, or one shift as 1 × 1.
     """
 
-    matrix: Matrix
+    matrix: LinearMap
     function: Callable[[NDArray], NDArray]
 
 
@@ -50,15 +52,19 @@ class Operator:
     Vectors hold all owned dofs. The constrained ones are zero in right-hand sides and solutions.
 
     Attributes:
-        terms: The first one has the function 1.
+        terms: The pairs of K_k and g_k. The first one, usually the mass, has the function 1.
         free: Which owned dofs are not constrained.
-        fields: One row for each set of dofs with the same units.
-        positions: A point for each dof, which guides the order of elimination.
+        fields: The mask (fields, owned dofs). The dofs of one field have the same units.
+        positions: A point for each dof, as the array (owned dofs, axes). It guides the order of
+            elimination.
         dimension: The topological dimension of the mesh.
-        near_nullspace: Makes the vectors that multigrid must keep; None where it does not apply.
+        near_nullspace: Makes the array (vectors, owned dofs) that multigrid must keep.
         linear_interpolation: Makes this rank's rows of the interpolation from the elements of
-            degree 1, and counts the columns that it owns; None where it does not apply.
-        gradient: The same for the gradients of the potentials of edge elements.
+            degree 1, and counts the columns that this rank owns.
+        gradient: Makes this rank's rows of the gradient from the potentials of edge elements, and
+            counts the columns that this rank owns.
+
+    Each of the last three is None where it does not apply.
     """
 
     terms: tuple[Term, ...]
@@ -71,9 +77,14 @@ class Operator:
     gradient: Callable[[], tuple[sparse.csr_array, int]] | None = None
 
     @property
-    def matrices(self) -> list[Matrix]:
-        """The matrix of each term."""
+    def matrices(self) -> list[LinearMap]:
+        """The K_k of each term."""
         return [term.matrix for term in self.terms]
+
+    @property
+    def entries(self) -> list[Matrix]:
+        """The K_k with their entries, for which only the methods of this package may ask."""
+        return [entries_of(term.matrix) for term in self.terms]
 
     @property
     def comm(self) -> MPI.Comm:
@@ -97,14 +108,15 @@ class Operator:
 
     @cached_property
     def lacks_pivots(self) -> bool:
-        """Whether any rank has such a dof."""
+        """Whether any rank has a free dof with a zero on the diagonal of the first term."""
         return any_rank(self.comm, self.without_pivot.any())
 
     @cached_property
     def separator(self) -> float:
         """About the fewest free dofs that a plane through the middle has to cut."""
-        comm, counts, rng = self.comm, [], np.random.default_rng(self.comm.rank)
-        largest = max(self.matrices, key=lambda matrix: matrix.nonzeros)
+        comm, counts = self.comm, []
+        rng = np.random.default_rng(comm.rank)
+        largest = max(self.entries, key=lambda matrix: matrix.nonzeros)
         for x in self.positions.T:
             middle = reduce(comm, x[self.free].sum()) / max(self.size, 1)
             low = reduce(comm, x[self.free].min(initial=np.inf), MPI.MIN)
@@ -121,12 +133,12 @@ class Operator:
         """Whether each matrix equals its transpose."""
         return all(matrix.is_symmetric for matrix in self.matrices)
 
-    def of_matrix(self, matrix: Matrix, free: NDArray[np.bool_]) -> "Operator":
-        """The operator of a single matrix on the same dofs."""
+    def of_matrix(self, matrix: LinearMap, free: NDArray[np.bool_]) -> "Operator":
+        """The operator of a single matrix on the same dofs, of which `free` are not constrained."""
         return replace(self, terms=(Term(matrix, Power(0)),), free=free, gradient=None)
 
     def weights(self, shift: complex) -> list[complex]:
-        """g_k(shift) for each term."""
+        """The weight g_k(shift) of each term."""
         return [at_shift(term.function, shift) for term in self.terms]
 
     def diagonal(self, shift: complex) -> NDArray:
@@ -135,12 +147,18 @@ class Operator:
         return np.sum([weight * matrix.diagonal for weight, matrix in pairs], axis=0)
 
     def apply(self, weights: Sequence[complex], x: NDArray, transposed: bool = False) -> NDArray:
-        """Σ weights[k] K_k x, on the free rows."""
+        """The product Σ weights[k] K_k x, or that with each K_kᵀ, on the free rows."""
         pairs = zip(weights, self.matrices, strict=True)
         return self.free * sum(weight * matrix.apply(x, transposed) for weight, matrix in pairs)
 
     def apply_stages(self, shift: NDArray, x: NDArray, transposed: bool = False) -> NDArray:
-        """Σ g_k(shift) ⊗ K_k, or K_kᵀ, times x, which has one row per stage, on the free dofs."""
+        """The product Σ g_k(shift) ⊗ K_k x on the free dofs.
+
+        Args:
+            shift: The array (stages, stages).
+            x: The array (stages, owned dofs).
+            transposed: Whether to take each K_kᵀ. It does not transpose `shift`.
+        """
         total = np.zeros(x.shape, np.result_type(x, shift, float if self.is_real else complex))
         for (_, g), product in zip(self.terms, self.products(x, transposed), strict=True):
             total += g(shift) @ product
@@ -148,16 +166,19 @@ class Operator:
         return total
 
     def products(self, x: NDArray, transposed: bool = False) -> Iterator[NDArray]:
-        """Each matrix times the rows of x on the free dofs. One product is valid until the next."""
+        """Yield each K_k, or K_kᵀ, times the free dofs of the array x (vectors, owned dofs).
+
+        Each product has the shape of x, and is valid only until the next one is made.
+        """
         is_plain = self.is_real and (self.is_symmetric or not transposed)
         if not is_plain:
             x = self.free * x
             yield from (K.apply_to_each(x, transposed) for K in self.matrices)
             return
-        shape = len(self.free), -(-len(x) // 4) * 4  # whole registers
+        shape = len(self.free), 4 * math.ceil(len(x) / 4)  # whole registers
         columns, product = lanes.zeros(shape, x.dtype), lanes.empty(shape, x.dtype)
         np.multiply(x.T, self.free[:, None], out=columns[:, : len(x)])
-        for K in self.matrices:
+        for K in self.entries:
             multiply(K, columns, product)
             yield product[:, : len(x)].T
 
@@ -166,26 +187,10 @@ class Operator:
         parts = [values] if len(self.fields) == 1 else [values[..., field] for field in self.fields]
         return np.array([norm(self.comm, part) for part in parts])
 
-    def free_rows(self, matrix: Matrix) -> sparse.csr_array:
-        """This rank's rows of a matrix, with zeros in the constrained rows and columns."""
-        rows = matrix.rows(mask=self.free)
-        rows.eliminate_zeros()
-        return rows
-
-    def identity_rows(self) -> sparse.csr_array:
-        """This rank's rows of the identity on the constrained dofs, which completes `free_rows`."""
-        matrix = self.terms[0].matrix.petsc
-        diagonal, shape = (~self.free).astype(float), (len(self.free), matrix.size[1])
-        columns = np.arange(*matrix.owner_range, dtype=np.min_scalar_type(-shape[1] - 1))
-        offsets = np.arange(len(diagonal) + 1, dtype=columns.dtype)
-        rows = sparse.csr_array((diagonal, columns, offsets), shape)
-        rows.eliminate_zeros()
-        return rows
-
     def equals(self, other: "Operator") -> bool:
-        """Whether the factorisations of one serve another on the same communicator."""
+        """Whether its factorisations also serve another operator on the same communicator."""
         if [term.function for term in self.terms] != [term.function for term in other.terms]:
             return False
         if differ(self.comm, [self.free, self.fields], [other.free, other.fields]):
             return False
-        return all(a.equals(b) for a, b in zip(self.matrices, other.matrices, strict=True))
+        return all(a.equals(b) for a, b in zip(self.entries, other.entries, strict=True))

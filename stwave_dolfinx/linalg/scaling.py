@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx._core.rounding import random_signs
+from stwave_dolfinx.linalg.entries import free_rows
 from stwave_dolfinx.linalg.operator import Operator
 
 
@@ -60,7 +61,7 @@ def pivot_sizes(operator: Operator, modulus: float) -> NDArray:
     if not operator.lacks_pivots:
         return sizes
     pending = operator.without_pivot
-    first, *others = (weight * abs(operator.free_rows(K)) for weight, K in terms)
+    first, *others = (weight * abs(free_rows(operator, K)) for weight, K in terms)
     rows = sum(others, first)
     squares = Matrix(rows.power(2), operator.comm)
     for _ in range(3):  # a multiplier may act on another one only

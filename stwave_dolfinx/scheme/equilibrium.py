@@ -11,7 +11,6 @@ from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.terms import added
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 _MOST_ITERATIONS, _SMALLEST_STEP = 30, 2.0**-30
@@ -28,7 +27,7 @@ class Equilibrium:
         for term in operators.convolutions:
             if not term.transfer.denominator[0]:
                 raise ValueError(f"{term.name} has a pole at zero, and so no state at rest.")
-            self._matrix = added(self._matrix, term.transfer.at_rest(), term.matrix)
+            self._matrix = term.matrix.scaled(term.transfer.at_rest(), plus=self._matrix)
         self._linear: tuple[ShiftSolver, NDArray] | None = None
 
     def solve(self, guess: NDArray, load: NDArray, boundary_values: NDArray) -> NDArray:

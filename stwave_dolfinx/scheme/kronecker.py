@@ -11,9 +11,11 @@ from scipy import sparse
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import OutOfMemory
 from stwave_dolfinx._core.info import Info, timed
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.machine import fair_threads, require_memory
-from stwave_dolfinx._core.matrix import SCALAR, Matrix, petsc_matrix
+from stwave_dolfinx._core.matrix import SCALAR, petsc_matrix
 from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
+from stwave_dolfinx.linalg.entries import kronecker_rows
 from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.scheme.data import Data
@@ -26,16 +28,17 @@ from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import gauss_tableau
 from stwave_dolfinx.temporal.time_space import TimeSpace, temporal_matrix
 
-Factors = list[tuple[Matrix, sparse.csr_array]]
+Factors = list[tuple[LinearMap, sparse.csr_array]]
 
 _REMEDY = "Use march with the default solver, which gives the same solution slab by slab."
 
 
 def check_size(operators: Operators, p: int, slabs: int) -> None:
     """Raise unless PETSc can index K and the ranks can assemble it. Collective."""
-    rows = operators.mass.petsc.size[0] * p * slabs
+    matrices = operators.pencil.entries
+    rows = matrices[0].petsc.size[0] * p * slabs
     local = PETSc.Mat.InfoType.LOCAL
-    spatial = max(matrix.petsc.getInfo(local)["nz_used"] for matrix in operators.pencil.matrices)
+    spatial = max(matrix.petsc.getInfo(local)["nz_used"] for matrix in matrices)
     entries = spatial * p * (p + 2) * slabs
     limit = np.iinfo(PETSc.IntType).max
     if rows > limit or reduce(operators.comm, int(entries > limit)):
@@ -60,13 +63,9 @@ def temporal_factors(operators: Operators, time: TimeSpace, stabilised: bool) ->
 
 def assemble(operators: Operators, factors: Factors) -> PETSc.Mat:
     """K, with the identity on the constrained dofs. Collective."""
-    # PETSc's own Kronecker product is serial. With time as the fast index, each rank's rows of K
-    # are the product of its spatial rows with the temporal matrix.
-    identity = sparse.identity(factors[0][1].shape[0])
-    total = sparse.kron(operators.pencil.identity_rows(), identity, format="csr")
-    for matrix, factor in factors:
-        total = total + sparse.kron(operators.pencil.free_rows(matrix), factor[:, 1:], format="csr")
-    return petsc_matrix(total, operators.comm)
+    terms = [(matrix, factor[:, 1:]) for matrix, factor in factors]
+    size = factors[0][1].shape[0]
+    return petsc_matrix(kronecker_rows(operators.pencil, terms, size), operators.comm)
 
 
 class KroneckerStepper:

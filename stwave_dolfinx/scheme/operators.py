@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
 from stwave_dolfinx.linalg.products.batch import for_shots
 from stwave_dolfinx.linalg.products.combination import Combiner
@@ -18,7 +18,7 @@ from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.massless.kinds import MasslessDofs, sort_massless
 from stwave_dolfinx.scheme.slabs.history import HistoryTerm, HistoryTerms
-from stwave_dolfinx.scheme.terms import Matrices, TermForms, added
+from stwave_dolfinx.scheme.terms import Matrices, TermForms
 from stwave_dolfinx.spatial.coarse_spaces import (
     discrete_gradient,
     has_edge_elements,
@@ -83,15 +83,15 @@ class Operators:
         return np.repeat(self.pencil.free, self.shots)
 
     @property
-    def mass(self) -> Matrix:
+    def mass(self) -> LinearMap:
         return self.linear["mass"]
 
     @property
-    def damping(self) -> Matrix | None:
+    def damping(self) -> LinearMap | None:
         return self.linear.get("damping")
 
     @property
-    def stiffness(self) -> Matrix:
+    def stiffness(self) -> LinearMap:
         return self.linear["stiffness"]
 
     @cached_property
@@ -210,9 +210,9 @@ def _terms(matrices: Matrices, history: HistoryTerms) -> tuple[Term, ...]:
     return *powers, *(Term(term.matrix, term.transfer) for term in history.terms)
 
 
-def _instantaneous(matrices: Matrices, history: HistoryTerms, name: str) -> Matrix | None:
+def _instantaneous(matrices: Matrices, history: HistoryTerms, name: str) -> LinearMap | None:
     matrix = matrices.get(name)
     for term in history.terms:
         if factor := term.transfer.polynomial_part()[NAMES.index(name)]:
-            matrix = added(matrix, factor, term.matrix)
+            matrix = term.matrix.scaled(factor, plus=matrix)
     return matrix

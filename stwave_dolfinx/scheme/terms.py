@@ -1,14 +1,15 @@
-"""The forms of a problem's linear terms, and their matrices: M, C, A, and those with a history."""
+"""The forms of a problem's linear terms, and their operators: M, C, A and those with a history."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.machine import return_freed_memory
-from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import NAMES, Form, LinearTerm
@@ -17,17 +18,31 @@ from stwave_dolfinx.spatial.materials import Materials
 from stwave_dolfinx.spatial.matrices import LARGE, Assembler
 from stwave_dolfinx.temporal.transfer import Transfer
 
-Matrices = dict[str, Matrix]  # M, A, and C if there is one, by their names
+Matrices = dict[str, LinearMap]  # M, A, and C if there is one, by their names
 
 # An integral that is below this fraction of its whole form is rounding.
 _VANISHES = 1e-10
 
 
+class AssembledHistory(NamedTuple):
+    """A term K H(∂t) u whose transfer function H has poles, as the arguments of a `HistoryTerm`."""
+
+    name: str
+    matrix: LinearMap
+    transfer: Transfer
+    touched: NDArray[np.bool_]
+
+
 class TermForms:
-    """They hold for any coefficients, and with a layer for one mesh. All is collective."""
+    """The compiled forms of a problem's linear terms. All methods are collective.
+
+    They hold for any coefficients. With a layer, they hold only while the mesh does not move.
+    """
 
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
-        self.compiler, self.layout, statement = compiler, layout, compiler.statement
+        self.compiler = compiler
+        self.layout = layout
+        statement = compiler.statement
         self._own = {
             name: LinearTerm([Form(compiler, name, form)], transfer)
             for name, (form, transfer) in statement.terms().items()
@@ -44,65 +59,74 @@ class TermForms:
         """For the name of each matrix, its forms with their factors."""
         parts: dict[str, list[tuple[Form, float]]] = {name: [] for name in NAMES}
         for name, term in self._terms.items():
-            remembered = {name: 1.0} if term.transfer.poles else {}
-            for target, factor in (term.factors() | remembered).items():
+            with_history = {name: 1.0} if term.transfer.poles else {}
+            for target, factor in (term.factors() | with_history).items():
                 parts.setdefault(target, []).extend((form, factor) for form in term.forms)
         return parts
 
-    def assemble(self) -> tuple[Matrices, list[tuple[str, Matrix, Transfer, NDArray]]]:
-        """M, C and A, and the arguments of each `HistoryTerm`."""
+    def assemble(self) -> tuple[Matrices, list[AssembledHistory]]:
+        """Assemble M, C and A, and the terms that have a history."""
         matrices: Matrices = {}
-        assembler, remembering = Assembler(self.layout), []
+        with_history = []
+        assembler = Assembler(self.layout)
         for name, term in self._terms.items():
             if name not in self._own:  # the terms of a layer have patterns of their own
                 assembler = Assembler(self.layout)
-            rows, touched = assembler.rows(term.forms)
-            matrix = assembler.wrap(rows, like=matrices.get("mass"))
-            del rows
-            for part, reason in self.layer.must_vanish.get(name, ()) if self.layer else ():
-                if not _vanishes(assembler.matrix([part]), matrix):
-                    raise ValueError(
-                        f"pml cannot stretch {name}: {reason}, or absorb the waves with a damping "
-                        "form instead."
-                    )
+            matrix, touched = assembler.matrix_and_support(term.forms, like=matrices.get("mass"))
+            self._require_stretchable(name, matrix, assembler)
             for target, factor in term.factors().items():
-                matrices[target] = added(matrices.get(target), factor, matrix)
+                matrices[target] = matrix.scaled(factor, plus=matrices.get(target))
             if term.transfer.poles:
-                remembering.append(
-                    (name, matrix, term.transfer.without_mass(), self._region(touched))
-                )
+                transfer, region = term.transfer.without_mass(), self._region(touched)
+                with_history.append(AssembledHistory(name, matrix, transfer, region))
         if "stiffness" not in matrices:
             matrices["stiffness"] = assembler.matrix([])
         del assembler
         if self.layout.size > LARGE:
             return_freed_memory()
-        return matrices, remembering
+        return matrices, with_history
+
+    def _require_stretchable(self, name: str, whole: LinearMap, assembler: Assembler) -> None:
+        """Raise if a term has a part in the layer that the layer cannot stretch."""
+        if self.layer is None:
+            return
+        for part, reason in self.layer.must_vanish.get(name, ()):
+            if not _vanishes(assembler.matrix([part]), whole):
+                raise ValueError(
+                    f"pml cannot stretch {name}: {reason}, or absorb the waves with a damping "
+                    "form instead."
+                )
 
     def _region(self, touched: NDArray) -> NDArray:
-        """With the dofs that are joined to them, and whole cells, as a checkpoint stores those."""
+        """The owned dofs that keep a term's history, given those that its matrix touches.
+
+        They include the dofs that a constraint joins to those. They also fill whole cells, since a
+        checkpoint stores cells.
+        """
         layout = self.layout
-        if not (layout.prolongation or layout.spaces[1:]):
+        if not layout.prolongation and len(layout.spaces) == 1:
             return touched
         # For the missing side of an interface, DOLFINx's pattern has stray dofs.
-        is_own, is_added = (
-            layout.with_ghosts(x) != 0 for x in (touched, layout.joined(touched) & ~touched)
-        )
+        is_own = layout.with_ghosts(touched) != 0
+        is_added = layout.with_ghosts(layout.joined(touched) & ~touched) != 0
         chosen = [
             dofs[is_own[dofs].all(axis=1) | is_added[dofs].any(axis=1)].ravel()
             for dofs in map(layout.cell_dofs, layout.spaces)
         ]
         return layout.marked(np.concatenate(chosen))
 
-    def of_energy(self, at_rest: bool = False) -> tuple[Matrix, Matrix]:
+    def of_energy(self, at_rest: bool = False) -> tuple[LinearMap, LinearMap]:
         """M and A without the layer. A is the instantaneous one, or has H(0) if `at_rest`."""
         assembler = Assembler(self.layout)
-        mass = stiffness = assembler.matrix([])
+        mass: LinearMap = assembler.matrix([])
+        stiffness = mass
         for (form,), transfer in self._own.values():
-            first = transfer.polynomial_part()[0]
-            last = transfer.at_rest() if at_rest else transfer.stiffness_of_energy()
-            if first or last:
+            of_mass = transfer.polynomial_part()[0]
+            of_stiffness = transfer.at_rest() if at_rest else transfer.stiffness_of_energy()
+            if of_mass or of_stiffness:
                 matrix = assembler.matrix(self.inside(form))
-                mass, stiffness = added(mass, first, matrix), added(stiffness, last, matrix)
+                mass = matrix.scaled(of_mass, plus=mass)
+                stiffness = matrix.scaled(of_stiffness, plus=stiffness)
         return mass, stiffness
 
     def inside(self, form: Form) -> list[Form]:
@@ -113,26 +137,15 @@ class TermForms:
 
     @cached_property
     def gram(self) -> list[Form]:
-        """The L² product, without the layer."""
+        """The forms of the L² product, without the layer."""
         pairs = zip(self.layout.arguments(1), self.layout.arguments(0), strict=True)
         form = sum(ufl.inner(u, w) * ufl.dx(u.ufl_function_space().mesh) for u, w in pairs)
         return self.inside(Form(self.compiler, "the L² product", form))
 
 
-def added(total: Matrix | None, factor: float, matrix: Matrix) -> Matrix:
-    """total + factor · matrix, where None is zero. Collective."""
-    if total is None and factor == 1:
-        return matrix
-    rows = factor * rows_of(matrix.petsc)
-    rows = rows if total is None else rows + rows_of(total.petsc)
-    result = Matrix(rows, matrix.comm, block_size=matrix.block_size)
-    result.is_symmetric = matrix.is_symmetric and (total is None or total.is_symmetric)
-    return result
-
-
-def _vanishes(part: Matrix, whole: Matrix) -> bool:
+def _vanishes(part: LinearMap, whole: LinearMap) -> bool:
+    """Whether a part of an operator is only the rounding of the whole. Collective."""
     # A coupling to a field in larger units may fill the row, but not the diagonal.
     on_diagonal = (abs(part.diagonal) > _VANISHES * abs(whole.diagonal)) & (whole.diagonal != 0)
-    return not any_rank(
-        part.comm, (on_diagonal | (part.row_sums > _VANISHES * whole.row_sums)).any()
-    )
+    in_row = part.row_sums > _VANISHES * whole.row_sums
+    return not any_rank(part.comm, (on_diagonal | in_row).any())

@@ -16,7 +16,8 @@ from petsc4py import PETSc
 
 from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
-from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.blocks import Functions, Space, each, is_blocked, packed, require_on
 from stwave_dolfinx.spaces.constraints.equations import Equations, global_dofs
@@ -206,7 +207,7 @@ class Layout(Numbering):
         count = member.ufl_element().block_size
         return np.array([self.marked(numbers[:, k::count]) for k in range(count)])
 
-    def fields(self, mass: Matrix) -> NDArray[np.bool_]:
+    def fields(self, mass: LinearMap) -> NDArray[np.bool_]:
         """A mask of each set of owned dofs with the same units, (fields, size). Collective.
 
         Each member of a mixed element is a field. So is each component of a blocked one, unless

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.expressions import terminals
-from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.blocks import block_of
@@ -33,7 +34,7 @@ class Materials:
     def _parts(self) -> list[fem.FunctionSpace]:
         return [part for space in self._layout.spaces for part in dofs.scalar_subspaces(space)]
 
-    def massless_dofs(self, mass: Matrix) -> NDArray[np.bool_]:
+    def massless_dofs(self, mass: LinearMap) -> NDArray[np.bool_]:
         """The owned dofs whose row or column of M is zero. A negative mass raises."""
         layout, massless = self._layout, mass.empty_rows() | mass.empty_columns()
         diagonal = layout.with_ghosts(mass.diagonal).real
@@ -54,7 +55,7 @@ class Materials:
             raise ValueError("mass is zero throughout. Were its coefficients given their values?")
         return massless
 
-    def _fits_its_cells(self, mass: Matrix, subspace: fem.FunctionSpace) -> NDArray[np.bool_]:
+    def _fits_its_cells(self, mass: LinearMap, subspace: fem.FunctionSpace) -> NDArray[np.bool_]:
         """Which masses are no rounding of their cells', as in a light medium beside a heavy one."""
         fits = np.zeros(self._layout.size, bool)
         for kind in ("cell", "exterior_facet") if self._is_on_mesh("mass", subspace) else ():
@@ -62,7 +63,7 @@ class Materials:
             fits |= (own > 0) & (abs(mass.diagonal) > _ROUNDED_ZERO * own)
         return fits
 
-    def require_material(self, matrices: list[Matrix], free: NDArray[np.bool_]) -> None:
+    def require_material(self, matrices: list[LinearMap], free: NDArray[np.bool_]) -> None:
         """Raise if a region is absent from all matrices, unless the user holds it."""
         layout, statement = self._layout, self._statement
         empty = np.all([matrix.empty_rows() for matrix in matrices], axis=0)

@@ -13,7 +13,8 @@ from ufl.algorithms import expand_derivatives
 
 from stwave_dolfinx._core.collective import all_finite, any_rank
 from stwave_dolfinx._core.expressions import contains
-from stwave_dolfinx._core.matrix import Matrix, rows_of
+from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.matrix import entries_of, rows_of
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
@@ -98,6 +99,7 @@ class NonlinearTerms:
             n for n in own if any(contains(form, f) for form in everything for f in own[n])
         ]
         self.has_momentum, self.has_force = bool(terms["m"]), bool(terms["f"])
+        self.gives_mass = bool(jacobians["mv"])
         self.momentum_varies = any(contains(form, compiler.t) for form in terms["m"])
         self.varies = any(contains(form, compiler.t) for form in terms["m"] + terms["f"])
         self.is_conservative = set(statement.nonlinear_forms) == {"potential"} and not self.varies
@@ -179,29 +181,69 @@ class NonlinearTerms:
         change = rows.by_state(self._own["u"], u) + rows.by_state(self._own["v"], v)
         return change if controls is None else change + rows.by_controls(controls)
 
-    def jacobian_rows(
-        self, parts: list[str], assembler: Assembler | None = None
-    ) -> sparse.csr_array | None:
-        """This rank's rows of a sum of derivatives at the current point, if there are any."""
-        forms = [form for part in parts for form in self.jacobians[part]]
-        assembler = assembler or Assembler(self.layout)
-        return assembler.rows(forms, finite=False)[0].copy() if forms else None
+    def derivatives(self, points: list[PhasePoint]) -> Iterator[tuple[int, str, str, LinearMap]]:
+        """Yield each derivative of m and f at each point. It may not be finite.
+
+        Yields:
+            The point's index, the term "m" or "f", the variable "u" or "v", and the derivative.
+        """
+        assembler = Assembler(self.layout)
+        for index, point in enumerate(points):
+            self.move_to(point)
+            for term, variable in product("mf", "uv"):
+                if (rows := self._jacobian_rows([term + variable], assembler)) is not None:
+                    yield index, term, variable, assembler.wrap(rows)
+
+    def jacobian_row_sums(self, parts: list[str], assembler: Assembler) -> NDArray | None:
+        """The `row_sums` of a sum of derivatives at the current point, if there are any.
+
+        Args:
+            parts: The names of the derivatives, such as "mv".
+        """
+        rows = self._jacobian_rows(parts, assembler)
+        return None if rows is None else abs(rows).sum(axis=1)
+
+    def gives_no_mass(self, point: PhasePoint) -> NDArray[np.bool_]:
+        """Which owned rows of ∂m/∂v are zero at a point."""
+        self.move_to(point)
+        sums = self.jacobian_row_sums(["mv"], Assembler(self.layout))
+        return np.ones(self.layout.size, bool) if sums is None else sums == 0
+
+    def coupling(self, assembler: Assembler) -> LinearMap | None:
+        """An operator that joins the dofs which m and f join at the current point, if they do.
+
+        It is the sum of all derivatives, with 1 in the place of each value that is not finite.
+        """
+        if (rows := self._jacobian_rows(list(self.jacobians), assembler)) is None:
+            return None
+        rows.data[~np.isfinite(rows.data)] = 1
+        return assembler.wrap(rows)
 
     def linearised(
-        self, matrices: dict[str, Matrix], point: PhasePoint
-    ) -> dict[str, Matrix] | None:
-        """M, C and A with the derivatives of m and f, or None if those are not finite."""
-        assembler, result, comm = Assembler(self.layout), dict(matrices), self.layout.comm
+        self, matrices: dict[str, LinearMap], point: PhasePoint
+    ) -> dict[str, LinearMap] | None:
+        """M, C and A with the derivatives of m and f added, or None if those are not finite.
+
+        Args:
+            matrices: The linear terms by their names. One that is missing counts as zero.
+        """
+        assembler, comm = Assembler(self.layout), self.layout.comm
+        result = dict(matrices)
         self.move_to(point)
         for name, parts in PARTS.items():
-            if (rows := self.jacobian_rows(parts, assembler)) is None:
+            if (rows := self._jacobian_rows(parts, assembler)) is None:
                 continue
             if not all_finite(comm, rows.data):
                 return None
             if any_rank(comm, rows.nnz):
-                own = rows_of(matrices[name].petsc) if name in matrices else 0
+                own = rows_of(entries_of(matrices[name]).petsc) if name in matrices else 0
                 result[name] = assembler.wrap(rows + own)
         return result
+
+    def _jacobian_rows(self, parts: list[str], assembler: Assembler) -> sparse.csr_array | None:
+        """This rank's rows of a sum of derivatives at the current point, if there are any."""
+        forms = [form for part in parts for form in self.jacobians[part]]
+        return assembler.rows(forms, finite=False)[0].copy() if forms else None
 
 
 def _slopes(form: ufl.Form, functions: tuple, directions: list[ufl.Argument]) -> list[ufl.Form]:

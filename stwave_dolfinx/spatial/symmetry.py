@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.spaces.layout import Layout
 
@@ -16,19 +16,19 @@ class SymmetryTest:
     be rounding, as that of a gradient is in curl curl. So it is measured by the rows of its cells.
     """
 
-    def __init__(self, layout: Layout, fields: NDArray, mass: Matrix, massless: NDArray) -> None:
+    def __init__(self, layout: Layout, fields: NDArray, mass: LinearMap, massless: NDArray) -> None:
         self._layout, self._fields, self._scale = layout, fields, np.ones(layout.size)
         # Per unit of mass, a light material counts as much as a heavy one beside it.
         for field in fields:
             if not any_rank(layout.comm, (massless | (mass.diagonal == 0))[field].any()):
                 self._scale[field] = abs(mass.diagonal[field]) ** -0.5
 
-    def mark(self, matrix: Matrix) -> Matrix:
+    def mark(self, matrix: LinearMap) -> LinearMap:
         """The matrix, with its `is_symmetric` set."""
         matrix.is_symmetric = all(self._has_symmetric_columns(matrix, g) for g in self._fields)
         return matrix
 
-    def _has_symmetric_columns(self, matrix: Matrix, columns: NDArray) -> bool:
+    def _has_symmetric_columns(self, matrix: LinearMap, columns: NDArray) -> bool:
         layout, scale = self._layout, self._scale
         probe = (
             columns * scale * np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from stwave_dolfinx._core.collective import group_bounds, lasting_communicator
 from stwave_dolfinx._core.csr import common_pattern, places_in, with_values
+from stwave_dolfinx.linalg.entries import free_rows, identity_rows
 from stwave_dolfinx.linalg.operator import Operator
 
 
@@ -88,11 +89,11 @@ class GroupOperator:
         self.dimension = operator.dimension
         self.is_symmetric = operator.is_symmetric
         self.positions = np.array([groups.replicate(axis) for axis in operator.positions.T])
-        self.size = operator.matrices[0].petsc.size[1]
+        self.size = operator.entries[0].petsc.size[1]
         self._weights = operator.weights
-        first, *others = map(operator.free_rows, operator.matrices)
+        first, *others = (free_rows(operator, matrix) for matrix in operator.matrices)
         terms = [
-            self._replicated(rows, groups) for rows in (first + operator.identity_rows(), *others)
+            self._replicated(rows, groups) for rows in (first + identity_rows(operator), *others)
         ]
         self.pattern = common_pattern(terms)
         # Rounding may have zeroed just one entry of a symmetric pair.

@@ -43,12 +43,12 @@ class CoarseSpace:
         comm, rows = fine.comm, rows_where(rows, fine.free)
         self.interpolation = Z = Matrix(rows, comm, columns)
         self.couplings, terms = [], []
-        for K, function in fine.terms:
+        for K, term in zip(fine.entries, fine.terms, strict=True):
             KZ = K.times(Z)
             self.couplings.append(rows_where(KZ.real, fine.free))
             matrix = Matrix(Z.times(Matrix(KZ, comm, columns), True), comm, columns, block_size)
             matrix.is_symmetric = True  # whatever the rounding of the products
-            terms.append(Term(matrix, function))
+            terms.append(Term(matrix, term.function))
 
         weights, positions = column_positions(fine, rows, columns)
         free = weights > 0 if free is None else free
@@ -86,7 +86,7 @@ def _candidates(fine: Operator, modulus: float) -> Iterator[CoarseSpace]:
     comm, (rows, columns) = fine.comm, fine.linear_interpolation()
     vertices = Matrix(rows_where(rows, np.diff(rows.indptr) == 1), comm, columns)
     free = vertices.apply(1.0 * fine.free, transposed=True) != 0
-    yield (space := CoarseSpace(fine, rows, columns, free, fine.matrices[0].block_size))
+    yield (space := CoarseSpace(fine, rows, columns, free, fine.entries[0].block_size))
 
     if not space.operator.size:
         return

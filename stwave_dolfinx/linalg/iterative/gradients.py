@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.csr import rows_where, selected_entries
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.matrix import Matrix, entries_of
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.linalg.iterative.coarse import column_positions
 from stwave_dolfinx.linalg.operator import Operator, Term
@@ -40,7 +40,7 @@ class WithGradients:
 
     def operator(self) -> Operator:
         """Tᵀ K T."""
-        terms = tuple(Term(self._extended(K), g) for K, g in self._fine.terms)
+        terms = tuple(Term(self._extended(entries_of(K)), g) for K, g in self._fine.terms)
         fields = np.ones((1, len(self._free)), bool)
         return Operator(terms, self._free, fields, self._positions, self._fine.dimension)
 

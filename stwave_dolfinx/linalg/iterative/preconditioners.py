@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.matrix import petsc_matrix
+from stwave_dolfinx.linalg.entries import free_rows, identity_rows
 from stwave_dolfinx.linalg.methods import costs
 from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.operator import Operator
@@ -45,10 +46,10 @@ class PetscPreconditioner:
     ) -> None:
         self._is_symmetric = operator.is_symmetric
         self._scaling = Scaling(*(_field_means(operator, factors) for factors in scaling))
-        rows = operator.identity_rows()
+        rows = identity_rows(operator)
         for weight, matrix in zip(operator.weights(modulus), operator.matrices, strict=True):
-            rows = rows + weight * operator.free_rows(matrix)
-        block_size = operator.matrices[0].block_size
+            rows = rows + weight * free_rows(operator, matrix)
+        block_size = operator.entries[0].block_size
         self._matrix = matrix = petsc_matrix(rows, operator.comm, block_size=block_size)
         self._source, self._target = matrix.createVecs()
         self._target.array_w[:], self._source.array_w[:] = self._scaling

@@ -44,7 +44,7 @@ class Triangle:
         real: type,
         shifts: Sequence[complex] = (),
     ) -> None:
-        matrices, free, size = operator.matrices, operator.free, len(operator.free)
+        matrices, free, size = operator.entries, operator.free, len(operator.free)
         self.comm, self.real, self._functions = operator.comm, real, [g for _, g in operator.terms]
         self._sizes = np.array([abs(weight) or 1 for weight in operator.weights(modulus)])
         # In the order of a k-d tree, the neighbours of a dof are mostly still in the cache.
@@ -88,10 +88,10 @@ class Triangle:
         shifts: Sequence[complex],
     ) -> list[Part]:
         """Those of the scaled terms, given their columns of ghosts and coarse dofs."""
-        size, free, owned = len(places), operator.free, [K.own for K in operator.matrices]
+        size, free, owned = len(places), operator.free, [K.own for K in operator.entries]
         scale = np.append(self.scale, np.ones(self.coarse_dofs.stop - size))
         self.halo.fetch(self.scale, scale[self.ghosts])
-        pairs = zip(operator.matrices, further, strict=True)
+        pairs = zip(operator.entries, further, strict=True)
         counts = [np.diff(K.own.indptr) - (K.diagonal != 0) + np.diff(F.indptr) for K, F in pairs]
         weights = self.weights(shifts).astype(complex) if shifts else None
         parts = parts_for(np.array(counts)[:, self.dofs], self.real, weights)
@@ -135,7 +135,7 @@ def _compact(blocks: list[sparse.csr_array]) -> tuple[NDArray, list[sparse.csr_a
 def _turns(operator: Operator) -> NDArray:
     """A dof is late if it has a neighbour on a lower rank, and else early if on a higher one."""
     has_lower, has_higher = np.zeros((2, len(operator.free)), bool)
-    for matrix in operator.matrices if operator.comm.size > 1 else ():
+    for matrix in operator.entries if operator.comm.size > 1 else ():
         rows, first = matrix.outside, matrix.petsc.owner_range[0]
         has_lower |= row_reduce(np.logical_or, rows.indices < first, rows.indptr)
         has_higher |= row_reduce(np.logical_or, rows.indices >= first, rows.indptr)

@@ -111,7 +111,7 @@ def is_coarse_enough(coarse: Operator, fine: Operator) -> bool:
 
 def nonzeros(operator: Operator) -> float:
     """Those of the largest matrix. Collective."""
-    return max(matrix.nonzeros for matrix in operator.matrices)
+    return max(matrix.nonzeros for matrix in operator.entries)
 
 
 def _iteration_bytes(operator: Operator, lanes: int) -> float:
@@ -121,5 +121,5 @@ def _iteration_bytes(operator: Operator, lanes: int) -> float:
 
 def _sweep_bytes(operator: Operator) -> float:
     """Half of each matrix in single precision, or of their sum for each shift if that is less."""
-    entries = sum(matrix.nonzeros for matrix in operator.matrices)
+    entries = sum(matrix.nonzeros for matrix in operator.entries)
     return min(3 * entries, 18 * nonzeros(operator)) * (_WITH_GRADIENTS if operator.gradient else 1)

@@ -2,76 +2,25 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import all_finite, any_rank, reduce
 from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, SolverError
-from stwave_dolfinx._core.rounding import random_signs
-from stwave_dolfinx.linalg.operator import Operator
+from stwave_dolfinx.linalg.nonlinear.convergence import LARGEST_NOISE, FieldTest, Outcome, relative
 
 _DEPTH = 10
 # The iteration stalls if this many steps do not halve the correction, and has failed after more.
 _STALLED, _FAILED = 2, 8
 # It has also failed if the correction grows by this factor.
 _DIVERGED = 1e4
-# A correction may be taken for rounding if it is below this fraction of all fields together.
-_LARGEST_NOISE = 1e-6
 # A rough correction serves down to this relative size.
 _ROUGH = 1e-2
 # The rate is judged after so many steps. It tends to improve, by about this factor.
 _TO_JUDGE, _HOPE = 4, 1.3
 _MOST_LINEAR = 40  # iterations with one preconditioner
 SMOOTH_FORMS = "Keep roots and norms away from zero, as in sqrt(inner(v, v) + 1e-20)."
-
-
-class FieldTest:
-    """Whether a correction is small in every field. All methods are collective.
-
-    Args:
-        columns: The units of the dofs, in which the fields can be compared.
-        offset: What x is added to, and whose rounding it therefore has.
-    """
-
-    def __init__(self, operator: Operator, columns: NDArray, offset: NDArray, rtol: float) -> None:
-        self.comm, self.fields = operator.comm, operator.fields
-        self.columns, self.rtol = columns, rtol
-        self._operator, self._offset = operator, abs(offset)
-
-    def sizes(self, x: NDArray) -> NDArray:
-        """The scaled norm of each field."""
-        return self._operator.field_norms(x / self.columns)
-
-    def is_noise(self, correct: Callable, x: NDArray, step: NDArray, missed: NDArray) -> bool:
-        """Whether the step of the `missed` fields is rounding.
-
-        Terms also cancel inside the user's forms, unseen. So a second difference measures it.
-        """
-        magnitude, errors = abs(x) + self._offset, self.sizes(step)[missed]
-        if not errors.max() <= _LARGEST_NOISE * self.sizes(magnitude).max():
-            return False
-        signs = random_signs(self.comm, x.shape)
-        change = self._operator.free * (step + 4 * np.finfo(float).eps * signs * magnitude)
-        noise = self.sizes(correct(x + change) + correct(x - change) - 2 * step)[missed]
-        return bool((errors <= 4 * noise).all())
-
-
-class Outcome(NamedTuple):
-    """The solution, or else the best iterate with each field's relative correction."""
-
-    x: NDArray
-    errors: NDArray | None = None
-
-    @property
-    def has_converged(self) -> bool:
-        return self.errors is None
-
-
-def relative(errors: NDArray, sizes: NDArray) -> NDArray:
-    """Each field's error over its size, and zero where both vanish."""
-    return np.where(errors == 0, 0, errors / np.where(sizes > 0, sizes, errors + (errors == 0)))
 
 
 def anderson(
@@ -137,7 +86,7 @@ def anderson(
 
 
 def _is_too_slow(errors: list[float], most: int, rtol: float) -> bool:
-    if (count := len(errors) - 1) < _TO_JUDGE or errors[-1] <= max(rtol, _LARGEST_NOISE):
+    if (count := len(errors) - 1) < _TO_JUDGE or errors[-1] <= max(rtol, LARGEST_NOISE):
         return False
     rate = (errors[-1] / errors[1]) ** (1 / (count - 1))
     return errors[-1] * rate ** (_HOPE * (most - count)) > rtol

@@ -53,23 +53,18 @@ class SystemSolver:
             overwrite: Whether `rhs` may be overwritten.
         """
         tolerance = tolerance or Tolerance()
-        while True:
-            system = None
-            try:
-                system = self._cache.get(operator, shifts)
-                shifted = system.set_up(self._info)
-                before = shifted.iterations
+        with timed(self._info, "solve"):
+            while True:
+                system = None
                 try:
-                    with timed(self._info, "solve"):
+                    system = self._cache.get(operator, shifts)
+                    with system.in_use(self._info):
                         return system.solve(rhs, transposed, shots, tolerance, overwrite)
-                finally:
-                    self._info.iterations += shifted.iterations - before
-                    del shifted  # so that the next way has its memory
-            except SolverError as error:
-                if not self._fall_back(system, error):
-                    if isinstance(error, OutOfMemory | IterationFailed):
-                        add_advice(error, operator)
-                    raise
+                except SolverError as error:
+                    if not self._fall_back(system, error):
+                        if isinstance(error, OutOfMemory | IterationFailed):
+                            add_advice(error, operator)
+                        raise
 
     def _fall_back(self, system: StageSystem | None, error: SolverError) -> bool:
         """Go on with the next way or method after a failure. Returns whether there is one."""

@@ -4,7 +4,8 @@ S = basis · triangular · inverse. In that basis, each diagonal block of `trian
 Σ g_k(s) K_k at an eigenvalue s of S. This is formula (8) of docs/method.md.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -61,8 +62,9 @@ class StageSystem:
         self.ways = method.ways(self._eigenvalues, self._scaling, form.independent)
         self._systems: ShiftedSystems | None = None
 
-    def set_up(self, info: Info) -> ShiftedSystems:
-        """The shifted systems of the way in use. They are made, and counted, on the first call."""
+    @contextmanager
+    def in_use(self, info: Info) -> Iterator[None]:
+        """Set up the first way if that is still to do, and count the iterations of the block."""
         if self._systems is None:
             with timed(info, "factorisation"), fair_threads():
                 try:
@@ -72,7 +74,11 @@ class StageSystem:
                     raise
             info.factorisations += self._systems.factorisations
             logger.debug("Set up %s at the shifts %s.", self.ways[0].name, self._eigenvalues)
-        return self._systems
+        before = self._systems.iterations
+        try:
+            yield
+        finally:
+            info.iterations += self._systems.iterations - before
 
     def take_next_way(self) -> None:
         """Release the shifted systems, and leave their way for good."""
@@ -88,7 +94,7 @@ class StageSystem:
     def solve(
         self, rhs: NDArray, transposed: bool, shots: int, tolerance: Tolerance, overwrite: bool
     ) -> NDArray:
-        """The solution, which is zero on the dofs that are not free. `set_up` must come first.
+        """The solution, which is zero on the dofs that are not free. Call it within `in_use`.
 
         Args:
             rhs: The array (rows of S, owned dofs × shots). Only its free dofs count.

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, reduce
-from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.results.observation import Samples
@@ -99,7 +100,7 @@ class _VirtualWork:
             ones = Interpolant(problem.compiler, "1", unit.reshape(shape), bc.space)(0.0)
             move[found[0].dofs] = ones[found[0].own]
 
-        def weights(matrix: Matrix) -> NDArray:
+        def weights(matrix: LinearMap) -> NDArray:
             return np.column_stack([matrix.apply(move, transposed=True) for move in self._moves.T])
 
         operators = run.discretisation.operators

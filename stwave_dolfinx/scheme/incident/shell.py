@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spatial.matrices import Assembler
@@ -70,13 +71,13 @@ def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell
     return Shell(total, scattered, sampled, whole, np.flatnonzero(cells).astype(np.int32), mixed)
 
 
-def _coupled(matrices: list[Matrix], dofs: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _coupled(matrices: list[LinearMap], dofs: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The dofs that some entry joins to these."""
     probe = dofs * np.random.default_rng(matrices[0].comm.rank).uniform(1, 2, len(dofs))
     return np.any([K.apply(probe, flag) != 0 for K in matrices for flag in (False, True)], axis=0)
 
 
-def _crossing(matrices: list[Matrix], inside: NDArray, outside: NDArray) -> NDArray[np.bool_]:
+def _crossing(matrices: list[LinearMap], inside: NDArray, outside: NDArray) -> NDArray[np.bool_]:
     return (inside & _coupled(matrices, outside)) | (outside & _coupled(matrices, inside))
 
 
@@ -90,11 +91,9 @@ def _require_linear(
     u, v = rng.uniform(-1, 1, (2, layout.size)).astype(SCALAR)
     for time in t + np.array([0, *np.logspace(-12, 12, 9)])[: None if terms.varies else 1]:
         terms.move_to(PhasePoint(time, u, v))
-        rows = terms.jacobian_rows(list(terms.jacobians), assembler)
-        if rows is not None:
-            rows.data[~np.isfinite(rows.data)] = 1
-            if any_rank(layout.comm, _crossing([assembler.wrap(rows)], total, scattered).any()):
-                raise _acting(name, "a nonlinear or time-dependent term")
+        coupling = terms.coupling(assembler)
+        if coupling and any_rank(layout.comm, _crossing([coupling], total, scattered).any()):
+            raise _acting(name, "a nonlinear or time-dependent term")
 
 
 def _acting(name: str, term: str) -> ValueError:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 
@@ -39,7 +39,7 @@ class MasslessDofs(NamedTuple):
 def sort_massless(
     operator: Operator,
     dofs: NDArray[np.bool_],
-    matrix_of: Callable[[str], Matrix | None],
+    matrix_of: Callable[[str], LinearMap | None],
     changing_damping: NDArray[np.bool_] | bool,
     solvers: LinearSolvers,
     info: Info,
@@ -73,5 +73,5 @@ def sort_massless(
     return MasslessDofs(dofs, algebraic, has_constraints, block, changes)
 
 
-def _is_absent(matrix: Matrix) -> NDArray[np.bool_]:
+def _is_absent(matrix: LinearMap) -> NDArray[np.bool_]:
     return matrix.empty_rows() & matrix.empty_columns()

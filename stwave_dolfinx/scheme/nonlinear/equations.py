@@ -1,22 +1,25 @@
 """The stage equations with the terms m and f, formula (24) of docs/method.md."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.info import Info
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.variation import Variation
+from stwave_dolfinx.linalg.nonlinear.newton import ExactJacobian, factorise_exact
+from stwave_dolfinx.linalg.scaling import Scaling
 from stwave_dolfinx.scheme.data import Data, Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.slabs.result import ForceSamples, StepResult
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
 from stwave_dolfinx.spatial.derivatives.controls import Controls
-from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, PhasePoint
 from stwave_dolfinx.temporal.polynomials import gauss
 from stwave_dolfinx.temporal.schedule import Step
@@ -86,23 +89,18 @@ class NonlinearEquations:
             added = self._weights["m"] @ m + self._weights["f"] @ f
         return np.where(self.operators.free, self._rhs - self._linear.product(d) - added, 0)
 
-    def jacobian(self, d: NDArray) -> sparse.csr_array:
-        """This rank's rows of the exact derivative, with row = dof * p + stage."""
-        operators, operator, basis = self.operators, self.operators.pencil, self._at_nodes
-        assembler = Assembler(self._terms.layout)
+    def exact_jacobian(self, d: NDArray, scaling: Scaling, info: Info) -> ExactJacobian | None:
+        """The factorised derivative of the equations at d, unless it is too large or not finite."""
+        terms = self._jacobian_terms(d)
+        return factorise_exact(self.operators.pencil, terms, len(d), scaling, info)
+
+    def _jacobian_terms(self, d: NDArray) -> Iterator[tuple[LinearMap, NDArray]]:
+        """Yield each matrix of the derivative at d, with its coupling of the stages."""
         shift = self.step.length * self.tableau.a
-        total = sparse.kron(operator.identity_rows(), np.eye(len(shift)), format="csr")
-        for matrix, function in operators.linear_pencil.terms:
-            total += sparse.kron(operator.free_rows(matrix), function(shift), format="csr")
-        for index, point in enumerate(self.points(d, self._nodes)):
-            self._terms.move_to(point)
-            for part in self._terms.jacobians:
-                if (rows := self._terms.jacobian_rows([part], assembler)) is not None:
-                    factor = np.outer(self._weights[part[0]][:, index], basis[part[1]][index])
-                    total += sparse.kron(
-                        operator.free_rows(assembler.wrap(rows)), factor, format="csr"
-                    )
-        return sparse.csr_array(total)
+        for matrix, function in self.operators.linear_pencil.terms:
+            yield matrix, function(shift)
+        for index, term, variable, matrix in self._terms.derivatives(self.points(d, self._nodes)):
+            yield matrix, np.outer(self._weights[term][:, index], self._at_nodes[variable][index])
 
     def variation(
         self, d: NDArray, u0: Variation, stages: Variation, controls: Controls | None
@@ -131,13 +129,10 @@ class NonlinearEquations:
         """The dofs without mass are sorted once, at the start of the run."""
         operators = self.operators
         from_momentum = operators.free & operators.mass.empty_rows()
-        if not (self._terms.jacobians["mv"] and any_rank(operators.comm, from_momentum.any())):
+        if not (self._terms.gives_mass and any_rank(operators.comm, from_momentum.any())):
             return
         (point,) = self.points(d, self._nodes[-1:])
-        self._terms.move_to(point)
-        rows = self._terms.jacobian_rows(["mv"])
-        assert rows is not None
-        has_changed = (abs(rows).sum(axis=1) == 0) != operators.linearised["mass"].empty_rows()
+        has_changed = self._terms.gives_no_mass(point) != operators.linearised["mass"].empty_rows()
         if any_rank(operators.comm, (has_changed & from_momentum).any()):
             raise ValueError(
                 f"by t = {point.t:.6g}, momentum has given a mass to dofs that had none at the "

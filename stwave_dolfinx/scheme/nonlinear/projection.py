@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import NotConverged
 from stwave_dolfinx._core.info import Info
-from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.variation import Variation
-from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest
+from stwave_dolfinx.linalg.nonlinear.convergence import FieldTest
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.loads.load import Load
@@ -168,7 +168,7 @@ class _RemainderLoad(Load):
     """The load, less what the Jacobian misses of m′ + f while u goes on at a constant velocity."""
 
     def __init__(
-        self, operators: Operators, data: Data, matrices: dict[str, Matrix], point: PhasePoint
+        self, operators: Operators, data: Data, matrices: dict[str, LinearMap], point: PhasePoint
     ) -> None:
         self._terms, self._load, self._point = operators.nonlinear, data.load, point
         self.support, self.highest_mode = slice(None), data.load.highest_mode

@@ -10,12 +10,13 @@ from stwave_dolfinx._core.collective import all_finite
 from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
-from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest, Outcome, anderson
+from stwave_dolfinx.linalg.nonlinear.anderson import anderson
+from stwave_dolfinx.linalg.nonlinear.convergence import FieldTest, Outcome
+from stwave_dolfinx.linalg.nonlinear.newton import newton
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
-from stwave_dolfinx.scheme.nonlinear.newton import newton
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.slabs.result import StepResult
@@ -123,9 +124,8 @@ class NonlinearStepper:
             return outcome
         self._fresh_count = 0
         logger.info("Newton's method on the slab that ends at t = %g.", step.end)
-        return _attempt(
-            lambda: newton(equations, residual, outcome, test, scaling, self._info), outcome
-        )
+        factorise = partial(equations.exact_jacobian, scaling=scaling, info=self._info)
+        return _attempt(lambda: newton(residual, factorise, outcome, test), outcome)
 
 
 def _attempt(iterate: Callable[[], Outcome], before: Outcome) -> Outcome:

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import ZERO, Variation, as_map
-from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest, solve_linear
+from stwave_dolfinx.linalg.nonlinear.anderson import solve_linear
+from stwave_dolfinx.linalg.nonlinear.convergence import FieldTest
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
-from stwave_dolfinx.scheme.nonlinear.newton import factorised_jacobian
 from stwave_dolfinx.scheme.nonlinear.stepper import LINEAR_RTOL
 from stwave_dolfinx.scheme.operators import Operators
 
@@ -56,5 +56,5 @@ class LinearisedSolver:
         if matrices := self._operators.matrices_at(*equations.points(d, np.array([0.5]))):
             self._jacobian = self._operators.pencil_of(matrices)
             yield frozen
-        if lu := factorised_jacobian(equations, d, scaling, self._info):
-            yield lambda rhs, transposed: lu.solve(rhs.T.ravel(), transposed).reshape(-1, len(d)).T
+        if lu := equations.exact_jacobian(d, scaling, self._info):
+            yield lu.solve

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.matrix import SCALAR, Matrix
+from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
@@ -25,7 +26,7 @@ class HistoryTerm:
         block: K on those dofs.
     """
 
-    def __init__(self, name: str, matrix: Matrix, transfer: Transfer, touched: NDArray) -> None:
+    def __init__(self, name: str, matrix: LinearMap, transfer: Transfer, touched: NDArray) -> None:
         self.name, self.matrix, self.transfer, self.touched = name, matrix, transfer, touched
         self.dofs: NDArray | slice = slice(None)
         self.block, self.depth = matrix, len(transfer.poles) + 1

@@ -14,7 +14,8 @@ from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import ZERO, Dofs, Variation, as_map
-from stwave_dolfinx.linalg.nonlinear.anderson import FieldTest, anderson, solve_linear
+from stwave_dolfinx.linalg.nonlinear.anderson import anderson, solve_linear
+from stwave_dolfinx.linalg.nonlinear.convergence import FieldTest
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
 from stwave_dolfinx.scheme.data import Start
