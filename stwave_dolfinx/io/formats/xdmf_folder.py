@@ -38,12 +38,10 @@ class XDMFFolder:
         if has_series or not self.path.exists():
             return
         if not frame_index.is_index(self.path / frame_index.NAME):
-            names = [
-                *(self.path / name for name in _INDEX_AND_RECORD),
-                *map(self._waiting, _INDEX_AND_RECORD),
-            ]
-            drafts = [self.new_xml, self.path / series.RECORD_DRAFT]
-            if self._numbered() or any(map(os.path.lexists, names + drafts)):
+            taken = [self.new_xml, self.path / series.RECORD_DRAFT]
+            for name in _INDEX_AND_RECORD:
+                taken += [self.path / name, self._waiting(name)]
+            if self._numbered() or any(map(os.path.lexists, taken)):
                 raise series.not_ours(self.path)
 
     def claim(self) -> Path:
