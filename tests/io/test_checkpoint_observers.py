@@ -22,6 +22,7 @@ from stwave_dolfinx.results.observers.record import Observer, Record
 
 pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
+COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 SAMPLE = Path(__file__).parent / "data/version_3_observers.chk"
 TIME, TIMES = stw.TimeSpace.uniform(1.0, 4, 3), np.linspace(0, 1, 9)
 
@@ -81,6 +82,7 @@ def state():
     return stw.solve(string()[1], TIME).state
 
 
+@pytest.mark.skipif(COMPLEX, reason="the sample's envelopes are of real values, and not of moduli")
 def test_the_observers_of_version_3_go_on():
     assert_resumes(SAMPLE, *string())
 
