@@ -71,7 +71,7 @@ SIGNATURES = {
     "Writer.close": "",
     "Writer.write": "slab",
     "error_estimate": "solution, *, solver=None, space=False",
-    "Survey": "problem, time, shots, receivers, *, solver=None, progress=None",
+    "Survey": "problem, time, shots, receivers, *, solver=None, progress=None, state=None",
     "Survey.forward": "keep=False",
     "Survey.vjp": "weights, controls",
     "Survey.jvp": "controls, directions",

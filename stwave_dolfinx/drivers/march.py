@@ -91,10 +91,7 @@ def solve(
         4
     """
     request = checked_request(problem, time, solver, state, quadrature_degree)
-    if request.start == request.end:
-        raise ValueError(
-            f"state.t = {request.end:g} is the end of time, so nothing is left to solve."
-        )
+    request.require_slabs()
     if isinstance(time, TimeSpace):
         require_room_for_slabs(request.problem.statement, time.degree, len(request.vertices) - 1)
     slabs: list[Slab] = []

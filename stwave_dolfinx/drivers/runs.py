@@ -57,6 +57,13 @@ class Request(NamedTuple):
         """The time at which the run ends."""
         return float(self.vertices[-1])
 
+    def require_slabs(self) -> None:
+        """Raise if the state leaves no slab to solve."""
+        if self.start == self.end:
+            raise ValueError(
+                f"state.t = {self.end:g} is the end of time, so nothing is left to solve."
+            )
+
     @property
     def state_functions(self) -> tuple[Functions, Functions] | None:
         """The u and v of the state, if the run goes on from one."""

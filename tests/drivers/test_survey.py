@@ -424,3 +424,34 @@ def test_progress_and_warnings_cover_each_shot(capsys):
     with pytest.warns(stw.WaveWarning, match="the solution is zero"):
         stw.Survey(wave(s), TIME, shots, stw.Receivers(s.V, [0.5], TIMES), progress=True).forward()
     assert ("shot 2 of 2 100%" in capsys.readouterr().err) == (WORLD.rank == 0)
+
+
+@pytest.mark.parametrize("start", ["static", "halfway"])
+@pytest.mark.parametrize("is_nonlinear", [False, pytest.param(True, marks=real_only)])
+def test_shots_go_on_from_a_state(start, is_nonlinear):
+    s, times = line(), [0.5, 0.55, 0.9, 1.0]
+    density, modulus, u_h = cells(s), cells(s), fem.Function(s.V)
+    terms = {
+        "mass": density * inner(s.u, s.w) * dx,
+        "stiffness": modulus * inner(grad(s.u), grad(s.w)) * dx,
+        "convolutions": [stw.Convolution(0.3 * s.stiffness, ([0.5, 0], [0.5, 1]))],
+        "nonlinear": stw.Nonlinear(u_h, potential=u_h**4 * dx) if is_nonlinear else None,
+        "u0": (u0 := fem.Function(s.V)),
+    }
+    weight, shots = inner(-1, s.w) * dx, [stw.PointSource([x], np.sin) for x in (0.3, 0.6)]
+    medium = wave(s, load=weight, **terms)
+    state = stw.static(medium) if start == "static" else stw.solve(medium, TIME)[1].state
+    survey = stw.Survey(medium, TIME, shots, stw.Receivers(s.V, [0.45], times), state=state)
+    for shot, traces in zip(shots, survey.forward(), strict=True):
+        single = stw.solve(wave(s, load=[weight, shot], **terms), TIME, state=state)
+        assert gap(traces, single.sample([0.45], times)) < 1e-9
+    assert_exact(survey, [density, modulus])
+
+    (before,) = survey.jvp([modulus], [direction_of(modulus)])[:1]
+    state.v.interpolate(lambda x: x[0] * (1 - x[0]))  # the kept slabs no longer serve
+    assert gap(survey.jvp([modulus], [direction_of(modulus)])[0], before) > 1e-2
+    with pytest.raises(ValueError, match="appears in none"):
+        survey.vjp(survey.forward(), [u0])
+    late = stw.State(0.6, state.u, state.v)
+    with pytest.raises(ValueError, match="outside the run from state"):
+        stw.Survey(medium, TIME, shots, stw.Receivers(s.V, [0.45], times), state=late)

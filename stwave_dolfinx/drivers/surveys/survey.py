@@ -24,6 +24,7 @@ from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.receivers import Receivers
 from stwave_dolfinx.results.probes.probe import Probe
+from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.spaces.dofs import owned_size
 from stwave_dolfinx.spatial.derivatives.controls import shape_of
@@ -43,6 +44,8 @@ class Survey:
             traces and weights are then tuples. A list has one such entry for each shot. They are
             not changed.
         solver, progress: As for `solve`.
+        state: Every shot goes on from this, as from `static`, in place of u0 and v0. Derivatives
+            hold it fixed.
 
     Raises:
         TypeError, ValueError: A shot or a receiver does not fit the problem or the time.
@@ -69,8 +72,9 @@ class Survey:
         *,
         solver: Solver | None = None,
         progress: bool | None = None,
+        state: State | None = None,
     ) -> None:
-        request = checked_survey(problem, time, solver)
+        request = checked_survey(problem, time, solver, state)
         compiled, comm = request.problem, request.problem.layout.comm
         with on_all_ranks(comm):
             if not isinstance(shots, list | tuple) or not shots:
@@ -86,7 +90,9 @@ class Survey:
         require_same(comm, "the number of shots and receivers", [*map(len, probes)])
         for probe in dict.fromkeys(probe for own in probes for probe in own):
             probe.check(compiled)
-            instants.require_within(probe.times, request.start, request.end, "time")
+            instants.require_within(
+                probe.times, request.start, request.end, "the run from state" if state else "time"
+            )
         loads = [_shot_load(request, f"shots[{k}]", load) for k, load in enumerate(shots)]
         self._shots = Shots(request, [*map(Shot, loads, probes)], progress)
 
@@ -148,11 +154,15 @@ class Survey:
         return f"Survey({len(self._shots.shots)} shots)"
 
 
-def checked_survey(problem: WaveProblem, time: TimeSpace, solver: Solver | None) -> Request:
+def checked_survey(
+    problem: WaveProblem, time: TimeSpace, solver: Solver | None, state: State | None = None
+) -> Request:
     """The `checked_request` of a survey, which needs fixed slabs. Collective."""
     with on_all_ranks(compiled_of(problem).layout.comm):
         arguments.instance("time", time, TimeSpace)
-    return checked_request(problem, time, solver)
+    request = checked_request(problem, time, solver, state)
+    request.require_slabs()
+    return request
 
 
 def checked_controls(shots: Shots, given: Any) -> list[Control]:
@@ -165,8 +175,11 @@ def checked_controls(shots: Shots, given: Any) -> list[Control]:
         loads = [shot.load.stated for shot in shots.shots]
         probes = dict.fromkeys(probe for shot in shots.shots for probe in shot.probes)
         items = [item for probe in probes for item in probe.items]
+        statement = shots.problem.statement
+        if shots.request.state:  # u0 and v0 do not act then
+            statement = arguments.replaced(statement, initial={})
         for index, control in enumerate(controls):
-            check_control(f"controls[{index}]", control, shots.problem.statement, loads, items)
+            check_control(f"controls[{index}]", control, statement, loads, items)
     return controls
 
 
