@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 
 
@@ -19,34 +21,44 @@ def _differs(before: NDArray, now: NDArray) -> bool:
     return before.tobytes() != now.tobytes()
 
 
+class _Entry(NamedTuple):
+    name: str
+    array: NDArray
+    old: NDArray
+
+
 class Snapshot:
     """Copies of some of the user's arrays, each with the name that messages call it."""
 
     def __init__(self, comm: MPI.Comm, arrays: Sequence[tuple[str, NDArray]]) -> None:
         self._comm = comm
-        self._entries = [(name, array, array.copy()) for name, array in arrays]
+        self._entries = [_Entry(name, array, array.copy()) for name, array in arrays]
 
-    def _changed(self) -> list[tuple[str, NDArray, NDArray]]:
-        return [entry for entry in self._entries if _differs(*entry[1:])]
+    def part(self, name: str) -> "Snapshot":
+        """The snapshot of only the arrays with this name. It shares their copies."""
+        return replaced(self, _entries=[entry for entry in self._entries if entry.name == name])
+
+    def _changed(self) -> list[_Entry]:
+        return [entry for entry in self._entries if _differs(entry.old, entry.array)]
 
     def has_changed(self) -> bool:
-        """Whether any array has. Collective."""
+        """Whether any array has changed since the snapshot was taken. Collective."""
         return any_rank(self._comm, self._changed())
 
     def require_unchanged(self, when: str) -> None:
-        """Raise if any array has changed. Collective."""
+        """Raise if any array has changed. `when` ends the message. Collective."""
         with on_all_ranks(self._comm):
-            for name, *_ in self._changed():
-                raise ValueError(f"{name} changed {when}")
+            if changed := self._changed():
+                raise ValueError(f"{changed[0].name} changed {when}")
 
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Give the arrays their old values for a block, since compiled forms read only them."""
-        changed = [(array, old, array.copy()) for _, array, old in self._changed()]
+        changed = [(entry, entry.array.copy()) for entry in self._changed()]
         try:
-            for array, old, _ in changed:
-                array[...] = old
+            for entry, _ in changed:
+                entry.array[...] = entry.old
             yield
         finally:
-            for array, _, new in changed:
-                array[...] = new
+            for entry, new in changed:
+                entry.array[...] = new

@@ -11,13 +11,19 @@ from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx._core.expressions import coefficients
 from stwave_dolfinx.problem.statement import Statement
 
+MESH = "the mesh"  # the name of the nodes of the problem's spaces
+
 
 def snapshot_of(
     statement: Statement, items: Iterable[tuple[str, Any]], ignored: Iterable = ()
 ) -> Snapshot:
-    """The meshes, Functions and Constants of some named parts of a problem, as they are now."""
+    """Copy the meshes, Functions and Constants of some named parts of a problem.
+
+    Args:
+        ignored: Further Functions that are symbols, like the problem's time, and have no values.
+    """
     symbols = statement.t, *statement.symbols, *ignored
-    arrays = {id(s.ufl_domain()): ("the mesh", s.mesh.geometry.x) for s in statement.spaces}
+    arrays = {id(s.ufl_domain()): (MESH, s.mesh.geometry.x) for s in statement.spaces}
     for place, item in items:
         if isinstance(item, fem.DirichletBC):
             arrays[id(item)] = f"the value of {place}", _array(item.g)

@@ -15,10 +15,11 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.results import norms
 from stwave_dolfinx.results.observation import Observation
+from stwave_dolfinx.results.probes.points import PointProbe
+from stwave_dolfinx.results.probes.probe import Field
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.spaces.blocks import Functions
-from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.time_space import TimeSpace
 
@@ -148,19 +149,16 @@ class Solution:
         space = self.run.layout.spaces[block]
         require_same(space.mesh.comm, "times", times)
         with self.run.coefficients.restored():  # the mesh is one of them
-            evaluator = PointEvaluator(
-                space, points, name="receiver", allow_outside=outside is not None
-            )
+            probe = PointProbe("receiver", space, points, times, allow_outside=outside is not None)
         # Whoever samples the outer side of a layer, or beyond it, means the layer.
-        rows = as_points("points", points, space.mesh)
-        self.run.point_warnings(block)("point", rows, evaluator, unless_on_outer_side=True)
-        observation, values = Observation(times), np.empty((len(times), *evaluator.shape), SCALAR)
+        warnings = self.run.point_warnings(block)
+        warnings("point", probe.points, probe.evaluator, unless_on_outer_side=True)
+        observation, values = Observation(times), np.empty(probe.shape, SCALAR)
         for polynomial in self.polynomials:
             if (samples := observation.on(polynomial)).indices.size:
-                modes = self.run.modes(polynomial, "value", block)
-                values[samples.indices] = samples.of(evaluator.values(modes))
+                values[samples.indices] = probe.values(Field(self.run, polynomial), samples)
         if outside is not None:
-            values[:, ~evaluator.found] = outside
+            values[:, ~probe.evaluator.found] = outside
         return values
 
     def _inside(self, times: NDArray) -> NDArray:

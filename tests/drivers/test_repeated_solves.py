@@ -1,6 +1,7 @@
 """Sweeps: what a kept solver notices and reuses, and what a stored solution holds."""
 
 import gc
+import itertools
 import pickle
 
 import numpy as np
@@ -186,3 +187,76 @@ def test_a_solve_that_fails_at_once_has_no_solution():
     with pytest.raises(stw.SolverError) as caught:
         stw.solve(wave(line(), u0=bump), stw.AdaptiveTime(1.0, 4, rtol=1e-15))
     assert caught.value.solution is None
+
+
+@pytest.mark.ranks
+def test_points_are_found_in_the_mesh_of_each_run():
+    s, times, points = line(), [0.5, 1.0], [0.7]
+    shot, k = stw.PointSource([0.3], np.sin), constant(s.mesh, 2.0)
+
+    def observers():
+        plain = stw.Receivers(s.V, points, times)
+        return plain, stw.Receivers(s.V, points, times, expression=lambda u: k * u.dx(0))
+
+    def traces(slabs, observers):
+        for slab, observer in itertools.product(slabs, observers):
+            observer.record(slab)
+        return np.array([observer.traces for observer in observers])
+
+    short, early = stw.solve(wave(s, load=shot), TIME), observers()
+    survey, spectrum = stw.Survey(wave(s), TIME, [shot], early), stw.Spectrum(s.V, [1.0])
+    for slab in short:
+        spectrum.record(slab)
+    before, amplitude = traces(short, observers()), spectrum.sample(points)
+    survey.forward(keep=True)
+
+    s.mesh.geometry.x[:] *= 1.3
+    long = stw.solve(wave(s, load=shot), TIME)
+    after = traces(long, observers())
+    assert gap(after, before) > 0.1 and gap(after[0], long.sample(points, times)) < 1e-13
+    assert gap(survey.forward()[0], after) < 1e-12
+    assert gap(traces(long, early), after) < 1e-13
+    assert gap(traces(short, observers()), before) < 1e-13
+    assert gap(traces(short, early), before) < 1e-13
+    assert np.array_equal(spectrum.sample(points), amplitude)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("has_damping", [False, True])
+def test_results_keep_a_spline_and_refuse_a_changed_callable(has_damping, made):
+    s, size = line(), [1.0]
+    spline, bc = stw.sampled([0, 1, 2, 3], [0, 1, 4, 9]), stw.Dirichlet(s.V)
+    loads = [stw.Source(inner(1, s.w) * dx, spline), stw.PointSource([0.3], lambda t: size[0] * t)]
+    driven = wave(s, load=loads, bcs=[bc], damping=s.mass if has_damping else None)
+
+    def reaction(slabs):
+        observer = stw.Reactions(bc, [0.9])
+        for slab in slabs:
+            observer.record(slab)
+        return observer.traces
+
+    solution, slabs = stw.solve(driven, TIME), stw.march(driven, TIME)
+    assemblers = made(Assembler)
+    expected, estimate = reaction(slabs), stw.error_estimate(solution, space=True)
+    spline.c *= 30
+    assert gap(reaction(solution), expected) < 1e-12
+    assert stw.error_estimate(solution, space=True) == pytest.approx(estimate, rel=1e-9)
+    slabs = stw.march(driven, TIME)
+    assemblers.clear()
+    assert gap(reaction(slabs), expected) > 1 and not assemblers
+    size[0] = 2.0
+    with pytest.raises(ValueError, match=r"the signal of PointSource.* has changed since"):
+        reaction(solution)
+
+
+@pytest.mark.parametrize("name", ["u0", "v0"])
+@pytest.mark.parametrize("kind", ["Constant", "callable"])
+def test_the_estimate_in_space_refuses_another_start(name, kind):
+    s = line()
+    size = constant(s.mesh, 1.0)
+    value = size * bump(s.x) if kind == "Constant" else lambda x: size.value * bump(x)
+    solution = stw.solve(wave(s, **{name: value}), TIME)
+    in_time, size.value = stw.error_estimate(solution), 2.0
+    assert stw.error_estimate(solution) == in_time
+    with pytest.raises(ValueError, match=f"{name} has changed since the solve"):
+        stw.error_estimate(solution, space=True)

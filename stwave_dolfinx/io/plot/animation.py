@@ -72,7 +72,8 @@ def animate(
             drawing.check_axes(None)
             _check_writable(path)
 
-    raster = Raster(V, component, plane)
+    with first.run.coefficients.restored():  # the mesh may have moved since
+        raster = Raster(V, component, plane)
     u = fem.Function(V)
     frames = {}
     for slab in itertools.chain([first], remaining):

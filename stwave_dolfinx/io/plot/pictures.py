@@ -48,7 +48,8 @@ def spacetime(
         )
     with on_all_ranks(V.mesh.comm):
         drawing.check_axes(ax)
-    raster = Raster(V, component)
+    with solution.run.coefficients.restored():  # the mesh may have moved since
+        raster = Raster(V, component)
     u = solution(solution.time.vertices[0])
     start, end = solution.time.vertices[[0, -1]]
     rows = int(np.clip(4 * len(solution.time.nodes), 400, 2000))

@@ -57,6 +57,7 @@ class Reactions(Observer):
         self._times = observation.times
         self._table = TraceTable(observation, (len(self._times), *self._bc.space.value_shape))
         self._work: _VirtualWork | None = None
+        self._reached: float | None = None
         self.contents = Record({"times": self._times}, self._table.arrays)
 
     @property
@@ -69,7 +70,12 @@ class Reactions(Observer):
         polynomial, run = arguments.instance("slab", slab, Slab).polynomial, slab.run
         with run.coefficients.restored():
             if self._work is None or self._work.run is not run:
-                self._work = _VirtualWork(run, self._bc)
+                self._work, self._reached = _VirtualWork(run, self._bc), None
+            if slab.start != self._reached:  # the first slab of a pass over the run
+                run.identity.inputs.require_same_callables(
+                    "since the solve. Record the Reactions before changing the problem."
+                )
+            self._reached = slab.end
             if (samples := self._table.samples(polynomial, run)).indices.size:
                 values = reduce(run.layout.comm, self._work.on(polynomial, samples))
                 self._table.fill(samples, values)
@@ -109,9 +115,6 @@ class _VirtualWork:
             (weights(term.matrix)[term.touched], term.transfer, term.touched)
             for term in operators.history.terms
         ]
-        run.identity.inputs.require_same_callables(
-            "since the solve. Record the Reactions before changing the problem."
-        )
         self._load = LoadValues(run.discretisation.data.load_forms)
 
     def on(self, slab: SlabPolynomial, samples: Samples) -> NDArray:

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import spherical_jn
 
 from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.diagnostics.points import PointWarnings
+from stwave_dolfinx.problem.coefficients import MESH
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
 from stwave_dolfinx.results.run import QUANTITIES
@@ -75,7 +77,9 @@ class Spectrum(Observer):
         # The integrals against the cosine, and then against minus the sine.
         self._rows, self._coverage = np.zeros(shape, SCALAR), Coverage("Spectrum")
         self._pending = pending = list[tuple[NDArray, NDArray]]()
+        # Both come from the run. The mesh may have moved since.
         self._warnings: PointWarnings | None = None
+        self._mesh = Snapshot(layout.comm, [])
         settings = {"quantity": quantity, "frequencies": self._frequencies, "window": self._window}
         settle = partial(_add, self._rows, pending)
         self.contents = Record(settings, self._coverage.arrays, V, self._rows, settle)
@@ -83,7 +87,7 @@ class Spectrum(Observer):
     def record(self, slab: Slab) -> None:
         """Add the slab, or what is new of it."""
         polynomial, run, block = opened(slab, self._layout.space, "Spectrum")
-        self._warnings = run.point_warnings(block)
+        self._warnings, self._mesh = run.point_warnings(block), run.coefficients.part(MESH)
         for part in self._coverage.add(polynomial, run):
             start, end = np.clip(part, *self._window) if self._window.size else part
             if start < end:
@@ -103,7 +107,9 @@ class Spectrum(Observer):
 
     def sample(self, points: ArrayLike) -> NDArray:
         """The transform as a complex array `(frequencies, points, *value_shape)`."""
-        rows, evaluator = self._whole(), PointEvaluator(self._layout.space, points)
+        rows = self._whole()
+        with self._mesh.restored():
+            evaluator = PointEvaluator(self._layout.space, points)
         if self._warnings:
             self._warnings("point", as_points("points", points, self._layout.space.mesh), evaluator)
         cosine, sine = map(evaluator.values, rows)
