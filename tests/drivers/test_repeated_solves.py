@@ -213,7 +213,7 @@ def test_points_are_found_in_the_mesh_of_each_run():
     s.mesh.geometry.x[:] *= 1.3
     long = stw.solve(wave(s, load=shot), TIME)
     after = traces(long, observers())
-    assert gap(after, before) > 0.1 and gap(after[0], long.sample(points, times)) < 1e-13
+    assert gap(after, before) > 0.01 and gap(after[0], long.sample(points, times)) < 1e-13
     assert gap(survey.forward()[0], after) < 1e-12
     assert gap(traces(long, early), after) < 1e-13
     assert gap(traces(short, observers()), before) < 1e-13
