@@ -1,52 +1,58 @@
 """The stepper that iterates on a slab's nonlinear equations, with a frozen Jacobian."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import all_finite
-from stwave_dolfinx._core.errors import IterationFailed, NotConverged, Singular, logger
+from stwave_dolfinx._core.errors import NotConverged, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.nonlinear.anderson import anderson
-from stwave_dolfinx.linalg.nonlinear.convergence import FieldTest, Outcome
+from stwave_dolfinx.linalg.nonlinear.convergence import FieldTest, Outcome, correction
+from stwave_dolfinx.linalg.nonlinear.ladder import attempt, climb
 from stwave_dolfinx.linalg.nonlinear.newton import newton
-from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
+from stwave_dolfinx.scheme.nonlinear.jacobian import FROZEN_RTOL, FrozenJacobian
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.temporal.schedule import Step
 
-# A Jacobian is kept while a slab takes no more iterations than this, or not many more than a
-# fresh Jacobian took.
-_FAST, _SLOWDOWN = 15, 1.5
+# A Jacobian is kept while a slab takes no more iterations than this, or no more than a multiple of
+# those that a fresh Jacobian took.
+_FEW_ITERATIONS = 15
+_SLOWDOWN = 1.5
 _MOST_ITERATIONS = 60
-# After a kept Jacobian has failed at once, so many slabs start with a fresh one.
-_RENEWALS = 4
-# An iterative solver need not be more accurate than the frozen Jacobian is.
-LINEAR_RTOL = 1e-5
+# After a kept Jacobian has failed on its first slab, so many slabs start with a fresh one.
+_SLABS_TO_RENEW = 4
+# Of so many of the latest slabs, the last velocity is kept as a guess for a slab that starts there.
+_KEPT_VELOCITIES = 4
 
 
 class NonlinearStepper:
-    """A `Stepper`. It tries the kept Jacobian, then a fresh one, and then Newton's method."""
+    """A `Stepper` that tries the kept Jacobian, then a fresh one, and then Newton's method."""
 
     def __init__(self, operators: Operators, data: Data, solver: StageSolver, info: Info) -> None:
         assert operators.nonlinear is not None
-        self._operators, self._data, self._rtol = operators, data, operators.nonlinear.rtol
-        self._solver, self._info = solver, info
-        self._jacobian = operators.pencil
-        self._fresh_count = self._age = self._renewals = 0
-        self._latest: list[tuple[float, NDArray]] = []
+        self._operators = operators
+        self._data = data
+        self._info = info
+        self._rtol = operators.nonlinear.rtol
+        self._jacobian = FrozenJacobian(operators, solver, info)
+        self._fresh_iterations = 0  # what the latest fresh Jacobian took
+        self._age = 0  # the slabs that have tried the Jacobian since it was fresh
+        self._slabs_to_renew = 0
+        self._velocities: list[tuple[float, NDArray]] = []
 
     def step(self, state: VertexState, step: Step) -> StepResult:
-        """See `Stepper`. A slab that does not converge raises NotConverged."""
+        """Solve the slab that starts from a state. If it does not converge, raise NotConverged."""
         with fair_threads(), np.errstate(all="ignore"):
             with timed(self._info, "load"):
+                # The iteration solves with the system many times, so it must not be released.
                 equations = NonlinearEquations(
                     self._operators, self._data, state, step._replace(is_last_use=False)
                 )
@@ -62,76 +68,67 @@ class NonlinearStepper:
                 )
             with timed(self._info, "update"):
                 result = equations.update(outcome.x)
-        self._latest = [*self._latest[-3:], (step.end, result.slab.derivative(1.0))]
+        self._velocities.append((step.end, result.slab.derivative(1.0)))
+        del self._velocities[:-_KEPT_VELOCITIES]
         return result
 
     def _velocity(self, state: VertexState) -> NDArray:
-        """A guess at the velocity: that of a recent slab which ended there, or of the start."""
+        """Guess a state's velocity from a recent slab that ended there, or from the start."""
         start = self._data.start.point
-        known = [(start.t, start.v), *self._latest]
-        velocity = dict(known).get(state.t, 0 * state.u)
-        return velocity * self._operators.free
+        known = dict([(start.t, start.v), *self._velocities])
+        return known.get(state.t, np.zeros_like(state.u)) * self._operators.free
 
     def _solve(self, equations: NonlinearEquations, guess: NDArray) -> Outcome:
-        step, operator = equations.step, self._operators.pencil
-        scaling = scaling_of(self._jacobian, step.length / step.degree)
-        rtol = min(self._rtol, step.rtol)
-        step = step._replace(rtol=LINEAR_RTOL if step.rtol < 1 else 1)
-        test = FieldTest(operator, scaling.columns, equations.first.u / step.length, rtol)
-        outcome = Outcome(guess, np.full(len(operator.fields), np.inf))
+        """Climb the ladder of Jacobians, from a guess at the stage derivatives."""
+        step, pencil, info = equations.step, self._operators.pencil, self._info
+        scaling = self._jacobian.scaling(step)
+        offset = equations.first.u / step.length
+        test = FieldTest(pencil, scaling.columns, offset, min(self._rtol, step.rtol))
+        # A driver's tolerance is meant for the slab, and not for each of its corrections.
+        loose_step = step._replace(rtol=FROZEN_RTOL if step.rtol < 1 else 1)
+        solve_frozen = partial(self._jacobian.solve, loose_step)
 
         def residual(d: NDArray, is_rough: bool = False) -> NDArray:
-            self._info.nonlinear_iterations += 1
-            with timed(self._info, "assembly"):
+            info.nonlinear_iterations += 1
+            with timed(info, "assembly"):
                 return equations.residual(d, is_rough)
 
         def correct(d: NDArray, is_rough: bool = False) -> NDArray:
-            missing = residual(d, is_rough)
-            if not all_finite(operator.comm, missing):
-                return np.full_like(d, np.nan)
-            return self._solver.solve_correction(self._jacobian, step, missing, False, LINEAR_RTOL)
+            return correction(pencil.comm, solve_frozen, residual(d, is_rough))
 
         rough = partial(correct, is_rough=True) if equations.has_more_points else None
-        if self._renewals:
-            self._renewals -= 1
-        else:
-            most = max(_FAST, round(_SLOWDOWN * self._fresh_count))
-            outcome = _attempt(
-                lambda: anderson(correct, guess, test, most, rough, gives_up_early=True), outcome
-            )
-            self._age += 1
-            if outcome.has_converged:
+
+        def while_fast(outcome: Outcome) -> Outcome:
+            most = max(_FEW_ITERATIONS, round(_SLOWDOWN * self._fresh_iterations))
+            return anderson(correct, outcome.x, test, most, rough, gives_up_early=True)
+
+        def with_kept(outcome: Outcome) -> Outcome:
+            if self._slabs_to_renew:
+                self._slabs_to_renew -= 1
+            else:
+                outcome = attempt(while_fast, outcome)
+                self._age += 1
+                if self._age == 1 and not outcome.has_converged:
+                    self._slabs_to_renew = _SLABS_TO_RENEW
+            if outcome.has_converged or all_finite(pencil.comm, residual(outcome.x)):
                 return outcome
-            self._renewals = _RENEWALS if self._age == 1 else 0
+            # A guess at a constant velocity may leave the range of the forms.
+            return outcome._replace(x=0 * guess)
 
-        # A guess at a constant velocity may leave the range of the forms.
-        is_finite = all_finite(operator.comm, residual(outcome.x))
-        outcome = outcome if is_finite else outcome._replace(x=0 * guess)
-        with timed(self._info, "assembly"):
-            matrices = self._operators.matrices_at(*equations.points(outcome.x, np.array([0.5])))
-        if matrices is not None:
-            logger.debug("A new Jacobian for the slab that ends at t = %g.", step.end)
-            self._jacobian, self._age = self._operators.pencil_of(matrices), 0
-            before, start = self._info.nonlinear_iterations, outcome.x
-            outcome = _attempt(
-                lambda: anderson(
-                    correct, start, test, _MOST_ITERATIONS, rough if start is guess else None
-                ),
-                outcome,
+        def with_fresh(outcome: Outcome) -> Outcome:
+            self._age = 0
+            before, start = info.nonlinear_iterations, outcome.x
+            outcome = anderson(
+                correct, start, test, _MOST_ITERATIONS, rough if start is guess else None
             )
-            self._fresh_count = self._info.nonlinear_iterations - before
-        if outcome.has_converged:
+            self._fresh_iterations = info.nonlinear_iterations - before
             return outcome
-        self._fresh_count = 0
-        logger.info("Newton's method on the slab that ends at t = %g.", step.end)
-        factorise = partial(equations.exact_jacobian, scaling=scaling, info=self._info)
-        return _attempt(lambda: newton(residual, factorise, outcome, test), outcome)
 
+        def with_exact(outcome: Outcome) -> Outcome:
+            self._fresh_iterations = 0
+            logger.info("Newton's method on the slab that ends at t = %g.", step.end)
+            factorise = partial(equations.exact_jacobian, scaling=scaling, info=info)
+            return newton(residual, factorise, outcome, test)
 
-def _attempt(iterate: Callable[[], Outcome], before: Outcome) -> Outcome:
-    """A Jacobian that is singular counts as an iteration that failed."""
-    try:
-        return iterate()
-    except (Singular, IterationFailed) as error:
-        logger.info("A linear solve of the nonlinear iteration failed. %s", error)
-        return before
+        renew = partial(self._jacobian.renew, equations)
+        return climb(test.untested(guess), with_kept, renew, with_fresh, with_exact)

@@ -13,7 +13,7 @@ from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.massless.stepper import correction_for
 from stwave_dolfinx.scheme.nonlinear.equations import NonlinearEquations
-from stwave_dolfinx.scheme.nonlinear.tangent import LinearisedSolver
+from stwave_dolfinx.scheme.nonlinear.jacobian import FrozenJacobian
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.history import HistoryTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
@@ -72,7 +72,7 @@ class Tangent:
         self._operators, self._data, self._solver, info = operators, data, solver, Info()
         self._correction = correction_for(operators, data, solvers, info)
         self._velocity = VelocityRecovery(operators, data.start, solvers, info)
-        self._linearised = LinearisedSolver(operators, solver, info)
+        self._jacobian = FrozenJacobian(operators, solver, info)
         self.changes = Changes(
             lambda name, trials: perturbation.matrices[name].times(trials, operators.shots),
             data.load.variation(perturbation),
@@ -83,10 +83,12 @@ class Tangent:
         self, state: VertexState, step: Step, slab: SlabPolynomial, change: StateVariation
     ) -> SlabVariation:
         """The change of the slab that a stepper has made from a state, given that of the state."""
-        first, is_initial = change, state.kinematic_velocity is None
-        for _ in range(1 + is_initial) if self._correction else ():  # as `ConsistentStepper` does
-            assert self._correction is not None
+        is_initial = state.kinematic_velocity is None
+        first = change
+        if self._correction:
             state, first = self._correction.variation(state, step, first, self.changes)
+            if is_initial:  # `ConsistentStepper` corrects the initial state twice
+                state, first = self._correction.variation(state, step, first, self.changes)
         d, last = self._stages(step, slab, first)
         if is_initial:
             first = first._replace(
@@ -159,7 +161,7 @@ class Tangent:
             return rhs.passed(solve), ZERO
         equations = NonlinearEquations(operators, self._data, slab.first, step)
         known, impulse = equations.variation(d, first.u, ZERO, self.changes.controls)
-        stages = (rhs - known).passed(partial(self._linearised.solve, equations, d))
+        stages = (rhs - known).passed(partial(self._jacobian.solve_linearised, equations, d))
         return stages, impulse + equations.variation(d, ZERO, stages, None)[1]
 
     def _on_kinematic_dofs(self, stages: Variation) -> Variation:
