@@ -5,6 +5,11 @@ import ctypes
 from petsc4py import PETSc
 
 
+def has_transposed_block_solve() -> bool:
+    """Whether a KSP can solve with its transpose for several right-hand sides at once."""
+    return bool(PETSc.Sys.getVersion() >= (3, 24))
+
+
 def option_was_read(name: str) -> bool:
     """Whether PETSc has looked up this option of its global database on this rank."""
     database = PETSc.Options()

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.compat_petsc import has_transposed_block_solve
 from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR, petsc_matrix
 from stwave_dolfinx.linalg.direct.factorisation import Request, TrialSolve, solve_columns
@@ -135,7 +136,7 @@ class PetscFactorisation:
 
     def _rows(self, rhs: NDArray, transposed: bool) -> NDArray:
         is_plain = not transposed or self._is_symmetric
-        if not is_plain and PETSc.Sys.getVersion() < (3, 24):  # has no transposed block solve
+        if not is_plain and not has_transposed_block_solve():
             return np.array([self._apply(self._ksp.solveTranspose, row) for row in rhs])
         sizes = self._source.getSizes(), (None, len(rhs))
         source, target = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
