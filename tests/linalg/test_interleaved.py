@@ -21,8 +21,7 @@ from stwave_dolfinx.linalg.direct.petsc_factor import PetscFactorisation
 from stwave_dolfinx.linalg.iterative import interleaved, method
 from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
 from stwave_dolfinx.linalg.iterative.method import IterativeMethod, KernelSystems
-from stwave_dolfinx.linalg.iterative.parts import Part
-from stwave_dolfinx.linalg.iterative.triangle import Triangle
+from stwave_dolfinx.linalg.iterative.triangle import Part, Triangle
 from stwave_dolfinx.linalg.kernels.lanes import aligned
 from stwave_dolfinx.linalg.methods import costs
 from stwave_dolfinx.linalg.methods.options import Options

@@ -12,8 +12,7 @@ from stwave_dolfinx.linalg.iterative.coarse import coarse_space
 from stwave_dolfinx.linalg.iterative.gradients import WithGradients
 from stwave_dolfinx.linalg.iterative.interleaved import InterleavedSystems
 from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
-from stwave_dolfinx.linalg.iterative.parts import MOST_TERMS
-from stwave_dolfinx.linalg.iterative.triangle import Triangle
+from stwave_dolfinx.linalg.iterative.triangle import MOST_TERMS, Triangle
 from stwave_dolfinx.linalg.kernels import build
 from stwave_dolfinx.linalg.kernels.lanes import MOST_LANES
 from stwave_dolfinx.linalg.methods import costs
