@@ -1,4 +1,7 @@
-"""The paper's system of all slabs, formula (2) of docs/method.md, with a term for damping."""
+"""The system of all slabs in Zank's paper, formula (2) of docs/method.md, with a term for damping.
+
+K = −M ⊗ A_t + A ⊗ M̃_t. Time is the fast index, so that a rank owns its dofs at all times.
+"""
 
 from collections import deque
 from itertools import pairwise
@@ -8,7 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.errors import OutOfMemory
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.linear_map import LinearMap
@@ -28,20 +31,21 @@ from stwave_dolfinx.temporal.schedule import Step
 from stwave_dolfinx.temporal.tableau import gauss_tableau
 from stwave_dolfinx.temporal.time_space import TimeSpace, temporal_matrix
 
+# The terms of K: each matrix in space, with its matrix in time.
 Factors = list[tuple[LinearMap, sparse.csr_array]]
 
 _REMEDY = "Use march with the default solver, which gives the same solution slab by slab."
 
 
 def check_size(operators: Operators, p: int, slabs: int) -> None:
-    """Raise unless PETSc can index K and the ranks can assemble it. Collective."""
+    """Raise unless PETSc can index the K of degree p and the ranks can assemble it. Collective."""
     matrices = operators.pencil.entries
     rows = matrices[0].petsc.size[0] * p * slabs
     local = PETSc.Mat.InfoType.LOCAL
     spatial = max(matrix.petsc.getInfo(local)["nz_used"] for matrix in matrices)
     entries = spatial * p * (p + 2) * slabs
     limit = np.iinfo(PETSc.IntType).max
-    if rows > limit or reduce(operators.comm, int(entries > limit)):
+    if rows > limit or any_rank(operators.comm, entries > limit):
         raise ValueError(
             f"The Kronecker system has {rows:,} rows and {reduce(operators.comm, entries):,.0f} "
             f"entries, beyond PETSc's index range of {limit:,}. {_REMEDY}"
@@ -52,7 +56,10 @@ def check_size(operators: Operators, p: int, slabs: int) -> None:
 
 
 def temporal_factors(operators: Operators, time: TimeSpace, stabilised: bool) -> Factors:
-    """M, C and A, each with its temporal matrix, which includes the column of the initial value."""
+    """M, C and A, each with its temporal matrix. Those of M and A are −A_t and M̃_t.
+
+    A temporal matrix has the shape (p N, p N + 1). Its first column is that of the initial value.
+    """
     pairs = [
         (operators.mass, -temporal_matrix(time, trial=1, test=1)),
         (operators.damping, temporal_matrix(time, trial=1)),
@@ -62,7 +69,7 @@ def temporal_factors(operators: Operators, time: TimeSpace, stabilised: bool) ->
 
 
 def assemble(operators: Operators, factors: Factors) -> PETSc.Mat:
-    """K, with the identity on the constrained dofs. Collective."""
+    """Assemble K, with the identity on the constrained dofs. Collective."""
     terms = [(matrix, factor[:, 1:]) for matrix, factor in factors]
     size = factors[0][1].shape[0]
     return petsc_matrix(kronecker_rows(operators.pencil, terms, size), operators.comm)
@@ -83,14 +90,20 @@ class KroneckerStepper:
         options: Options,
         info: Info,
     ) -> None:
+        # The steps of each system that is still to be solved.
         self._batches = [[step] for step in steps] if operators.massless.can_jump else [steps]
         check_size(operators, steps[0].degree, len(self._batches[0]))
-        self._operators, self._data, self._info = operators, data, info
-        self._stabilised, self._options = stabilised, options
+        self._operators = operators
+        self._data = data
+        self._stabilised = stabilised
+        self._options = options
+        self._info = info
+        # For each solved slab that has not been asked for, its equations and its nodal values.
         self._solved: deque[tuple[StageEquations, NDArray]] = deque()
         self._lu: PetscFactorisation | None = None
 
     def step(self, state: VertexState, step: Step) -> StepResult:
+        """Give the next slab, after solving its system if that is still to do."""
         if not self._solved:
             self._solve_batch(state, self._batches.pop(0))
         equations, nodal_values = self._solved.popleft()
@@ -100,9 +113,11 @@ class KroneckerStepper:
             return equations.update(state, d)[0]
 
     def _solve_batch(self, first: VertexState, steps: list[Step]) -> None:
+        """Solve the system of some steps. Its factorisation stays if the next system is equal."""
         operators, info = self._operators, self._info
         time = TimeSpace([first.t, *(step.end for step in steps)], steps[0].degree)
-        p, factors = time.degree, temporal_factors(operators, time, self._stabilised)
+        p = time.degree
+        factors = temporal_factors(operators, time, self._stabilised)
         with fair_threads():
             with timed(info, "load"):
                 slabs, known, rhs = _right_hand_side(operators, self._data, time, first, factors)
@@ -118,8 +133,9 @@ class KroneckerStepper:
         )
 
     def _scaling(self, factors: Factors, steps: list[Step]) -> Scaling:
-        """By the diagonals at each time, and for the fields as in a slab of typical length."""
-        operators, length = self._operators, float(np.median([step.length for step in steps]))
+        """Scale K by its diagonals at each time, and balance its fields as in a typical slab."""
+        operators = self._operators
+        length = float(np.median([step.length for step in steps]))
         rows, columns = scaling_of(operators.pencil, length / steps[0].degree)
         sizes = sum(np.outer(abs(K.diagonal), abs(T).sum(axis=1)) for K, T in factors)
         sizes = sizes + (operators.massless.dofs / (rows * columns * length))[:, None]
@@ -128,8 +144,10 @@ class KroneckerStepper:
         return Scaling((scale / balance).ravel(), (scale * balance).ravel())
 
     def _factorise(self, factors: Factors, steps: list[Step]) -> PetscFactorisation:
+        """Assemble and factorise K."""
         with timed(self._info, "assembly"):
-            matrix, scaling = assemble(self._operators, factors), self._scaling(factors, steps)
+            matrix = assemble(self._operators, factors)
+            scaling = self._scaling(factors, steps)
         self._info.factorisations += 1
         with timed(self._info, "factorisation"):
             # Beyond its CFL limit, the unstabilised K is meant to be ill conditioned.
@@ -146,24 +164,33 @@ class KroneckerStepper:
 def _right_hand_side(
     operators: Operators, data: Data, time: TimeSpace, first: VertexState, factors: Factors
 ) -> tuple[list[StageEquations], NDArray, NDArray]:
-    """Each slab's equations, the known nodal values, and the right-hand side, by dof and time."""
+    """The data of the system that starts from the state `first`. Collective.
+
+    Returns:
+        Each slab's equations; the initial and the boundary values, as the array (owned dofs,
+        p N + 1) with zeros elsewhere; and the right-hand side, as the array (owned dofs, p N).
+    """
     p, vertices, fixed = time.degree, time.vertices.tolist(), operators.constrained
-    tableau, slabs = gauss_tableau(p), []
+    tableau = gauss_tableau(p)
     known, rhs = np.zeros((2, len(first.u), p * (len(vertices) - 1) + 1), SCALAR)
-    known[:, 0], known[fixed], rhs[:, 0] = first.u, first.u[fixed, None], first.momentum
+    known[:, 0] = first.u
+    known[fixed] = first.u[fixed, None]
+    rhs[:, 0] = first.momentum
+    slabs = []
     for index, (start, end) in enumerate(pairwise(vertices)):
-        nodes, values = slice(p * index, p * index + p + 1), known[fixed, p * index]
-        slabs.append(
-            slab := StageEquations(operators, data, start, values, Step(end, p, end - start, 0.0))
-        )
+        nodes = slice(p * index, p * index + p + 1)
+        values = known[fixed, nodes.start]
+        slab = StageEquations(operators, data, start, values, Step(end, p, end - start, 0.0))
+        slabs.append(slab)
         if slab.moments is not None:
             rhs[data.load.support, nodes] += slab.moments.T @ tableau.nodal_modes
         if slab.boundary_derivatives is not None:
             changes = (end - start) * tableau.integrals(lobatto(p)) @ slab.boundary_derivatives
             known[fixed, nodes] = (values + changes).T
-    rhs = rhs[:, :-1]
+    rhs = rhs[:, :-1]  # the test functions vanish at the end
     for matrix, factor in factors:
         lifted = factor @ known.T
-        for node in np.flatnonzero(reduce(operators.comm, lifted.any(axis=1).astype(int))):
+        ranks_with_values = reduce(operators.comm, lifted.any(axis=1).astype(int))
+        for node in np.flatnonzero(ranks_with_values):
             rhs[:, node] -= matrix @ lifted[node]
     return slabs, known, rhs * operators.free[:, None]

@@ -33,12 +33,20 @@ from stwave_dolfinx.spatial.symmetry import SymmetryTest
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """They serve any `Data`. All methods and lazy attributes are collective.
+    """All of a discretised problem that does not depend on its load, boundary values or start.
+
+    The one exception is that nonlinear terms are linearised at the start. All methods and lazy
+    attributes are collective.
 
     Attributes:
+        forms: The compiled forms of the linear terms.
         linear: M, C and A of the linear terms.
-        linearised: The same with the derivatives of the nonlinear terms at the start.
+        linearised: M, C and A with the derivatives of the nonlinear terms at the start added.
+        history: The convolutions and the terms of the layer.
+        nonlinear: The nonlinear and the time-dependent terms, if there are any.
         pencil: M + s C + s² A of `linearised` and the terms with a history, on the free dofs.
+        massless: The dofs without mass, by their kinds.
+        symmetry: Marks a new operator on these dofs as symmetric or not.
         shots, single: For a batch, its size and the operators of one shot. All but `pencil` and
             the block of `massless` then act on the vectors of the batch.
     """
@@ -55,7 +63,7 @@ class Operators:
     single: "Operators | None" = None
 
     def for_batch(self, shots: int) -> "Operators":
-        """The same for so many shots side by side. They must have no nonlinear terms."""
+        """The operators for so many shots side by side. There must be no nonlinear terms."""
         if shots == 1:
             return self
         linear = {name: for_shots(matrix, shots) for name, matrix in self.linear.items()}
@@ -63,7 +71,8 @@ class Operators:
             HistoryTerm(t.name, for_shots(t.matrix, shots), t.transfer, np.repeat(t.touched, shots))
             for t in self.history.terms
         ]
-        dofs, algebraic = np.repeat([self.massless.dofs, self.massless.algebraic], shots, axis=1)
+        dofs = np.repeat(self.massless.dofs, shots)
+        algebraic = np.repeat(self.massless.algebraic, shots)
         return replace(
             self,
             linear=linear,
@@ -76,37 +85,42 @@ class Operators:
 
     @property
     def comm(self) -> MPI.Comm:
+        """The ranks that share the operators."""
         return self.pencil.comm
 
     @cached_property
     def free(self) -> NDArray[np.bool_]:
+        """Which owned dofs are not constrained."""
         return np.repeat(self.pencil.free, self.shots)
 
     @property
     def mass(self) -> LinearMap:
+        """M of the linear terms."""
         return self.linear["mass"]
 
     @property
     def damping(self) -> LinearMap | None:
+        """C of the linear terms, if there is one."""
         return self.linear.get("damping")
 
     @property
     def stiffness(self) -> LinearMap:
+        """A of the linear terms."""
         return self.linear["stiffness"]
 
     @cached_property
     def combine(self) -> Combiner:
-        """For rows of their vectors."""
-        return Combiner(self.comm, self.pencil.size * self.shots * (self.shots > 1))
+        """Forms linear combinations of vectors. Only a batch has a kernel do that."""
+        return Combiner(self.comm, self.pencil.size * self.shots if self.shots > 1 else 0)
 
     @cached_property
     def constrained(self) -> NDArray:
-        """The owned dofs that are not free."""
+        """The indices of the owned dofs that are not free."""
         return np.flatnonzero(~self.free)
 
     @cached_property
     def kinematic_dofs(self) -> NDArray:
-        """The owned dofs whose velocity the momentum does not determine."""
+        """The indices of the owned dofs whose velocity the momentum does not determine."""
         return np.flatnonzero(~self.free | self.massless.dofs)
 
     @cached_property
@@ -116,7 +130,7 @@ class Operators:
 
     @cached_property
     def without_momentum(self) -> NDArray:
-        """The other ones."""
+        """The indices of the owned dofs that are constrained, or whose row of M is zero."""
         return np.flatnonzero(~self.has_momentum)
 
     @cached_property
@@ -127,7 +141,7 @@ class Operators:
 
     @cached_property
     def linear_pencil(self) -> Operator:
-        """That of the linear terms alone."""
+        """The pencil of the linear terms alone, without the derivatives of the nonlinear ones."""
         return self.pencil_of(self.linear)
 
     @cached_property
@@ -136,14 +150,16 @@ class Operators:
         return [Term(K.columns(self.constrained), g) for K, g in self.linear_pencil.terms]
 
     def pencil_of(self, matrices: Matrices) -> Operator:
-        """The operator with other M, C and A."""
+        """The pencil with other M, C and A, and with the same terms that have a history."""
         return replace(self.pencil, terms=_terms(matrices, self.history))
 
     def matrices_at(self, point: PhasePoint) -> Matrices | None:
         """M, C and A with the derivatives of m and f, or None if those are not finite."""
         assert self.nonlinear is not None
         matrices = self.nonlinear.linearised(self.linear, point)
-        for name, matrix in (matrices or {}).items():
+        if matrices is None:
+            return None
+        for name, matrix in matrices.items():
             if matrix is not self.linear.get(name):
                 self.symmetry.mark(matrix)
         return matrices
@@ -151,66 +167,87 @@ class Operators:
     @property
     def convolutions(self) -> list[HistoryTerm]:
         """The terms with a history that the user gave, and not the layer."""
-        return [
-            t for t in self.history.terms if t.name in self.forms.compiler.statement.convolutions
-        ]
+        names = self.forms.compiler.statement.convolutions
+        return [term for term in self.history.terms if term.name in names]
 
 
 def assemble_operators(
     problem: CompiledProblem, start: PhasePoint | None, solvers: LinearSolvers, info: Info
 ) -> Operators:
-    """With the coefficients as they are now. Only nonlinear terms need the start. Collective.
+    """Assemble a problem's operators, with its coefficients as they are now. Collective.
 
     Args:
+        start: Where the nonlinear terms are linearised. A linear problem needs none.
         solvers: They tell whether the dofs without mass are determined by their own rows.
     """
-    forms, nonlinear = problem.terms(), problem.nonlinear
-    layout, space = problem.layout, problem.layout.spaces[0]
-    linear, remembering = forms.assemble()
+    forms, nonlinear, layout = problem.terms(), problem.nonlinear, problem.layout
+    linear, with_history = forms.assemble()
     linearised = (
         linear if nonlinear is None or start is None else nonlinear.linearised(linear, start)
     )
     if linearised is None:
         raise ValueError(NOT_FINITE)
-    massless, fields = (
-        forms.materials.massless_dofs(linearised["mass"]),
-        layout.fields(linearised["mass"]),
-    )
-    symmetry = SymmetryTest(layout, fields, linearised["mass"], massless)
-    for matrix in dict.fromkeys(
-        [*linear.values(), *linearised.values(), *(t[1] for t in remembering)]
-    ):
+    mass = linearised["mass"]
+    massless = forms.materials.massless_dofs(mass)
+    fields = layout.fields(mass)
+    symmetry = SymmetryTest(layout, fields, mass, massless)
+    matrices = [*linear.values(), *linearised.values(), *(term.matrix for term in with_history)]
+    for matrix in dict.fromkeys(matrices):  # each one once, and in the same order on all ranks
         symmetry.mark(matrix)
-    history = HistoryTerms([HistoryTerm(*term) for term in remembering])
+    history = HistoryTerms([HistoryTerm(*term) for term in with_history])
 
-    clamped = forms.layer.outer_dofs & ~massless if forms.layer else False
-    suits_multigrid = (
-        len(layout.spaces) == 1 and is_lagrange(space) and not any_rank(layout.comm, massless.any())
-    )
-    has_gradients = len(layout.spaces) == 1 and has_edge_elements(space)
-    pencil = Operator(
-        _terms(linearised, history),
-        ~(problem.prescribed | clamped),
-        fields,
-        layout.positions,
-        problem.statement.mesh.topology.dim,
-        partial(rigid_motions, space) if suits_multigrid else None,
-        partial(linear_interpolation, layout) if suits_multigrid else None,
-        partial(discrete_gradient, space) if has_gradients else None,
-    )
+    pencil = _pencil(problem, forms, _terms(linearised, history), fields, massless)
     forms.materials.require_material(pencil.matrices, pencil.free)
-    own, whole = (m["damping"].diagonal if "damping" in m else 0 for m in (linear, linearised))
+    changing_damping = _damping_diagonal(linear) != _damping_diagonal(linearised)
     instantaneous = partial(_instantaneous, linearised, history)
-    kinds = sort_massless(pencil, massless, instantaneous, own != whole, solvers, info)
+    kinds = sort_massless(pencil, massless, instantaneous, changing_damping, solvers, info)
     return Operators(forms, linear, linearised, history, nonlinear, pencil, kinds, symmetry)
 
 
+def _pencil(
+    problem: CompiledProblem,
+    forms: TermForms,
+    terms: tuple[Term, ...],
+    fields: NDArray[np.bool_],
+    massless: NDArray[np.bool_],
+) -> Operator:
+    """The terms on a problem's free dofs, with all that the solvers can use of its space."""
+    layout, space = problem.layout, problem.layout.spaces[0]
+    constrained = problem.prescribed
+    if forms.layer:  # its outer side is clamped
+        constrained = constrained | (forms.layer.outer_dofs & ~massless)
+    is_single_space = len(layout.spaces) == 1
+    suits_multigrid = (
+        is_single_space and is_lagrange(space) and not any_rank(layout.comm, massless.any())
+    )
+    has_gradients = is_single_space and has_edge_elements(space)
+    return Operator(
+        terms,
+        ~constrained,
+        fields,
+        layout.positions,
+        problem.statement.mesh.topology.dim,
+        near_nullspace=partial(rigid_motions, space) if suits_multigrid else None,
+        linear_interpolation=partial(linear_interpolation, layout) if suits_multigrid else None,
+        gradient=partial(discrete_gradient, space) if has_gradients else None,
+    )
+
+
 def _terms(matrices: Matrices, history: HistoryTerms) -> tuple[Term, ...]:
+    """The terms of a pencil: M, s C and s² A, and then those with a history."""
     powers = (Term(matrices[name], Power(k)) for k, name in enumerate(NAMES) if name in matrices)
     return *powers, *(Term(term.matrix, term.transfer) for term in history.terms)
 
 
+def _damping_diagonal(matrices: Matrices) -> NDArray:
+    """The diagonal of C, which is zero if there is no C. Collective."""
+    if "damping" in matrices:
+        return matrices["damping"].diagonal
+    return np.zeros(len(matrices["mass"].row_sums))
+
+
 def _instantaneous(matrices: Matrices, history: HistoryTerms, name: str) -> LinearMap | None:
+    """C or A, with what the terms with a history add to it at once. Collective."""
     matrix = matrices.get(name)
     for term in history.terms:
         if factor := term.transfer.polynomial_part()[NAMES.index(name)]:

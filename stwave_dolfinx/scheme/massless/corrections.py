@@ -25,7 +25,8 @@ from stwave_dolfinx.temporal.polynomials import derivatives_at_start, inverse_no
 from stwave_dolfinx.temporal.schedule import Step
 
 # The load just after a vertex is extrapolated from this fraction of the slab, at this degree.
-_FRACTION, _DEGREE = 1e-3, 4
+_FRACTION = 1e-3
+_DEGREE = 4
 # ε over the shortest time scale. Formula (17) is off by its fourth power, and its inverse square
 # magnifies rounding.
 _RADIUS = 1e-4
@@ -35,18 +36,28 @@ class Correction(Protocol):
     """Takes a state to the one that meets all equations of a step. Methods are collective."""
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
-        """The corrected state. It is an affine projection."""
+        """The state just after its vertex. The map is an affine projection.
+
+        Args:
+            state: The state just before the vertex, which is not changed.
+            step: The step that starts there. It gives the interval of the data and a time scale.
+        """
 
     def variation(
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
-        """The same, with its change."""
+        """The state just after its vertex, and the change of that state.
+
+        Args:
+            change: The change of the state just before the vertex.
+            changes: What the controls change in the equations.
+        """
 
 
 def linear_correction(
     operators: Operators, data: Data, solvers: LinearSolvers, info: Info
 ) -> "AlgebraicCorrection | Projection":
-    """For linear operators whose u can jump. Collective."""
+    """The correction for linear operators whose u can jump. Collective."""
     if (block := operators.massless.block) is not None:
         return AlgebraicCorrection(
             operators, data, solvers.for_single_shifts("algebraic", block, info)
@@ -55,48 +66,60 @@ def linear_correction(
 
 
 class _LoadDerivatives:
-    """Derivatives of the load just after `start`, from its moments up to `end`, on some rows."""
+    """Derivatives of the load just after `start`, from a polynomial that is fitted up to `end`.
+
+    Args:
+        degree: The highest degree of that polynomial.
+        orders: The orders of the derivatives.
+        rows: Which owned dofs are wanted. The others get zeros.
+    """
 
     def __init__(
         self, load: Load, start: float, end: float, degree: int, orders: list[int], rows: NDArray
     ) -> None:
-        self._load, self._interval, self._rows = load, (start, end), rows
+        self._load = load
+        self._interval = start, end
+        self._rows = rows
         self._degree = degree = min(degree, load.highest_mode)
         lengths = (end - start) ** (np.array(orders)[:, None] + 1.0)
         self._weights = derivatives_at_start(degree, orders) * inverse_norms(degree) / lengths
 
     def values(self) -> NDArray:
-        """One row per order. Collective."""
+        """The derivatives, as the array (orders, owned dofs). Collective."""
         values = np.zeros((len(self._weights), len(self._rows)), SCALAR)
         if (moments := self._load.moments(*self._interval, self._degree)) is not None:
             values[:, self._load.support] = self._weights @ moments
         return self._rows * values
 
     def variation(self, changes: Changes) -> Variation:
-        """The change of those."""
+        """The change of the derivatives, as rows (orders, owned dofs)."""
         return self._rows * (self._weights @ changes.load(*self._interval, self._degree))
 
 
 def _first_load(operators: Operators, data: Data, start: float, step: Step) -> _LoadDerivatives:
+    """The load on the free dofs just after the start of a step."""
     length = max(_FRACTION * step.length, 64 * instants.resolution(start, step.end))
     end = min(start + length, step.end)
     return _LoadDerivatives(data.load, start, end, _DEGREE, [0], operators.free)
 
 
 def _past_responses(operators: Operators, shift: NDArray) -> list[NDArray]:
-    """For each term with a history, from that to the series of H u if u stays as it is."""
+    """For each term, the array that takes its history to the series of H u, if u stays as it is."""
     first = np.eye(len(shift))[0]
     return [term.transfer.output(shift, first)[:, : term.depth] for term in operators.history.terms]
 
 
 class AlgebraicCorrection:
-    """The `Correction` (16), for dofs that their own rows of A determine."""
+    """The `Correction` of formula (16), for dofs that their own rows of A determine."""
 
     def __init__(self, operators: Operators, data: Data, solver: ShiftSolver) -> None:
-        self._operators, self._data, self._solver = operators, data, solver
+        self._operators = operators
+        self._data = data
+        self._solver = solver
         self._responses = _past_responses(operators, np.zeros((1, 1)))
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
+        """Solve the rows of the algebraic dofs, with the load just after the vertex."""
         operators = self._operators
         rhs = _first_load(operators, self._data, state.t, step).values()
         rhs -= operators.stiffness @ state.u
@@ -109,11 +132,9 @@ class AlgebraicCorrection:
     def variation(
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
-        operators, history, after = (
-            self._operators,
-            self._operators.history,
-            self.apply(state, step),
-        )
+        """The corrected state and its change, given the change of the state."""
+        operators, history = self._operators, self._operators.history
+        after = self.apply(state, step)
         forces = [
             changes.matrix("stiffness", lambda: after.u[None]),
             change.u.through(operators.stiffness),
@@ -122,38 +143,42 @@ class AlgebraicCorrection:
         for term, response, x in zip(history.terms, self._responses, after.history, strict=True):
             forces.append(changes.matrix(term.name, partial(term.spread, response @ x)))
         rhs = _first_load(operators, self._data, state.t, step).variation(changes) - total(forces)
-        jump = rhs.passed(lambda x, T: self._solver.solve(x[0], T, shots=operators.shots)[None])
+        jump = rhs.passed(self._solve_row)
         return after, change._replace(
             u=change.u + jump, history=history.jumped_variation(change.history, jump)
         )
 
+    def _solve_row(self, row: NDArray, transposed: bool) -> NDArray:
+        """Solve with A on the algebraic dofs, for an array (1, owned dofs)."""
+        return self._solver.solve(row[0], transposed, shots=self._operators.shots)[None]
+
 
 class Projection:
-    """The `Correction` (17), which also projects u and the momentum on the constraints."""
+    """The `Correction` of formula (17), which also projects u and the momentum on the constraints.
+
+    A series X is an array (4, owned dofs), whose row k is X_k ε^k.
+    """
 
     def __init__(self, operators: Operators, data: Data, solver: SystemSolver) -> None:
-        self._operators, self._data, self._solver = operators, data, solver
-        self._epsilon = 0.0
+        self._operators = operators
+        self._data = data
+        self._solver = solver
+        self._epsilon = 0.0  # the first step sets it, so that one factorisation serves all steps
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
+        """Take the jump of u and the new momentum from the series of the solution."""
         return self._corrected(state, self._series(state, step))
-
-    def _corrected(self, state: VertexState, x: NDArray) -> VertexState:
-        momentum = self._operators.mass @ x[1] / self._epsilon
-        momentum[self._operators.without_momentum] = 0
-        history = self._operators.history.jumped(state.history, x[0])
-        return replace(state, u=state.u + x[0], momentum=momentum, history=history)
 
     def variation(
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
-        operators, history, x = self._operators, self._operators.history, self._series(state, step)
-        epsilon, shift, responses = (
-            self._epsilon,
-            series_shifts(self._epsilon).array,
-            self._responses(),
-        )
-        powers = [np.linalg.matrix_power(shift, k)[:, :1] for k in range(5)]  # s^k
+        """The corrected state and its change, given the change of the state."""
+        operators, history = self._operators, self._operators.history
+        x = self._series(state, step)
+        epsilon = self._epsilon
+        shift = series_shifts(epsilon).array
+        responses = self._responses()
+        powers = [np.linalg.matrix_power(shift, k)[:, :1] for k in range(5)]  # the series of s^k
         forces = [
             changes.matrix("mass", lambda: x),
             changes.matrix("damping", lambda: shift @ x),
@@ -170,7 +195,8 @@ class Projection:
             + np.hstack(powers[3:]) @ self._load_slopes(state.t, step).variation(changes)
         )
         series = (rhs - total(forces)).passed(self._solve)
-        jump, rate = series.row(0, 4), 1 / epsilon * series.row(1, 4)
+        jump = series.row(0, 4)
+        rate = 1 / epsilon * series.row(1, 4)
         momentum = rate.through(operators.mass) + changes.matrix("mass", lambda: x[1:2] / epsilon)
         return self._corrected(state, x), StateVariation(
             change.u + jump,
@@ -179,16 +205,25 @@ class Projection:
             history.jumped_variation(change.history, jump),
         )
 
+    def _corrected(self, state: VertexState, x: NDArray) -> VertexState:
+        """The state with the jump and the velocity of the series x."""
+        momentum = self._operators.mass @ x[1] / self._epsilon
+        momentum[self._operators.without_momentum] = 0
+        history = self._operators.history.jumped(state.history, x[0])
+        return replace(state, u=state.u + x[0], momentum=momentum, history=history)
+
     def _series(self, state: VertexState, step: Step) -> NDArray:
-        """X of formula (17) on all owned dofs."""
+        """The series X of formula (17), on all owned dofs."""
         operators, boundary = self._operators, self._data.boundary
-        self._epsilon = epsilon = self._epsilon or _series_radius(operators, step.length)
+        if not self._epsilon:
+            self._epsilon = _series_radius(operators, step.length)
+        epsilon = self._epsilon
         (load,) = _first_load(operators, self._data, state.t, step).values()
         slope, curvature = self._load_slopes(state.t, step).values()
         force = load - operators.stiffness @ state.u
         rhs = np.array(
             [
-                -(epsilon**4) * curvature,
+                -(epsilon**4) * curvature,  # since s⁴ = −ε⁴
                 epsilon * state.momentum,
                 epsilon**2 * force,
                 epsilon**3 * slope,
@@ -207,24 +242,29 @@ class Projection:
         return x
 
     def _responses(self) -> list[NDArray]:
+        """For each term, the array that takes its history to the series of s² H u."""
         shift = series_shifts(self._epsilon).array
         return [shift @ shift @ response for response in _past_responses(self._operators, shift)]
 
     def _load_slopes(self, start: float, step: Step) -> _LoadDerivatives:
+        """The load's first two derivatives at the start of a step, on the dofs without mass."""
         massless = self._operators.massless.dofs
         return _LoadDerivatives(self._data.load, start, step.end, step.degree + 2, [1, 2], massless)
 
     def _solve(self, rhs: NDArray, transposed: bool) -> NDArray:
+        """The series X on the free dofs, given the series of the right-hand side."""
         operators, shifts = self._operators, series_shifts(self._epsilon)
         return self._solver.solve(operators.pencil, shifts, rhs, transposed, operators.shots)
 
 
 def _series_radius(operators: Operators, length: float) -> float:
-    """ε. It stays away from the poles of the terms, but counts far faster ones as relaxed."""
+    """The ε of formula (17), given the length of the first slab. Collective.
+
+    It stays away from the poles of the terms, but counts far faster ones as relaxed.
+    """
     epsilon = _RADIUS / max(_fastest_rate(operators), 1 / length)
-    rates = [
-        abs(pole) * t.transfer.rate for t in operators.history.terms for pole in t.transfer.poles
-    ]
+    transfers = [term.transfer for term in operators.history.terms]
+    rates = [abs(pole) * transfer.rate for transfer in transfers for pole in transfer.poles]
     while any(1e-2 < epsilon * rate < 1e2 for rate in rates):
         epsilon /= 4
     return epsilon
@@ -232,14 +272,14 @@ def _series_radius(operators: Operators, length: float) -> float:
 
 def _fastest_rate(operators: Operators) -> float:
     """The largest frequency or rate of decay of a single dof. Collective."""
-    mass = abs(operators.mass.diagonal) * ~operators.massless.dofs
+    mass = np.where(operators.massless.dofs, 0, abs(operators.mass.diagonal))
     stiffness = abs(operators.stiffness.diagonal)
-    damping = 0 * mass if operators.damping is None else abs(operators.damping.diagonal)
-    second = operators.free & (mass > 0)
-    first = operators.free & (mass == 0) & (damping > 0)
+    damping = np.zeros_like(mass) if operators.damping is None else abs(operators.damping.diagonal)
+    second_order = operators.free & (mass > 0)
+    first_order = operators.free & (mass == 0) & (damping > 0)
     rates = (
-        np.sqrt(stiffness[second] / mass[second]),
-        damping[second] / mass[second],
-        stiffness[first] / damping[first],
+        np.sqrt(stiffness[second_order] / mass[second_order]),
+        damping[second_order] / mass[second_order],
+        stiffness[first_order] / damping[first_order],
     )
     return largest(operators.comm, np.concatenate(rates))

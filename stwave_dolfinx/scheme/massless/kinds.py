@@ -18,7 +18,7 @@ class MasslessDofs(NamedTuple):
 
     Attributes:
         dofs: Which owned dofs have a zero row or column of M.
-        algebraic: The free ones that have no damping either.
+        algebraic: Which of those are free, and have no damping either.
         has_constraints: Whether some dofs are not determined by their own rows, like a multiplier.
         block: A on the algebraic dofs, if there are some and no constraints.
         may_become_algebraic: Whether some have a damping that changes, and so may vanish.
@@ -40,38 +40,53 @@ def sort_massless(
     operator: Operator,
     dofs: NDArray[np.bool_],
     matrix_of: Callable[[str], LinearMap | None],
-    changing_damping: NDArray[np.bool_] | bool,
+    changing_damping: NDArray[np.bool_],
     solvers: LinearSolvers,
     info: Info,
 ) -> MasslessDofs:
-    """Find what determines these dofs. Collective."""
-    comm, mass, massless = operator.comm, operator.matrices[0], dofs & operator.free
+    """Sort the dofs without mass by what determines them. Collective.
+
+    Args:
+        operator: The pencil, whose first term is the mass.
+        dofs: Which owned dofs have no mass.
+        matrix_of: Gives the instantaneous "damping" or "stiffness", if there is one.
+        changing_damping: Which owned dofs have a damping that depends on the time or the state.
+    """
+    comm, mass = operator.comm, operator.matrices[0]
+    massless = dofs & operator.free
     if not any_rank(comm, massless.any()):
         return MasslessDofs(dofs, massless)
     damping, stiffness = matrix_of("damping"), matrix_of("stiffness")
     assert stiffness is not None
     # A massless dof with a diagonal entry has a rounded zero there.
     is_absent = _is_absent(mass) | (mass.diagonal != 0)
-    algebraic = massless & is_absent & (damping is None or _is_absent(damping))
+    algebraic = massless & is_absent
+    if damping is not None:
+        algebraic &= _is_absent(damping)
     first_order = massless & ~algebraic
 
     def is_regular(purpose: str, block: Operator) -> bool:
         # A zero on the diagonal is not tried, since the treatment of constraints suits any block.
-        return (
-            not block.lacks_pivots and solvers.for_single_shifts(purpose, block, info).is_regular()
-        )
+        if block.lacks_pivots:
+            return False
+        return solvers.for_single_shifts(purpose, block, info).is_regular()
 
-    has_constraints, block = any_rank(comm, (massless & ~is_absent).any()), None
+    # A dof that has only a row or only a column of M is part of a constraint.
+    has_constraints = any_rank(comm, (massless & ~is_absent).any())
     if not has_constraints and damping is not None and any_rank(comm, first_order.any()):
         has_constraints = not is_regular("damping", operator.of_matrix(damping, first_order))
         solvers.finish()
+    block = None
     if not has_constraints and any_rank(comm, algebraic.any()):
-        block = operator.of_matrix(stiffness, algebraic)
-        if has_constraints := not is_regular("algebraic", block):
-            block = None
-    changes = any_rank(comm, (first_order & changing_damping).any())
-    return MasslessDofs(dofs, algebraic, has_constraints, block, changes)
+        candidate = operator.of_matrix(stiffness, algebraic)
+        if is_regular("algebraic", candidate):
+            block = candidate
+        else:
+            has_constraints = True
+    may_become_algebraic = any_rank(comm, (first_order & changing_damping).any())
+    return MasslessDofs(dofs, algebraic, has_constraints, block, may_become_algebraic)
 
 
 def _is_absent(matrix: LinearMap) -> NDArray[np.bool_]:
+    """Which owned dofs have a zero row and a zero column. Collective."""
     return matrix.empty_rows() & matrix.empty_columns()

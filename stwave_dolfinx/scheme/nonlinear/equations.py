@@ -27,7 +27,10 @@ from stwave_dolfinx.temporal.tableau import GaussTableau
 
 
 def time_points(terms: NonlinearTerms, start: Start, degree: int) -> int:
-    """The Gauss points for m and f. Error control has higher degrees than the user's."""
+    """The number of Gauss points for m and f on a slab of this degree.
+
+    The user's number is meant for the user's degree, and grows with the degrees of error control.
+    """
     if terms.time_points:
         return math.ceil(terms.time_points * degree / start.degree)
     return max(2 * degree, degree + 4)  # 2p is exact for a potential of degree 4
@@ -35,33 +38,52 @@ def time_points(terms: NonlinearTerms, start: Start, degree: int) -> int:
 
 @cache
 def _tables(tableau: GaussTableau, count: int) -> tuple[NDArray, NDArray, NDArray]:
-    """From d to u and u′ at some Gauss points, and from there to L² projections at the stages."""
+    """The arrays that join the stages with a Gauss rule of `count` points on [0, 1].
+
+    Returns:
+        Two arrays (points, stages), which take d to u − u₀ and to u′ at the points. Then the array
+        (stages, points), which takes values at the points to their L² projection at the stages.
+    """
     nodes, weights = gauss(count)
     rates = tableau.lagrange(nodes)
     return tableau.stage_integrals(nodes), rates, rates.T * weights / tableau.b[:, None]
 
 
 class NonlinearEquations:
-    """The equations of one slab, for the d of the free dofs. All is collective."""
+    """The nonlinear equations of one slab. All methods are collective.
+
+    The unknown d holds the stage derivatives, as the array (stages, owned dofs). Only its free dofs
+    are solved for.
+
+    Attributes:
+        first: The state that the slab starts from.
+        has_more_points: Whether m and f take more points than there are stages. Only then is the
+            rough residual cheaper.
+    """
 
     def __init__(self, operators: Operators, data: Data, first: VertexState, step: Step) -> None:
         assert operators.nonlinear is not None
-        self.operators, self.first, self.step = operators, first, step
-        self._terms = operators.nonlinear
+        self.operators = operators
+        self.first = first
+        self.step = step
         self.tableau = tableau = step.tableau
+        self._terms = operators.nonlinear
         self._start = data.start
         self._linear = StageEquations(
             operators, data, first.t, first.u[operators.constrained], step
         )
         self._rhs = self._linear.right_hand_side(first, operators.stiffness @ first.u)
-        self._nodes, weights = gauss(count := time_points(self._terms, data.start, step.degree))
+        count = time_points(self._terms, data.start, step.degree)
+        self.has_more_points = count > step.degree
+        self._nodes, weights = gauss(count)
+        self._impulse_weights = step.length * weights
         values, rates, projection = _tables(tableau, count)
         self._at_nodes = {"u": step.length * values, "v": rates}
+        # From the values of m and of f at the nodes to their terms in the equations.
         self._weights = {"m": projection, "f": step.length * tableau.a @ projection}
-        self._impulse_weights, self.has_more_points = step.length * weights, count > step.degree
 
     def points(self, d: NDArray, nodes: NDArray) -> list[PhasePoint]:
-        """u and u′ at some points of [0, 1]."""
+        """The time, u and u′ at some nodes in [0, 1]."""
         first, basis = self.first, self._basis(nodes)
         if self._linear.boundary_derivatives is not None:
             d = d.copy()
@@ -70,6 +92,7 @@ class NonlinearEquations:
         return list(map(PhasePoint, times, first.u + basis["u"] @ d, basis["v"] @ d))
 
     def _basis(self, nodes: NDArray) -> dict[str, NDArray]:
+        """The arrays (nodes, stages) that take d to u − u₀ and to u′, under "u" and "v"."""
         if nodes is self._nodes:
             return self._at_nodes
         if nodes is self.tableau.c:
@@ -80,7 +103,7 @@ class NonlinearEquations:
         }
 
     def residual(self, d: NDArray, is_rough: bool = False) -> NDArray:
-        """What the equations miss. The rough ones take m and f at the stages only."""
+        """What the equations miss at d. The rough ones take m and f at the stages only."""
         if is_rough:
             m, f = self._terms.at(self.points(d, self.tableau.c))
             added = m + self.step.length * self.tableau.a @ f
@@ -105,9 +128,15 @@ class NonlinearEquations:
     def variation(
         self, d: NDArray, u0: Variation, stages: Variation, controls: Controls | None
     ) -> tuple[Variation, Variation]:
-        """What m and f add to the change of the equations at d, and the change of the impulse."""
+        """What m and f add to the change of the equations at d, and the change of f's impulse.
+
+        Args:
+            u0, stages: The changes of the first u and of d.
+            controls: None if they do not change.
+        """
         points, basis = self.points(d, self._nodes), self._at_nodes
-        u, v = np.ones((len(points), 1)) @ u0 + basis["u"] @ stages, basis["v"] @ stages
+        u = np.ones((len(points), 1)) @ u0 + basis["u"] @ stages
+        v = basis["v"] @ stages
         m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")
         return self._weights["m"] @ m + self._weights["f"] @ f, self._impulse_weights @ f
 
@@ -126,7 +155,7 @@ class NonlinearEquations:
         return StepResult(slab, linear.load_moments, forces)
 
     def _require_same_massless(self, d: NDArray) -> None:
-        """The dofs without mass are sorted once, at the start of the run."""
+        """Raise if m has changed which dofs have mass. They are sorted only at a run's start."""
         operators = self.operators
         from_momentum = operators.free & operators.mass.empty_rows()
         if not (self._terms.gives_mass and any_rank(operators.comm, from_momentum.any())):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,10 +38,14 @@ _SMALL_CHANGE = 1e-5
 
 
 class _Linearised(NamedTuple):
-    """The linear problem at a state.
+    """The linear problem that agrees with the nonlinear one at a state.
 
     Attributes:
-        remainder, shifted: The momentum that its mass does not account for, and the state less it.
+        state: That state, with its kinematic velocity filled in.
+        point: The time, u and the velocity at which the Jacobian is taken.
+        projection, load: The correction of the linear problem, and its load.
+        remainder: The part of the momentum that the linear problem's mass does not account for.
+        shifted: The state without that part, to which the projection is applied.
     """
 
     state: VertexState
@@ -58,40 +62,51 @@ class NonlinearProjection:
     def __init__(
         self, operators: Operators, data: Data, solvers: LinearSolvers, info: Info
     ) -> None:
-        self._operators, self._data = operators, data
+        self._operators = operators
+        self._data = data
         self._solver = solvers.for_projection(
             operators.pencil, operators.massless.has_constraints, info
         )
         self._velocity = VelocityRecovery(operators, data.start, solvers, info)
 
     def apply(self, state: VertexState, step: Step) -> VertexState:
-        *_, (_, state) = self._iterations(state, step)
-        return state
+        """Project the state again and again, until it no longer changes."""
+        corrected = state
+        for _, result in self._iterations(state, step):
+            corrected = result
+        return corrected
 
     def variation(
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
-        """That of each iteration in turn, since the projection's direction depends on them."""
+        """The corrected state and its change, given the change of the state.
+
+        Each iteration is differentiated in turn, since the projection's direction depends on them.
+        """
+        corrected = state
         for linear, result in self._iterations(state, step):
-            state, change = result, self._varied(linear, step, change, changes)
-        return state, change
+            corrected = result
+            change = self._varied(linear, step, change, changes)
+        return corrected, change
 
     def _iterations(
         self, state: VertexState, step: Step
     ) -> Iterator[tuple[_Linearised, VertexState]]:
+        """Yield the linear problem and the result of each iteration, until they have converged."""
         operators, h = self._operators, step.length
         rows, columns = scaling_of(operators.pencil, h)
         test = FieldTest(operators.pencil, columns, state.u, _SMALL_CHANGE)
         for count in range(_MOST_ITERATIONS):
             if (linear := self._linearised(state, step)) is None:
                 break
-            before, result = state, linear.projection.apply(linear.shifted, step)
+            before = state
+            result = linear.projection.apply(linear.shifted, step)
             state = replace(result, momentum=result.momentum + linear.remainder)
             yield linear, state
             # A momentum, times the slab's length and in these units, compares with u.
             levels = np.array([[s.u, h * rows * columns * s.momentum] for s in (before, state)])
             changes, sizes = test.sizes(levels[1] - levels[0]), test.sizes(levels[1])
-            if count:  # at rest, only the motion that the slab is to bring gives a scale
+            if count > 0:  # at rest, only the motion that the slab is to bring gives a scale
                 impulses = linear.load.moments(state.t, step.end, step.degree + 2)
                 values = np.zeros_like(state.u)
                 values[operators.constrained] = self._data.boundary.at(step.end)
@@ -105,24 +120,25 @@ class NonlinearProjection:
         )
 
     def _linearised(self, state: VertexState, step: Step) -> _Linearised | None:
+        """The linear problem at a state, or None if the Jacobian is not finite there."""
         operators, data, terms = self._operators, self._data, self._operators.nonlinear
         assert terms is not None
-        given, state = state, self._with_kinematic_velocity(state, step)
-        velocity = self._velocity.at(state, after=True)
+        complete = self._with_kinematic_velocity(state, step)
+        velocity = self._velocity.at(complete, after=True)
         point = PhasePoint(data.start.beside(state.t, after=True), state.u, velocity)
         if (matrices := operators.matrices_at(point)) is None:
             return None
         linear = replace(operators, linear=matrices, pencil=operators.pencil_of(matrices))
         load = _RemainderLoad(operators, data, matrices, point)
         remainder = terms.momentum(point) + operators.mass @ point.v - linear.mass @ point.v
-        shifted = replace(given, momentum=state.momentum - remainder)
+        shifted = replace(state, momentum=state.momentum - remainder)
         projection = Projection(linear, replace(data, load=load), self._solver)
-        return _Linearised(state, point, projection, load, remainder, shifted)
+        return _Linearised(complete, point, projection, load, remainder, shifted)
 
     def _varied(
         self, linear: _Linearised, step: Step, change: StateVariation, changes: Changes
     ) -> StateVariation:
-        """The change of one iteration's result."""
+        """The change of one iteration's result, given the change of its first state."""
         terms, point = self._operators.nonlinear, linear.point
         controls, u = changes.controls, change.u
         assert terms is not None
@@ -141,9 +157,9 @@ class NonlinearProjection:
         constant = of_product("damping", point.v, v) + of_product("stiffness", point.u, u)
         slope = of_product("stiffness", point.v, v)
 
-        def of_load(*slab: Any) -> Variation:
-            return changes.load(*slab) + linear.load.rest_variation(
-                u, v, constant, slope, controls, *slab
+        def of_load(start: float, end: float, degree: int) -> Variation:
+            return changes.load(start, end, degree) + linear.load.remainder_variation(
+                end - start, degree, u, v, constant, slope, controls
             )
 
         remainder = terms.variation("m", [point], u, v, controls) - of_product("mass", point.v, v)
@@ -154,6 +170,7 @@ class NonlinearProjection:
         return result._replace(momentum=result.momentum + remainder)
 
     def _with_kinematic_velocity(self, state: VertexState, step: Step) -> VertexState:
+        """The state with the velocity that its boundary values have just after the vertex."""
         operators, boundary = self._operators, self._data.boundary
         velocity = np.zeros_like(state.u)
         if state.kinematic_velocity is not None:
@@ -165,30 +182,30 @@ class NonlinearProjection:
 
 
 class _RemainderLoad(Load):
-    """The load, less what the Jacobian misses of m′ + f while u goes on at a constant velocity."""
+    """The load, less what the Jacobian misses of m′ + f while u goes on at a constant velocity.
+
+    Args:
+        matrices: M, C and A with the derivatives of m and f at the point.
+        point: Where that motion starts.
+    """
 
     def __init__(
         self, operators: Operators, data: Data, matrices: dict[str, LinearMap], point: PhasePoint
     ) -> None:
-        self._terms, self._load, self._point = operators.nonlinear, data.load, point
-        self.support, self.highest_mode = slice(None), data.load.highest_mode
-        self._matrices, self._linear = matrices, operators.linear
+        assert operators.nonlinear is not None
+        self.support = slice(None)
+        self.highest_mode = data.load.highest_mode
+        self._terms = operators.nonlinear
+        self._load = data.load
+        self._point = point
+        self._matrices = matrices
+        self._linear = operators.linear
+        # Along the motion, the Jacobian accounts for the force constant + slope · (t − point.t).
         self._constant = self._extra("damping", point.v) + self._extra("stiffness", point.u)
         self._slope = self._extra("stiffness", point.v)
 
-    def _extra(self, name: str, x: NDArray, transposed: bool = False) -> NDArray:
-        """The product with what the Jacobian adds to a matrix."""
-        whole, own = self._matrices.get(name), self._linear.get(name)
-        if whole is None or whole is own:
-            return 0 * x
-        return whole.apply(x, transposed) - (own.apply(x, transposed) if own else 0)
-
-    def extra_variation(self, name: str, change: Variation) -> Variation:
-        """The same product for the change of a vector."""
-        return change.passed(lambda x, transposed: self._extra(name, x[0], transposed)[None])
-
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        assert self._terms is not None
+        """The Legendre moments from the point's time on, as the array (degree + 1, owned dofs)."""
         delays, points, of_force, of_momentum = self._rule(end - start, degree)
         m, f = self._terms.at(points)
         moments = of_force @ (self._constant + delays * self._slope - f) - of_momentum @ m
@@ -196,29 +213,52 @@ class _RemainderLoad(Load):
             moments[:, self._load.support] += own
         return moments
 
-    def rest_variation(
+    def remainder_variation(
         self,
+        length: float,
+        degree: int,
         u: Variation,
         v: Variation,
         constant: Variation,
         slope: Variation,
         controls: Controls,
-        *slab: Any,
     ) -> Variation:
-        """The change of the moments without the load itself, given those of their parts."""
-        assert self._terms is not None
-        delays, points, of_force, of_momentum = self._rule(slab[1] - slab[0], slab[2])
+        """The change of the moments on an interval of this length, without the user's load.
+
+        Args:
+            u, v: The changes of the point.
+            constant, slope: The changes of the force that the Jacobian accounts for.
+        """
+        delays, points, of_force, of_momentum = self._rule(length, degree)
         ones = np.ones_like(delays)
-        u, v = ones @ u + delays @ v, ones @ v
-        m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")
+        u_along, v_along = ones @ u + delays @ v, ones @ v
+        m, f = (self._terms.variation(term, points, u_along, v_along, controls) for term in "mf")
         return of_force @ (ones @ constant + delays @ slope - f) - of_momentum @ m
+
+    def extra_variation(self, name: str, change: Variation) -> Variation:
+        """The product of a vector's change with what the Jacobian adds to the named matrix."""
+        return change.passed(lambda x, transposed: self._extra(name, x[0], transposed)[None])
+
+    def _extra(self, name: str, x: NDArray, transposed: bool = False) -> NDArray:
+        """The product of a vector with what the Jacobian adds to the named matrix."""
+        whole, own = self._matrices.get(name), self._linear.get(name)
+        if whole is None or whole is own:
+            return np.zeros_like(x)
+        return whole.apply(x, transposed) - (own.apply(x, transposed) if own else 0)
 
     def _rule(
         self, length: float, degree: int
     ) -> tuple[NDArray, list[PhasePoint], NDArray, NDArray]:
-        """A column of delays, their points, and from values there to moments, also of the rate."""
-        (t, u, v), delays = self._point, length * gauss(degree + 2)[0]
+        """A Gauss rule along the motion, for the moments up to a degree.
+
+        Returns:
+            The delays of its nodes, as the array (nodes, 1), and the motion there. Then two arrays
+            (degree + 1, nodes), which take a function's values to its moments and to its rate's.
+        """
+        t, u, v = self._point
+        delays = length * gauss(degree + 2)[0]
         points = [PhasePoint(t + delay, u + delay * v, v) for delay in delays]
-        modes, norms = to_legendre(degree + 2), (length / inverse_norms(degree))[:, None]
+        modes = to_legendre(degree + 2)
+        norms = (length / inverse_norms(degree))[:, None]
         rates = differentiation(degree + 1) @ modes / length
         return delays[:, None], points, norms * modes[:-1], norms * rates[:-1]

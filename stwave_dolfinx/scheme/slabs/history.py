@@ -15,46 +15,62 @@ from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.temporal.transfer import Transfer
 
-Values = tuple[NDArray, ...]  # for each term, the rows of its history on its dofs
+# The history of each term, as the array (its depth, its dofs). Formula (22) of docs/method.md.
+Values = tuple[NDArray, ...]
 
 
 class HistoryTerm:
-    """K H(∂t) u, for an H that has poles and no mass. Making one is collective.
+    """A term K H(∂t) u, for an H that has poles and no mass. Making one is collective.
 
     Attributes:
-        dofs: The owned dofs of the cells that K is integrated over, whatever its coefficients.
+        name: What the user's problem or the layer calls it.
+        matrix, transfer: K and H.
+        touched: Which owned dofs lie in the cells that K is integrated over, whatever its
+            coefficients. Only those have a history.
+        dofs: An index of those dofs.
         block: K on those dofs.
+        depth: The number of rows of its history.
     """
 
     def __init__(self, name: str, matrix: LinearMap, transfer: Transfer, touched: NDArray) -> None:
-        self.name, self.matrix, self.transfer, self.touched = name, matrix, transfer, touched
+        self.name = name
+        self.matrix = matrix
+        self.transfer = transfer
+        self.touched = touched
+        self.depth = len(transfer.poles) + 1
         self.dofs: NDArray | slice = slice(None)
-        self.block, self.depth = matrix, len(transfer.poles) + 1
+        self.block = matrix
         if any_rank(matrix.comm, not touched.all()):
             self.dofs = np.flatnonzero(touched)
             self.block = matrix.columns(self.dofs, square=True)
 
     def inputs(self, history: NDArray, d: NDArray) -> NDArray:
-        """What a slab's responses act on: the history, and the stage derivatives on its dofs."""
+        """Stack what a slab's responses act on: the history, and then d on the term's dofs."""
         return np.vstack([history, *(row[self.dofs] for row in d)])
 
     def spread(self, values: NDArray) -> NDArray:
-        """Rows on the term's dofs as rows on all owned dofs."""
+        """Extend rows on the term's dofs to all owned dofs, with zeros."""
         result = np.zeros((len(values), len(self.touched)), SCALAR)
         result[:, self.dofs] = values
         return result
 
     def restricted(self, change: Variation) -> Variation:
-        """From all owned dofs to the term's."""
+        """Restrict a change on all owned dofs to the term's dofs."""
         return change.on(self.dofs, len(self.touched))
 
     def force(self, change: Variation) -> Variation:
-        """K times a change on the term's dofs, on all owned dofs."""
+        """The product of K with a change on the term's dofs, extended to all owned dofs."""
         return change.through(self.block).spread(self.dofs, len(self.touched))
 
 
 class StoredTerm(NamedTuple):
-    """The history of one term, with all that says which terms it fits."""
+    """The history of one term, with all that says which terms it fits.
+
+    Attributes:
+        denominator, rate: The poles, as the term's `Transfer` has them.
+        touched: Which owned dofs have a history.
+        values: The array (depth, those dofs).
+    """
 
     denominator: NDArray
     rate: float
@@ -77,9 +93,9 @@ class StoredHistory(NamedTuple):
 
 
 class HistoryTerms:
-    """All terms that have one. Methods are collective.
+    """All terms that have a history. All methods are collective.
 
-    A *response* maps the history of a term to its H u at some stages.
+    A *response* is an array (stages, depth), which takes a term's history to its H u.
     """
 
     def __init__(self, terms: list[HistoryTerm]) -> None:
@@ -90,20 +106,20 @@ class HistoryTerms:
         return tuple(np.zeros((t.depth, np.count_nonzero(t.touched)), SCALAR) for t in self.terms)
 
     def jumped(self, values: Values, jump: NDArray) -> Values:
-        """The history after u has jumped."""
+        """The history after u has jumped by the array `jump` (owned dofs,)."""
         return tuple(_jumped(x, jump[t.dofs]) for t, x in zip(self.terms, values, strict=True))
 
     def jumped_variation(self, changes: Sequence[Variation], jump: Variation) -> tuple:
-        """The change of that."""
+        """The change of the history after a jump, given the changes of the history and the jump."""
         return tuple(
             x + np.eye(t.depth)[:, -1:] @ t.restricted(jump)
             for t, x in zip(self.terms, changes, strict=True)
         )
 
     def subtract_forces(self, rhs: NDArray, responses: Sequence[NDArray], values: Values) -> None:
-        """rhs −= Σ K response history."""
+        """Subtract Σ K response history from the array `rhs` (stages, owned dofs), in place."""
         for term, response, x in zip(self.terms, responses, values, strict=True):
-            if len(response) < len(x):
+            if len(response) < len(x):  # the order with fewer products
                 forces = term.block.apply_to_each(response @ x)
             else:
                 forces = response @ term.block.apply_to_each(x)
@@ -113,12 +129,12 @@ class HistoryTerms:
     def force_variation(
         self, responses: Sequence[NDArray], changes: Sequence[Variation]
     ) -> Variation:
-        """Σ K response δmemory."""
+        """The change of Σ K response history, given the change of each term's history."""
         terms = zip(self.terms, responses, changes, strict=True)
         return total(term.force(response @ x) for term, response, x in terms)
 
     def blank(self) -> list[StoredTerm]:
-        """What says which terms a history fits, without their matrices or any values."""
+        """Describe each term as a stored history does, without its matrix or any values."""
         return [
             StoredTerm(t.transfer.denominator, t.transfer.rate, t.touched, np.empty(0))
             for t in self.terms
@@ -142,15 +158,16 @@ class HistoryTerms:
 
 
 def _jumped(values: NDArray, jump: NDArray) -> NDArray:
-    """Only the highest derivative of ξ follows a jump in u."""
+    """One term's history after a jump in u, which only the highest derivative of ξ follows."""
     return np.vstack([values[:-1], values[-1] + jump])
 
 
 def _fits(comm: MPI.Comm, old: StoredTerm, new: HistoryTerm) -> bool:
+    """Whether a stored history has the poles and the dofs of a term. Collective."""
     D = new.transfer.denominator
     if len(D) != len(old.denominator) or not np.isclose(old.rate, new.transfer.rate, 1e-8, 0):
         return False
-    # Each coefficient against its size if none of its terms cancelled.
+    # Each coefficient is compared with the size that it would have if none of its terms cancelled.
     sizes = np.poly(-np.abs(new.transfer.poles))[::-1]
     is_same = (abs(D - old.denominator) <= 1e-8 * sizes).all()
     return is_same and not any_rank(comm, (old.touched != new.touched).any())

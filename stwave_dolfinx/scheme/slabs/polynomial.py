@@ -13,7 +13,14 @@ from stwave_dolfinx.temporal.tableau import GaussTableau
 
 @dataclass(frozen=True, eq=False)
 class VertexState:
-    """u and the momentum M u′ at a time, the velocity on the `kinematic_dofs`, and the history."""
+    """All that a slab starts from.
+
+    Attributes:
+        u, momentum: u and M u′ at the time t, as arrays (owned dofs,).
+        kinematic_velocity: The velocity on the operators' `kinematic_dofs`, where the momentum does
+            not determine it. It is None in an initial state, since the first slab gives it.
+        history: For each term with a history, the array (its depth, its dofs).
+    """
 
     t: float
     u: NDArray
@@ -22,10 +29,10 @@ class VertexState:
     history: tuple[NDArray, ...] = ()
 
     def mapped(self, function: Callable[[NDArray], NDArray]) -> "VertexState":
-        """With a function applied to each array."""
-        given = None if self.kinematic_velocity is None else function(self.kinematic_velocity)
+        """The state with a function applied to each of its arrays."""
+        velocity = None if self.kinematic_velocity is None else function(self.kinematic_velocity)
         history = tuple(map(function, self.history))
-        return VertexState(self.t, function(self.u), function(self.momentum), given, history)
+        return VertexState(self.t, function(self.u), function(self.momentum), velocity, history)
 
     def of_shot(self, shot: int, shots: int) -> "VertexState":
         """A view of one shot of a batch."""
@@ -68,22 +75,22 @@ class SlabPolynomial:
         return SlabPolynomial(first, self.stage_derivatives[:, shot::shots], last, self.step)
 
     def local_time(self, times: ArrayLike) -> NDArray:
-        """Times as points τ of [0, 1]."""
+        """Convert times to points τ of [0, 1]."""
         return np.clip((np.asarray(times) - self.first.t) / (self.last.t - self.first.t), 0, 1)
 
     @fair_threads()
     def value(self, tau: ArrayLike) -> NDArray:
-        """u at points of [0, 1]."""
+        """u at points τ of [0, 1], with the owned dofs along a new last axis."""
         return self.first.u + self.length * self.tableau.integrals(tau) @ self.stage_derivatives
 
     @fair_threads()
     def derivative(self, tau: ArrayLike) -> NDArray:
-        """∂u/∂t at points of [0, 1]."""
+        """∂u/∂t at points τ of [0, 1], with the owned dofs along a new last axis."""
         return self.tableau.lagrange(tau) @ self.stage_derivatives
 
     @fair_threads()
     def modes(self, dofs: NDArray | slice = slice(None)) -> NDArray:
-        """The Legendre coefficients of u on some dofs, one row each."""
+        """The Legendre coefficients of u on some dofs, as the array (degree + 1, dofs)."""
         modes = self.length * self.tableau.value_modes @ self.stage_derivatives[:, dofs]
         modes[0] += self.first.u[dofs]
         return modes

@@ -21,34 +21,40 @@ from stwave_dolfinx.temporal.transfer import SlabResponse, slab_response
 
 
 class StageEquations:
-    """S d = r on one slab, for the stage derivatives d of the free dofs. All is collective.
+    """The linear equations S d = r of one slab, formula (4). All methods are collective.
+
+    The unknown d holds the stage derivatives. Like r, it is an array (stages, owned dofs), of which
+    only the free dofs are solved for.
 
     Args:
-        boundary_values: Those at the time `start`.
+        boundary_values: u on the constrained dofs at the time `start`.
 
     Attributes:
-        moments: ∫ F L_k dt on the load's support, or None without a load.
+        moments: ∫ F L_k dt as the array (degree + 1, the load's support), or None without a load.
         boundary_derivatives: d on the constrained dofs (9), or None if their values are constant.
     """
 
     def __init__(
         self, operators: Operators, data: Data, start: float, boundary_values: NDArray, step: Step
     ) -> None:
-        self._operators, self._step, self._tableau = operators, step, step.tableau
+        self._operators = operators
+        self._step = step
+        self._tableau = step.tableau
         self._support = data.load.support
         p, load = step.degree, data.load
-        self.moments = load.moments(start, step.end, p + operators.massless.has_constraints)
+        self.moments = load.moments(start, step.end, highest_moment(operators, p))
         if self.moments is not None:
             self.moments = _seen_moments(operators, load, self._tableau, self.moments, load.support)
         self._responses = responses(operators, step)
-        self.boundary_derivatives, self._boundary_velocities = None, np.zeros((2, 1))
+        self.boundary_derivatives = None
+        self._boundary_velocities = np.zeros((2, 1))  # at the slab's two ends
         if data.boundary.depends_on_time:
             modes = data.boundary.derivative(boundary_values, start, step.end, p) / step.length
             self.boundary_derivatives = legendre(self._tableau.c, p - 1) @ modes[:p]
             self._boundary_velocities = legendre([0.0, 1.0], len(modes) - 1) @ modes
 
     def right_hand_side(self, first: VertexState, force: NDArray) -> NDArray:
-        """r by (5), where `force` is A u₀. Only the free dofs count."""
+        """The right-hand side r of (5), where `force` is A u₀. Only its free dofs count."""
         operators, tableau, h = self._operators, self._tableau, self._step.length
         weights = np.column_stack([np.ones_like(tableau.c), -h * tableau.row_sums])
         r = operators.combine(weights, [first.momentum, force])
@@ -63,16 +69,20 @@ class StageEquations:
         return r
 
     def product(self, d: NDArray) -> NDArray:
-        """S d, on the free dofs."""
+        """The product S d, on the free dofs."""
         return self._operators.linear_pencil.apply_stages(self._step.length * self._tableau.a, d)
 
     def update(
         self, first: VertexState, d: NDArray, impulse: NDArray | None = None
     ) -> tuple[StepResult, NDArray]:
-        """The slab with these stage derivatives, which it takes over, by (6) and (7); and A u₁.
+        """Complete the slab that has the stage derivatives d, by (6) and (7).
 
         Args:
+            d: The slab takes it over, and fills in its constrained dofs.
             impulse: The integral of the nonlinear force over the slab.
+
+        Returns:
+            The slab, and the force A u₁ at its end.
         """
         operators, tableau = self._operators, self._tableau
         h, end = self._step.length, self._step.end
@@ -91,7 +101,8 @@ class StageEquations:
             momentum -= friction
         if self.moments is not None:
             momentum[self._support] += self.moments[0]
-        history, terms = [], operators.history.terms
+        terms = operators.history.terms
+        history = []
         for term, response, x in zip(terms, self._responses, first.history, strict=True):
             inputs = term.inputs(x, d)
             momentum[term.dofs] -= term.block @ (h * tableau.b @ response.output @ inputs)
@@ -111,6 +122,11 @@ class StageEquations:
         return StepResult(SlabPolynomial(first, d, last, self._step), self.moments), force
 
 
+def highest_moment(operators: Operators, degree: int) -> int:
+    """The highest moment of the load that a slab needs. Formula (15) takes a further one."""
+    return degree + 1 if operators.massless.has_constraints else degree
+
+
 def responses(operators: Operators, step: Step) -> list[SlabResponse]:
     """What each term with a history does on a slab."""
     tableau = step.tableau
@@ -120,7 +136,10 @@ def responses(operators: Operators, step: Step) -> list[SlabResponse]:
 def _seen_moments(
     operators: Operators, load: Load, tableau: GaussTableau, moments: NDArray, support: Dofs
 ) -> NDArray:
-    """The load's moments up to L_p, changed in place by (15) where there is no mass."""
+    """The moments up to L_p that the scheme sees of a load. They are changed in place.
+
+    A dof without mass sees no top mode. With constraints, formula (15) applies.
+    """
     p = tableau.degree
     if tableau.dissipation:
         moments[p - 1] += _dissipated(operators, tableau)[support] * moments[p]
@@ -135,7 +154,7 @@ def _seen_moments(
 def seen_variation(
     operators: Operators, load: Load, tableau: GaussTableau, moments: Variation
 ) -> Variation:
-    """The same for their change, on all owned dofs."""
+    """The change of the moments that the scheme sees, given that of the load's on all dofs."""
     return moments.mapped(
         lambda x: _seen_moments(operators, load, tableau, x.copy(), slice(None)),
         lambda w: _seen_weights(operators, load, tableau, w.copy()),
@@ -145,9 +164,12 @@ def seen_variation(
 def _seen_weights(
     operators: Operators, load: Load, tableau: GaussTableau, weights: NDArray
 ) -> NDArray:
-    """The transpose of `_seen_moments`, on all owned dofs."""
+    """Apply the transpose of `_seen_moments` to weights on all owned dofs, in place."""
     p, has_constraints = tableau.degree, operators.massless.has_constraints
-    weights[p, slice(None) if has_constraints else operators.massless.dofs] = 0
+    if has_constraints:
+        weights[p] = 0
+    else:
+        weights[p, operators.massless.dofs] = 0
     if tableau.dissipation:
         weights[p] += _dissipated(operators, tableau) * weights[p - 1]
     if has_constraints:
@@ -156,10 +178,15 @@ def _seen_weights(
 
 
 def _dissipated(operators: Operators, tableau: GaussTableau) -> NDArray:
-    """Algebraic dofs keep their order if their load has the dissipation that u has."""
+    """For each owned dof, the share of the moment p that the dissipation adds to the moment p − 1.
+
+    Algebraic dofs keep their order if their load has the dissipation that u has.
+    """
     p = tableau.degree
     return operators.massless.algebraic * 2 * tableau.dissipation * (2 * p + 1) / (2 * p - 1)
 
 
 def _folding(operators: Operators, load: Load, p: int) -> NDArray:
-    return operators.massless.algebraic * (load.highest_mode > p) * (2 * p + 3) / (2 * p - 1)
+    """For each owned dof, the share of the moment p + 1 that (15) adds to the moment p − 1."""
+    share = (2 * p + 3) / (2 * p - 1) if load.highest_mode > p else 0.0
+    return np.where(operators.massless.algebraic, share, 0.0)

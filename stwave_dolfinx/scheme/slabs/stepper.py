@@ -22,7 +22,16 @@ class Stepper(Protocol):
     """All that a driver needs of the scheme. Methods are collective."""
 
     def step(self, state: VertexState, step: Step) -> StepResult:
-        """The slab that starts from the state, which is not changed."""
+        """Solve one slab. A failure raises SolverError on all ranks.
+
+        Args:
+            state: The state at the slab's first vertex, which is not changed. A driver may start
+                from the same state again.
+            step: The slab's end, degree and tolerance.
+
+        Returns:
+            The slab, with the forces that acted in it.
+        """
 
 
 def march_steps(
@@ -36,15 +45,18 @@ def march_steps(
 
 
 class LinearStepper:
-    """Solves the stage equations by one solve with the shifted systems."""
+    """A `Stepper` for linear problems, which takes one solve for each slab."""
 
     def __init__(self, operators: Operators, data: Data, solver: StageSolver, info: Info) -> None:
-        self._operators, self._data = operators, data
-        self._solver, self._info = solver, info
+        self._operators = operators
+        self._data = data
+        self._solver = solver
+        self._info = info
+        # A u of each state that a slab has ended in, which that slab has found on the way.
         self._forces: WeakKeyDictionary[VertexState, NDArray] = WeakKeyDictionary()
 
     def step(self, state: VertexState, step: Step) -> StepResult:
-        """See `Stepper`."""
+        """Solve the slab that starts from a state."""
         operators, info = self._operators, self._info
         with fair_threads(), np.errstate(over="ignore", invalid="ignore"):
             with timed(info, "load"):
@@ -53,9 +65,9 @@ class LinearStepper:
                 )
             with timed(info, "update"):
                 force = self._forces.pop(state, None)
-                rhs = equations.right_hand_side(
-                    state, operators.stiffness @ state.u if force is None else force
-                )
+                if force is None:
+                    force = operators.stiffness @ state.u
+                rhs = equations.right_hand_side(state, force)
             d = self._solver.solve_slab(
                 operators.pencil, step, rhs, shots=operators.shots, overwrite=True
             )

@@ -17,7 +17,7 @@ from stwave_dolfinx.scheme.nonlinear.jacobian import FrozenJacobian
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.history import HistoryTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
-from stwave_dolfinx.scheme.slabs.stages import responses, seen_variation
+from stwave_dolfinx.scheme.slabs.stages import highest_moment, responses, seen_variation
 from stwave_dolfinx.scheme.slabs.velocity import VelocityRecovery
 from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
@@ -26,7 +26,11 @@ from stwave_dolfinx.temporal.schedule import Step
 
 
 class SlabVariation:
-    """The change of a `SlabPolynomial`."""
+    """The change of a `SlabPolynomial`.
+
+    Args:
+        parts: The changes of its first state, its stage derivatives and its last state.
+    """
 
     def __init__(
         self,
@@ -35,11 +39,17 @@ class SlabVariation:
         velocity: VelocityRecovery,
         changes: Changes,
     ) -> None:
-        self._slab, self._velocity, self._changes = slab, velocity, changes
+        self._slab = slab
+        self._velocity = velocity
+        self._changes = changes
         self.first, self.stage_derivatives, self.last = parts
 
     def modes(self, quantity: str, dofs: Dofs) -> Variation:
-        """That of the Legendre coefficients of u, its velocity or its acceleration on some dofs."""
+        """The change of the Legendre coefficients of a quantity, as rows (modes, dofs).
+
+        Args:
+            quantity: "value", "velocity" or "acceleration".
+        """
         slab, size = self._slab, len(self._slab.first.u)
         d = self.stage_derivatives.on(dofs, size)
         if quantity == "value":
@@ -53,6 +63,7 @@ class SlabVariation:
 
     @cached_property
     def _velocities(self) -> tuple[Variation, Variation]:
+        """The changes of the velocities at the slab's two vertices."""
         slab, variation = self._slab, self._velocity.variation
         first = variation(slab.first, self.first, self._changes, after=True)
         return first, variation(slab.last, self.last, self._changes)
@@ -69,7 +80,10 @@ class Tangent:
         solvers: LinearSolvers,
         solver: StageSolver,
     ) -> None:
-        self._operators, self._data, self._solver, info = operators, data, solver, Info()
+        self._operators = operators
+        self._data = data
+        self._solver = solver
+        info = Info()
         self._correction = correction_for(operators, data, solvers, info)
         self._velocity = VelocityRecovery(operators, data.start, solvers, info)
         self._jacobian = FrozenJacobian(operators, solver, info)
@@ -94,18 +108,19 @@ class Tangent:
             first = first._replace(
                 kinematic_velocity=step.tableau.lagrange(0.0) @ self._on_kinematic_dofs(d)
             )
-        else:
+        else:  # the velocity of a run stays continuous
             first = first._replace(momentum=change.momentum)
         return SlabVariation(slab, (first, d, last), self._velocity, self.changes)
 
     def _stages(
         self, step: Step, slab: SlabPolynomial, first: StateVariation
     ) -> tuple[Variation, StateVariation]:
-        operators, changes, tableau, h = self._operators, self.changes, step.tableau, step.length
-        a, b, d, A = tableau.a, tableau.b, slab.stage_derivatives, operators.stiffness
+        """The changes of a slab's stage derivatives and last state, given that of its first."""
+        operators, changes, tableau = self._operators, self.changes, step.tableau
+        a, b, h = tableau.a, tableau.b, step.length
+        d, A = slab.stage_derivatives, operators.stiffness
         terms = list(zip(operators.history.terms, responses(operators, step), strict=True))
-        top = step.degree + operators.massless.has_constraints
-        moments = changes.load(slab.first.t, slab.last.t, top)
+        moments = changes.load(slab.first.t, slab.last.t, highest_moment(operators, step.degree))
         moments = seen_variation(operators, self._data.load, tableau, moments)
 
         # Formula (11)
@@ -143,18 +158,20 @@ class Tangent:
             losses.append(term.force(h * b @ R.output @ inputs))
             history.append(R.history @ inputs)
         momentum = first.momentum + moments.row(0, step.degree + 1) - total(losses)
-        u, momentum = first.u + change, operators.has_momentum * momentum
+        momentum = operators.has_momentum * momentum
+        u = first.u + change
         if operators.nonlinear and operators.has_bare_momentum:
-            end, v = self._data.start.end_of(slab), tableau.lagrange(1.0) @ stages
-            own = operators.nonlinear.variation("m", [end], u, v, changes.controls)
-            momentum += ~operators.has_momentum * own
-        given = tableau.lagrange(1.0) @ self._on_kinematic_dofs(stages)
-        return stages, StateVariation(u, momentum, given, tuple(history))
+            end = self._data.start.end_of(slab)
+            v = tableau.lagrange(1.0) @ stages
+            bare = operators.nonlinear.variation("m", [end], u, v, changes.controls)
+            momentum += ~operators.has_momentum * bare
+        kinematic_velocity = tableau.lagrange(1.0) @ self._on_kinematic_dofs(stages)
+        return stages, StateVariation(u, momentum, kinematic_velocity, tuple(history))
 
     def _solved(
         self, step: Step, slab: SlabPolynomial, first: StateVariation, rhs: Variation
     ) -> tuple[Variation, Variation]:
-        """The changes of the stage derivatives, and of the impulse of f."""
+        """Solve (12) for the change of the stage derivatives. Also gives that of f's impulse."""
         operators, d = self._operators, slab.stage_derivatives
         if not operators.nonlinear:
             solve = partial(self._solver.solve_slab, operators.pencil, step, shots=operators.shots)
@@ -165,6 +182,7 @@ class Tangent:
         return stages, impulse + equations.variation(d, ZERO, stages, None)[1]
 
     def _on_kinematic_dofs(self, stages: Variation) -> Variation:
+        """Restrict the change of the stage derivatives to the operators' `kinematic_dofs`."""
         operators = self._operators
         if not any_rank(operators.comm, operators.massless.dofs.any()):
             return ZERO  # boundary values hold no control
@@ -172,4 +190,5 @@ class Tangent:
 
 
 def _output(term: HistoryTerm, response: NDArray, history: NDArray, d: NDArray) -> NDArray:
+    """A term's H u at the stages of a slab, as the array (stages, owned dofs)."""
     return term.spread(response @ term.inputs(history, d))

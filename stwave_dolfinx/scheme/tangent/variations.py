@@ -19,21 +19,24 @@ class StateVariation(NamedTuple):
     history: tuple[Variation, ...]
 
     def flat(self) -> list[Variation]:
-        """All its parts."""
+        """List the changes of u, the momentum, the kinematic velocity and each term's history."""
         return [self.u, self.momentum, self.kinematic_velocity, *self.history]
 
     @staticmethod
     def from_flat(parts: Sequence[Variation]) -> "StateVariation":
-        """The inverse."""
-        u, momentum, given, *history = parts
-        return StateVariation(u, momentum, given, tuple(history))
+        """Put the change of a state together from the list that `flat` gives."""
+        u, momentum, kinematic_velocity, *history = parts
+        return StateVariation(u, momentum, kinematic_velocity, tuple(history))
 
 
 class Changes(NamedTuple):
     """What the controls change in the equations.
 
     Attributes:
-        matrix: From a matrix's name and a function that gives rows x, to δK x.
+        matrix: Gives δK x. It takes the name of K, and a function that gives the array x (rows,
+            owned dofs). That is called only if K depends on a control.
+        load: Gives the change of the load's moments on an interval, up to a degree.
+        controls: The controls themselves, for the nonlinear terms.
     """
 
     matrix: Callable[[str, Callable[[], NDArray]], Variation]
