@@ -14,15 +14,20 @@ from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.linalg.entries import free_rows
 from stwave_dolfinx.linalg.operator import Operator
 
+_BALANCING_ROUNDS = 20
+
 
 class Scaling(NamedTuple):
-    """diag(rows) K diag(columns) has pivots near 1, and no block far larger than that."""
+    """Factors for the rows and the columns of a matrix K, as arrays (owned dofs,).
+
+    diag(rows) K diag(columns) has pivots near 1, and no block far larger than that.
+    """
 
     rows: NDArray
     columns: NDArray
 
     def transposed(self, transposed: bool = True) -> "Scaling":
-        """The scaling of Kᵀ."""
+        """The scaling of Kᵀ if `transposed` is true, and else this one."""
         return Scaling(self.columns, self.rows) if transposed else self
 
 
@@ -35,15 +40,22 @@ def scaling_of(operator: Operator, modulus: float) -> Scaling:
     # method does for single entries, but leave those alone that are small in both directions.
     blocks = coupling_sizes(operator, modulus, Scaling(scale, scale))
     factors = np.ones(len(blocks))
-    for field in list(range(len(blocks))) * 20:
-        balanced = blocks * factors / factors[:, None]
-        factors[field] *= np.sqrt(max(balanced[field].max(), 1) / max(balanced[:, field].max(), 1))
-    return Scaling(scale / (factors @ operator.fields), scale * (factors @ operator.fields))
+    for _ in range(_BALANCING_ROUNDS):
+        for field in range(len(blocks)):
+            balanced = blocks * factors / factors[:, None]
+            in_row, in_column = max(balanced[field].max(), 1), max(balanced[:, field].max(), 1)
+            factors[field] *= np.sqrt(in_row / in_column)
+    of_dofs = factors @ operator.fields
+    return Scaling(scale / of_dofs, scale * of_dofs)
 
 
 def coupling_sizes(operator: Operator, modulus: float, scaling: Scaling) -> NDArray:
-    """Roughly the largest scaled entry in the rows of field f and the columns of g ≠ f."""
-    weights, fields = operator.weights(modulus), operator.fields & operator.free
+    """Roughly the largest scaled entry in the rows of each field and the columns of each other.
+
+    The result is an array (fields, fields) with a zero diagonal. Collective.
+    """
+    weights = operator.weights(modulus)
+    fields = operator.fields & operator.free
     signs = random_signs(operator.comm, len(operator.free))
     products = [scaling.rows * operator.apply(weights, g * scaling.columns * signs) for g in fields]
     sizes = [[abs(product[f]).max(initial=0.0) for product in products] for f in fields]
@@ -60,7 +72,7 @@ def pivot_sizes(operator: Operator, modulus: float) -> NDArray:
     sizes = np.where(operator.free, sum(weight * abs(K.diagonal) for weight, K in terms), 1.0)
     if not operator.lacks_pivots:
         return sizes
-    pending = operator.without_pivot
+    pending = operator.without_pivot  # the dofs that have no size yet
     first, *others = (weight * abs(free_rows(operator, K)) for weight, K in terms)
     rows = sum(others, first)
     squares = Matrix(rows.power(2), operator.comm)

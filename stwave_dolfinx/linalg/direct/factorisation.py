@@ -17,19 +17,29 @@ WORST_ERROR = 1e-4
 
 
 class Factorisation(Protocol):
-    """One factorised matrix. Methods are collective on its group of ranks.
+    """One factorised matrix.
 
-    An error must be raised on all ranks of the group.
+    All methods are collective on its group of ranks, and must raise an error on all of them.
     """
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
-        """The solution for this rank's part of one right-hand side."""
-
-    def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
-        """Replace several by their solutions.
+        """Solve for one right-hand side.
 
         Args:
-            parts: The real and, for a complex matrix, the imaginary part, as arrays (dofs, shots).
+            rhs: This rank's rows of it. It is real if the matrix is real.
+            transposed: Whether to solve with the transpose, without conjugation.
+
+        Returns:
+            This rank's rows of the solution.
+        """
+
+    def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
+        """Replace several right-hand sides by their solutions.
+
+        Args:
+            parts: Their real part and, for a complex matrix, their imaginary part. Each is a
+                contiguous array (this rank's rows, shots).
+            transposed: Whether to solve with the transpose, without conjugation.
         """
 
     def close(self) -> None:
@@ -37,8 +47,9 @@ class Factorisation(Protocol):
 
 
 def solve_columns(solve: Callable, parts: list[NDArray], transposed: bool) -> None:
-    """`solve_batch` by a `solve` that also takes the columns of an array."""
-    solution = solve(parts[0] + 1j * parts[1] if parts[1:] else parts[0], transposed)
+    """Do the job of `Factorisation.solve_batch` by a `solve` that takes an array of columns."""
+    rhs = parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
+    solution = solve(rhs, transposed)
     for part, values in zip(parts, (solution.real, solution.imag), strict=False):
         part[:] = values
 
@@ -47,8 +58,10 @@ class Request(NamedTuple):
     """One factorisation to be made.
 
     Attributes:
-        scaling: Of this rank's rows and columns.
-        total, memory: How many factorisations this rank is to hold, and its bytes for them.
+        shift: Where the operator is taken. A real one has the type float.
+        scaling: The factors of this rank's rows and columns.
+        total: How many factorisations this rank is to hold.
+        memory: The bytes that this rank has for all of them.
     """
 
     shift: complex
@@ -61,11 +74,25 @@ class Factoriser(Protocol):
     """One kind of factorisation, made from a `GroupOperator` and the user's `Options`."""
 
     def factorise(self, request: Request) -> Factorisation | None:
-        """The operator at a shift, or None if this kind does not suit it."""
+        """Factorise the operator at a shift, and check the result with a `TrialSolve`.
+
+        Returns:
+            None if this kind does not suit the system, so that the next kind is tried.
+        """
 
 
 class TrialSolve:
-    """The solve of a scaled system whose solution is known. Collective."""
+    """The solve of a scaled system whose solution is known. Making one is collective.
+
+    Args:
+        size: The number of this rank's rows.
+        multiply, solve: Apply the scaled matrix, and its inverse, to a vector.
+
+    Attributes:
+        rhs: The right-hand side.
+        difference: The solution that was found, less the known one.
+        error: The largest entry of that on any rank. The known entries are at most 1.
+    """
 
     def __init__(self, comm: MPI.Comm, size: int, multiply: Callable, solve: Callable) -> None:
         with on_all_ranks(comm):
@@ -78,6 +105,6 @@ class TrialSolve:
         self.error = largest(comm, errors)
 
     def require_success(self, remedy: str = "") -> None:
-        """Raise unless the known solution was found."""
+        """Raise Singular unless the known solution was found. `remedy` joins the message."""
         if self.error > WORST_ERROR:
             raise singular(f"A known solution was missed by {self.error:.0e}.{remedy}")

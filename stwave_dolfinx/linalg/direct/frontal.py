@@ -25,10 +25,11 @@ _WORST_RESIDUAL = 1e-12
 
 
 class FrontalFactoriser:
-    """For symmetric systems that are not small. All shifts use one analysis."""
+    """A `Factoriser` for symmetric systems that are not small. All shifts use one analysis."""
 
     def __init__(self, operator: GroupOperator, options: Options) -> None:
-        self._operator, self._kernels = operator, None
+        self._operator = operator
+        self._kernels = None
         is_worth_it = operator.is_symmetric and not is_small(operator.dimension, operator.size)
         self._suits = operator.comm.size == 1 and not options.given()
         if is_worth_it and any_rank(operator.everyone, self._suits):
@@ -36,19 +37,22 @@ class FrontalFactoriser:
 
     @cached_property
     def _fronts(self) -> Fronts:
+        """The analysis of the operator's pattern."""
         assert self._kernels is not None
         operator, kernels = self._operator, self._kernels.analysis
-        pattern, is_zero = operator.pattern, operator.pattern.diagonal() == 0
+        pattern = operator.pattern
+        is_zero = pattern.diagonal() == 0
         order = by_planes(kernels, pattern, operator.positions)
         return Fronts(kernels, pattern, with_late_zero_pivots(order, pattern, is_zero))
 
     def factorise(self, request: Request) -> "FrontalFactorisation | None":
-        """See `Factoriser`."""
+        """Factorise the operator at a shift, unless it does not suit or needs pivoting."""
         if not self._suits or self._kernels is None:
             return None
-        shift, (scale, _), count, memory = request
-        rows, fronts = self._operator.shifted(shift), self._fronts
-        entries = count * fronts.entries + fronts.stack_size + fronts.largest**2
+        scale, memory = request.scaling.rows, request.memory
+        rows = self._operator.shifted(request.shift)
+        fronts = self._fronts
+        entries = request.total * fronts.entries + fronts.stack_size + fronts.largest**2
         if (size := entries * rows.dtype.itemsize) > memory:
             raise out_of_memory(f"It needs {size / 1e9:.2f} of {memory / 1e9:.2f} GB.")
 
@@ -76,21 +80,27 @@ class FrontalKernels(NamedTuple):
 
 
 def load_kernels(comm: MPI.Comm) -> FrontalKernels | None:
-    """The kernels, if they can be compiled. Collective."""
+    """The kernels of the factorisation, or None if they cannot be compiled. Collective."""
     analysis = build.load(comm, "analysis")
-    # From SciPy 1.18 on, a build may have 64-bit integers.
+    if analysis is None:
+        return None
+    # From SciPy 1.18 on, a build of BLAS may have 64-bit integers.
     wide = int(_blas_signature("dgemm").split(b",")[2].strip() != b"int *")
-    real, complex_ = (
-        analysis and build.load(comm, "frontal", COMPLEX=k, WIDE_BLAS=wide) for k in (0, 1)
-    )
-    return FrontalKernels(analysis, real, complex_) if analysis and real and complex_ else None
+    real = build.load(comm, "frontal", COMPLEX=0, WIDE_BLAS=wide)
+    complex_ = build.load(comm, "frontal", COMPLEX=1, WIDE_BLAS=wide)
+    return FrontalKernels(analysis, real, complex_) if real and complex_ else None
 
 
 class FrontalFactorisation:
-    """L Lᵀ of a symmetric matrix with these values. A zero pivot raises LinAlgError."""
+    """The `Factorisation` L Lᵀ of a symmetric matrix. A zero pivot raises LinAlgError.
+
+    Args:
+        values: The matrix's entries, on the pattern that `fronts` was made for.
+    """
 
     def __init__(self, kernels: FrontalKernels, fronts: Fronts, values: NDArray) -> None:
-        self._fronts, self._is_real = fronts, np.isrealobj(values)
+        self._fronts = fronts
+        self._is_real = np.isrealobj(values)
         # A real matrix that is not positive definite has a complex L.
         if self._is_real and self._factorise(kernels.real, values, "d"):
             return
@@ -98,7 +108,9 @@ class FrontalFactorisation:
             raise np.linalg.LinAlgError("A pivot is zero.")
 
     def _factorise(self, kernels: build.Kernels, values: NDArray, prefix: str) -> bool:
-        fronts, self._kernels = self._fronts, kernels
+        """Compute L with the BLAS routines of this prefix. Returns whether all pivots served."""
+        fronts = self._fronts
+        self._kernels = kernels
         self._structure = fronts.structure(kernels)
         sizes = fronts.entries, fronts.largest**2, fronts.stack_size
         self._factor, front, stack = (np.empty(size, values.dtype) for size in sizes)
@@ -111,16 +123,17 @@ class FrontalFactorisation:
         )
 
     def solve(self, rhs: NDArray, transposed: bool = False) -> NDArray:
-        """The solution for one right-hand side."""
+        """The solution for one right-hand side. The matrix is its own transpose."""
         x = rhs[self._fronts.order].astype(self._factor.dtype, copy=False)
         work = np.empty(self._fronts.largest, x.dtype)
         self._kernels.solve(self._structure, self._factor, x, work)
         return (x.real if self._is_real else x)[self._fronts.steps]
 
     def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
-        """See `Factorisation`."""
-        real, *others = parts
-        needs_scratch = np.iscomplexobj(self._factor) and not others
+        """Replace the real and imaginary parts of several right-hand sides by the solutions'."""
+        real = parts[0]
+        # A complex L needs room for an imaginary part, and a real L never reads it.
+        needs_scratch = np.iscomplexobj(self._factor) and len(parts) == 1
         imaginary = np.zeros_like(real) if needs_scratch else parts[-1]
         work = lanes.zeros((self._fronts.largest, 2, lanes.MOST_SHOTS))
         self._kernels.solve_batch(
@@ -145,7 +158,7 @@ def _blas_signature(name: str) -> bytes:
 
 
 def _blas_address(name: str) -> int:
-    """Where SciPy's BLAS has a routine, so that the kernels need not be linked to one."""
+    """The address of a routine of SciPy's BLAS, so that the kernels need no BLAS of their own."""
     getter = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     capsule = cython_blas.__pyx_capi__[name]
     return getter(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, _blas_signature(name))

@@ -12,10 +12,13 @@ from stwave_dolfinx.linalg.kernels.build import Kernels
 
 
 def by_planes(kernels: Kernels, pattern: sparse.csr_array, positions: NDArray) -> NDArray:
-    """Cut the unknowns by planes, again and again. `positions` has one row for each axis.
+    """An order of elimination that cuts the unknowns by planes, again and again.
 
     An unknown spans from its position to the furthest one of its neighbours. Those that a plane
     passes through then separate the rest. Any positions are right; good ones give less fill.
+
+    Args:
+        positions: The array (axes, unknowns).
     """
     boxes = np.empty((pattern.shape[0], len(positions), 2))
     for axis, low in enumerate(positions):
@@ -41,8 +44,9 @@ class Fronts:
     Attributes:
         order, steps: The unknown of each step of the elimination, and the step of each unknown.
         inner, outer: For each front, how many steps it takes and how many later ones it updates.
-        largest: The rows of the largest front.
-        entries, stack_size: The values in the factor, and the most in updates that wait.
+        largest: The number of rows of the largest front.
+        entries: The number of values in the factor.
+        stack_size: The most values that wait at one time, in updates for their parent fronts.
     """
 
     def __init__(self, kernels: Kernels, pattern: sparse.csr_array, order: NDArray) -> None:
@@ -51,7 +55,9 @@ class Fronts:
         parents, counts, places, is_first = np.empty((4, n), np.int32)
 
         def ordered_pattern(order: NDArray) -> Any:
-            self.order, self.steps = order, np.empty_like(order)
+            """Adopt an order, and give the `Pattern` of analysis.h with it."""
+            self.order = order
+            self.steps = np.empty_like(order)
             self.steps[order] = np.arange(n)
             return kernels.structure("Pattern", n, *self._csr, self.order, self.steps)
 
@@ -59,19 +65,23 @@ class Fronts:
         # In postorder, the updates that wait for their parent form a stack.
         kernels.postorder(n, parents, places, np.zeros(n + 1, np.int32))
         former = np.argsort(places)
-        parents, counts = np.append(places, np.int32(n))[parents[former]], counts[former]
+        parents = np.append(places, np.int32(n))[parents[former]]
+        counts = counts[former]
 
         kernels.mark_fronts(n, parents, counts, is_first)
         self._firsts = np.append(np.flatnonzero(is_first), n).astype(np.int32)
         lasts = self._firsts[1:] - 1
         front_of = np.cumsum(np.append(is_first, 1), dtype=np.int32) - 1
-        self.inner, self.outer = np.diff(self._firsts).astype(int), counts[lasts].astype(int)
-        parent_fronts, count = front_of[parents[lasts]], len(lasts)
+        self.inner = np.diff(self._firsts).astype(int)
+        self.outer = counts[lasts].astype(int)
+        parent_fronts = front_of[parents[lasts]]
+        count = len(lasts)
         self._children = np.bincount(parent_fronts)[:count].astype(np.int32)
 
         self._row_offsets = np.append(0, np.cumsum(self.outer))
         self._rows = np.empty(self._row_offsets[-1], np.int32)
-        ends, work = self._row_offsets.copy(), np.full(count, -1, np.int32)
+        ends = self._row_offsets.copy()
+        work = np.full(count, -1, np.int32)
         final = ordered_pattern(order[former])
         kernels.list_rows(final, front_of, parent_fronts, ends, self._rows, work)
 
@@ -83,12 +93,12 @@ class Fronts:
 
     @cached_property
     def unknowns(self) -> NDArray:
-        """Those of each front in turn, as `solve_batch` of frontal.h takes them."""
+        """The unknowns of each front in turn, padded as `solve_batch` of frontal.h takes them."""
         places = np.repeat(self._row_offsets[:-1], self.inner)
         return np.pad(np.insert(self.order[self._rows], places, self.order), 64).astype(np.int32)
 
     def structure(self, kernels: Kernels) -> Any:
-        """The `Fronts` of frontal.h."""
+        """This plan as the structure `Fronts` of frontal.h."""
         lists = self._firsts, self._children, self._rows, self._row_offsets
         return kernels.structure(
             "Fronts", len(self.inner), *lists, self.order, self.steps, *self._csr
@@ -96,4 +106,5 @@ class Fronts:
 
 
 def _triangle(size: NDArray) -> NDArray:
+    """The number of entries in a dense triangle with so many rows."""
     return size * (size + 1) // 2

@@ -1,5 +1,6 @@
 """Parallelism in time: each group of ranks takes a copy of the operator and some of the shifts."""
 
+import math
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ from stwave_dolfinx.linalg.operator import Operator
 
 
 def is_small(dimension: int, size: int) -> bool:
-    """Whether SuperLU on one rank has finished before other factorisations have started."""
+    """Whether a system is so small that SuperLU on one rank is the fastest factorisation."""
     return dimension == 1 or size < 2000
 
 
@@ -24,19 +25,22 @@ def group_count(ranks: int, systems: int) -> int:
 
     A sparse solve gains little from more ranks, so systems side by side beat one after another.
     """
-    rounds = -(-systems // min(ranks, systems))
-    return -(-systems // rounds)
+    rounds = math.ceil(systems / min(ranks, systems))
+    return math.ceil(systems / rounds)
 
 
 class Groups:
-    """Moves rows between all ranks and groups of them, keeping their order. Collective.
+    """Moves rows between all ranks and groups of them, keeping their order.
+
+    All methods are collective.
 
     Args:
+        count: The number of groups.
         solo: Whether the first rank of each group works alone.
 
     Attributes:
         comm: The ranks that this one works with.
-        index: Its group, or None if it has no work.
+        index: This rank's group, or None if this rank has no work.
     """
 
     def __init__(self, comm: MPI.Comm, count: int, solo: bool) -> None:
@@ -47,7 +51,7 @@ class Groups:
         self._partners = bounds[:-1] + (0 if solo else comm.rank * np.diff(bounds) // comm.size)
         self.index = None if solo and comm.rank not in bounds else comm.rank * count // comm.size
         self._everyone = comm
-        self._stays = self.comm.size == comm.size
+        self._stays = self.comm.size == comm.size  # no row has to move
 
     def gather(self, parts: Sequence[NDArray | None], dtype: np.dtype) -> tuple[NDArray, NDArray]:
         """Hand parts[g] to group g. Returns what arrived here, and how much each rank sent."""
@@ -62,7 +66,12 @@ class Groups:
         return local, received
 
     def scatter(self, local: NDArray, counts: NDArray, sizes: Sequence[int]) -> list[NDArray]:
-        """The reverse of `gather`: this rank's part, of the given size, from each group."""
+        """Send rows back to where `gather` took them from. Returns this rank's part of each group.
+
+        Args:
+            local, counts: An array like the one that arrived here, and how much each rank sent.
+            sizes: The length of this rank's part in each group.
+        """
         if self._stays:
             return [local]
         expected = np.zeros(self._everyone.size, np.int64)
@@ -72,7 +81,7 @@ class Groups:
         return np.split(parts, np.cumsum(sizes)[:-1])
 
     def replicate(self, part: NDArray) -> NDArray:
-        """This rank's part of an array of which every group gets a copy."""
+        """Give each group a copy of a distributed array. Returns this rank's part of its copy."""
         return self.gather([part] * self.count, part.dtype)[0]
 
 
@@ -81,11 +90,14 @@ class GroupOperator:
 
     Attributes:
         comm, everyone: The ranks of this group, and those of all groups.
-        pattern: This rank's rows, with global columns.
+        size: The number of all dofs, constrained ones included.
+        positions: The points of this rank's rows, as the array (axes, rows).
+        pattern: This rank's rows of the pattern, with global columns.
     """
 
     def __init__(self, operator: Operator, groups: Groups) -> None:
-        self.comm, self.everyone = groups.comm, operator.comm
+        self.comm = groups.comm
+        self.everyone = operator.comm
         self.dimension = operator.dimension
         self.is_symmetric = operator.is_symmetric
         self.positions = np.array([groups.replicate(axis) for axis in operator.positions.T])
@@ -103,6 +115,7 @@ class GroupOperator:
         self._large = [k for k, rows in enumerate(terms) if 4 * rows.nnz >= self.pattern.nnz]
         dtype = np.result_type(*(rows.dtype for rows in terms))
         self._table = np.zeros((len(self._large), self.pattern.nnz), dtype)
+        # Each other term keeps its places in the pattern, and its values.
         self._small = {
             k: (places_in(self.pattern, rows), rows.data) for k, rows in enumerate(terms)
         }
@@ -111,6 +124,7 @@ class GroupOperator:
             row[places] = entries
 
     def _replicated(self, rows: sparse.csr_array, groups: Groups) -> sparse.csr_array:
+        """This rank's rows in its group's copy of a matrix. Collective on all groups."""
         index_type = np.int32 if self.size < 2**31 else np.int64
         offsets = np.append(0, np.cumsum(groups.replicate(np.diff(rows.indptr).astype(index_type))))
         offsets = offsets.astype(index_type) if offsets[-1] < 2**31 else offsets

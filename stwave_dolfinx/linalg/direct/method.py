@@ -1,5 +1,6 @@
 """The shifted systems by factorisation: which one, and on which ranks."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -34,13 +35,18 @@ _RANKS_MATCHED = {2: 4, 3: 2}
 
 
 class DirectMethod:
-    """A `Method` whose systems reuse the copies of the operator and their analysis."""
+    """A `Method` that factorises. All methods are collective.
+
+    The systems of all shifts reuse the groups' copies of the operator, and the analysis of those.
+    """
 
     rtol: float | None = None
     solves_side_by_side = True
 
     def __init__(self, operator: Operator, options: Options) -> None:
-        self.operator, self._options = operator, options
+        self.operator = operator
+        self._options = options
+        # By the number of groups, the groups and this rank's factorisers.
         self._factorisers: dict[int, tuple[Groups, list[Factoriser]]] = {}
 
     def ways(self, shifts: Sequence[complex], scaling: Scaling, independent: bool) -> list[Way]:
@@ -50,7 +56,7 @@ class DirectMethod:
     def systems(
         self, shifts: Sequence[complex], scaling: Scaling, independent: bool
     ) -> "FactorisedSystems":
-        """Factorise the shifts, side by side if they will be solved so. Collective."""
+        """Factorise at the shifts. If they are independent, groups of ranks share them out."""
         comm = self.operator.comm
         count = group_count(comm.size, len(shifts)) if independent else 1
         if count not in self._factorisers:
@@ -62,14 +68,14 @@ class DirectMethod:
         return systems
 
     def memory(self, degree: int) -> float:
-        """See `Method`."""
+        """Roughly the bytes of the factors for a slab of this degree, on all ranks together."""
         count = costs.system_count(self.operator, degree)
         return count * costs.estimate(self.operator).factorisation_bytes
 
     def _is_faster_alone(self, groups: int, systems: int) -> bool:
         """Whether one rank beats MUMPS on its whole group, and has the memory. Collective."""
         operator = self.operator
-        ranks = -(-operator.comm.size // groups)
+        ranks = math.ceil(operator.comm.size / groups)
         if ranks == 1 or any_rank(operator.comm, self._options.given()):
             return False
         suits_fronts = operator.is_symmetric and ranks <= _RANKS_MATCHED.get(operator.dimension, 0)
@@ -80,7 +86,10 @@ class DirectMethod:
 
 
 class FactorisedSystems:
-    """The factorisations of some shifts; shift k lies with group k mod the number of groups."""
+    """The `ShiftedSystems` of the direct method. All methods are collective.
+
+    The shift k is factorised by the group k modulo the number of groups.
+    """
 
     iterations = 0
 
@@ -93,25 +102,26 @@ class FactorisedSystems:
         scaling: Scaling,
     ) -> None:
         self.factorisations = len(shifts)
-        self._comm, self._size = operator.comm, len(operator.free)
+        self._comm = operator.comm
+        self._size = len(operator.free)
         self._groups = groups
         self._is_real = [operator.is_real and not isinstance(shift, complex) for shift in shifts]
         self._by_shift: dict[int, Factorisation] = {}
         PETSc.garbage_cleanup(groups.comm)
         own = [k for k in range(len(shifts)) if k % groups.count == groups.index]
-        free = free_memory(operator.comm)
+        memory = free_memory(operator.comm)
         scaling = Scaling(*map(groups.replicate, scaling))
         with self._failing_together():
             for k in own:
-                request = Request(shifts[k], scaling, len(own), free)
+                request = Request(shifts[k], scaling, len(own), memory)
                 attempts = (kind.factorise(request) for kind in factorisers)
                 self._by_shift[k] = next(filter(None, attempts))
 
     @contextmanager
     def _failing_together(self) -> Iterator[None]:
-        """A factorisation raises on its whole group. The other groups must stop too.
+        """Raise in all groups what the block raises in any group.
 
-        Unlike that of `on_all_ranks`, the block may communicate, within its group.
+        The block may communicate within its group, if it raises on the whole group.
         """
         error = None
         try:
@@ -124,7 +134,10 @@ class FactorisedSystems:
             raise out_of_memory() from cause
 
     def _turns(self, sides: dict[int, NDArray]) -> Iterator[tuple[range, set[int]]]:
-        """The shifts that the groups take at once, and this rank's one if it has a side."""
+        """Yield the shifts that the groups solve at once, and which of them this rank solves.
+
+        That is at most one shift, and none unless it has a right-hand side.
+        """
         count = self._groups.count
         for turn in sorted({k // count for k in sides}):
             together = range(turn * count, (turn + 1) * count)
@@ -133,8 +146,9 @@ class FactorisedSystems:
     def solve(
         self, sides: dict[int, NDArray], transposed: bool = False, tolerance: float = 0.0
     ) -> dict[int, NDArray]:
-        """See `ShiftedSystems`."""
-        groups, solutions = self._groups, {}
+        """Send each right-hand side to its group, solve there, and fetch the solutions."""
+        groups = self._groups
+        solutions = {}
         for together, own in self._turns(sides):
             local, counts = groups.gather([sides.get(k) for k in together], np.dtype(complex))
             with self._failing_together():
@@ -149,8 +163,14 @@ class FactorisedSystems:
         return solutions
 
     def solve_batch(self, sides: dict[int, NDArray], transposed: bool) -> None:
-        """Replace each real array (real or imaginary, dofs, shots) by its solution. Collective."""
-        groups, shots = self._groups, next(iter(sides.values())).shape[2]
+        """Replace the right-hand sides of a batch by their solutions.
+
+        Args:
+            sides: By the index of its shift, a real array (parts, owned dofs, shots). The parts are
+                the real one and, for a complex system, the imaginary one.
+        """
+        groups = self._groups
+        shots = next(iter(sides.values())).shape[2]
         for together, own in self._turns(sides):
             # For each of the two parts, what each group gets.
             given = [
@@ -169,6 +189,6 @@ class FactorisedSystems:
                         part[:] = solution
 
     def close(self) -> None:
-        """Release the factorisations. Collective."""
+        """Release the factorisations."""
         while self._by_shift:
             self._by_shift.popitem()[1].close()

@@ -25,7 +25,7 @@ from stwave_dolfinx.linalg.methods.failures import (
 from stwave_dolfinx.linalg.methods.options import Options
 from stwave_dolfinx.linalg.scaling import Scaling
 
-# Values of INFOG(1). In the factorisation PETSc passes them on without raising.
+# Values of MUMPS's INFOG(1). In the factorisation PETSc passes them on without raising.
 _LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _FAILURES: dict[int, Callable[[str], SolverError]] = {
     **dict.fromkeys((-6, -10), singular),
@@ -38,7 +38,9 @@ class PetscFactorisation:
 
     Args:
         matrix: Taken over, scaled in place, and destroyed by `close`.
+        symmetric: Whether the matrix equals its transpose.
         checked: Whether to insist that a known solution is recovered.
+        defaults: Further options, which apply unless the user gives them.
     """
 
     def __init__(
@@ -51,12 +53,15 @@ class PetscFactorisation:
         checked: bool = True,
         defaults: dict[str, Any] | None = None,
     ) -> None:
-        self._matrix, self._scaling, self._comm = matrix, scaling, matrix.comm.tompi4py()
+        self._matrix = matrix
+        self._scaling = scaling
+        self._comm = matrix.comm.tompi4py()
         self._target, self._source = matrix.createVecs()
         self._target.array_w[:], self._source.array_w[:] = scaling
         matrix.diagonalScale(self._target, self._source)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._ksp, self._is_symmetric = PETSc.KSP(), symmetric
+        self._ksp = PETSc.KSP()
+        self._is_symmetric = symmetric
         defaults = {
             "ksp_type": "preonly",
             "pc_type": "cholesky" if symmetric else "lu",
@@ -105,7 +110,7 @@ class PetscFactorisation:
         return trial
 
     def _mumps_code(self) -> int:
-        """INFOG(1), or zero if MUMPS has not run."""
+        """MUMPS's error code INFOG(1), or zero if MUMPS has not run."""
         pc = self._ksp.getPC()
         if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
             with suppress(PETSc.Error):
@@ -113,12 +118,14 @@ class PetscFactorisation:
         return 0
 
     def _apply(self, operation: Callable, values: NDArray) -> NDArray:
+        """Apply one of PETSc's `operation(source, target)` to this rank's part of a vector."""
         self._source.array_w[:] = values
         operation(self._source, self._target)
         with on_all_ranks(self._comm):
             return self._target.array_r.copy()
 
     def _require_success(self) -> None:
+        """Raise if PETSc reports that its latest solve has failed."""
         if reason := divergence(self._ksp):
             raise singular(f"PETSc's solve failed with {reason}. Check petsc_options.")
 
@@ -129,12 +136,16 @@ class PetscFactorisation:
         with on_all_ranks(self._comm):
             rhs = left * rhs
         with petsc_failures():  # in this phase PETSc does raise MUMPS's errors
-            solution = self._apply(solve, rhs) if rhs.ndim == 1 else self._rows(rhs, transposed)
+            if rhs.ndim == 1:
+                solution = self._apply(solve, rhs)
+            else:
+                solution = self._solve_rows(rhs, transposed)
         self._require_success()
         solution *= right
         return solution
 
-    def _rows(self, rhs: NDArray, transposed: bool) -> NDArray:
+    def _solve_rows(self, rhs: NDArray, transposed: bool) -> NDArray:
+        """Solve the scaled system for each row of an array, at once if PETSc can."""
         is_plain = not transposed or self._is_symmetric
         if not is_plain and not has_transposed_block_solve():
             return np.array([self._apply(self._ksp.solveTranspose, row) for row in rhs])
@@ -157,30 +168,33 @@ class PetscFactorisation:
 
 
 class PetscFactoriser:
-    """For any system, on any number of ranks."""
+    """A `Factoriser` for any system, on any number of ranks."""
 
     def __init__(self, operator: GroupOperator, options: Options) -> None:
-        self._operator, self._options = operator, options
+        self._operator = operator
+        self._options = options
 
     def factorise(self, request: Request) -> "ShiftedFactorisation":
-        """See `Factoriser`."""
+        """Factorise the operator at a shift."""
         return ShiftedFactorisation(self._operator, request, self._options)
 
 
 class ShiftedFactorisation:
-    """`PetscFactorisation` for an operator at a shift, which may be complex where PETSc is real."""
+    """PETSc's `Factorisation` of an operator at a shift, which may be complex in a real build."""
 
     def __init__(self, operator: GroupOperator, request: Request, options: Options) -> None:
-        self._comm, shift, scaling = operator.comm, request.shift, request.scaling
+        self._comm = operator.comm
+        shift, scaling = request.shift, request.scaling
         # This phase makes the real part positive definite, so that no pivot has to be delayed.
         self._phase = abs(shift) / shift if shift else 1.0
         with on_all_ranks(self._comm):
             rows = self._phase * operator.shifted(shift)
             self._is_paired = np.iscomplexobj(rows.data) and not IS_COMPLEX
             if self._is_paired:
-                rows, scaling = _real_form(rows), Scaling(*np.repeat(scaling, 2, axis=1))
+                rows = _real_form(rows)
+                scaling = Scaling(*np.repeat(scaling, 2, axis=1))
             rows = rows.astype(SCALAR, copy=False)
-        matrix = petsc_matrix(rows, operator.comm, block_size=1 + self._is_paired)
+        matrix = petsc_matrix(rows, operator.comm, block_size=2 if self._is_paired else 1)
         # In 2D, approximate minimum fill orders as well as METIS, and sooner.
         defaults = {"mat_mumps_icntl_7": 2} if operator.dimension < 3 else {}
         self._inner = PetscFactorisation(
@@ -196,7 +210,7 @@ class ShiftedFactorisation:
         return (solution.view(complex) if self._is_paired else solution).T
 
     def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
-        """See `Factorisation`."""
+        """Replace the real and imaginary parts of several right-hand sides by the solutions'."""
         solve_columns(self.solve, parts, transposed)
 
     def close(self) -> None:
@@ -205,7 +219,10 @@ class ShiftedFactorisation:
 
 
 def _real_form(rows: sparse.csr_array) -> sparse.csr_array:
-    """R + iS as [[R, −S], [−S, −R]], interleaved, which is symmetric if R and S are."""
+    """The real matrix [[R, −S], [−S, −R]] that stands for R + iS, with its two parts interleaved.
+
+    It is symmetric if R and S are. Its right-hand side is the conjugate of the complex one.
+    """
     shape = 2 * rows.shape[0], 2 * rows.shape[1]
     if not rows.shape[0]:
         return sparse.csr_array(shape)

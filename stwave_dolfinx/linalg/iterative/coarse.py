@@ -21,14 +21,16 @@ _OPTIONS_PREFIX = INNER_PREFIXES["coarse"]
 
 
 class CoarseSpace:
-    """The span of the columns of Z, on the free dofs. Making one is collective.
+    """The span of the columns of a matrix Z, on the free dofs. Making one is collective.
 
     Args:
         rows, columns: This rank's rows of Z, and how many of its columns this rank owns.
-        free: Which of those are used. By default, all that are not zero.
+        free: Which of the owned columns are used. By default, all that are not zero.
+        block_size: The number of components at each coarse node.
 
     Attributes:
-        operator, method: Zᵀ K Z, and what factorises it.
+        interpolation: Z.
+        operator, method: Zᵀ K Z, and the method that factorises it.
         couplings: For each term, this rank's free rows of K Z.
     """
 
@@ -40,9 +42,11 @@ class CoarseSpace:
         free: NDArray[np.bool_] | None = None,
         block_size: int = 1,
     ) -> None:
-        comm, rows = fine.comm, rows_where(rows, fine.free)
+        comm = fine.comm
+        rows = rows_where(rows, fine.free)
         self.interpolation = Z = Matrix(rows, comm, columns)
-        self.couplings, terms = [], []
+        self.couplings = []
+        terms = []
         for K, term in zip(fine.entries, fine.terms, strict=True):
             KZ = K.times(Z)
             self.couplings.append(rows_where(KZ.real, fine.free))
@@ -60,7 +64,14 @@ class CoarseSpace:
 def column_positions(
     fine: Operator, rows: sparse.csr_array, columns: int
 ) -> tuple[NDArray, NDArray]:
-    """The sum of the squares in each owned column of a matrix, and where it lies. Collective."""
+    """The sum of the squares in each owned column of a matrix, and that column's centre in space.
+
+    Collective.
+
+    Args:
+        fine: Gives the positions of the matrix's rows.
+        rows, columns: This rank's rows of the matrix, and how many of its columns this rank owns.
+    """
     comm = fine.comm
     squares = Matrix(rows.power(2), comm, columns)
     weights = squares.apply(np.ones(len(fine.free)), transposed=True)
@@ -72,7 +83,7 @@ def column_positions(
 
 
 def coarse_space(fine: Operator, modulus: float) -> CoarseSpace | None:
-    """The largest one whose solves are cheap enough, if there is any. Collective."""
+    """The largest coarse space whose solves are cheap enough, if there is any. Collective."""
     for space in _candidates(fine, modulus):
         if 0 < space.operator.size < fine.size and costs.is_coarse_enough(space.operator, fine):
             return space
@@ -80,13 +91,16 @@ def coarse_space(fine: Operator, modulus: float) -> CoarseSpace | None:
 
 
 def _candidates(fine: Operator, modulus: float) -> Iterator[CoarseSpace]:
-    """The elements of degree 1, and then the levels of algebraic multigrid on those."""
+    """Yield ever smaller spaces: the elements of degree 1, and the levels of multigrid on those."""
     if fine.linear_interpolation is None or fine.near_nullspace is None:
         return
-    comm, (rows, columns) = fine.comm, fine.linear_interpolation()
+    comm = fine.comm
+    rows, columns = fine.linear_interpolation()
+    # The row of a dof at a vertex has a single entry.
     vertices = Matrix(rows_where(rows, np.diff(rows.indptr) == 1), comm, columns)
     free = vertices.apply(1.0 * fine.free, transposed=True) != 0
-    yield (space := CoarseSpace(fine, rows, columns, free, fine.entries[0].block_size))
+    space = CoarseSpace(fine, rows, columns, free, fine.entries[0].block_size)
+    yield space
 
     if not space.operator.size:
         return
@@ -100,4 +114,5 @@ def _candidates(fine: Operator, modulus: float) -> Iterator[CoarseSpace]:
     multigrid.close()
     for rows, columns in levels:
         step = Matrix(rows_where(rows, space.operator.free), comm, columns)
-        yield (space := CoarseSpace(fine, space.interpolation.times(step).real, columns))
+        space = CoarseSpace(fine, space.interpolation.times(step).real, columns)
+        yield space

@@ -11,16 +11,26 @@ from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
 
 
 class Deflation:
-    """Solves with E = Zᵀ K Z, and puts the results in the forward sweep's w. All is collective."""
+    """Solves with Zᵀ K Z for each shift, and sums the coarse part of the solution.
+
+    Vectors are arrays (dofs, lanes). Each coarse solution goes into the coarse rows of w,
+    where the forward sweep reads it. All methods are collective.
+
+    Attributes:
+        systems: The factorisations of Zᵀ K Z.
+    """
 
     def __init__(self, space: CoarseSpace, triangle: Triangle, shifts: Sequence[complex]) -> None:
-        self._Z, self._free, self._count = space.interpolation, space.operator.free, len(shifts)
-        self._halo, self._places = triangle.coarse_halo, triangle.coarse_dofs
+        self._Z = space.interpolation
+        self._free = space.operator.free
+        self._count = len(shifts)
+        self._halo = triangle.coarse_halo
+        self._places = triangle.coarse_dofs
         scaling = scaling_of(space.operator, mean_modulus(shifts))
-        self.systems = space.method.systems(shifts, scaling, True)
+        self.systems = space.method.systems(shifts, scaling, independent=True)
 
     def start(self, rhs: NDArray, w: NDArray) -> None:
-        """Solve for the coarse part of a right-hand side, which has one column for each lane."""
+        """Start an iteration: solve for Zᵀ times its right-hand side."""
         restricted = np.column_stack([self._Z.apply(side, transposed=True) for side in rhs.T])
         self._sum = self._solve(restricted, w)
 
@@ -31,14 +41,15 @@ class Deflation:
         self._direction = self._solve(restricted, w)
 
     def advance(self, alpha: NDArray) -> None:
-        """Follow a step of the iteration."""
+        """Add the coarse part of a step, whose length in each lane is alpha."""
         self._sum -= alpha * self._direction
 
     def solution(self) -> NDArray:
-        """What the coarse space adds to the solution."""
+        """What the coarse space adds to the solution, on the owned fine dofs."""
         return np.column_stack([self._Z @ column for column in self._sum.T])
 
     def _solve(self, rhs: NDArray, w: NDArray) -> NDArray:
+        """The solution for a coarse right-hand side, which is also copied into w."""
         solution = np.zeros_like(rhs)
         sides = {lane: self._free * rhs[:, lane] for lane in range(self._count)}
         for lane, column in self.systems.solve(sides).items():

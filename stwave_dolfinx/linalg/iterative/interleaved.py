@@ -17,10 +17,11 @@ from stwave_dolfinx.linalg.kernels.build import Kernels
 from stwave_dolfinx.linalg.kernels.lanes import aligned, zeros
 
 MOST_ITERATIONS = 2000
-# By the type of the values, the fraction of its start to which one pass takes a residual. One that
-# is deflated or has gradients is singular, so its residual grows again near the rounding. A shift
-# stops there, and the check of the true residual decides whether to solve again.
+# By the type of the values, the least fraction of its start to which one pass takes a residual.
 _MOST_GAIN: dict[type, float] = {np.float32: 1e-5, np.float64: 1e-14}
+# A system that is deflated or has gradients is singular, so near the rounding its residual grows
+# again. A shift stops if it has been below this fraction and has then grown by `_MOST_GROWTH`. The
+# check of the true residual then decides whether to solve again.
 _NEAR_ROUNDING: dict[type, float] = {np.float32: 1e-3, np.float64: 1e-6}
 _MOST_GROWTH = 30
 # The share of the real shift in the pivots. A third halves the iterations of the worst shift.
@@ -29,13 +30,18 @@ _PIVOT_BLEND = 1 / 3
 
 
 class InterleavedSystems:
-    """A shift of a real symmetric operator in each lane. All methods are collective.
+    """The systems of a real symmetric operator, one shift in each lane. Methods are collective.
 
     A breakdown raises IterationFailed.
 
     Args:
-        count: The shifts that are solved for. The others only fill the lanes.
-        modulus: That at which the residuals are scaled.
+        shifts: One for each lane of the kernels.
+        count: How many of them are solved for. The others only fill the lanes.
+        modulus: The modulus of the shift at which the residuals are scaled.
+        has_gradients: Whether the triangle also has the gradients of edge elements as unknowns.
+
+    Attributes:
+        iterations: The iterations so far, summed over the shifts.
     """
 
     def __init__(
@@ -47,16 +53,22 @@ class InterleavedSystems:
         modulus: float,
         has_gradients: bool,
     ) -> None:
-        self.iterations, self._triangle, self._kernels = 0, triangle, kernels
-        self._comm, self._lanes = triangle.comm, len(shifts)
+        self.iterations = 0
+        self._triangle = triangle
+        self._kernels = kernels
+        self._comm = triangle.comm
+        self._lanes = len(shifts)
         self._complex = dtype = np.result_type(triangle.real, np.complex64)
         self._deflation = triangle.coarse and Deflation(triangle.coarse, triangle, shifts[:count])
-        own, real = triangle.weights(shifts), triangle.weights(np.abs(shifts).tolist())
+
+        # The pivots D of formula (18), and diag K − 2 D.
+        own = triangle.weights(shifts)
+        at_modulus = triangle.weights(np.abs(shifts).tolist())
         share = 0 if has_gradients else _PIVOT_BLEND
-        blend = own + share * (np.exp(1j * np.angle(shifts)) * real - own)
-        self._pivots, excess = (
-            aligned(triangle.diagonals.T @ w, dtype) for w in (blend, own - 2 * blend)
-        )
+        blend = own + share * (np.exp(1j * np.angle(shifts)) * at_modulus - own)
+        self._pivots = aligned(triangle.diagonals.T @ blend, dtype)
+        excess = aligned(triangle.diagonals.T @ (own - 2 * blend), dtype)
+
         sizes = abs(triangle.weights([modulus])[:, 0]) @ abs(triangle.diagonals)
         self._scale = (sizes**-0.5).astype(triangle.real)
         self._weights = [aligned(own[part.weighted], dtype) for part in triangle.parts]
@@ -72,8 +84,13 @@ class InterleavedSystems:
         self._splitting = kernels.structure("Splitting", *members)
 
     def solve(self, sides: Sequence[NDArray], tolerance: float) -> list[NDArray]:
-        """The solution for each shift, towards a scaled residual of about the norm `tolerance`."""
-        triangle, n = self._triangle, len(self._scale)
+        """The solution for each shift, towards a scaled residual of about the norm `tolerance`.
+
+        Args:
+            sides: The right-hand side of each shift, as an array (owned dofs,).
+        """
+        triangle = self._triangle
+        n = len(self._scale)
         scaled = [triangle.scale * side[triangle.dofs] for side in sides]
         sizes = np.zeros(self._lanes)
         sizes[: len(sides)] = [norm(self._comm, self._scale * side) for side in scaled]
@@ -81,7 +98,7 @@ class InterleavedSystems:
             return [np.zeros_like(side) for side in sides]
         p = zeros((n, self._lanes), self._complex)
         w = zeros((triangle.coarse_dofs.stop, self._lanes), self._complex)
-        for lane in range(len(sides)):
+        for lane in range(len(sides)):  # each copy is freed as soon as it is in its lane
             np.divide(scaled.pop(0), size, out=p[:, lane], casting="same_kind")
         if self._deflation:
             unused = (0, 0), (0, self._lanes - len(sides))
@@ -98,13 +115,24 @@ class InterleavedSystems:
         return [x if np.iscomplexobj(b) else x.real for x, b in zip(solutions, sides, strict=True)]
 
     def _iterate(self, p: NDArray, w: NDArray, sizes: NDArray, tolerance: float) -> NDArray:
-        """The solution for the right-hand side D p. The coarse part of w is given."""
-        kernels, K, triangle, n = self._kernels, self._splitting, self._triangle, len(p)
-        t, x, r = (zeros(like.shape, self._complex) for like in (w, p, p))
-        sums, deflation = np.zeros((2, self._lanes), complex), self._deflation
+        """Run conjugate gradients, and give the solution as the array (rows, lanes).
+
+        Args:
+            p: D⁻¹ times the right-hand side. It is overwritten by the directions.
+            w: The vector of the forward sweep, whose coarse rows are given.
+            sizes: The scaled norm of the right-hand side in each lane.
+        """
+        kernels, K = self._kernels, self._splitting
+        triangle, deflation = self._triangle, self._deflation
         middle, late, ghosts = triangle.middle, triangle.late, triangle.ghosts
+        n = len(p)
+        t = zeros(w.shape, self._complex)
+        x = zeros(p.shape, self._complex)
+        r = zeros(p.shape, self._complex)
+        sums = np.zeros((2, self._lanes), complex)
 
         def backward(beta: NDArray) -> None:
+            """Take the next direction p, and solve (19) for t."""
             beta = beta.astype(self._complex)
             kernels.sweep_backward(K, middle, n, beta, r, p, t)
             solved = t[late].copy()  # what other ranks add to these is no part of Lᵀ
@@ -113,6 +141,7 @@ class InterleavedSystems:
             kernels.sweep_backward(K, 0, middle, beta, r, p, t)
 
         def forward() -> NDArray:
+            """Solve (20) for w. Returns pᵀ D (t + w) in each lane."""
             kernels.sweep_forward(K, 0, middle, p, t, w, sums[0])
             w[late] = -t[late]  # so that one exchange serves both L w and H t
             triangle.halo.fetch(w[:n], w[ghosts])
@@ -120,6 +149,7 @@ class InterleavedSystems:
             return reduce(self._comm, sums).sum(axis=0)
 
         def update(alpha: NDArray) -> tuple[NDArray, NDArray]:
+            """Take a step. Returns rᵀ D r, and the scaled residual's norm, in each lane."""
             kernels.update(K, alpha.astype(self._complex), self._scale, t, w, x, r, sums)
             t[n:] = 0
             product, square = reduce(self._comm, sums)
@@ -129,14 +159,16 @@ class InterleavedSystems:
         forward()
         rho, residuals = update(-np.ones(self._lanes))
         targets = np.maximum(tolerance, _MOST_GAIN[triangle.real] * sizes)
-        lowest, floor = residuals, _NEAR_ROUNDING[triangle.real] * sizes
+        floor = _NEAR_ROUNDING[triangle.real] * sizes
+        lowest = residuals
         beta = np.zeros(self._lanes)
         for iteration in range(MOST_ITERATIONS + 1):
             if iteration == MOST_ITERATIONS or not np.isfinite(residuals).all():
                 raise IterationFailed(f"Conjugate gradients failed after {iteration} steps.")
             lowest = np.minimum(lowest, residuals)
             has_diverged = (lowest < floor) & (residuals > _MOST_GROWTH * lowest)
-            if not (active := (residuals > targets) & ~has_diverged).any():
+            active = (residuals > targets) & ~has_diverged
+            if not active.any():
                 break
             self.iterations += int(active.sum())
             backward(beta)
@@ -145,7 +177,8 @@ class InterleavedSystems:
             alpha = np.where(active, rho / forward(), 0)
             if deflation:
                 deflation.advance(alpha)
-            previous, (rho, residuals) = rho, update(alpha)
+            previous = rho
+            rho, residuals = update(alpha)
             beta = np.where(active, rho / previous, 0)
         return x
 

@@ -36,19 +36,28 @@ class _Shell:
     """One shift's matrix and preconditioner, with the rows scaled.
 
     Where PETSc is real, a complex vector is a real one with its parts interleaved.
+
+    Attributes:
+        dtype: The type of the vectors as we see them.
+        weights, transposed, rows: The weight of each term, whether the terms are transposed, and
+            the factor of each row. They are set before each solve.
     """
 
     def __init__(self, operator: Operator, inner: Preconditioner, dtype: type) -> None:
         self.weights: list[complex] = []
-        self.transposed, self.rows = False, np.empty(0)
+        self.transposed = False
+        self.rows = np.empty(0)
         self.dtype = dtype
-        self._operator, self._inner = operator, inner
+        self._operator = operator
+        self._inner = inner
 
     def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the product of the scaled matrix with x."""
         product = self._operator.apply(self.weights, x.array_r.view(self.dtype), self.transposed)
         y.array_w.view(self.dtype)[:] = self.rows * product
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the preconditioner's solution for x, for each interleaved part in turn."""
         parts = np.dtype(self.dtype).itemsize // x.array_r.itemsize
         for part in range(parts):
             solution = self._inner.apply(x.array_r[part::parts] / self.rows, self.transposed)
@@ -72,7 +81,7 @@ class _Context:
 
 
 class KrylovSystems:
-    """GMRES for some shifts of one operator. All methods are collective."""
+    """The `ShiftedSystems` that GMRES solves in turn. All methods are collective."""
 
     factorisations = 0
 
@@ -80,8 +89,11 @@ class KrylovSystems:
         self, operator: Operator, shifts: Sequence[complex], scaling: Scaling, options: Options
     ) -> None:
         self.iterations = 0
-        self._operator, self._shifts, self._options = operator, shifts, options
-        self._scaling, modulus = scaling, mean_modulus(shifts)
+        self._operator = operator
+        self._shifts = shifts
+        self._options = options
+        self._scaling = scaling
+        modulus = mean_modulus(shifts)
         kind = next(kind for kind in PRECONDITIONERS if kind.suits(operator, modulus))
         self.preconditioner = kind(operator, modulus, scaling, options)
         dtypes = sorted({self._dtype(shift) for shift in shifts}, key=str)
@@ -91,11 +103,15 @@ class KrylovSystems:
 
     @staticmethod
     def _dtype(shift: complex) -> type:
+        """The type of the vectors at a shift. All shifts of one type share a solver."""
         return complex if IS_COMPLEX or isinstance(shift, complex) else float
 
     def _krylov(self, dtype: type) -> tuple[PETSc.KSP, _Shell]:
-        shell, prefix = _Shell(self._operator, self.preconditioner, dtype), self._options.prefix
-        size = len(self._operator.free) * (2 if dtype is complex and not IS_COMPLEX else 1), None
+        """Make PETSc's solver for vectors of one type, and the shell through which it calls us."""
+        shell = _Shell(self._operator, self.preconditioner, dtype)
+        prefix = self._options.prefix
+        parts = 2 if dtype is complex and not IS_COMPLEX else 1
+        size = parts * len(self._operator.free), None
         matrix = PETSc.Mat().createPython((size, size), _Context(shell), self._operator.comm)
         matrix.setUp()
         ksp = PETSc.KSP().create(self._operator.comm)
@@ -113,21 +129,23 @@ class KrylovSystems:
     def solve(
         self, sides: dict[int, NDArray], transposed: bool = False, tolerance: float = 0.0
     ) -> dict[int, NDArray]:
-        """See `ShiftedSystems`."""
+        """Solve for each right-hand side, by the index of its shift, one after another."""
         return {k: self._solve(self._shifts[k], b, transposed, tolerance) for k, b in sides.items()}
 
     def _solve(self, shift: complex, rhs: NDArray, transposed: bool, tolerance: float) -> NDArray:
+        """Solve at one shift, to a scaled residual of the norm `tolerance`."""
         rows = self._scaling.transposed(transposed).rows
         size = norm(self._operator.comm, rows * rhs)
         if size <= tolerance:
             return np.zeros_like(rhs)
-        if (dtype := self._dtype(shift)) not in self._solvers:
+        if (dtype := self._dtype(shift)) not in self._solvers:  # an interrupt has dropped it
             with self._options.applied(self._defaults):
                 self._solvers[dtype] = self._krylov(dtype)
         ksp, shell = self._solvers[dtype]
         phase = abs(shift) / shift if shift else 1.0
         shell.weights = [phase * weight for weight in self._operator.weights(shift)]
-        shell.transposed, shell.rows = transposed, rows
+        shell.transposed = transposed
+        shell.rows = rows
         ksp.setTolerances(rtol=max(tolerance / size, _MOST_GAIN))
         x, b = ksp.getOperators()[0].createVecs()
         b.array_w.view(shell.dtype)[:] = phase / size * rows * rhs
@@ -151,5 +169,6 @@ class KrylovSystems:
     def close(self) -> None:
         """Release PETSc's objects."""
         while self._solvers:
-            self._solvers.popitem()[1][0].destroy()
+            _, (ksp, _) = self._solvers.popitem()
+            ksp.destroy()
         self.preconditioner.close()

@@ -16,7 +16,13 @@ from stwave_dolfinx.linalg.scaling import Scaling
 
 
 class Preconditioner(Protocol):
-    """A kind of preconditioner. Making one and all its methods are collective."""
+    """An approximate inverse of an operator at a real shift. All methods are collective.
+
+    Args:
+        modulus: That shift, which is the mean modulus of the shifts that it will serve.
+        scaling: The scaling of the operator there.
+        options: The user's PETSc options.
+    """
 
     def __init__(
         self, operator: Operator, modulus: float, scaling: Scaling, options: Options
@@ -24,10 +30,18 @@ class Preconditioner(Protocol):
 
     @staticmethod
     def suits(operator: Operator, modulus: float) -> bool:
-        """Whether this kind should be used."""
+        """Whether this kind should be used for an operator at shifts of this modulus."""
 
     def apply(self, x: NDArray, transposed: bool) -> NDArray:
-        """The approximate solution for a right-hand side of PETSc's scalar type."""
+        """Solve approximately, in the operator's own units.
+
+        Args:
+            x: The right-hand side, as an array (owned dofs,) of PETSc's scalar type.
+            transposed: Whether to solve with the transpose.
+
+        Returns:
+            The array (owned dofs,). Only its free dofs count.
+        """
 
     def close(self) -> None:
         """Release the memory."""
@@ -59,9 +73,8 @@ class PetscPreconditioner:
         pivots = _missing_pivots(operator, modulus, scaling)
         self._source.array_w[:] = pivots * self._scaling.rows * self._scaling.columns
         matrix.setDiagonal(self._source, PETSc.InsertMode.ADD_VALUES)
-        is_negative = operator.free & (operator.diagonal(modulus).real <= 0)
-        is_definite = self._is_symmetric and operator.is_real
-        if is_definite := is_definite and not any_rank(operator.comm, is_negative.any()):
+        is_definite = _may_be_definite(operator, modulus)
+        if is_definite:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         with options.applied(self.defaults | {"sub_pc_type": "icc" if is_definite else "ilu"}):
             self.pc = PETSc.PC().create(operator.comm)
@@ -76,11 +89,11 @@ class PetscPreconditioner:
 
     @staticmethod
     def suits(operator: Operator, modulus: float) -> bool:
-        """Always."""
+        """Whether it suits an operator, which it always does."""
         return True
 
     def apply(self, x: NDArray, transposed: bool) -> NDArray:
-        """See `Preconditioner`."""
+        """Solve approximately, for a right-hand side of PETSc's scalar type."""
         transposed = transposed and not self._is_symmetric
         rows, columns = self._scaling.transposed(transposed)
         self._source.array_w[:] = rows * x
@@ -94,7 +107,7 @@ class PetscPreconditioner:
 
 
 class Multigrid(PetscPreconditioner):
-    """The same with PETSc's algebraic multigrid as the default."""
+    """PETSc's algebraic multigrid, unless the user's `pc_*` options say otherwise."""
 
     defaults: ClassVar[dict[str, Any]] = {
         "pc_type": "gamg",
@@ -109,20 +122,32 @@ class Multigrid(PetscPreconditioner):
         return operator.near_nullspace is not None and costs.is_long(operator, modulus)
 
 
+def _may_be_definite(operator: Operator, modulus: float) -> bool:
+    """Whether the operator is real and symmetric, with a positive diagonal. Collective."""
+    is_negative = operator.free & (operator.diagonal(modulus).real <= 0)
+    is_real_symmetric = operator.is_symmetric and operator.is_real
+    return is_real_symmetric and not any_rank(operator.comm, is_negative.any())
+
+
 def _field_means(operator: Operator, factors: NDArray) -> NDArray:
-    """One factor for each field, since multigrid relies on constants. Collective."""
+    """Replace each dof's factor by the geometric mean in its field. Collective.
+
+    Multigrid relies on constants, which a factor for each dof would not keep.
+    """
     fields = operator.fields & operator.free
     sums, counts = reduce(operator.comm, [fields @ np.log(factors), fields.sum(axis=1)])
     return np.exp(sums / np.maximum(counts, 1) @ fields)
 
 
 def _missing_pivots(operator: Operator, modulus: float, scaling: Scaling) -> NDArray:
-    """Where the diagonal is zero, an estimate of the Schur complement's. Collective."""
+    """An estimate of the pivot of each dof with a zero diagonal, and else zero. Collective."""
     weights, diagonal = operator.weights(modulus), operator.diagonal(modulus)
     inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
-    pivots, rng = np.zeros(len(diagonal)), np.random.default_rng(operator.comm.rank)
+    pivots = np.zeros(len(diagonal))
+    rng = np.random.default_rng(operator.comm.rank)
     for missing in operator.fields & operator.free & (diagonal == 0):
         if any_rank(operator.comm, missing.any()):
+            # The scaling has the size of the Schur complement, and a probe finds its sign.
             probe = missing * rng.normal(size=len(missing))
             left, right = (operator.apply(weights, probe, flag) for flag in (True, False))
             sign = np.copysign(1, -reduce(operator.comm, (left * inverse @ right).real))
@@ -131,7 +156,7 @@ def _missing_pivots(operator: Operator, modulus: float, scaling: Scaling) -> NDA
 
 
 def _set_near_nullspace(matrix: PETSc.Mat, modes: NDArray) -> None:
-    # PETSc wants them orthonormal.
+    """Attach the rows of `modes` to a matrix, made orthonormal as PETSc wants. Collective."""
     gram = reduce(matrix.comm.tompi4py(), modes @ modes.T)
     vectors = [matrix.createVecRight() for _ in modes]
     for vector, mode in zip(vectors, np.linalg.solve(np.linalg.cholesky(gram), modes), strict=True):

@@ -19,6 +19,7 @@ typedef struct {
     double position;
 } Plane;
 
+/* On which side of a plane an unknown's box lies. One that the plane cuts is in the separator. */
 static enum Side side(Plane plane, const double *box) {
     const double low = box[2 * plane.axis], high = box[2 * plane.axis + 1];
     return (high > plane.position) + (high > plane.position && low <= plane.position);
@@ -28,7 +29,7 @@ static int compare(const void *a, const void *b) {
     return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
 }
 
-/* The plane with the smallest separator for the size of its parts. Axis -1 if none cuts. */
+/* The plane with the smallest separator for the size of its parts. Its axis is -1 if none cuts. */
 static Plane best_plane(int32_t count, const int32_t *unknowns, int32_t axes, const double *boxes) {
     Plane best = {-1, 0};
     double lowest_cost = 0, centres[SAMPLES];

@@ -8,22 +8,23 @@ typedef struct {
     const int32_t *columns, *order, *steps;
 } Pattern;
 
-/* Sort the unknowns by nested dissection with planes. Each has an interval on each axis, such that
- * those of coupled unknowns overlap: boxes[unknown][axis][low or high]. */
+/* Sort the unknowns by nested dissection with planes. Each unknown has an interval on each axis,
+ * given as boxes[unknown][axis][low or high]. The intervals of coupled unknowns must overlap. */
 void dissect(int32_t count, int32_t *unknowns, int32_t axes, const double *boxes);
 
-/* For each step its parent in the elimination tree, or `size` for a root, and the entries below the
- * diagonal in its column of L. */
+/* Find each step's parent in the elimination tree, which is `size` for a root, and count the
+ * entries below the diagonal in its column of L. `work` has room for `size` numbers. */
 void elimination_tree(const Pattern *A, int32_t *parents, int32_t *counts, int32_t *work);
 
-/* The place of each step in an order that keeps all subtrees together. `work` has size + 1 zeros.
- */
+/* Find the place of each step in an order that keeps all subtrees together. `work` must hold
+ * size + 1 zeros. */
 void postorder(int32_t size, const int32_t *parents, int32_t *places, int32_t *work);
 
 /* Mark the steps that start a front: a chain of steps whose columns are nearly alike. */
 void mark_fronts(int32_t size, const int32_t *parents, const int32_t *counts, int32_t *is_first);
 
-/* List for each front the later steps that its columns reach, in rising order. ends[front] enters
- * as the start of its list in `rows`. `work` has -1 for each front. */
+/* List for each front the later steps that its columns reach, in rising order. On entry,
+ * ends[front] is where its list starts in `rows`, and on return where it ends. `work` must hold -1
+ * for each front. */
 void list_rows(const Pattern *A, const int32_t *front_of, const int32_t *parent_fronts,
                int64_t *ends, int32_t *rows, int32_t *work);

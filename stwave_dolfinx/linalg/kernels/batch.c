@@ -12,7 +12,8 @@ typedef struct {
     int64_t count;
 } SparseRow;
 
-/* For `span` vectors of shots. Several independent sums hide the latency of each. */
+/* Defines the product of one row with `span` Vectors of shots. It keeps several independent sums,
+ * which hide each other's latency. */
 #define DEFINE_PRODUCT(name, Vector)                                                               \
     INLINE void name(const int span, SparseRow row, int64_t shots, const double *x, double *y) {   \
         const int ways = span < 4 ? 4 : 2;                                                         \

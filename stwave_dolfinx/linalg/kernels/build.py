@@ -29,14 +29,15 @@ _NATIVE_FLAGS = ("-march=native", "-mcpu=native")
 _C_TYPES = {"d": "double", "f": "float", "i4": "int32_t", "i8": "int64_t"}
 
 _loaded: dict[str, "Kernels | str"] = {}  # the kernels, or why they cannot be had
-_warned: set[str] = set()
+_warned: set[str] = set()  # not empty once the user has been warned
 
 
 class Kernels:
     """The functions of a compiled file. They take NumPy arrays for pointers."""
 
     def __init__(self, module: ModuleType) -> None:
-        self.ffi, self._library = module.ffi, module.lib
+        self.ffi = module.ffi
+        self._library = module.lib
 
     def pointer(self, array: np.ndarray) -> Any:
         """A typed pointer to a contiguous array. A complex number is two real ones."""
@@ -49,6 +50,7 @@ class Kernels:
         return self.ffi.gc(structure, lambda _, kept=members: None)
 
     def _converted(self, items: tuple) -> list:
+        """The items, with a pointer in the place of each array."""
         return [self.pointer(item) if isinstance(item, np.ndarray) else item for item in items]
 
     def __getattr__(self, name: str) -> Callable:
@@ -57,20 +59,25 @@ class Kernels:
 
 
 def load(comm: MPI.Comm, name: str, **macros: int) -> Kernels | None:
-    """The kernels of `name`.c on all ranks, or None on all, with a warning. Collective."""
+    """The kernels of `name`.c, compiled with these macros. Collective.
+
+    If any rank cannot have them, all ranks get None, and the first time a warning.
+    """
     definitions = [f"-D{macro}={value}" for macro, value in macros.items()]
     module = _module_name(name, *definitions)
     if any_rank(comm, module not in _loaded):
         # One rank of each node compiles, and the others then find its result.
         nodes = comm.allgather(MPI.Get_processor_name())
-        for turn in (True, False):
-            if turn == (nodes.index(nodes[comm.rank]) == comm.rank) and module not in _loaded:
+        is_first_on_node = nodes.index(nodes[comm.rank]) == comm.rank
+        for is_my_turn in (is_first_on_node, not is_first_on_node):
+            if is_my_turn and module not in _loaded:
                 _loaded[module] = _load_or_compile(module, name, definitions)
             comm.barrier()
     kernels = _loaded[module]
     if not any_rank(comm, isinstance(kernels, str)):
         return kernels if isinstance(kernels, Kernels) else None
-    reason = next(filter(None, comm.allgather(isinstance(kernels, str) and kernels)))
+    reasons = comm.allgather(kernels if isinstance(kernels, str) else "")
+    reason = next(filter(None, reasons))
     if any_rank(comm, not _warned):
         _warned.add(reason)
         warn(
@@ -82,7 +89,7 @@ def load(comm: MPI.Comm, name: str, **macros: int) -> Kernels | None:
 
 @cache
 def _module_name(name: str, *definitions: str) -> str:
-    """A name that changes with all that the compiled code depends on."""
+    """A name for the compiled module, which changes with all that its code depends on."""
     texts = [path.read_text() for path in (SOURCES / f"{name}.c", *sorted(SOURCES.glob("*.h")))]
     settings = [os.environ.get(variable) for variable in ("CC", "CFLAGS", "LDFLAGS")]
     key = texts, definitions, FLAGS, settings, processor(), sys.version, cffi.__version__
@@ -90,6 +97,7 @@ def _module_name(name: str, *definitions: str) -> str:
 
 
 def _load_or_compile(module: str, name: str, definitions: list[str]) -> Kernels | str:
+    """The kernels from the cache, compiled into it if need be; or else the reason for a failure."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stwave_dolfinx"
         path = folder.absolute() / (module + sysconfig.get_config_var("EXT_SUFFIX"))
@@ -112,7 +120,10 @@ def _is_whole(path: Path) -> bool:
 
 
 def _publish(compiled: Path, path: Path) -> None:
-    """The file appears at once, and the first one stays: on NFS, a replaced one kills its users."""
+    """Put a compiled file into the cache, with its checksum at the end.
+
+    It appears there at once. A whole one is never replaced, since on NFS that kills its users.
+    """
     checksum = hashlib.sha256(compiled.read_bytes()).digest()
     with compiled.open("ab") as file:
         file.write(checksum)
@@ -126,6 +137,7 @@ def _publish(compiled: Path, path: Path) -> None:
 
 
 def _compile(module: str, name: str, definitions: list[str], workspace: str) -> str:
+    """Compile `name`.c in a folder, for this processor if that works. Returns the file's path."""
     header, source = ((SOURCES / name).with_suffix(suffix).read_text() for suffix in (".h", ".c"))
 
     def attempt(*flags: str) -> str:
@@ -140,9 +152,11 @@ def _compile(module: str, name: str, definitions: list[str], workspace: str) -> 
         return builder.compile(workspace)
 
     # The cache cannot tell unknown processors apart, so their code must run on all.
-    for flag in _NATIVE_FLAGS if len(processor()) > 1 else ():
-        with suppress(cffi.VerificationError):
-            return attempt(flag)
+    is_known_processor = len(processor()) > 1
+    if is_known_processor:
+        for flag in _NATIVE_FLAGS:
+            with suppress(cffi.VerificationError):
+                return attempt(flag)
     return attempt()
 
 

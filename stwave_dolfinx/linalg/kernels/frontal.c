@@ -38,7 +38,7 @@ enum {
     BLAS_COLUMNS = 4               /* up to so many columns are eliminated without BLAS */
 };
 
-/* With the real and imaginary parts exchanged. */
+/* The complex numbers of a register, with their real and imaginary parts exchanged. */
 static inline Narrow swapped(Narrow a) {
 #if NARROW == 4
     return (Narrow){a[1], a[0], a[3], a[2]};
@@ -62,7 +62,7 @@ static inline void subtract(int size, Scalar *y, Scalar a, const Scalar *x) {
     for (; i < size; i++) y[i] -= times(a, x[i]);
 }
 
-/* The sum runs downwards, as the backward substitution does through the factor. */
+/* The product x^T y. Its sum runs downwards, as the backward substitution does through L. */
 static inline Scalar dot(int size, const Scalar *x, const Scalar *y) {
     Narrow straight = {0}, crossed = {0};
     while (size >= PER_REGISTER) {
@@ -90,7 +90,8 @@ static Front front_at(const Fronts *F, int32_t f) {
     return (Front){F->firsts[f], inner, outer, F->rows + F->row_offsets[f]};
 }
 
-/* Factorise the first columns of a dense lower triangle, whose columns are `stride` apart. */
+/* Factorise the first columns of a dense lower triangle, whose columns are `stride` apart.
+ * Returns 1 at a pivot that has no square root or no inverse, and else 0. */
 static int eliminate(Scalar *a, int rows, int columns, Int stride, Gemm *gemm) {
     if (columns > BLAS_COLUMNS) {
         Int left = columns / 2, right = columns - left, below = rows - left;
@@ -192,8 +193,8 @@ enum {
     SPAN = 2,                  /* registers of shots in a tile */
     TILE = WIDTH == 8 ? 4 : 2, /* its rows */
     PANEL = 16,                /* the columns of L that are read side by side */
-    MOST_LEAD = 1024,
-    MARGIN = 64,
+    MOST_LEAD = 1024,          /* how many entries of L may be fetched ahead */
+    MARGIN = 64,               /* the zeros at each end of the list of unknowns */
 };
 typedef struct {
     Register parts[PARTS][SHOTS / WIDTH];
@@ -240,8 +241,9 @@ INLINE void store(Row *row, int v0, Span source) {
         for (int v = 0; v < SPAN; v++) row->parts[p][v0 + v] = source[p][v];
 }
 
-/* The `count` rows from i on take the columns from `first` to `last`. If they are pivots, they come
- * right after those, and are finished. */
+/* Forward substitution on the `count` rows from i on: subtract their products with the columns from
+ * `first` to `last`. If the rows are pivots, they come right after those columns, and are also
+ * solved for. */
 INLINE void forward_tile(const int count, const Scalar *L, int size, Row *y, int v0, int i,
                          int first, int last, int are_pivots, const Scalar **ahead) {
     Span tile[TILE];
@@ -261,7 +263,8 @@ INLINE void forward_tile(const int count, const Scalar *L, int size, Row *y, int
     }
 }
 
-/* The `count` pivots from j on take all later rows, and are finished. */
+/* Backward substitution on the `count` pivots from j on: subtract their products with all later
+ * rows, and solve for them. */
 INLINE void backward_tile(const int count, const Scalar *L, int size, Row *y, int v0, int j,
                           const Scalar **ahead) {
     Span tile[TILE];
@@ -326,7 +329,7 @@ INLINE void copy_shots(void *target, const void *source, int shots) {
         memcpy(target, source, shots * sizeof(double));
 }
 
-/* Also prefetches the unknowns that lie `lead` further on in the list. */
+/* Copy the shots of some unknowns into rows, and prefetch those `lead` further on in the list. */
 INLINE void gather(int count, Row *y, double *const *parts, const int32_t *unknowns, int lead,
                    int64_t shots) {
     for (int i = 0; i < count; i++)

@@ -13,8 +13,9 @@ typedef struct {
     const int32_t *columns;
 } Fronts;
 
-/* Returns 0, or 1 at a pivot that has no square root or no inverse. `front` has room for the
- * largest front, `stack` for the updates that wait, and `work` for a number per step and front. */
+/* Compute L in `factor`, from the `values` of A on its pattern. Returns 0, or 1 at a pivot that has
+ * no square root or no inverse. `front` has room for the largest front, `stack` for the updates
+ * that wait, and `work` for a number per step and per front. `gemm` and `syrk` are BLAS's. */
 int factorise(const Fronts *F, const double *values, double *factor, double *front, double *stack,
               int32_t *work, void *gemm, void *syrk);
 
@@ -22,8 +23,9 @@ int factorise(const Fronts *F, const double *values, double *factor, double *fro
  * front. */
 void solve(const Fronts *F, const double *factor, double *vector, double *work);
 
-/* The same for at most 16 shots, in the order of the unknowns. Each of the two parts has the shots
- * of an unknown side by side. `unknowns` lists those of each front in turn, between 64 zeros at
- * each end. `work` has 32 zeros for each row of the largest front. */
+/* Replace the right-hand sides of at most 16 shots by their solutions. `real` and `imaginary` are
+ * arrays [unknown][shot], in the order of the unknowns. `unknowns` lists the unknowns of each front
+ * in turn, with 64 zeros before and after them. `work` holds 32 zeros for each row of the largest
+ * front. */
 void solve_batch(const Fronts *F, const double *factor, const int32_t *unknowns, int32_t shots,
                  double *real, double *imaginary, double *work);

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-MOST_LANES = 4
-MOST_SHOTS = 16  # of a batch
+MOST_LANES = 4  # the shifts that one sweep takes at once
+MOST_SHOTS = 16  # the shots of a batch
 _CACHE_LINE = 64
 
 
@@ -19,14 +19,14 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray:
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray:
-    """The same, filled with zeros."""
+    """An array of zeros that starts on a cache line."""
     result = empty(shape, dtype)
     result.fill(0)
     return result
 
 
 def aligned(values: NDArray, dtype: DTypeLike) -> NDArray:
-    """The same, as a copy."""
+    """A copy of an array that starts on a cache line."""
     result = empty(values.shape, dtype)
     result[...] = values
     return result

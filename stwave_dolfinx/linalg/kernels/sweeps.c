@@ -50,7 +50,7 @@ INLINE void put(void *vector, int64_t i, Lanes a) {
     EACH(k) ((Lanes *)vector)[i].v[k] = a.v[k];
 }
 
-/* Entry j is taken from the place (j & keep) ^ flip. */
+/* Rearrange the reals of each register: entry j is taken from the place (j & keep) ^ flip. */
 INLINE Lanes shuffled(Lanes a, int keep, int flip) {
     Lanes b;
     Indices places;
@@ -92,7 +92,7 @@ INLINE Lanes entries(Lanes a, Lanes b) {
     return a;
 }
 
-/* It is ready sooner after b than after a. */
+/* The complex product a b. It is ready sooner after b than after a, so pass the later one as b. */
 INLINE Lanes times(Lanes a, Lanes b) {
     return add_entries(entries(real_twice(a), b), with_signs(imaginary_twice(a), -1, 1),
                        swapped(b));
@@ -110,7 +110,7 @@ INLINE void accumulate(double *total, Lanes *block) {
     *block = zero;
 }
 
-/* t <- t + (row i of a part)^T x */
+/* t <- t + row^T x, for the row of a part that has the entries from `start` to before `end`. */
 INLINE void scatter(const int width, const Part *part, int64_t start, int64_t end, Lanes x,
                     void *t) {
     const int32_t *columns = part->columns;
@@ -142,7 +142,7 @@ INLINE void add_entry(const int width, Lanes *sums, const Real *values, Lanes x)
     }
 }
 
-/* (row i of a part) w. Two sums hide each other's latency. */
+/* The product of one row of a part with w. Two sums hide each other's latency. */
 INLINE Lanes gather(const int width, const Part *part, int64_t start, int64_t end, const void *w) {
     const int32_t *columns = part->columns;
     const int count = width ? width : 2 * LANES;

@@ -16,14 +16,17 @@ from stwave_dolfinx.temporal.decoupling import MAX_DIAGONAL_DEGREE
 from stwave_dolfinx.temporal.schedule import Workload
 from stwave_dolfinx.temporal.tableau import gauss_tableau
 
-DIRECT, ITERATIVE = "DirectSolver", "IterativeSolver"
+DIRECT = "DirectSolver"
+ITERATIVE = "IterativeSolver"
 # The direct solver is exact, so it is kept for runs below these seconds, and for small gains.
-_SHORT_RUN, _LEAST_GAIN = 1.0, 1.15
+_SHORT_RUN = 1.0
+_LEAST_GAIN = 1.15
 
 
 def factorisations_fit(operator: Operator, degree: int) -> bool:
-    """Whether there is room for those of a slab, or an iteration needs no less. Collective."""
-    cost, systems = costs.estimate(operator), costs.system_count(operator, degree)
+    """Whether a slab's factorisations fit in memory, or an iteration needs as much. Collective."""
+    cost = costs.estimate(operator)
+    systems = costs.system_count(operator, degree)
     # MUMPS's real form of a complex matrix doubles its size, and each factorisation that is
     # under way needs about twice as much as workspace.
     copies = max(2 * systems, systems + 2 * min(systems, operator.comm.size))
@@ -32,10 +35,12 @@ def factorisations_fit(operator: Operator, degree: int) -> bool:
 
 
 class Choice(NamedTuple):
-    """The names of the solvers to try in turn.
+    """The methods for the slabs of a run.
 
     Attributes:
-        most_iterations: Those of all systems that take as long as the second solver's whole run.
+        names: The names of the methods, in the order in which they are tried.
+        most_iterations: So many iterations, summed over all systems, take as long as the whole run
+            with the second method.
     """
 
     names: list[str]
@@ -43,31 +48,41 @@ class Choice(NamedTuple):
 
 
 def choose_solvers(operator: Operator, workload: Workload) -> Choice:
-    """By the cost model. Collective."""
+    """Choose the methods for a run's slabs by the cost model, and log the reason. Collective."""
     if not factorisations_fit(operator, workload.degree):
-        choice, reason = Choice([ITERATIVE]), "the factorisations would take too much memory"
-    elif (found := _gain_by_iterating(operator, workload))[0] > _LEAST_GAIN:
+        return _logged(Choice([ITERATIVE]), "the factorisations would take too much memory")
+    gain, most_iterations = _gain_by_iterating(operator, workload)
+    if gain > _LEAST_GAIN:
         # On a slender body rounding can stall the iteration, and thin cells can slow it down.
-        choice = Choice([ITERATIVE, DIRECT], found[1])
-        reason = f"factorising would take about {found[0]:.1f} times as long"
-    else:
-        choice, reason = Choice([DIRECT]), "the factorisations fit, and iterating would gain little"
+        choice = Choice([ITERATIVE, DIRECT], most_iterations)
+        return _logged(choice, f"factorising would take about {gain:.1f} times as long")
+    return _logged(Choice([DIRECT]), "the factorisations fit, and iterating would gain little")
+
+
+def _logged(choice: Choice, reason: str) -> Choice:
     logger.info("Using %s: %s.", choice.names[0], reason)
     return choice
 
 
 def _gain_by_iterating(operator: Operator, workload: Workload) -> tuple[float, float]:
-    """The direct solver's time over the iterative one's, and in iterations. Zero for no option."""
-    (degree, slabs, lengths, duration, shots), cost = workload, costs.estimate(operator)
-    systems, ranks = costs.system_count(operator, degree), operator.comm.size
+    """Compare the times that the two methods would take for a run. Collective.
+
+    Returns:
+        The direct method's time over the iterative one's, and the number of iterations that take as
+        long as the direct method. Both are zero where iterating is not worth considering.
+    """
+    degree, slabs, lengths, duration, shots = workload
+    cost = costs.estimate(operator)
+    systems = costs.system_count(operator, degree)
     solves = slabs * costs.batches_in_single_solves(shots)
     direct = systems * (lengths * cost.factorisation_seconds + solves * cost.direct_seconds)
     if direct < _SHORT_RUN or not suits_kernels(operator):
         return 0.0, 0.0
     modulus = duration / slabs * mean_modulus(np.linalg.eigvals(gauss_tableau(degree).a).tolist())
     if operator.linear_interpolation is None and costs.is_long(operator, modulus):
-        return 0.0, 0.0
+        return 0.0, 0.0  # there is no coarse space
     # Ranks beyond one for each system help the direct solver little.
+    ranks = operator.comm.size
     groups = min(ranks, systems) if degree <= MAX_DIAGONAL_DEGREE else 1
     seconds = direct / (groups * ranks) ** 0.5
     affordable = seconds / (costs.iteration_seconds(operator, degree) / ranks)

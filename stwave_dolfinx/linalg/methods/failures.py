@@ -8,9 +8,11 @@ from petsc4py import PETSc
 from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, Singular, SolverError
 from stwave_dolfinx.linalg.operator import Operator
 
+_PETSC_ERR_MEM = 55
+
 
 def singular(finding: str) -> Singular:
-    """The error for a system without an inverse."""
+    """The error for a system without an inverse, given the sentence that says how that showed."""
     return Singular(
         f"{finding} The system of a slab is singular, or nearly so. Give each field a mass, "
         "damping or stiffness that determines it, check the signs of the forms, or use shorter "
@@ -24,7 +26,7 @@ def out_of_memory(finding: str = "") -> OutOfMemory:
 
 
 def add_advice(error: OutOfMemory | IterationFailed, operator: Operator) -> None:
-    """End the message with the remedy that suits the operator. Collective."""
+    """End an error's message with the remedy that suits the operator. Collective."""
     has_massless = operator.lacks_pivots
     if isinstance(error, OutOfMemory):
         advice = (
@@ -59,7 +61,7 @@ def petsc_failures() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if error.ierr == 55:
+        if error.ierr == _PETSC_ERR_MEM:
             raise out_of_memory(f"PETSc says:\n{error}\n") from error
         remedy = "Check petsc_options against this build."
         raise SolverError(f"PETSc's solver failed. {remedy}\n{error}") from error

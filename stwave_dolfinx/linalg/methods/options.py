@@ -14,6 +14,7 @@ from stwave_dolfinx._core.compat_petsc import option_was_read
 from stwave_dolfinx._core.errors import warn
 
 _NAME = re.compile(r"[A-Za-z][\w.]*", re.ASCII)
+# The prefixes of the solvers that the user's options are not meant for.
 INNER_PREFIXES = {name: f"stwave_dolfinx_{name}_" for name in ("block", "coarse", "newton")}
 
 
@@ -48,8 +49,16 @@ class Options:
     def applied(
         self, defaults: Mapping[str, Any], overrides: Mapping[str, Any] | None = None
     ) -> Iterator[None]:
-        """Hold the options in the database. MUMPS reads its own as late as the first solve."""
-        database, given = PETSc.Options(), self.given()
+        """Hold the options in PETSc's database during the block, and then restore it.
+
+        MUMPS reads its options as late as the first solve, so the block must include that.
+
+        Args:
+            defaults: Options that apply unless the user gives them.
+            overrides: Options that apply even then.
+        """
+        database = PETSc.Options()
+        given = self.given()
         chosen = {k: v for k, v in defaults.items() if k not in given} | self.values
         chosen = {
             self.prefix + name: value for name, value in {**chosen, **(overrides or {})}.items()

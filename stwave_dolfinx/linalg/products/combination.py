@@ -15,7 +15,7 @@ _MOST_ROWS = 32  # of the kernel
 
 
 class Combiner:
-    """`weights @ rows`. Only making one is collective.
+    """Computes `weights @ rows` for long rows. Making one is collective, and calling it is not.
 
     Args:
         size: The length of the rows, on all ranks together.
@@ -27,14 +27,21 @@ class Combiner:
     def __call__(
         self, weights: NDArray, rows: Sequence[NDArray] | NDArray, out: NDArray | None = None
     ) -> NDArray:
-        """The weights are real. `out` may be the array of the rows."""
-        kernels, first = self._kernels, rows[0]
+        """The combinations, as the array (combinations, length).
+
+        Args:
+            weights: The real array (combinations, rows).
+            out: Receives the result. It may be the array of the rows.
+        """
+        kernels = self._kernels
+        first = rows[0]
         is_plain = all(row.flags.c_contiguous and row.dtype == first.dtype for row in rows)
         if kernels is None or not is_plain or len(rows) > _MOST_ROWS:
             return np.matmul(weights, rows, out=out)
         if out is None:
             out = lanes.empty((len(weights), len(first)), first.dtype)
-        results, arrays = ([*map(kernels.pointer, own)] for own in (out, rows))
+        results = [kernels.pointer(row) for row in out]
+        arrays = [kernels.pointer(row) for row in rows]
         table = np.ascontiguousarray(weights, float)
         kernels.combine(first.nbytes // 8, len(out), results, table, len(rows), arrays)
         return out

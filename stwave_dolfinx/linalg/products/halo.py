@@ -13,41 +13,52 @@ from stwave_dolfinx._core.matrix import Matrix
 
 
 class Halo:
-    """Moves rows of arrays between their owners and the ranks that use them. Collective.
+    """Moves rows of arrays between their owners and the ranks that use them.
+
+    All methods are collective.
 
     Args:
         matrix: Its columns are owned as the rows of the arrays are.
         wanted: The global numbers of the rows that this rank uses.
         places: Where each owned row lies in the arrays, if they are not in the order of numbers.
+
+    Attributes:
+        size: How many rows this rank uses.
     """
 
     def __init__(self, matrix: Matrix, wanted: NDArray, places: NDArray | None = None) -> None:
-        self.size, self._graph = len(wanted), PETSc.SF().create(matrix.comm)
-        bounds, self._is_alone = matrix.petsc.getOwnershipRangesColumn(), matrix.comm.size == 1
+        self.size = len(wanted)
+        self._graph = PETSc.SF().create(matrix.comm)
+        self._is_alone = matrix.comm.size == 1
+        bounds = matrix.petsc.getOwnershipRangesColumn()
         owners = np.searchsorted(bounds, wanted, side="right") - 1
 
         def connect(count: int, rows: NDArray) -> None:
             remote = np.column_stack([owners, rows]).astype(PETSc.IntType)
             self._graph.setGraph(count, None, remote.ravel())
 
-        # Only the rows that are wanted are copied, in double precision, which PETSc can add.
+        # An exchange copies only the rows that some rank wants. So first count each row's users.
         users = np.zeros(np.diff(bounds)[matrix.comm.rank])
         connect(len(users), wanted - bounds[owners])
         self._add(np.ones(self.size), users)
-        self._send(np.cumsum(users > 0) - 1.0, rows := np.empty(self.size))
         self._shared = np.flatnonzero(users) if places is None else places[users > 0]
-        connect(len(self._shared), rows)
+        # Then tell the users where their rows lie in that copy.
+        places_in_copy = np.empty(self.size)
+        self._send(np.cumsum(users > 0) - 1.0, places_in_copy)
+        connect(len(self._shared), places_in_copy)
 
     def fetch(self, owned: NDArray, wanted: NDArray) -> None:
-        """Fill `wanted` from the owners."""
+        """Fill the rows of `wanted` from the arrays `owned` of their owners."""
         if self.size or not self._is_alone:
-            self._send(_doubles(owned[self._shared]), received := _doubles(wanted))
+            received = _doubles(wanted)
+            self._send(_doubles(owned[self._shared]), received)
             wanted[...] = received
 
     def add_to_owners(self, wanted: NDArray, owned: NDArray) -> None:
         """Add the rows of `wanted` to those of their owners."""
         if self.size or not self._is_alone:
-            self._add(_doubles(wanted), sums := _doubles(owned[self._shared]))
+            sums = _doubles(owned[self._shared])
+            self._add(_doubles(wanted), sums)
             owned[self._shared] = sums
 
     def _send(self, owned: NDArray, wanted: NDArray) -> None:
@@ -60,10 +71,12 @@ class Halo:
 
 
 def _doubles(array: NDArray) -> NDArray:
+    """The array, contiguous and in double precision, which PETSc can add."""
     return np.ascontiguousarray(array, np.result_type(array, float))
 
 
 def _row_type(array: NDArray) -> MPI.Datatype:
+    """The MPI type of one row of an array in double precision."""
     return _contiguous(math.prod(array.shape[1:]) * array.itemsize // 8)
 
 

@@ -15,13 +15,22 @@ _LEAST_ENTRIES = 100_000
 
 
 class _Plan:
-    """Making one is collective."""
+    """One matrix in the form that `multiply` reads. Making one is collective.
+
+    Attributes:
+        own, csr: The block of the owned columns, for SciPy and for the kernel.
+        halo: Fetches the entries of other ranks, if there are other ranks.
+        rows, outside: The rows that have columns of other ranks, and their entries in those.
+        kernels: None where SciPy multiplies.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
-        own, outside, self.halo = matrix.own, matrix.outside, None
+        own, outside = matrix.own, matrix.outside
+        self.halo = None
         if matrix.comm.size > 1:
             wanted, columns = np.unique(outside.indices, return_inverse=True)
-            self.halo, self.rows = Halo(matrix, wanted), np.flatnonzero(np.diff(outside.indptr))
+            self.halo = Halo(matrix, wanted)
+            self.rows = np.flatnonzero(np.diff(outside.indptr))
             shape = outside.shape[0], len(wanted)
             compact = sparse.csr_array((outside.data, columns, outside.indptr), shape)[self.rows]
             self.outside = compact.real if matrix.is_real else compact
@@ -36,15 +45,17 @@ _plans: WeakKeyDictionary[Matrix, _Plan] = WeakKeyDictionary()
 
 
 def multiply(matrix: Matrix, x: NDArray, out: NDArray) -> None:
-    """For contiguous arrays (dofs, vectors) of one type. Collective."""
+    """Set out = K x, for contiguous arrays (owned dofs, vectors) of one type. Collective."""
     if matrix not in _plans:
         _plans[matrix] = _Plan(matrix)
     plan = _plans[matrix]
     if plan.halo:
-        plan.halo.fetch(x, remote := np.empty((plan.halo.size, x.shape[1]), x.dtype))
+        remote = np.empty((plan.halo.size, x.shape[1]), x.dtype)
+        plan.halo.fetch(x, remote)
     if plan.kernels is None:
         out[:] = plan.own @ x
     else:
-        plan.kernels.multiply(len(out), *plan.csr, x.shape[1] * x.itemsize // 8, x, out)
+        doubles_per_row = x.shape[1] * x.itemsize // 8
+        plan.kernels.multiply(len(out), *plan.csr, doubles_per_row, x, out)
     if plan.halo:
         out[plan.rows] += plan.outside @ remote
