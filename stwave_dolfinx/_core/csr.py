@@ -18,8 +18,8 @@ def row_reduce(operation: np.ufunc, values: NDArray, offsets: NDArray) -> NDArra
     return result
 
 
-def pieces(rows: sparse.csr_array) -> Iterator[tuple[slice, slice]]:
-    """Runs of rows and of their entries, so short that temporaries for one take little memory."""
+def _pieces(rows: sparse.csr_array) -> Iterator[tuple[slice, slice]]:
+    """Yield runs of rows, each with the range of its entries, which are about `PIECE` many."""
     cuts = np.searchsorted(rows.indptr, np.arange(PIECE, rows.nnz, PIECE)).tolist()
     for first, stop in pairwise([0, *cuts, rows.shape[0]]):
         yield slice(first, stop), slice(rows.indptr[first], rows.indptr[stop])
@@ -28,7 +28,7 @@ def pieces(rows: sparse.csr_array) -> Iterator[tuple[slice, slice]]:
 def row_magnitudes(rows: sparse.csr_array) -> NDArray:
     """The sum of the magnitudes in each row."""
     sums = np.empty(rows.shape[0])
-    for run, entries in pieces(rows):
+    for run, entries in _pieces(rows):
         offsets = rows.indptr[run.start : run.stop + 1] - entries.start
         sums[run] = row_reduce(np.add, abs(rows.data[entries]), offsets)
     return sums
@@ -40,14 +40,14 @@ def with_values(pattern: sparse.csr_array, values: NDArray) -> sparse.csr_array:
 
 
 def selected_entries(rows: sparse.csr_array, chosen: NDArray[np.bool_]) -> sparse.csr_array:
-    """The matrix of the chosen stored entries."""
+    """The matrix that keeps only some entries. `chosen` is a mask of the stored ones."""
     places = np.flatnonzero(chosen)
     offsets = np.searchsorted(places, rows.indptr).astype(rows.indptr.dtype)
     return sparse.csr_array((rows.data[places], rows.indices[places], offsets), rows.shape)
 
 
 def rows_where(rows: sparse.csr_array, chosen: NDArray[np.bool_]) -> sparse.csr_array:
-    """The matrix with the entries of the chosen rows that are not zero."""
+    """The matrix that keeps only the nonzero entries of some rows. `chosen` is a mask of rows."""
     return selected_entries(rows, np.repeat(chosen, np.diff(rows.indptr)) & (rows.data != 0))
 
 
@@ -59,7 +59,10 @@ def common_pattern(terms: Sequence[sparse.csr_array]) -> sparse.csr_array:
 
 
 def places_in(pattern: sparse.csr_array, rows: sparse.csr_array) -> NDArray | slice:
-    """An index of a matrix's entries in a Boolean pattern that contains them. Both are sorted."""
+    """Where the entries of a matrix lie among those of a Boolean pattern that contains them.
+
+    Both must have sorted columns. The result is a slice, a mask or a list, whichever is smallest.
+    """
     if rows.nnz == pattern.nnz:
         return slice(None)
     is_stored = (pattern + with_values(rows, np.ones(rows.nnz, np.int8))).data == 2

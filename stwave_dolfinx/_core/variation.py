@@ -20,11 +20,17 @@ from stwave_dolfinx._core.linear_map import LinearMap
 
 Map = Callable[[NDArray], NDArray]
 Dofs = NDArray | slice
-_ages = count()
+# A variation is made after its sources, so the order of making is an order of evaluation.
+_serial_numbers = count()
 
 
 class _Term(NamedTuple):
-    """A map of another variation. With `dofs`, it reads only these of so many entries."""
+    """A linear map of another variation, with its transpose.
+
+    Attributes:
+        dofs: If it reads only some entries of its source: which, and how many the source has. Then
+            `transposed` gives the weights of those entries only.
+    """
 
     source: "Variation"
     forward: Map
@@ -41,13 +47,14 @@ class Variation:
     __array_ufunc__ = None  # so that NumPy leaves those products to this class
 
     def __init__(self, *terms: _Term) -> None:
-        self.terms, self.age = [term for term in terms if term.source], next(_ages)
+        self.terms = [term for term in terms if term.source]
+        self.serial_number = next(_serial_numbers)
 
     def __bool__(self) -> bool:
         return bool(self.terms)
 
     def mapped(self, forward: Map, transposed: Map) -> "Variation":
-        """Its image under any linear map."""
+        """The image of this change under a linear map, given the map and its transpose."""
         return Variation(_Term(self, forward, transposed))
 
     def __add__(self, other: "Variation") -> "Variation":
@@ -69,7 +76,7 @@ class Variation:
         return self.mapped(lambda x: table @ x, lambda w: table.T @ w)
 
     def __matmul__(self, matrix: Any) -> "Variation":
-        """Each row times a dense or sparse matrix of this rank's."""
+        """The product of each row with a dense or sparse matrix that lies on this rank."""
         return self.mapped(lambda x: x @ matrix, lambda w: w @ matrix.T)
 
     def through(self, matrix: LinearMap) -> "Variation":
@@ -77,19 +84,19 @@ class Variation:
         return self.mapped(matrix.apply_to_each, lambda w: matrix.apply_to_each(w, True))
 
     def passed(self, function: Callable[[NDArray, bool], NDArray]) -> "Variation":
-        """Its image under `function(x, transposed)`, such as a solve."""
+        """The image of this change under a linear `function(x, transposed)`, such as a solve."""
         return self.mapped(lambda x: function(x, False), lambda w: function(w, True))
 
     def row(self, index: int, count: int) -> "Variation":
-        """One of its `count` rows."""
+        """The change of one row, of the `count` rows that the array has."""
         return self.mapped(lambda x: x[index : index + 1], lambda w: np.eye(count, 1, -index) * w)
 
     def on(self, dofs: Dofs, size: int) -> "Variation":
-        """Some distinct ones of its `size` entries."""
+        """Restrict each row to some distinct entries, of the `size` entries that it has."""
         return Variation(_Term(self, lambda x: x[:, dofs], _same, (dofs, size)))
 
     def spread(self, dofs: Dofs, size: int) -> "Variation":
-        """The transpose of `on`: these of `size` entries, and zeros for the others."""
+        """Extend each row to `size` entries: its own go to `dofs`, and the others are zero."""
         return self.mapped(lambda x: _sum([(x, (dofs, size))]), lambda w: w[:, dofs])
 
 
@@ -97,11 +104,12 @@ ZERO = Variation()
 
 
 class Leaf(Variation):
-    """Where a chain starts.
+    """A variation that depends on no other, and so starts a chain.
 
     Args:
-        value: Gives the change itself.
-        collect: Takes its weights. By default they are added to `weights`.
+        value: Gives the change itself, when the chain is run forwards.
+        collect: Receives its weights, when the chain is transposed. By default they are added to
+            the attribute `weights`.
     """
 
     def __init__(
@@ -110,14 +118,15 @@ class Leaf(Variation):
         collect: Callable[[NDArray], None] | None = None,
     ) -> None:
         super().__init__()
-        self.value, self._collect = value, collect
+        self.value = value
+        self._collect = collect
         self.weights: NDArray | None = None
 
     def __bool__(self) -> bool:
         return True
 
     def collect(self, weights: NDArray) -> None:
-        """Take weights."""
+        """Receive the weights that a transposed chain has found for this change."""
         if self._collect:
             self._collect(weights)
         else:
@@ -125,23 +134,23 @@ class Leaf(Variation):
 
 
 def known(change: NDArray | None) -> Variation:
-    """A change that `values` has given."""
+    """The variation of a change that is already an array. None stands for zero."""
     return ZERO if change is None else Leaf(lambda: change)
 
 
 def total(variations: Iterable[Variation]) -> Variation:
-    """Their sum."""
+    """The sum of some variations, which is formed in one array."""
     return Variation(*(_Term(variation, _same, _same) for variation in variations))
 
 
 def stacked(variations: Sequence[Variation], rows: Sequence[int]) -> Variation:
-    """The rows of one after another, given how many each has."""
+    """Stack the rows of some variations, given how many rows each has."""
     places = np.split(np.eye(sum(rows)), np.cumsum(rows)[:-1], axis=1)
     return total(place @ variation for place, variation in zip(places, variations, strict=True))
 
 
 def values(results: Sequence[Variation]) -> list[NDArray | None]:
-    """The changes, of which None is zero."""
+    """Run the chain forwards, and give the change of each result. None stands for zero."""
     chain = _chain(results)
     uses = Counter([*results, *(term.source for link in chain for term in link.terms)])
     found: dict[Variation, NDArray] = {}
@@ -151,7 +160,7 @@ def values(results: Sequence[Variation]) -> list[NDArray | None]:
             found[link] = link.value()
             continue
         found[link] = _sum([(term.forward(found[term.source]), None) for term in link.terms])
-        for term in link.terms:
+        for term in link.terms:  # free each array after its last use
             uses[term.source] -= 1
             if not uses[term.source]:
                 del found[term.source]
@@ -159,7 +168,7 @@ def values(results: Sequence[Variation]) -> list[NDArray | None]:
 
 
 def transpose(weighted: Iterable[tuple[Variation, NDArray | None]]) -> None:
-    """Hand the leaves their weights, given those of some results."""
+    """Run the chain backwards: hand the leaves their weights, given the weights of some results."""
     parts: dict[Variation, list] = {}
     for result, weights in weighted:
         if result and weights is not None:
@@ -173,13 +182,16 @@ def transpose(weighted: Iterable[tuple[Variation, NDArray | None]]) -> None:
 
 
 def as_map(function: Callable[[Variation], Variation]) -> Callable[[NDArray, bool], NDArray]:
-    """A linear function that is not zero, as `apply(x, transposed)` for arrays."""
+    """Turn a linear function of variations, which is not zero, into `apply(array, transposed)`."""
 
     def apply(x: NDArray, transposed: bool) -> NDArray:
-        result = function(argument := Leaf(lambda: x))
+        argument = Leaf(lambda: x)
+        result = function(argument)
         if transposed:
             transpose([(result, x)])
-        image = argument.weights if transposed else values([result])[0]
+            image = argument.weights
+        else:
+            (image,) = values([result])
         assert image is not None
         return image
 
@@ -191,19 +203,21 @@ def _same(x: NDArray) -> NDArray:
 
 
 def _chain(results: Iterable[Variation]) -> list[Variation]:
-    """All that they depend on, sources first."""
-    pending, seen = list(filter(None, results)), set()
+    """The results and all variations that they depend on, with each one after its sources."""
+    pending = [result for result in results if result]
+    seen = set()
     while pending:
         if (link := pending.pop()) not in seen:
             seen.add(link)
             pending += [term.source for term in link.terms]
-    return sorted(seen, key=lambda link: link.age)
+    return sorted(seen, key=lambda link: link.serial_number)
 
 
 def _sum(parts: list[tuple[NDArray, tuple[Dofs, int] | None]]) -> NDArray:
-    """Of whole arrays, and of arrays on some of the entries."""
+    """Add up arrays with few copies. Each one is whole, or comes with the `dofs` of a `_Term`."""
     whole = [array for array, dofs in parts if dofs is None]
-    if len(parts) == len(whole) == 1:
+    partial = [(array, dofs) for array, dofs in parts if dofs is not None]
+    if len(whole) == 1 and not partial:
         return whole[0]
     dtype = np.result_type(*(array for array, _ in parts))
     if len(whole) > 1:
@@ -211,10 +225,10 @@ def _sum(parts: list[tuple[NDArray, tuple[Dofs, int] | None]]) -> NDArray:
     elif whole:
         result = whole[0].astype(dtype)
     else:
-        result = np.zeros((len(parts[0][0]), parts[0][1][1]), dtype)  # type: ignore[index]
+        first, (_, size) = partial[0]
+        result = np.zeros((len(first), size), dtype)
     for array in whole[2:]:
         result += array
-    for array, dofs in parts:
-        if dofs is not None:
-            result[:, dofs[0]] += array
+    for array, (chosen, _) in partial:
+        result[:, chosen] += array
     return result

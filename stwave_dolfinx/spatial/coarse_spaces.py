@@ -11,20 +11,29 @@ from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.matrix import rows_of
 from stwave_dolfinx.spaces.layout import Layout
 
+# The weights between two elements have no unit, and are of the order of 1.
+_ROUNDED_ZERO = 1e-12
+
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:
     """Whether the space is one of continuous Lagrange elements, scalar or vector."""
-    element, families = space.ufl_element(), (basix.ElementFamily.P, basix.ElementFamily.iso)
+    element = space.ufl_element()
+    families = basix.ElementFamily.P, basix.ElementFamily.iso
     return not element.is_mixed and element.element_family in families and not element.discontinuous
 
 
 def rigid_motions(space: fem.FunctionSpace) -> NDArray:
-    """A constant per component, and the rotations of a displacement, as rows. Collective."""
-    size, owned, comm = space.dofmap.bs, space.dofmap.index_map.size_local, space.mesh.comm
+    """A constant for each component, and the rotations of a displacement. Collective.
+
+    Returns:
+        The array (motions, owned dofs).
+    """
+    size = space.dofmap.bs
+    owned = space.dofmap.index_map.size_local
     modes = [np.tile(unit, owned) for unit in np.eye(size)]
     if size == space.mesh.geometry.dim == space.mesh.topology.dim:
         x = space.tabulate_dof_coordinates()[:owned]
-        x = x - reduce(comm, x.sum(axis=0)) / space.dofmap.index_map.size_global
+        x = x - reduce(space.mesh.comm, x.sum(axis=0)) / space.dofmap.index_map.size_global
         for i, j in zip(*np.triu_indices(size, 1), strict=True):
             rotation = np.zeros((owned, size))
             rotation[:, i], rotation[:, j] = -x[:, j], x[:, i]
@@ -43,14 +52,17 @@ def linear_interpolation(layout: Layout) -> tuple[sparse.csr_array, int]:
     size = space.dofmap.bs
     linear = basix.create_element(basix.ElementFamily.P, element.cell_type, 1)
     weights = basix.compute_interpolation_operator(linear, element)
-    weights[abs(weights) < 1e-12] = 0
+    weights[abs(weights) < _ROUNDED_ZERO] = 0
     # Any cell of a node gives the same weights.
-    nodes, places = space.dofmap.list, np.empty(space.dofmap.list.size, int)
+    nodes = space.dofmap.list
+    places = np.empty(nodes.size, int)
     places[nodes.ravel()] = np.arange(nodes.size)
     cells, local = np.divmod(places[: space.dofmap.index_map.size_local], len(weights))
-    vertices, numbering = topology.connectivity(topology.dim, 0).array, topology.index_map(0)
+    vertices = topology.connectivity(topology.dim, 0).array
+    numbering = topology.index_map(0)
     columns = numbering.local_to_global(vertices.reshape(-1, linear.dim)[cells].ravel())
-    offsets, shape = linear.dim * np.arange(len(cells) + 1), (len(cells), numbering.size_global)
+    offsets = linear.dim * np.arange(len(cells) + 1)
+    shape = len(cells), numbering.size_global
     scalar = sparse.csr_array((weights[local].ravel(), columns, offsets), shape)
     scalar.eliminate_zeros()
     rows = sparse.csr_array(sparse.kron(scalar, sparse.identity(size), format="csr"))
@@ -59,8 +71,9 @@ def linear_interpolation(layout: Layout) -> tuple[sparse.csr_array, int]:
 
 
 def has_edge_elements(space: fem.FunctionSpace) -> bool:
-    """Whether the space is one of Nédélec's, on a mesh that fills its space."""
-    element, families = space.ufl_element(), (basix.ElementFamily.N1E, basix.ElementFamily.N2E)
+    """Whether the space is one of Nédélec's, on a mesh that is no curve or surface in space."""
+    element = space.ufl_element()
+    families = basix.ElementFamily.N1E, basix.ElementFamily.N2E
     is_plain = not (element.is_mixed or element.discontinuous or space.dofmap.bs > 1)
     is_flat = space.mesh.topology.dim == space.mesh.geometry.dim
     return is_plain and is_flat and element.element_family in families
@@ -78,6 +91,6 @@ def discrete_gradient(space: fem.FunctionSpace) -> tuple[sparse.csr_array, int]:
     matrix.assemble()
     rows = sparse.csr_array(rows_of(matrix).real)
     matrix.destroy()
-    rows.data[abs(rows.data) < 1e-12] = 0
+    rows.data[abs(rows.data) < _ROUNDED_ZERO] = 0
     rows.eliminate_zeros()
     return rows, potentials.dofmap.index_map.size_local

@@ -24,22 +24,28 @@ _NO_MATERIAL = (
 
 
 class Materials:
-    """The checks of one problem's matrices. All methods are collective."""
+    """Finds where a problem's matrices vanish, or have the wrong sign. Methods are collective."""
 
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
-        self._compiler, self._statement, self._layout = compiler, compiler.statement, layout
+        self._compiler = compiler
+        self._statement = compiler.statement
+        self._layout = layout
+        # What `_on_cells` has compiled: its probe, its form, and each cell's place in the result.
         self._cellwise: dict[tuple[str, str, int], tuple[fem.Function, fem.Form, NDArray]] = {}
 
     @property
-    def _parts(self) -> list[fem.FunctionSpace]:
+    def _subspaces(self) -> list[fem.FunctionSpace]:
+        """The scalar subspaces of all blocks."""
         return [part for space in self._layout.spaces for part in dofs.scalar_subspaces(space)]
 
     def massless_dofs(self, mass: LinearMap) -> NDArray[np.bool_]:
-        """The owned dofs whose row or column of M is zero. A negative mass raises."""
-        layout, massless = self._layout, mass.empty_rows() | mass.empty_columns()
+        """Which owned dofs have a zero row or column of M. A negative mass raises ValueError."""
+        layout = self._layout
+        massless = mass.empty_rows() | mass.empty_columns()
         diagonal = layout.with_ghosts(mass.diagonal).real
-        for subspace in self._parts:
-            on_cells = diagonal[numbers := layout.cell_dofs(subspace)]
+        for subspace in self._subspaces:
+            numbers = layout.cell_dofs(subspace)
+            on_cells = diagonal[numbers]
             threshold = _ROUNDED_ZERO * abs(on_cells).max(axis=1, keepdims=True)
             is_tiny = (on_cells != 0) & (abs(on_cells) < threshold)
             if any_rank(layout.comm, is_tiny.any()):
@@ -56,9 +62,14 @@ class Materials:
         return massless
 
     def _fits_its_cells(self, mass: LinearMap, subspace: fem.FunctionSpace) -> NDArray[np.bool_]:
-        """Which masses are no rounding of their cells', as in a light medium beside a heavy one."""
+        """Which owned dofs have a mass that is more than the rounding of their own cells' mass.
+
+        That tells a light medium beside a heavy one from a rounded zero.
+        """
         fits = np.zeros(self._layout.size, bool)
-        for kind in ("cell", "exterior_facet") if self._is_on_mesh("mass", subspace) else ():
+        if not self._is_on_mesh("mass", subspace):
+            return fits
+        for kind in ("cell", "exterior_facet"):
             own = self._layout.around(subspace, abs(self._on_cells("mass", subspace, kind)))
             fits |= (own > 0) & (abs(mass.diagonal) > _ROUNDED_ZERO * own)
         return fits
@@ -69,13 +80,13 @@ class Materials:
         empty = np.all([matrix.empty_rows() for matrix in matrices], axis=0)
         if any_rank(layout.comm, empty.any()):
             is_void = layout.with_ghosts(empty & free) != 0
-            for subspace in self._parts:
+            for subspace in self._subspaces:
                 on_cells = is_void[layout.cell_dofs(subspace)]
                 # A field that is in no form at all is left to the solver, which calls it singular.
                 if any_rank(layout.comm, not on_cells.all()):
                     self._refuse(_NO_MATERIAL, on_cells.any(axis=1), subspace)
-        elif not (statement.convolutions or statement.needs_iteration or layout.spaces[1:]):
-            # The layer again: all its dofs have a material from their other cells.
+        elif not (statement.convolutions or statement.needs_iteration or len(layout.spaces) > 1):
+            # In a void that is one cell thick, all dofs may have a material from their other cells.
             (space,) = layout.spaces
             thin = np.full(dofs.owned_cells(space.mesh), self._may_vary(space))
             for name in statement.matrices:
@@ -84,27 +95,34 @@ class Materials:
             self._refuse(_NO_MATERIAL, thin, space)
 
     def _own_form(self, name: str, subspace: fem.FunctionSpace) -> ufl.Form:
-        """The block of a form that joins the subspace's own with itself."""
-        block, form = self._layout.block_of(subspace), self._statement.matrices[name]
+        """The integrals of the named form that join the subspace's block with itself."""
+        block = self._layout.block_of(subspace)
+        form = self._statement.matrices[name]
         return ufl.Form([i for i in form.integrals() if block_of(i) == (block, block)])
 
     def _is_on_mesh(self, name: str, subspace: fem.FunctionSpace) -> bool:
+        """Whether the named form integrates the subspace's block over its own mesh only."""
         integrals = self._own_form(name, subspace).integrals()
         return all(i.ufl_domain() == subspace.ufl_domain() for i in integrals)
 
     def _may_vary(self, subspace: fem.FunctionSpace) -> bool:
         """Whether the mass is an integral over the space's cells that may differ between them."""
         form = self._own_form("mass", subspace)
-        integrals, fields = form.integrals_by_type("cell"), fem.Function | ufl.SpatialCoordinate
+        integrals = form.integrals_by_type("cell")
         if not integrals or not self._is_on_mesh("mass", subspace):
             return False
         return any(i.subdomain_id() != "everywhere" for i in integrals) or any(
-            isinstance(leaf, fields) for leaf in terminals(form)
+            isinstance(leaf, fem.Function | ufl.SpatialCoordinate) for leaf in terminals(form)
         )
 
     def _on_cells(self, name: str, subspace: fem.FunctionSpace, kind: str = "cell") -> NDArray:
-        """A form's integrals of a kind on each owned cell, for a random function of a subspace."""
-        form, block = self._own_form(name, subspace), self._layout.block_of(subspace)
+        """The named form's value on each owned cell, for a random function of a subspace.
+
+        Args:
+            kind: The type of the integrals that count.
+        """
+        form = self._own_form(name, subspace)
+        block = self._layout.block_of(subspace)
         owned = dofs.owned_cells(subspace.mesh)
         if not form.integrals_by_type(kind):
             return np.zeros(owned)
@@ -118,15 +136,17 @@ class Materials:
             ]
             compiled = self._compiler.form(name, ufl.Form(parts))
             self._cellwise[key] = probe, compiled, constants.dofmap.list[:, 0]
-        (probe, compiled, places), members = self._cellwise[key], dofs.cell_dofs(subspace)
+        probe, compiled, places = self._cellwise[key]
+        members = dofs.cell_dofs(subspace)
         probe.x.array[:] = 0
         probe.x.array[members] = np.random.default_rng(0).uniform(1, 2, len(probe.x.array))[members]
         return fem.assemble_vector(np.zeros(len(places), SCALAR), compiled)[places[:owned]]
 
     def _refuse(self, message: str, cells: NDArray[np.bool_], space: fem.FunctionSpace) -> None:
-        """Raise if any rank marks a cell."""
+        """If any rank marks a cell, raise the message with that cell's place filled in."""
         mesh = space.mesh
         with on_all_ranks(mesh.comm):
-            for nodes in geometry_dofmap(mesh)[np.flatnonzero(cells)[:1]]:
+            if cells.any():
+                nodes = geometry_dofmap(mesh)[cells.argmax()]
                 centre = mesh.geometry.x[nodes, : mesh.geometry.dim].mean(axis=0)
                 raise ValueError(message.format(f"near ({', '.join(f'{x:.4g}' for x in centre)})"))

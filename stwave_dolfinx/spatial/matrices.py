@@ -1,4 +1,4 @@
-"""Assembling M, C and A."""
+"""Assembling bilinear forms into matrices."""
 
 from collections.abc import Sequence
 
@@ -18,9 +18,10 @@ from stwave_dolfinx.spaces.dofs import global_size, owned_size
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import Form
 
-# With so few zeros a matrix keeps its whole pattern, which others can then share.
+# With this fraction of nonzeros a matrix keeps its whole pattern, which others can then share.
 _DENSE = 0.98
-LARGE = 30_000  # dofs on one rank
+# With more dofs than this on one rank, it pays to hand freed memory back to the system.
+LARGE = 30_000
 
 
 class Assembler:
@@ -54,10 +55,15 @@ class Assembler:
         return Matrix(rows, self._layout.comm, block_size=self._layout.block_size, like=like)
 
     def rows(self, forms: Sequence[Form], finite: bool = True) -> tuple[sparse.csr_array, NDArray]:
-        """This rank's rows of a sum of forms, and which of its dofs lie in their cells."""
+        """This rank's rows of a sum of forms, and which owned dofs lie in their cells.
+
+        Args:
+            finite: Whether an entry that is not finite raises ValueError.
+        """
         layout = self._layout
         rows = sparse.csr_array((layout.size, layout.global_size))
-        touched, pieces = np.zeros(layout.size, bool), [p for form in forms for p in form.compiled]
+        touched = np.zeros(layout.size, bool)
+        pieces = [piece for form in forms for piece in form.compiled]
         for piece in pieces:
             part = layout.global_rows(self._rows(piece), *piece.block)
             touched |= np.diff(part.indptr) > 0
@@ -75,9 +81,10 @@ class Assembler:
         return rows, touched
 
     def _rows(self, piece: Piece) -> sparse.csr_array:
-        """In the numbering of its blocks, with the zeros of its pattern."""
+        """This rank's rows of one piece, numbered within its blocks, with its pattern's zeros."""
         test, trial = (self._layout.spaces[block] for block in piece.block)
-        shape, size = (owned_size(test), global_size(trial)), test.dofmap.index_map_bs
+        shape = owned_size(test), global_size(trial)
+        size = test.dofmap.index_map_bs
         if size == trial.dofmap.index_map_bs:
             return _owned_rows(self._assembled(piece), size, shape)
         # Only PETSc's assembler takes a block between a vector and a scalar.
@@ -88,6 +95,7 @@ class Assembler:
         return rows
 
     def _assembled(self, piece: Piece) -> la.MatrixCSR:
+        """Assemble one piece, into the storage of an earlier one on the same region if it may."""
         # DOLFINx's own matrix assembles faster than PETSc's, and needs no communicator of ours.
         compiled = piece.compiled
         regions = {
@@ -112,6 +120,7 @@ class Assembler:
 
 
 def _owned_rows(matrix: la.MatrixCSR, size: int, shape: tuple[int, int]) -> sparse.csr_array:
+    """The owned rows of a matrix of blocks (size, size), with global columns. Collective."""
     matrix.scatter_reverse()
     index_map = matrix.index_map(1)
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
@@ -121,7 +130,5 @@ def _owned_rows(matrix: la.MatrixCSR, size: int, shape: tuple[int, int]) -> spar
     columns = numbers.astype(PETSc.IntType)[matrix.indices[: offsets[-1]]]
     values = matrix.data[: offsets[-1] * size**2]
     if size == 1 or not shape[0]:
-        rows = sparse.csr_array((values, columns, offsets), shape)
-    else:
-        rows = sparse.bsr_array((values.reshape(-1, size, size), columns, offsets), shape).tocsr()
-    return rows
+        return sparse.csr_array((values, columns, offsets), shape)
+    return sparse.bsr_array((values.reshape(-1, size, size), columns, offsets), shape).tocsr()

@@ -26,12 +26,14 @@ from stwave_dolfinx.spatial.derivatives.form_changes import FormRows
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.matrices import Assembler
 
-# Which derivatives of m and f join each matrix.
+# Which derivatives are added to each matrix. "mv" is that of m by the velocity, and so on.
 PARTS = {"mass": ["mv"], "damping": ["mu", "fv"], "stiffness": ["fu"]}
 NOT_FINITE = (
     "a nonlinear or time-dependent term, or its derivative, is not finite at the start. Check u0, "
     "v0 and the factors in t. Keep roots and norms away from zero, as in sqrt(inner(v, v) + 1e-20)."
 )
+
+_Forms = dict[str, list[ufl.Form]]
 
 
 class PhasePoint(NamedTuple):
@@ -43,45 +45,31 @@ class PhasePoint(NamedTuple):
 
 
 class NonlinearTerms:
-    """m(u, u′, t) and f(u, u′, t), which includes A(t) u and C(t) u′. All is collective.
+    """The terms m(u, u′, t) and f(u, u′, t), where f includes A(t) u and C(t) u′.
+
+    All methods are collective.
 
     Attributes:
-        jacobians: The forms of each derivative, such as "mv" for that of m by the velocity.
-        energies: Those of the potential and of ½ uᴴ A(t) u.
+        time_points, rtol: The user's settings for the slabs.
+        energies: The forms of the potential and of ½ uᴴ A(t) u.
+        has_momentum, has_force: Whether there is an m, and whether there is an f.
+        gives_mass: Whether m depends on the velocity.
+        momentum_varies, varies: Whether the time itself appears in m, and in either term.
+        is_conservative: Whether there is only a potential that does not depend on the time.
     """
 
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
-        statement, self._clock, self.layout = compiler.statement, compiler.clock, layout
-        self._compiler = compiler
+        statement = compiler.statement
+        self.layout = layout
         self.time_points = statement.nonlinear.time_points if statement.nonlinear else None
         self.rtol = statement.nonlinear.rtol if statement.nonlinear else DEFAULT_RTOL
-        self._own = own = {name: each(layout.new_functions(name)) for name in "uv"}
-        tests, trials = layout.arguments(0), layout.arguments(1)
-        symbols = dict(zip(statement.symbols, own["u"] + own["v"], strict=False))
-        terms: dict[str, list[ufl.Form]] = {"m": [], "f": []}
-        jacobians: dict[str, list[ufl.Form]] = {a + b: [] for a in "mf" for b in "uv"}
-        energies = []
-
-        # With one quadrature for a potential and its force, the energy is conserved.
-        for name, given in statement.nonlinear_forms.items():
-            whole = ufl.replace(with_own_quadrature(given), symbols)
-            term, forms = "m" if name == "momentum" else "f", pieces_of(whole)
-            if name == "potential":
-                energies.append(whole)
-                forms = [slope for form in forms for slope in _slopes(form, own["u"], tests)]
-            terms[term] += forms
-            for form, variable in product(forms, own):
-                jacobians[term + variable] += _slopes(form, own[variable], trials)
-        for name, given in statement.varying.items():
-            form, variable = with_own_quadrature(given), "u" if name == "stiffness" else "v"
-            jacobians["f" + variable].append(form)
-            applied = ufl.replace(form, dict(zip(trials, own[variable], strict=True)))
-            terms["f"].append(applied)
-            if name == "stiffness":
-                energies.append(0.5 * ufl.replace(applied, dict(zip(tests, own["u"], strict=True))))
+        self._compiler = compiler
+        # The Functions of each block that hold u and v while the forms are assembled.
+        self._state = {name: each(layout.new_functions(name)) for name in "uv"}
+        terms, jacobians, energies = self._symbolic_forms()
 
         name = "the derivative of the nonlinear terms"
-        self.jacobians = {
+        self._jacobians = {
             part: [Form(compiler, name, form) for form in forms]
             for part, forms in jacobians.items()
         }
@@ -95,27 +83,60 @@ class NonlinearTerms:
             for term, forms in self._forms.items()
         }
         everything = [*terms["m"], *terms["f"], *energies]
-        self._used = [
-            n for n in own if any(contains(form, f) for form in everything for f in own[n])
+        self._used_variables = [
+            variable
+            for variable, functions in self._state.items()
+            if any(contains(form, function) for form in everything for function in functions)
         ]
-        self.has_momentum, self.has_force = bool(terms["m"]), bool(terms["f"])
+        self.has_momentum = bool(terms["m"])
+        self.has_force = bool(terms["f"])
         self.gives_mass = bool(jacobians["mv"])
         self.momentum_varies = any(contains(form, compiler.t) for form in terms["m"])
         self.varies = any(contains(form, compiler.t) for form in terms["m"] + terms["f"])
         self.is_conservative = set(statement.nonlinear_forms) == {"potential"} and not self.varies
 
+    def _symbolic_forms(self) -> tuple[_Forms, _Forms, list[ufl.Form]]:
+        """The forms of "m" and "f", of their derivatives such as "mv", and of the energies."""
+        statement, state = self._compiler.statement, self._state
+        tests, trials = self.layout.arguments(0), self.layout.arguments(1)
+        symbols = dict(zip(statement.symbols, state["u"] + state["v"], strict=False))
+        terms: _Forms = {"m": [], "f": []}
+        jacobians: _Forms = {term + variable: [] for term, variable in product("mf", "uv")}
+        energies = []
+        for name, given in statement.nonlinear_forms.items():
+            # With one quadrature for a potential and its force, the energy is conserved.
+            whole = ufl.replace(with_own_quadrature(given), symbols)
+            term = "m" if name == "momentum" else "f"
+            forms = pieces_of(whole)
+            if name == "potential":
+                energies.append(whole)
+                forms = [slope for form in forms for slope in _slopes(form, state["u"], tests)]
+            terms[term] += forms
+            for form, variable in product(forms, state):
+                jacobians[term + variable] += _slopes(form, state[variable], trials)
+        for name, given in statement.varying.items():
+            form = with_own_quadrature(given)
+            variable = "u" if name == "stiffness" else "v"
+            jacobians["f" + variable].append(form)
+            applied = ufl.replace(form, dict(zip(trials, state[variable], strict=True)))
+            terms["f"].append(applied)
+            if name == "stiffness":
+                tested_with_u = ufl.replace(applied, dict(zip(tests, state["u"], strict=True)))
+                energies.append(0.5 * tested_with_u)
+        return terms, jacobians, energies
+
     def move_to(self, point: PhasePoint) -> None:
         """Let all forms be evaluated at this point."""
-        self._clock.value = point.t
-        for name in self._used:
-            self.layout.fill(self._own[name], getattr(point, name))
+        self._compiler.clock.value = point.t
+        for name in self._used_variables:
+            self.layout.fill(self._state[name], getattr(point, name))
 
     def assemble(self, term: str) -> NDArray:
-        """The owned entries of "m" or "f"."""
+        """Assemble the owned entries of "m" or "f" at the current point."""
         return self.layout.load(self.layout.local(self._compiled[term]))
 
     def at(self, points: list[PhasePoint], wanted: str = "mf") -> tuple[NDArray, NDArray]:
-        """m and f, with one row for each point. One that is not wanted is left zero."""
+        """m and f as arrays (points, owned dofs). One that `wanted` does not name is left zero."""
         values = np.zeros((2, len(points), len(points[0].u)), points[0].u.dtype)
         for index, point in enumerate(points):
             self.move_to(point)
@@ -125,7 +146,7 @@ class NonlinearTerms:
         return values[0], values[1]
 
     def momentum(self, point: PhasePoint) -> NDArray:
-        """m alone."""
+        """The owned entries of m at a point."""
         self.move_to(point)
         return self.assemble("m")
 
@@ -137,7 +158,12 @@ class NonlinearTerms:
         v: Variation,
         controls: Controls | None,
     ) -> Variation:
-        """The change of "m" or "f" at each point, given those of u and v there."""
+        """The change of "m" or "f", as rows (points, owned dofs).
+
+        Args:
+            u, v: The changes of u and of the velocity at each point.
+            controls: None if they do not change.
+        """
         return self._varied(self._forms[term], lambda: map(self.move_to, points), u, v, controls)
 
     def jacobian_variation(
@@ -149,7 +175,12 @@ class NonlinearTerms:
         v: Variation,
         controls: Controls,
     ) -> Variation:
-        """The change of what `linearised` adds to a matrix, times some rows."""
+        """The change of what `linearised` adds to the named matrix, times some vectors.
+
+        Args:
+            trials: Those vectors, as the array (rows, owned dofs).
+            u, v: The changes of u and of the velocity at the point.
+        """
 
         def visit() -> Iterator[None]:
             self.move_to(point)
@@ -161,10 +192,13 @@ class NonlinearTerms:
 
     @cached_property
     def _actions(self) -> dict[str, list[Form]]:
+        """For each matrix, the derivatives that it gains, with a Function as their trial."""
         operands = dict(zip(self.layout.arguments(1), self._compiler.operands(1), strict=True))
         return {
             name: [
-                f.part(ufl.replace(f.symbolic, operands)) for p in parts for f in self.jacobians[p]
+                form.part(ufl.replace(form.symbolic, operands))
+                for part in parts
+                for form in self._jacobians[part]
             ]
             for name, parts in PARTS.items()
         }
@@ -177,8 +211,9 @@ class NonlinearTerms:
         v: Variation,
         controls: Controls | None,
     ) -> Variation:
+        """The change of a sum of linear forms, with one row for each item that `visit()` yields."""
         rows = FormRows(forms, self.layout, visit)
-        change = rows.by_state(self._own["u"], u) + rows.by_state(self._own["v"], v)
+        change = rows.by_state(self._state["u"], u) + rows.by_state(self._state["v"], v)
         return change if controls is None else change + rows.by_controls(controls)
 
     def derivatives(self, points: list[PhasePoint]) -> Iterator[tuple[int, str, str, LinearMap]]:
@@ -214,7 +249,7 @@ class NonlinearTerms:
 
         It is the sum of all derivatives, with 1 in the place of each value that is not finite.
         """
-        if (rows := self._jacobian_rows(list(self.jacobians), assembler)) is None:
+        if (rows := self._jacobian_rows(list(self._jacobians), assembler)) is None:
             return None
         rows.data[~np.isfinite(rows.data)] = 1
         return assembler.wrap(rows)
@@ -242,12 +277,12 @@ class NonlinearTerms:
 
     def _jacobian_rows(self, parts: list[str], assembler: Assembler) -> sparse.csr_array | None:
         """This rank's rows of a sum of derivatives at the current point, if there are any."""
-        forms = [form for part in parts for form in self.jacobians[part]]
+        forms = [form for part in parts for form in self._jacobians[part]]
         return assembler.rows(forms, finite=False)[0].copy() if forms else None
 
 
 def _slopes(form: ufl.Form, functions: tuple, directions: list[ufl.Argument]) -> list[ufl.Form]:
-    """The derivatives by the Function of each block that do not vanish."""
+    """A form's derivatives by the Function of each block, without those that vanish."""
     pairs = [pair for pair in zip(functions, directions, strict=True) if contains(form, pair[0])]
     slopes = [expand_derivatives(ufl.derivative(form, *pair)) for pair in pairs]
     return [slope for slope in slopes if not slope.empty()]

@@ -10,33 +10,41 @@ from stwave_dolfinx.spaces.layout import Layout
 
 
 class SymmetryTest:
-    """Compares K with Kᵀ on a random vector. All is collective.
+    """Compares K with Kᵀ on a random vector. All methods are collective.
 
     Each block between two fields has its own units, and so is compared on its own. A whole row may
     be rounding, as that of a gradient is in curl curl. So it is measured by the rows of its cells.
+
+    Args:
+        fields: The mask (fields, owned dofs).
+        massless: Which owned dofs have no mass.
     """
 
     def __init__(self, layout: Layout, fields: NDArray, mass: LinearMap, massless: NDArray) -> None:
-        self._layout, self._fields, self._scale = layout, fields, np.ones(layout.size)
+        self._layout = layout
+        self._fields = fields
+        self._scale = np.ones(layout.size)
         # Per unit of mass, a light material counts as much as a heavy one beside it.
         for field in fields:
             if not any_rank(layout.comm, (massless | (mass.diagonal == 0))[field].any()):
                 self._scale[field] = abs(mass.diagonal[field]) ** -0.5
 
     def mark(self, matrix: LinearMap) -> LinearMap:
-        """The matrix, with its `is_symmetric` set."""
+        """Set a matrix's `is_symmetric`, and return the matrix."""
         matrix.is_symmetric = all(self._has_symmetric_columns(matrix, g) for g in self._fields)
         return matrix
 
     def _has_symmetric_columns(self, matrix: LinearMap, columns: NDArray) -> bool:
+        """Whether the columns of one field's dofs equal the rows of those dofs, to rounding."""
         layout, scale = self._layout, self._scale
-        probe = (
-            columns * scale * np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)
-        )
-        plain, transposed = (scale * matrix.apply(probe, flag) for flag in (False, True))
+        random = np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)
+        probe = columns * scale * random
+        plain = scale * matrix.apply(probe)
+        transposed = scale * matrix.apply(probe, transposed=True)
         if not any_rank(layout.comm, (plain != transposed).any()):
             return True
-        sizes, terms = abs(plain) + abs(transposed), np.zeros(layout.size)
+        sizes = abs(plain) + abs(transposed)
+        terms = np.zeros(layout.size)
         for rows in self._fields:
             local = layout.with_ghosts(rows * sizes)
             for space in layout.spaces:
