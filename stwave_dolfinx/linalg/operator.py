@@ -114,7 +114,8 @@ class Operator:
     @cached_property
     def separator(self) -> float:
         """About the fewest free dofs that a plane through the middle has to cut."""
-        comm, counts = self.comm, []
+        comm = self.comm
+        counts = []
         rng = np.random.default_rng(comm.rank)
         largest = max(self.entries, key=lambda matrix: matrix.nonzeros)
         for x in self.positions.T:
@@ -176,7 +177,8 @@ class Operator:
             yield from (K.apply_to_each(x, transposed) for K in self.matrices)
             return
         shape = len(self.free), 4 * math.ceil(len(x) / 4)  # whole registers
-        columns, product = lanes.zeros(shape, x.dtype), lanes.empty(shape, x.dtype)
+        columns = lanes.zeros(shape, x.dtype)
+        product = lanes.empty(shape, x.dtype)
         np.multiply(x.T, self.free[:, None], out=columns[:, : len(x)])
         for K in self.entries:
             multiply(K, columns, product)

@@ -122,7 +122,8 @@ class Equilibrium:
         """The Jacobian at u. If it is not finite, this raises Singular."""
         if self._constant_jacobian:
             return self._constant_jacobian
-        operators, matrix = self._operators, self._stiffness
+        operators = self._operators
+        matrix = self._stiffness
         if operators.nonlinear:
             matrices = operators.nonlinear.linearised({"stiffness": matrix}, self._at_rest(u))
             if matrices is None:

@@ -114,7 +114,8 @@ class KroneckerStepper:
 
     def _solve_batch(self, first: VertexState, steps: list[Step]) -> None:
         """Solve the system of some steps. Its factorisation stays if the next system is equal."""
-        operators, info = self._operators, self._info
+        operators = self._operators
+        info = self._info
         time = TimeSpace([first.t, *(step.end for step in steps)], steps[0].degree)
         p = time.degree
         factors = temporal_factors(operators, time, self._stabilised)
@@ -170,7 +171,9 @@ def _right_hand_side(
         Each slab's equations; the initial and the boundary values, as the array (owned dofs,
         p N + 1) with zeros elsewhere; and the right-hand side, as the array (owned dofs, p N).
     """
-    p, vertices, fixed = time.degree, time.vertices.tolist(), operators.constrained
+    p = time.degree
+    vertices = time.vertices.tolist()
+    fixed = operators.constrained
     tableau = gauss_tableau(p)
     known, rhs = np.zeros((2, len(first.u), p * (len(vertices) - 1) + 1), SCALAR)
     known[:, 0] = first.u

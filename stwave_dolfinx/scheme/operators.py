@@ -95,17 +95,17 @@ class Operators:
 
     @property
     def mass(self) -> LinearMap:
-        """M of the linear terms."""
+        """The mass M of the linear terms."""
         return self.linear["mass"]
 
     @property
     def damping(self) -> LinearMap | None:
-        """C of the linear terms, if there is one."""
+        """The damping C of the linear terms, if there is one."""
         return self.linear.get("damping")
 
     @property
     def stiffness(self) -> LinearMap:
-        """A of the linear terms."""
+        """The stiffness A of the linear terms."""
         return self.linear["stiffness"]
 
     @cached_property
@@ -180,7 +180,9 @@ def assemble_operators(
         start: Where the nonlinear terms are linearised. A linear problem needs none.
         solvers: They tell whether the dofs without mass are determined by their own rows.
     """
-    forms, nonlinear, layout = problem.terms(), problem.nonlinear, problem.layout
+    forms = problem.terms()
+    nonlinear = problem.nonlinear
+    layout = problem.layout
     linear, with_history = forms.assemble()
     linearised = (
         linear if nonlinear is None or start is None else nonlinear.linearised(linear, start)
@@ -212,7 +214,8 @@ def _pencil(
     massless: NDArray[np.bool_],
 ) -> Operator:
     """The terms on a problem's free dofs, with all that the solvers can use of its space."""
-    layout, space = problem.layout, problem.layout.spaces[0]
+    layout = problem.layout
+    space = problem.layout.spaces[0]
     constrained = problem.prescribed
     if forms.layer:  # its outer side is clamped
         constrained = constrained | (forms.layer.outer_dofs & ~massless)

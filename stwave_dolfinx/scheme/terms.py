@@ -77,7 +77,8 @@ class TermForms:
             for target, factor in term.factors().items():
                 matrices[target] = matrix.scaled(factor, plus=matrices.get(target))
             if term.transfer.poles:
-                transfer, region = term.transfer.without_mass(), self._region(touched)
+                transfer = term.transfer.without_mass()
+                region = self._region(touched)
                 with_history.append(AssembledHistory(name, matrix, transfer, region))
         if "stiffness" not in matrices:
             matrices["stiffness"] = assembler.matrix([])

@@ -76,7 +76,8 @@ class Materials:
 
     def require_material(self, matrices: list[LinearMap], free: NDArray[np.bool_]) -> None:
         """Raise if a region is absent from all matrices, unless the user holds it."""
-        layout, statement = self._layout, self._statement
+        layout = self._layout
+        statement = self._statement
         empty = np.all([matrix.empty_rows() for matrix in matrices], axis=0)
         if any_rank(layout.comm, empty.any()):
             is_void = layout.with_ghosts(empty & free) != 0

@@ -97,7 +97,8 @@ class NonlinearTerms:
 
     def _symbolic_forms(self) -> tuple[_Forms, _Forms, list[ufl.Form]]:
         """The forms of "m" and "f", of their derivatives such as "mv", and of the energies."""
-        statement, state = self._compiler.statement, self._state
+        statement = self._compiler.statement
+        state = self._state
         tests, trials = self.layout.arguments(0), self.layout.arguments(1)
         symbols = dict(zip(statement.symbols, state["u"] + state["v"], strict=False))
         terms: _Forms = {"m": [], "f": []}
@@ -262,7 +263,8 @@ class NonlinearTerms:
         Args:
             matrices: The linear terms by their names. One that is missing counts as zero.
         """
-        assembler, comm = Assembler(self.layout), self.layout.comm
+        assembler = Assembler(self.layout)
+        comm = self.layout.comm
         result = dict(matrices)
         self.move_to(point)
         for name, parts in PARTS.items():

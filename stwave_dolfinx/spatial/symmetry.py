@@ -36,7 +36,8 @@ class SymmetryTest:
 
     def _has_symmetric_columns(self, matrix: LinearMap, columns: NDArray) -> bool:
         """Whether the columns of one field's dofs equal the rows of those dofs, to rounding."""
-        layout, scale = self._layout, self._scale
+        layout = self._layout
+        scale = self._scale
         random = np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)
         probe = columns * scale * random
         plain = scale * matrix.apply(probe)

@@ -39,7 +39,8 @@ class FrontalFactoriser:
     def _fronts(self) -> Fronts:
         """The analysis of the operator's pattern."""
         assert self._kernels is not None
-        operator, kernels = self._operator, self._kernels.analysis
+        operator = self._operator
+        kernels = self._kernels.analysis
         pattern = operator.pattern
         is_zero = pattern.diagonal() == 0
         order = by_planes(kernels, pattern, operator.positions)
@@ -49,7 +50,8 @@ class FrontalFactoriser:
         """Factorise the operator at a shift, unless it does not suit or needs pivoting."""
         if not self._suits or self._kernels is None:
             return None
-        scale, memory = request.scaling.rows, request.memory
+        scale = request.scaling.rows
+        memory = request.memory
         rows = self._operator.shifted(request.shift)
         fronts = self._fronts
         entries = request.total * fronts.entries + fronts.stack_size + fronts.largest**2

@@ -184,7 +184,8 @@ class ShiftedFactorisation:
 
     def __init__(self, operator: GroupOperator, request: Request, options: Options) -> None:
         self._comm = operator.comm
-        shift, scaling = request.shift, request.scaling
+        shift = request.shift
+        scaling = request.scaling
         # This phase makes the real part positive definite, so that no pivot has to be delayed.
         self._phase = abs(shift) / shift if shift else 1.0
         with on_all_ranks(self._comm):

@@ -62,7 +62,8 @@ class WithGradients:
 
     def _extended(self, K: Matrix) -> Matrix:
         """The matrix Tᵀ K T, without the entries that are only rounding."""
-        comm, size = K.comm, len(self._free)
+        comm = K.comm
+        size = len(self._free)
         KT = _without_rounding(K.times(self._T).real, K.row_sums)
         rows = self._T.times(Matrix(KT, comm, size), transposed=True).real
         sizes = self._squares.apply(K.row_sums, transposed=True)

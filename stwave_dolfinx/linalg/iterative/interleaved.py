@@ -122,8 +122,10 @@ class InterleavedSystems:
             w: The vector of the forward sweep, whose coarse rows are given.
             sizes: The scaled norm of the right-hand side in each lane.
         """
-        kernels, K = self._kernels, self._splitting
-        triangle, deflation = self._triangle, self._deflation
+        kernels = self._kernels
+        K = self._splitting
+        triangle = self._triangle
+        deflation = self._deflation
         middle, late, ghosts = triangle.middle, triangle.late, triangle.ghosts
         n = len(p)
         t = zeros(w.shape, self._complex)

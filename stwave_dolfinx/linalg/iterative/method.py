@@ -157,7 +157,8 @@ class KernelSystems:
         self, sides: dict[int, NDArray], transposed: bool = False, tolerance: float = 0.0
     ) -> dict[int, NDArray]:
         """Solve each group that has right-hand sides. Its systems are their own transposes."""
-        gradients, solutions = self._gradients, dict[int, NDArray]()
+        gradients = self._gradients
+        solutions = {}
         for indices, systems in self._groups.items():
             if indices.start not in sides:
                 continue

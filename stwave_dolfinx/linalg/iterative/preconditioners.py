@@ -141,7 +141,8 @@ def _field_means(operator: Operator, factors: NDArray) -> NDArray:
 
 def _missing_pivots(operator: Operator, modulus: float, scaling: Scaling) -> NDArray:
     """An estimate of the pivot of each dof with a zero diagonal, and else zero. Collective."""
-    weights, diagonal = operator.weights(modulus), operator.diagonal(modulus)
+    weights = operator.weights(modulus)
+    diagonal = operator.diagonal(modulus)
     inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
     pivots = np.zeros(len(diagonal))
     rng = np.random.default_rng(operator.comm.rank)

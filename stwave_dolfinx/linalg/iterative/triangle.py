@@ -61,7 +61,8 @@ class Triangle:
         real: type,
         shifts: Sequence[complex] = (),
     ) -> None:
-        matrices, free = operator.entries, operator.free
+        matrices = operator.entries
+        free = operator.free
         size = len(free)
         self.comm = operator.comm
         self.real = real
@@ -119,7 +120,9 @@ class Triangle:
             places: The row of each owned dof.
             further: For each term, its entries in the columns of the ghosts and the coarse dofs.
         """
-        size, free, matrices = len(places), operator.free, operator.entries
+        size = len(places)
+        free = operator.free
+        matrices = operator.entries
         scale = np.append(self.scale, np.ones(self.coarse_dofs.stop - size))
         self.halo.fetch(self.scale, scale[self.ghosts])
         counts = [
@@ -240,7 +243,8 @@ def _turns(operator: Operator) -> NDArray:
     has_lower, has_higher = np.zeros((2, len(operator.free)), bool)
     if operator.comm.size > 1:
         for matrix in operator.entries:
-            rows, first = matrix.outside, matrix.petsc.owner_range[0]
+            rows = matrix.outside
+            first = matrix.petsc.owner_range[0]
             has_lower |= row_reduce(np.logical_or, rows.indices < first, rows.indptr)
             has_higher |= row_reduce(np.logical_or, rows.indices >= first, rows.indptr)
     # Constrained dofs count as late, since the sweeps let no other rank change those.

@@ -113,11 +113,13 @@ class _Acceleration:
             step, plain: The correction of the latest iterate, and their sum.
             missed: Which fields have not converged.
         """
-        previous, self._previous = self._previous, (step, plain)
+        previous = self._previous
+        self._previous = (step, plain)
         new = plain.copy()
         if previous is None:
             return new
-        columns, kept = self._test.columns, slice(1 - _DEPTH, None)
+        columns = self._test.columns
+        kept = slice(1 - _DEPTH, None)
         self._slopes = [*self._slopes[kept], (step - previous[0]) / columns]
         self._moves = [*self._moves[kept], plain - previous[1]]
         column, rhs = self._products_with_slopes([self._slopes[-1], step / columns])

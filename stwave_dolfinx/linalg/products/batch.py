@@ -47,7 +47,8 @@ class BatchMatrix:
 
     def apply_to_each(self, vectors: NDArray, transposed: bool = False) -> NDArray:
         """The product with each row of an array. One reading of the matrix serves all shots."""
-        matrix, shots = entries_of(self.single), self._shots
+        matrix = entries_of(self.single)
+        shots = self._shots
         if transposed:
             matrix = matrix.transpose
         rows = len(matrix.row_sums)

@@ -234,7 +234,8 @@ class Refinement:
 
     def _first_guess(self, earlier: NDArray, rhs: NDArray) -> NDArray | None:
         """Galerkin's solution in the span of the rows of `earlier`, unless it is not finite."""
-        operator, units = self.operator, self.scaling.columns
+        operator = self.operator
+        units = self.scaling.columns
         comm = operator.comm
         scaled = earlier * (operator.free / units)
         size = largest(comm, scaled)
@@ -264,7 +265,9 @@ class Refinement:
         It is zero unless the tolerance is automatic. It is also zero where d says nothing of that
         error: at degree 1, or if a dof has no mass.
         """
-        operator, slabs, p = self.operator, self.tolerance.automatic_slabs, len(d)
+        operator = self.operator
+        slabs = self.tolerance.automatic_slabs
+        p = len(d)
         if not slabs or p == 1 or operator.lacks_pivots:
             return 0.0
         units = self.scaling.rows * operator.matrices[0].diagonal * operator.free

@@ -43,7 +43,8 @@ class ShiftSolver:
 
         That an iteration converges proves nothing: it finds one of a singular matrix's solutions.
         """
-        operator, free = self._operator, self._operator.free
+        operator = self._operator
+        free = self._operator.free
         scale = scaling_of(operator, 0).columns
 
         def multiply(x: NDArray) -> NDArray:

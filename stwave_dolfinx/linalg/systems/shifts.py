@@ -37,7 +37,7 @@ class ShiftMatrix(NamedTuple):
 
     @property
     def array(self) -> NDArray:
-        """S itself."""
+        """The matrix S as an array (rows, rows)."""
         return self.scale * self.unit
 
     def is_served_by(self, other: "ShiftMatrix") -> bool:

@@ -159,7 +159,8 @@ class StageSystem:
 
     def _substitute(self, y: NDArray, solve: _SolveBlocks, transposed: bool, shots: int) -> None:
         """Solve the block triangular system in place, from its last block to its first."""
-        operator, form = self._operator, self._form
+        operator = self._operator
+        form = self._form
         if form.independent:
             solve(y, range(len(form.blocks)))
             return
@@ -202,7 +203,9 @@ class StageSystem:
         overwrite: bool,
     ) -> NDArray:
         """Solve for all shots at once. The arrays are large, so copies are avoided."""
-        operator, inverse, basis = self._operator, self._form.inverse, self._form.basis
+        operator = self._operator
+        inverse = self._form.inverse
+        basis = self._form.basis
         if transposed:
             weights = self.shifts.reversal_weights
             inverse = inverse[:, ::-1] / weights

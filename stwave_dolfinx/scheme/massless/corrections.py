@@ -133,7 +133,8 @@ class AlgebraicCorrection:
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
         """The corrected state and its change, given the change of the state."""
-        operators, history = self._operators, self._operators.history
+        operators = self._operators
+        history = self._operators.history
         after = self.apply(state, step)
         forces = [
             changes.matrix("stiffness", lambda: after.u[None]),
@@ -173,7 +174,8 @@ class Projection:
         self, state: VertexState, step: Step, change: StateVariation, changes: Changes
     ) -> tuple[VertexState, StateVariation]:
         """The corrected state and its change, given the change of the state."""
-        operators, history = self._operators, self._operators.history
+        operators = self._operators
+        history = self._operators.history
         x = self._series(state, step)
         epsilon = self._epsilon
         shift = series_shifts(epsilon).array
@@ -214,7 +216,8 @@ class Projection:
 
     def _series(self, state: VertexState, step: Step) -> NDArray:
         """The series X of formula (17), on all owned dofs."""
-        operators, boundary = self._operators, self._data.boundary
+        operators = self._operators
+        boundary = self._data.boundary
         if not self._epsilon:
             self._epsilon = _series_radius(operators, step.length)
         epsilon = self._epsilon
@@ -253,7 +256,8 @@ class Projection:
 
     def _solve(self, rhs: NDArray, transposed: bool) -> NDArray:
         """The series X on the free dofs, given the series of the right-hand side."""
-        operators, shifts = self._operators, series_shifts(self._epsilon)
+        operators = self._operators
+        shifts = series_shifts(self._epsilon)
         return self._solver.solve(operators.pencil, shifts, rhs, transposed, operators.shots)
 
 

@@ -52,7 +52,8 @@ def sort_massless(
         matrix_of: Gives the instantaneous "damping" or "stiffness", if there is one.
         changing_damping: Which owned dofs have a damping that depends on the time or the state.
     """
-    comm, mass = operator.comm, operator.matrices[0]
+    comm = operator.comm
+    mass = operator.matrices[0]
     massless = dofs & operator.free
     if not any_rank(comm, massless.any()):
         return MasslessDofs(dofs, massless)

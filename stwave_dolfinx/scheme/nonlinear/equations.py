@@ -84,7 +84,8 @@ class NonlinearEquations:
 
     def points(self, d: NDArray, nodes: NDArray) -> list[PhasePoint]:
         """The time, u and u′ at some nodes in [0, 1]."""
-        first, basis = self.first, self._basis(nodes)
+        first = self.first
+        basis = self._basis(nodes)
         if self._linear.boundary_derivatives is not None:
             d = d.copy()
             d[:, self.operators.constrained] = self._linear.boundary_derivatives
@@ -134,7 +135,8 @@ class NonlinearEquations:
             u0, stages: The changes of the first u and of d.
             controls: None if they do not change.
         """
-        points, basis = self.points(d, self._nodes), self._at_nodes
+        points = self.points(d, self._nodes)
+        basis = self._at_nodes
         u = np.ones((len(points), 1)) @ u0 + basis["u"] @ stages
         v = basis["v"] @ stages
         m, f = (self._terms.variation(term, points, u, v, controls) for term in "mf")

@@ -68,7 +68,8 @@ class FrozenJacobian:
             d, rhs: Arrays (stages, owned dofs).
             transposed: Whether to solve with the transpose of the derivative.
         """
-        linear, step = self._operators.linear_pencil, equations.step
+        linear = self._operators.linear_pencil
+        step = equations.step
         shift = step.length * step.tableau.a
         scaling = self.scaling(step)
 

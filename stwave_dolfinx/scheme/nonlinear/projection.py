@@ -93,7 +93,8 @@ class NonlinearProjection:
         self, state: VertexState, step: Step
     ) -> Iterator[tuple[_Linearised, VertexState]]:
         """Yield the linear problem and the result of each iteration, until they have converged."""
-        operators, h = self._operators, step.length
+        operators = self._operators
+        h = step.length
         rows, columns = scaling_of(operators.pencil, h)
         test = FieldTest(operators.pencil, columns, state.u, _SMALL_CHANGE)
         for count in range(_MOST_ITERATIONS):
@@ -121,7 +122,9 @@ class NonlinearProjection:
 
     def _linearised(self, state: VertexState, step: Step) -> _Linearised | None:
         """The linear problem at a state, or None if the Jacobian is not finite there."""
-        operators, data, terms = self._operators, self._data, self._operators.nonlinear
+        operators = self._operators
+        data = self._data
+        terms = self._operators.nonlinear
         assert terms is not None
         complete = self._with_kinematic_velocity(state, step)
         velocity = self._velocity.at(complete, after=True)
@@ -139,8 +142,10 @@ class NonlinearProjection:
         self, linear: _Linearised, step: Step, change: StateVariation, changes: Changes
     ) -> StateVariation:
         """The change of one iteration's result, given the change of its first state."""
-        terms, point = self._operators.nonlinear, linear.point
-        controls, u = changes.controls, change.u
+        terms = self._operators.nonlinear
+        point = linear.point
+        controls = changes.controls
+        u = change.u
         assert terms is not None
         v = self._velocity.variation(linear.state, change, changes, after=True)
 
@@ -171,7 +176,8 @@ class NonlinearProjection:
 
     def _with_kinematic_velocity(self, state: VertexState, step: Step) -> VertexState:
         """The state with the velocity that its boundary values have just after the vertex."""
-        operators, boundary = self._operators, self._data.boundary
+        operators = self._operators
+        boundary = self._data.boundary
         velocity = np.zeros_like(state.u)
         if state.kinematic_velocity is not None:
             velocity[operators.kinematic_dofs] = state.kinematic_velocity

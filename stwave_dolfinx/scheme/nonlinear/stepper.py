@@ -80,7 +80,9 @@ class NonlinearStepper:
 
     def _solve(self, equations: NonlinearEquations, guess: NDArray) -> Outcome:
         """Climb the ladder of Jacobians, from a guess at the stage derivatives."""
-        step, pencil, info = equations.step, self._operators.pencil, self._info
+        step = equations.step
+        pencil = self._operators.pencil
+        info = self._info
         scaling = self._jacobian.scaling(step)
         offset = equations.first.u / step.length
         test = FieldTest(pencil, scaling.columns, offset, min(self._rtol, step.rtol))
@@ -103,6 +105,7 @@ class NonlinearStepper:
             return anderson(correct, outcome.x, test, most, rough, gives_up_early=True)
 
         def with_kept(outcome: Outcome) -> Outcome:
+            """Try the kept Jacobian unless it is due for renewal, and leave a finite iterate."""
             if self._slabs_to_renew:
                 self._slabs_to_renew -= 1
             else:
@@ -117,7 +120,8 @@ class NonlinearStepper:
 
         def with_fresh(outcome: Outcome) -> Outcome:
             self._age = 0
-            before, start = info.nonlinear_iterations, outcome.x
+            before = info.nonlinear_iterations
+            start = outcome.x
             outcome = anderson(
                 correct, start, test, _MOST_ITERATIONS, rough if start is guess else None
             )

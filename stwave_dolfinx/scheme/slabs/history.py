@@ -144,7 +144,8 @@ class HistoryTerms:
         """The history that leads up to u. Without a history, u has jumped from zero."""
         if history is None:
             return self.jumped(self.zeros(), u)
-        stored, comm = history.leading_to(layout.values(u)), layout.comm
+        stored = history.leading_to(layout.values(u))
+        comm = layout.comm
         fits = np.array([[_fits(comm, old, new) for old in stored] for new in self.terms])
         if not self.terms or not (fits.any(axis=0).all() and fits.any(axis=1).all()):
             raise ValueError(

@@ -41,7 +41,8 @@ class StageEquations:
         self._step = step
         self._tableau = step.tableau
         self._support = data.load.support
-        p, load = step.degree, data.load
+        p = step.degree
+        load = data.load
         self.moments = load.moments(start, step.end, highest_moment(operators, p))
         if self.moments is not None:
             self.moments = _seen_moments(operators, load, self._tableau, self.moments, load.support)
@@ -55,7 +56,9 @@ class StageEquations:
 
     def right_hand_side(self, first: VertexState, force: NDArray) -> NDArray:
         """The right-hand side r of (5), where `force` is A u₀. Only its free dofs count."""
-        operators, tableau, h = self._operators, self._tableau, self._step.length
+        operators = self._operators
+        tableau = self._tableau
+        h = self._step.length
         weights = np.column_stack([np.ones_like(tableau.c), -h * tableau.row_sums])
         r = operators.combine(weights, [first.momentum, force])
         if self.moments is not None:
@@ -84,8 +87,10 @@ class StageEquations:
         Returns:
             The slab, and the force A u₁ at its end.
         """
-        operators, tableau = self._operators, self._tableau
-        h, end = self._step.length, self._step.end
+        operators = self._operators
+        tableau = self._tableau
+        h = self._step.length
+        end = self._step.end
         if self.boundary_derivatives is not None:
             d[:, operators.constrained] = self.boundary_derivatives
         sums = operators.combine(h * np.array([tableau.b, tableau.b @ tableau.a]), d)
@@ -165,7 +170,8 @@ def _seen_weights(
     operators: Operators, load: Load, tableau: GaussTableau, weights: NDArray
 ) -> NDArray:
     """Apply the transpose of `_seen_moments` to weights on all owned dofs, in place."""
-    p, has_constraints = tableau.degree, operators.massless.has_constraints
+    p = tableau.degree
+    has_constraints = operators.massless.has_constraints
     if has_constraints:
         weights[p] = 0
     else:

@@ -57,7 +57,8 @@ class LinearStepper:
 
     def step(self, state: VertexState, step: Step) -> StepResult:
         """Solve the slab that starts from a state."""
-        operators, info = self._operators, self._info
+        operators = self._operators
+        info = self._info
         with fair_threads(), np.errstate(over="ignore", invalid="ignore"):
             with timed(info, "load"):
                 equations = StageEquations(

@@ -69,7 +69,8 @@ class VelocityRecovery:
         Args:
             after: The side of the vertex, where a mass that changes in time may jump.
         """
-        terms, known = self._terms, self._known.setdefault(state, {})
+        terms = self._terms
+        known = self._known.setdefault(state, {})
         after = after and terms is not None and terms.momentum_varies
         if after not in known:
             velocity = np.zeros(len(state.u), SCALAR)
@@ -130,7 +131,8 @@ class VelocityRecovery:
             first, last: The velocities at the two vertices, as arrays (1, dofs).
         """
         # Multiples of L_p and L_(p+1) take ∂u/∂t to the velocities at the two ends.
-        p, has_mass = tableau.degree, ~self._massless[dofs]
+        p = tableau.degree
+        has_mass = ~self._massless[dofs]
         first = has_mass * (first - tableau.lagrange([0.0]) @ d)
         last = has_mass * (last - tableau.lagrange([1.0]) @ d)
         top = np.eye(p + 2)[:, p:] @ np.array([[(-1) ** p, 1], [-((-1) ** p), 1]]) / 2

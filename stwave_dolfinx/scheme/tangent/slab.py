@@ -50,7 +50,8 @@ class SlabVariation:
         Args:
             quantity: "value", "velocity" or "acceleration".
         """
-        slab, size = self._slab, len(self._slab.first.u)
+        slab = self._slab
+        size = len(self._slab.first.u)
         d = self.stage_derivatives.on(dofs, size)
         if quantity == "value":
             constant = np.eye(slab.degree + 1, 1) @ self.first.u.on(dofs, size)
@@ -64,7 +65,8 @@ class SlabVariation:
     @cached_property
     def _velocities(self) -> tuple[Variation, Variation]:
         """The changes of the velocities at the slab's two vertices."""
-        slab, variation = self._slab, self._velocity.variation
+        slab = self._slab
+        variation = self._velocity.variation
         first = variation(slab.first, self.first, self._changes, after=True)
         return first, variation(slab.last, self.last, self._changes)
 
@@ -116,9 +118,12 @@ class Tangent:
         self, step: Step, slab: SlabPolynomial, first: StateVariation
     ) -> tuple[Variation, StateVariation]:
         """The changes of a slab's stage derivatives and last state, given that of its first."""
-        operators, changes, tableau = self._operators, self.changes, step.tableau
+        operators = self._operators
+        changes = self.changes
+        tableau = step.tableau
         a, b, h = tableau.a, tableau.b, step.length
-        d, A = slab.stage_derivatives, operators.stiffness
+        d = slab.stage_derivatives
+        A = operators.stiffness
         terms = list(zip(operators.history.terms, responses(operators, step), strict=True))
         moments = changes.load(slab.first.t, slab.last.t, highest_moment(operators, step.degree))
         moments = seen_variation(operators, self._data.load, tableau, moments)
@@ -172,7 +177,8 @@ class Tangent:
         self, step: Step, slab: SlabPolynomial, first: StateVariation, rhs: Variation
     ) -> tuple[Variation, Variation]:
         """Solve (12) for the change of the stage derivatives. Also gives that of f's impulse."""
-        operators, d = self._operators, slab.stage_derivatives
+        operators = self._operators
+        d = slab.stage_derivatives
         if not operators.nonlinear:
             solve = partial(self._solver.solve_slab, operators.pencil, step, shots=operators.shots)
             return rhs.passed(solve), ZERO
