@@ -1,6 +1,7 @@
 """The equations of one slab. The numbers are those of docs/method.md."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -119,12 +120,18 @@ class StageEquations:
                 "makes it grow without bound: check the signs of the forms."
             )
 
-        velocities = (tableau.lagrange([0.0, 1.0]) @ d[:, operators.kinematic_dofs]).astype(SCALAR)
+        velocities = (_at_ends(tableau) @ d[:, operators.kinematic_dofs]).astype(SCALAR)
         velocities[:, ~operators.free[operators.kinematic_dofs]] = self._boundary_velocities
         if first.kinematic_velocity is None:
             first = replace(first, kinematic_velocity=velocities[0])
         last = VertexState(end, u, momentum, velocities[1], tuple(history))
         return StepResult(SlabPolynomial(first, d, last, self._step), self.moments), force
+
+
+@cache
+def _at_ends(tableau: GaussTableau) -> NDArray:
+    """The array (2, stages) that takes the stage derivatives to ∂u/∂t at a slab's two ends."""
+    return tableau.lagrange([0.0, 1.0])
 
 
 def highest_moment(operators: Operators, degree: int) -> int:
