@@ -1,6 +1,8 @@
+import gc
 import shutil
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,18 +14,39 @@ from ffcx.codegeneration import jit
 def pytest_addoption(parser):
     parser.addoption("--full-size", action="store_true", help="do not shrink the reference cases")
     parser.addoption("--seeds", metavar="FIRST:STOP", help="those of the test of random features")
+    parser.addoption("--few-repeats", action="store_true", help="two cases of each test at most")
 
 
+def middle_cases(items):
+    """The cases of each parametrised test but its first and its last.
+
+    A test keeps all of its cases if it is about the ranks, as its name or `two_ranks` says.
+    """
+    cases = defaultdict(list)
+    for item in items:
+        if "rank" not in item.originalname and not item.get_closest_marker("two_ranks"):
+            cases[item.parent, item.originalname].append(item)
+    return [item for group in cases.values() for item in group[1:-1]]
+
+
+@pytest.hookimpl(trylast=True)  # after -m and -k, so that only selected cases count
 def pytest_collection_modifyitems(config, items):
+    def deselect(unwanted):
+        config.hook.pytest_deselected(items=unwanted)
+        dropped = set(unwanted)
+        items[:] = [item for item in items if item not in dropped]
+
     size = MPI.COMM_WORLD.size
-    unfit = [
-        item
-        for item in items
-        if (size > 1 and item.get_closest_marker("serial"))
-        or (size != 2 and item.get_closest_marker("two_ranks"))
-    ]
-    config.hook.pytest_deselected(items=unfit)
-    items[:] = [item for item in items if item not in unfit]
+    if size > 1:
+        deselect([item for item in items if item.get_closest_marker("serial")])
+    if size != 2:
+        deselect([item for item in items if item.get_closest_marker("two_ranks")])
+    if config.getoption("--few-repeats"):
+        deselect(middle_cases(items))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the tests stay, so the garbage collector need not search them
 
 
 @pytest.fixture(scope="session", autouse=True)
