@@ -4,13 +4,20 @@ RUN := .venv/bin/python
 # pytest ends a test that hangs; this also ends a run whose ranks hang outside of one.
 LIMIT := $(if $(shell command -v timeout),timeout -k 10 900)
 PYTEST := -m pytest -q -p no:cacheprovider
+QUICK := $(PYTEST) -p tests.quick_forms
+# Neighbouring tests share forms and fixtures, so they go to the same worker.
+WORKERS := -n 2 --dist worksteal
+# `make test-mpi REPEATS=` repeats every case of a test on several ranks.
+REPEATS := --few-repeats
+# Without bytecode, each process would compile the package and the tests again.
+unexport PYTHONDONTWRITEBYTECODE
 # What differs most in a complex build. `make validate` runs all tests there.
 COMPLEX := -k "complex or taylor or (test_pairs and (grating or voltage-1)) or test_observers"
 KERNELS := analysis.c batch.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") \
     $(foreach k,1 4,$(foreach s,0 1,"sweeps.c -DLANES=$k -DSINGLE=$s"))
 
-.PHONY: install demo docs gallery test lint test-serial test-mpi test-complex test-package test-docker \
-	test-slow test-paraview test-sanitiser validate bench
+.PHONY: install demo docs gallery test lint test-examples test-serial test-mpi test-complex \
+	test-package test-docker test-slow test-paraview test-sanitiser validate bench
 
 install: .venv/installed
 
@@ -43,34 +50,38 @@ gallery: install
 	$(RUN) scripts/gallery.py
 
 test: install
-	$(MAKE) -j 2 .venv-complex/installed lint docs test-package
+	$(MAKE) -j 2 .venv-complex/installed lint test-package docs test-examples
 	$(MAKE) test-serial test-mpi test-complex
 
-test-serial test-slow test-mpi test-complex bench: export OMP_NUM_THREADS := 1
-test-serial test-slow test-mpi test-complex bench: export OPENBLAS_NUM_THREADS := 1
+test-examples test-serial test-slow test-mpi test-complex bench: export OMP_NUM_THREADS := 1
+test-examples test-serial test-slow test-mpi test-complex bench: export OPENBLAS_NUM_THREADS := 1
 # Open MPI starts neither more ranks than cores nor any as root unless it is told to.
 test-serial test-slow test-mpi: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 test-serial test-slow test-mpi: export OMPI_MCA_rmaps_base_oversubscribe := 1
 test-serial test-slow test-mpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
 test-serial test-slow test-mpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-test-serial: install
+test-examples: install
 	$(LIMIT) $(RUN) $(PYTEST) --doctest-modules stwave_dolfinx
-	$(LIMIT) $(RUN) $(PYTEST) -n 2 -m "not slow"
+
+test-serial: install
+	$(LIMIT) $(RUN) $(QUICK) $(WORKERS) -m "not slow"
 
 test-slow: install
-	$(RUN) $(PYTEST) -n 2 -m slow
-	mpiexec -n 2 $(RUN) $(PYTEST) -m "slow and ranks"
+	$(LIMIT) $(RUN) $(PYTEST) $(WORKERS) -m slow
+	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "slow and (ranks or two_ranks)"
 
+# Three ranks may share two cores, so a rank of MPICH that waits is told to sleep.
 test-mpi: install
-	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "(ranks or two_ranks) and not (accuracy or slow)"
-	$(LIMIT) env mpiexec -n 3 $(RUN) $(PYTEST) tests/core tests/drivers/test_agreement.py \
-	    tests/linalg/test_interleaved.py -k ranks
+	$(LIMIT) env mpiexec -n 2 $(RUN) $(QUICK) $(REPEATS) \
+	    -m "(ranks or two_ranks) and not (accuracy or slow)"
+	$(LIMIT) env MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 mpiexec -n 3 $(RUN) $(QUICK) $(REPEATS) \
+	    tests/core tests/drivers/test_agreement.py tests/linalg/test_interleaved.py -k ranks
 
 test-complex: .venv-complex/installed
 	@if [ -x .venv-complex/bin/python ]; then set -x; \
-	    $(LIMIT) .venv-complex/bin/python $(PYTEST) -n 2 -m "not (accuracy or slow)" $(COMPLEX) && \
-	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(PYTEST) -k complex; \
+	    $(LIMIT) .venv-complex/bin/python $(QUICK) $(WORKERS) -m "not (accuracy or slow)" $(COMPLEX) && \
+	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(QUICK) -k complex; \
 	else echo "Skipped: the complex wheel needs Linux on x86-64, glibc 2.34 and Python 3.12."; fi
 
 test-package: install
@@ -90,6 +101,7 @@ test-sanitiser: install
 	    tests/drivers/test_survey.py::test_batches_through_the_kernels_equal_single_solves
 
 validate: test-slow .venv-complex/installed
+	$(MAKE) test-mpi REPEATS=
 	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py
 	mpiexec -n 2 $(RUN) $(PYTEST) --full-size tests/drivers/test_resources.py -k leak
 	[ ! -x .venv-complex/bin/python ] || .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" \
