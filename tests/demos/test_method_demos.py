@@ -13,6 +13,7 @@ def test_help(script, folder, capsys):
 
 
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_paper_tables(folder):
     rows = run(folder, "paper_tables", "--max-dof", "100000")["rows"]
     assert len(rows) == 40
@@ -30,6 +31,7 @@ def test_cfl(folder):
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_convergence(folder, cell):
     orders = run(folder, "convergence", "--cell", cell)["orders"]
     assert orders[cell] == pytest.approx([3, 2], abs=0.15)

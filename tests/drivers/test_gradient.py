@@ -105,6 +105,7 @@ def test_taylor(case, name):
 
 @pytest.mark.parametrize("rho_inf", [0, 0.6])
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_taylor_with_dissipation(case, rho_inf):
     time, controls = stw.TimeSpace(TIME.vertices, 3, rho_inf=rho_inf), list(case.controls.values())
     gradients = stw.gradient(case.problem, time, case.misfit, controls)[1]

@@ -192,6 +192,7 @@ def test_sizes_that_cannot_fit_are_refused_at_once():
 
 @linux_only
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_many_solves_leak_nothing(request):
     """MPICH has about 2,000 communicators. With most of them taken, a leak aborts the run."""
     is_full = request.config.getoption("--full-size")

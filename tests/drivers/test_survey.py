@@ -299,6 +299,7 @@ def test_a_nonlinear_constraint():
 
 @pytest.mark.parametrize("kind", ["linear", pytest.param("nonlinear", marks=real_only)])
 @pytest.mark.accuracy
+@pytest.mark.slow
 def test_metres_and_volts(kind):
     """A piezoelectric bar in SI units. Each field is judged by its own size."""
     s, end, terms = bar(4, rho=7500, c=1.2e11, e=15.0, eps=1.3e-8, length=0.01), 4e-6, None

@@ -17,7 +17,7 @@ from stwave_dolfinx._core.compat_meshes import create_ghosted_mesh
 from stwave_dolfinx.linalg.direct.superlu import SuperLUFactorisation
 from stwave_dolfinx.linalg.iterative.krylov import KrylovSystems
 
-SLOW = pytest.mark.serial
+SLOW = [pytest.mark.serial, pytest.mark.slow]
 
 
 def grid(cells, layers, dim=2, cell=None, top=None):
@@ -135,7 +135,7 @@ def test_traces_are_those_of_an_unbounded_domain(medium, options, bound):
     assert reflected(medium, **options) < bound
 
 
-@SLOW
+@pytest.mark.serial
 @pytest.mark.slow
 def test_sound_in_3d_against_the_exact_wave():
     # One octant: where the mesh ends at the box, its free sides are mirrors.
@@ -164,7 +164,7 @@ def test_the_iterative_solver_stays_in_its_kernels(made):
     assert fallbacks == ([], [])
 
 
-@SLOW
+@pytest.mark.serial
 @pytest.mark.parametrize("medium", [sound, solid, light])
 @pytest.mark.slow
 def test_no_growth_over_500_periods(medium):
