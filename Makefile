@@ -7,7 +7,7 @@ PYTEST := -m pytest -q -p no:cacheprovider
 QUICK := $(PYTEST) -p tests.quick_forms
 # Neighbouring tests share forms and fixtures, so they go to the same worker.
 WORKERS := -n 2 --dist worksteal
-# `make test-mpi REPEATS=` repeats every case of a test on several ranks.
+# `make test REPEATS=` repeats every case of a test on several ranks.
 REPEATS := --few-repeats
 # Without bytecode, each process would compile the package and the tests again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -60,6 +60,8 @@ test-serial test-slow test-mpi: export PRTE_MCA_rmaps_default_mapping_policy := 
 test-serial test-slow test-mpi: export OMPI_MCA_rmaps_base_oversubscribe := 1
 test-serial test-slow test-mpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
 test-serial test-slow test-mpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+# Ranks may share a core, so one of MPICH that waits is told to sleep.
+test-serial test-slow test-mpi test-complex: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 
 test-examples: install
 	$(LIMIT) $(RUN) $(PYTEST) --doctest-modules stwave_dolfinx
@@ -71,17 +73,17 @@ test-slow: install
 	$(LIMIT) $(RUN) $(PYTEST) $(WORKERS) -m slow
 	$(LIMIT) env mpiexec -n 2 $(RUN) $(PYTEST) -m "slow and (ranks or two_ranks)"
 
-# Three ranks may share two cores, so a rank of MPICH that waits is told to sleep.
 test-mpi: install
 	$(LIMIT) env mpiexec -n 2 $(RUN) $(QUICK) $(REPEATS) \
 	    -m "(ranks or two_ranks) and not (accuracy or slow)"
-	$(LIMIT) env MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 mpiexec -n 3 $(RUN) $(QUICK) $(REPEATS) \
+	$(LIMIT) env mpiexec -n 3 $(RUN) $(QUICK) $(REPEATS) \
 	    tests/core tests/drivers/test_agreement.py tests/linalg/test_interleaved.py -k ranks
 
 test-complex: .venv-complex/installed
 	@if [ -x .venv-complex/bin/python ]; then set -x; \
 	    $(LIMIT) .venv-complex/bin/python $(QUICK) $(WORKERS) -m "not (accuracy or slow)" $(COMPLEX) && \
-	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(QUICK) -k complex; \
+	    $(LIMIT) .venv-complex/bin/mpiexec -n 2 .venv-complex/bin/python $(QUICK) $(REPEATS) \
+	        -k complex; \
 	else echo "Skipped: the complex wheel needs Linux on x86-64, glibc 2.34 and Python 3.12."; fi
 
 test-package: install
@@ -101,7 +103,7 @@ test-sanitiser: install
 	    tests/drivers/test_survey.py::test_batches_through_the_kernels_equal_single_solves
 
 validate: test-slow .venv-complex/installed
-	$(MAKE) test-mpi REPEATS=
+	$(MAKE) test-mpi test-complex REPEATS=
 	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py
 	mpiexec -n 2 $(RUN) $(PYTEST) --full-size tests/drivers/test_resources.py -k leak
 	[ ! -x .venv-complex/bin/python ] || .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" \
