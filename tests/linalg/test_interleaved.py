@@ -283,6 +283,25 @@ def test_each_breakdown_goes_on_from_the_passes_before_it(single, monkeypatch, c
     assert third == second < 1e-2 * first
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize("stalls_in_double", [False, True])
+def test_a_stall_goes_on_in_double_precision_and_no_further(stalls_in_double, single, monkeypatch):
+    problem = wave(square(6), bcs=[], v0=lambda x: np.sin(9 * x[0] * x[1]))
+    time, solve = stw.TimeSpace([0, 0.1], 4), KernelSystems.solve
+
+    def halved(self, sides, **options):
+        factor = 0.5 if stalls_in_double or single()[-1] is np.float32 else 1
+        return {k: factor * x for k, x in solve(self, sides, **options).items()}
+
+    monkeypatch.setattr(KernelSystems, "solve", halved)
+    if stalls_in_double:
+        with pytest.raises(stw.SolverError, match=r"true relative residual.*Use DirectSolver"):
+            solved(problem, time)
+    else:
+        solved(problem, time)
+    assert single() == [np.float32, np.float64]
+
+
 def test_a_deflated_iteration_stops_at_the_rounding():
     operator = discretised(struck(square(8, 3)))[0].pencil
     shifts = [10 * shift for shift in SHIFTS[2:]]
