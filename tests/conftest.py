@@ -14,11 +14,11 @@ from ffcx.codegeneration import jit
 def pytest_addoption(parser):
     parser.addoption("--full-size", action="store_true", help="do not shrink the reference cases")
     parser.addoption("--seeds", metavar="FIRST:STOP", help="those of the test of random features")
-    parser.addoption("--few-repeats", action="store_true", help="two cases of each test at most")
+    parser.addoption("--few-repeats", action="store_true", help="run one case of each test")
 
 
-def middle_cases(items):
-    """The cases of each parametrised test but its first and its last.
+def spare_cases(items):
+    """All cases of each parametrised test but one: the first with the fewest reasons to skip.
 
     A test keeps all of its cases if it is about the ranks, as its name or `two_ranks` says.
     """
@@ -26,7 +26,9 @@ def middle_cases(items):
     for item in items:
         if "rank" not in item.originalname and not item.get_closest_marker("two_ranks"):
             cases[item.parent, item.originalname].append(item)
-    return [item for group in cases.values() for item in group[1:-1]]
+    for group in cases.values():
+        group.sort(key=lambda item: len(list(item.iter_markers("skipif"))))
+    return [item for group in cases.values() for item in group[1:]]
 
 
 @pytest.hookimpl(trylast=True)  # after -m and -k, so that only selected cases count
@@ -42,7 +44,7 @@ def pytest_collection_modifyitems(config, items):
     if size != 2:
         deselect([item for item in items if item.get_closest_marker("two_ranks")])
     if config.getoption("--few-repeats"):
-        deselect(middle_cases(items))
+        deselect(spare_cases(items))
 
 
 def pytest_collection_finish():
