@@ -31,7 +31,10 @@ def eliminated(constraints: dict[str, Equations], prescribed: set[int]) -> Solve
     """Solve the equations by Gaussian elimination. The `prescribed` dofs stay independent."""
     solved = Solved({}, [])
     for name, constraint in constraints.items():
-        for stated, place in constraint.rows:
+        # Rows that can eliminate their own first dof go first. Then the dofs that stay independent
+        # at a corner do not depend on the numbering.
+        rows = sorted(constraint.rows, key=lambda row: row.terms[0][0] in solved.dependent)
+        for stated, place in rows:
             if not (terms := _substituted(stated, solved.dependent)):
                 continue
             if not (free := [dof for dof in terms if dof not in prescribed]):
