@@ -15,6 +15,7 @@ from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
+from stwave_dolfinx.loads.term import TimePart
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.dirichlet import Dirichlet, dofs_of, space_of_bc
@@ -111,6 +112,12 @@ class Boundary:
         """The values at a time."""
         with on_all_ranks(self._comm):
             return self.values(t)
+
+    def time_part(self) -> TimePart:
+        """The values as a function of time."""
+        if self.depends_on_time:
+            return TimePart(self.values.at)
+        return TimePart(lambda times: np.ones((len(times), 1)), self.at(0.0)[None])
 
     def moving_conditions(self) -> NDArray:
         """For each condition that depends on time, a row that marks its part of `dofs`."""

@@ -33,7 +33,7 @@ class Channels:
     def __init__(self, signal: Signal, name: str, count: int) -> None:
         self._signal, self._name, self._pieces = UserSignal(signal, name), name, pieces_of(signal)
         self._weights = np.random.default_rng(0).uniform(0.5, 1.5, count)
-        mixture: Any = _Mixture(self._values, self._weights, self._signal.breakpoints)
+        mixture: Any = _Mixture(self.values, self._weights, self._signal.breakpoints)
         self.mixture = Integrator(mixture, name, SCALAR)
         if self._pieces and np.shape(signal(self._pieces[0][:1])) == (1, count):
             summed = UserSignal(combined(signal, self._weights), name)
@@ -48,11 +48,12 @@ class Channels:
         moments = np.zeros((degree + 1, len(self._weights)), SCALAR)
         for first in range(0, len(rule[0]), 1024):  # in batches, which bounds the memory
             nodes, weights = (array[first : first + 1024] for array in rule)
-            values = self._values(start + (end - start) * nodes)
+            values = self.values(start + (end - start) * nodes)
             moments += (weights * legendre(nodes, degree).T) @ values
         return (end - start) * moments
 
-    def _values(self, times: NDArray) -> NDArray:
+    def values(self, times: NDArray) -> NDArray:
+        """The signal as the array (times, points)."""
         values = np.asarray(arguments.unmasked(self._name, self._signal(times)))
         shape = len(times), len(self._weights)
         if values.shape not in ((), shape[:1], shape):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.variation import ZERO, Variation
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.sampling import SampledField
-from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
+from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, TimePart
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.spatial.derivatives.form_changes import FormRows, Perturbation
 from stwave_dolfinx.temporal.polynomials import inverse_norms, legendre
@@ -39,6 +39,10 @@ class GeneralLoad(LoadTerm):
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         modes = self.fields[0].modes(start, end, degree, self.rule)
         return modes[: degree + 1] * ((end - start) / inverse_norms(degree))[:, None]
+
+    def time_parts(self) -> list[TimePart]:
+        """The assembled load itself."""
+        return [TimePart(self.fields[0].at)]
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
         def visit(times: NDArray) -> Iterator[None]:

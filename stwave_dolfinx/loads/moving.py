@@ -14,7 +14,7 @@ from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.copies import original_of
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
-from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, user_integrator
+from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, TimePart, user_integrator
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.sources import PointSource
 from stwave_dolfinx.spaces import cells
@@ -48,6 +48,10 @@ class MovingLoad(LoadTerm):
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         return np.sum([source.moments(start, end, degree) for source in self._sources], axis=0)
+
+    def time_parts(self) -> list[TimePart]:
+        """The load of each source."""
+        return [TimePart(source.values) for source in self._sources]
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
         changes = [
@@ -102,6 +106,13 @@ class _Source:
             )
         table = ((end - start) * weights * values)[:, None] * legendre(nodes, degree)
         return (vectors.T @ table).T
+
+    def values(self, times: NDArray) -> NDArray:
+        """The load as the array (times, owned dofs). Collective."""
+        with on_all_ranks(self._mesh.comm):
+            signal, points = self.signal(times), self._path(times)
+        vectors, _ = point_vectors(self._layout, points, [self.given] * len(points), True)
+        return signal[:, None] * vectors.toarray()
 
     def variation(self, signal: Callable, start: float, end: float, degree: int) -> Variation:
         """The change of the moments, given that of the signal. Collective."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise, product
 from typing import Any
 
@@ -18,7 +19,13 @@ from stwave_dolfinx.loads.channels import Channels
 from stwave_dolfinx.loads.copies import original_of
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.loads.points import point_vectors
-from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, signal_moments, user_integrator
+from stwave_dolfinx.loads.term import (
+    LoadTerm,
+    LoadVariation,
+    TimePart,
+    signal_moments,
+    user_integrator,
+)
 from stwave_dolfinx.loads.ufl_signals import as_signal, signal_test
 from stwave_dolfinx.problem.sources import point_count, single_points
 from stwave_dolfinx.spaces.points import as_points
@@ -63,6 +70,20 @@ class SeparableLoad(LoadTerm):
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         return self._moments_of(self._columns, start, end, degree) @ self.vectors
+
+    def time_parts(self) -> Iterator[TimePart]:
+        """Each signal, with the sum of the vectors that share it. Channels keep theirs apart."""
+        sizes = [1] * len(self.forms.factors) + [point_count(s) or 1 for s in self.forms.points]
+        rows: dict[Any, list[int]] = {}
+        for column, ends in zip(self._columns, pairwise(np.cumsum([0, *sizes])), strict=True):
+            rows.setdefault(column, []).extend(range(*ends))
+        for column, own in rows.items():
+            vectors = sparse.csr_array(self.vectors[own])
+            if isinstance(column, Channels):
+                yield TimePart(column.values, vectors, True, column.mixture.breakpoints)
+            else:
+                summed = sparse.csr_array(np.ones((1, len(own)))) @ vectors
+                yield TimePart(partial(_as_column, column), summed, True, column.breakpoints)
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
         """A control may stand in an F_k, a Constant also in a g_k, or it may be a g_k itself."""
@@ -122,6 +143,10 @@ class SeparableLoad(LoadTerm):
 
     def _spread(self, change: Variation) -> Variation:
         return change.spread(self.support, self.forms.layout.size)
+
+
+def _as_column(signal: Integrator, times: NDArray) -> NDArray:
+    return signal(times)[:, None]
 
 
 def _integrators(forms: LoadForms) -> list[Integrator | Channels]:

@@ -1,7 +1,7 @@
 """What each kind of load offers."""
 
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -22,6 +22,22 @@ from stwave_dolfinx.temporal.signals import Integrator, Rule, Signal
 LoadVariation = Callable[[float, float, int], Variation]
 
 
+class TimePart(NamedTuple):
+    """A part of some data as a function of time: `values(times) @ vectors`.
+
+    Attributes:
+        values: From n times to an array (n, rows). It may be collective.
+        vectors: The array (rows, support). With None, the rows are the support's own dofs.
+        is_signal: Whether `values` costs little for many times.
+        breakpoints: Times at which something happens in a signal.
+    """
+
+    values: Callable[[NDArray], NDArray]
+    vectors: Any = None
+    is_signal: bool = False
+    breakpoints: NDArray = np.empty(0)
+
+
 class LoadTerm(Protocol):
     """All of a problem's load that is of one kind. Making one and its methods are collective.
 
@@ -40,6 +56,9 @@ class LoadTerm(Protocol):
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         """∫ F L_k dt over a slab for k = 0 … degree, on the support."""
+
+    def time_parts(self) -> Iterable[TimePart]:
+        """The functions of time whose values tell this term from any other."""
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
         """How the moments change."""

@@ -11,7 +11,7 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.sampling import SampledField
 from stwave_dolfinx.loads.separation import time_factors
-from stwave_dolfinx.loads.term import LoadTerm, LoadVariation
+from stwave_dolfinx.loads.term import LoadTerm, LoadVariation, TimePart
 from stwave_dolfinx.loads.ufl_signals import as_signal
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.incident import Incident
@@ -70,6 +70,11 @@ class IncidentLoad(LoadTerm):
         return np.sum(
             [K.apply_to_each(inner * g) - inner * K.apply_to_each(g) for K, g in pairs], 0
         )
+
+    def time_parts(self) -> list[TimePart]:
+        """The field on the shell, with another sign on each side, which tells the cells."""
+        signs = np.where(self._total, 1.0, -1.0)
+        return [TimePart(lambda times: signs * self.fields[0].at(times))]
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
         """The field holds no control, but the matrices may."""

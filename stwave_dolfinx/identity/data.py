@@ -1,0 +1,171 @@
+"""The fingerprints of the load and the boundary values, from a run's origin up to any time.
+
+They are sums over fixed times with random signs. So they do not depend on the slabs, and they can
+be extended as the run goes on.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx.identity.fingerprint import Fingerprint
+from stwave_dolfinx.identity.sketch import Sketch
+from stwave_dolfinx.loads.term import TimePart
+from stwave_dolfinx.scheme.data import Data
+
+# These are part of the stored formats. A signal is cheap, and gets this many times the samples of
+# a field. The sums are kept at so many marks while `Sampling.clock` rises by one.
+_SIGNAL_FACTOR, _MARKS = 32, 32
+_OFFSET = 0.5**0.5  # of the samples, so that none falls on a jump at a simple time
+_SIGNAL_CHUNK, _FIELD_CHUNK = 4096, 8  # samples that are taken at once, which bounds the memory
+
+
+class Sampling(NamedTuple):
+    """Times that are nearly even over a run, and grow further apart if it is extended.
+
+    Attributes:
+        origin, scale: The start and the length of the run that chose them.
+        density: The samples of a field while `clock` rises by one.
+    """
+
+    origin: float
+    scale: float
+    density: int
+
+    def clock(self, times: NDArray | float) -> NDArray:
+        """The variable in which the samples are even."""
+        return np.log1p(np.maximum(np.subtract(times, self.origin), 0) / self.scale)
+
+    def time(self, clock: NDArray) -> NDArray:
+        """The inverse of `clock`."""
+        return self.origin + self.scale * np.expm1(clock)
+
+    def marks_until(self, t: float) -> int:
+        """The number of marks up to a time."""
+        return math.floor(_MARKS * self.clock(t))
+
+
+class DataSums:
+    """The sums of a run's data for one sampling. All methods are collective.
+
+    Args:
+        fields: The array (fields, owned dofs) that marks each set of dofs with the same units.
+    """
+
+    def __init__(self, data: Data, sketch: Sketch, fields: NDArray, sampling: Sampling) -> None:
+        self._comm, self._sampling, self._tolerance = data.load.comm, sampling, sketch.tolerance
+        of_forces = sketch.projector(fields)
+        of_values = sketch.projector(fields & sketch.noise.is_comparable)
+        self._parts: dict[str, list[_Projected]] = {
+            "load": [],
+            "Incident": [],
+            "Dirichlet values": [],
+        }
+        for term in data.load.terms:
+            name, projector = (
+                ("Incident", of_values) if term in data.incident else ("load", of_forces)
+            )
+            on_support = projector[:, term.support]
+            self._parts[name] += [_Projected(part, on_support) for part in term.time_parts()]
+        on_boundary = of_values[:, data.boundary.dofs]
+        self._parts["Dirichlet values"].append(_Projected(data.boundary.time_part(), on_boundary))
+        # For each name, the sums and the sums of their squared terms.
+        self._zero = np.zeros((len(self._parts), 2, of_forces.shape[0]), complex)
+        self._at_marks = [self._zero]
+        self._latest = sampling.origin, self._zero
+
+    def has_sampled(self, t: float) -> bool:
+        """Whether the sums up to this time need no new sample."""
+        return t == self._latest[0]
+
+    def until(self, t: float) -> dict[str, Fingerprint]:
+        """For each kind of data, a row for each mark up to a time, and a last one for that time."""
+        sampling, count = self._sampling, self._sampling.marks_until(t)
+        known = min(count, len(self._at_marks) - 1)
+        start, sums = float(sampling.time(np.array(known / _MARKS))), self._at_marks[known]
+        if start <= self._latest[0] <= t:
+            start, sums = self._latest
+        if start < t:
+            ends = np.append(sampling.time(np.arange(known + 1, count + 1) / _MARKS), t)
+            *at_marks, sums = sums + self._between(start, ends).cumsum(axis=0)
+            self._at_marks += at_marks
+        self._latest = t, sums
+        rows = np.array([*self._at_marks[1 : count + 1], sums])
+        return {
+            name: Fingerprint.of_sums(rows[:, index, 0], rows[:, index, 1], self._tolerance)
+            for index, name in enumerate(self._parts)
+            if rows[-1, index].any()
+        }
+
+    def unknown(self, t: float) -> dict[str, Fingerprint]:
+        """What stands for `until` if a callable no longer gives the values that the run had."""
+        nothing = np.full(
+            (self._sampling.marks_until(t) + 1, self._zero.shape[-1]), complex(np.nan, np.nan)
+        )
+        return dict.fromkeys(self._parts, Fingerprint.of(nothing, 0))
+
+    def _between(self, start: float, ends: NDArray) -> NDArray:
+        """What each interval from `start` over the `ends` adds to the sums."""
+        added = np.zeros((len(ends), *self._zero.shape), complex)
+        for index, parts in enumerate(self._parts.values()):
+            for part in parts:
+                for times, signs in part.samples(self._sampling, start, ends[-1]):
+                    # Another problem's data need not be defined at these times. They then differ.
+                    with suppress(Exception), np.errstate(all="ignore"):
+                        intervals = np.searchsorted(ends[:-1], times)
+                        np.add.at(added[:, index], intervals, part.terms(times, signs))
+        return reduce(self._comm, added)
+
+
+class _Projected:
+    """A part of the data, with its vectors already summed by the sketch."""
+
+    def __init__(self, part: TimePart, projector: sparse.csr_array) -> None:
+        self._values, self._breakpoints, self._is_cheap = (
+            part.values,
+            part.breakpoints,
+            part.is_signal,
+        )
+        self._weights, self._squares = projector.T, abs(projector.T) ** 2
+        if part.vectors is not None:
+            self._weights = part.vectors @ self._weights
+            self._squares = abs(part.vectors) ** 2 @ self._squares
+
+    def samples(
+        self, sampling: Sampling, start: float, end: float
+    ) -> Iterator[tuple[NDArray, NDArray]]:
+        """The times after `start` up to `end`, in chunks, with a random factor for each."""
+        density = sampling.density * (_SIGNAL_FACTOR if self._is_cheap else 1)
+        first, stop = np.ceil(density * sampling.clock(np.array([start, end])) - _OFFSET).astype(
+            int
+        )
+        chunk = _SIGNAL_CHUNK if self._is_cheap else _FIELD_CHUNK
+        for index in range(first, stop, chunk):
+            numbers = np.arange(index, min(index + chunk, stop))
+            yield sampling.time((numbers + _OFFSET) / density), _random(numbers)
+        # A pulse or a record may be finer than those times. Its breakpoints tell.
+        places = density * sampling.clock(self._breakpoints)
+        middles = (self._breakpoints[:-1] + self._breakpoints[1:]) / 2
+        is_fine = (np.diff(places) < 1) & (start < middles) & (middles <= end)
+        times = middles[is_fine]
+        factors = _random(np.flatnonzero(is_fine)) + np.sin(places[1:][is_fine])
+        for index in range(0, len(times), chunk):
+            yield times[index : index + chunk], factors[index : index + chunk]
+
+    def terms(self, times: NDArray, factors: NDArray) -> NDArray:
+        """This rank's terms of the sums and their squares, as the array (times, 2, sums)."""
+        values = factors[:, None] * self._values(times)
+        return np.stack([values @ self._weights, abs(values) ** 2 @ self._squares], axis=1)
+
+
+def _random(numbers: NDArray) -> NDArray:
+    """A number between −1 and 1 for each integer, from a multiplicative hash."""
+    bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (bits >> np.uint64(40)) / 2.0**23 - 1
