@@ -77,7 +77,7 @@ SIGNATURES = {
     "Survey.jvp": "controls, directions",
     "gradient": "problem, time, misfit, controls, *, solver=None",
     "kronecker_matrix": "problem, time, *, stabilised=True",
-    "load_state": "path, V, observers=()",
+    "load_state": "path, V, observers=(), *, same_problem=True",
     "march": "problem, time, *, solver=None, state=None, quadrature_degree=None, progress=None",
     "plot.animate": "slabs, path, times, *, component=None, plane=None, limit=None, space=None",
     "plot.snapshot": "function, *, ax=None, component=None, plane=None",

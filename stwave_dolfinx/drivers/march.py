@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from stwave_dolfinx._core.errors import SolverError, logger, warn
 from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
-from stwave_dolfinx.drivers.error_control.adaptive import ErrorControl
+from stwave_dolfinx.drivers.error_control.adaptive import TYPICAL_SLABS, ErrorControl
 from stwave_dolfinx.drivers.progress import progress_bar
 from stwave_dolfinx.drivers.runs import Request, checked_request, discretise
 from stwave_dolfinx.drivers.solvers import Solver
@@ -52,6 +54,9 @@ def march(
     """
     request = checked_request(problem, time, solver, state, quadrature_degree)
     if request.start == request.end:
+        if state and state.checkpoint:  # which may be the finished run of another problem
+            with discretise(request)[0]:
+                pass
         return iter(())
     return _March(request, progress).slabs()
 
@@ -115,7 +120,10 @@ class _March:
     def __init__(self, request: Request, progress: bool | None) -> None:
         self._request, self._progress = request, progress
         self._discretisation, self._first = discretisation, first = discretise(request)
-        self._run = Run(discretisation, request.origin, request.vertices, request.state)
+        vertices = request.vertices
+        if isinstance(request.time, AdaptiveTime):
+            vertices = np.linspace(request.start, request.end, TYPICAL_SLABS + 1)
+        self._run = Run(discretisation, request.origin, vertices, request.state)
         operators, data = discretisation.operators, discretisation.data
         self._checks = SlabChecks(operators, data, first, request.time, discretisation.may_grow)
         self._free_dofs = operators.pencil.size

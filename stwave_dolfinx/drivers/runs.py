@@ -17,6 +17,7 @@ from stwave_dolfinx.diagnostics.start import (
 )
 from stwave_dolfinx.drivers.kronecker import require_plain_terms
 from stwave_dolfinx.drivers.solvers import Solver, checked_solver
+from stwave_dolfinx.identity.identity import Identity
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
@@ -126,6 +127,14 @@ def discretise(
         quadrature_degree=request.quadrature_degree,
         further_forms=further_forms,
     )
+    if state and state.checkpoint:
+        identity = Identity(discretisation, request.vertices, state.lineage)
+        if difference := identity.problem_difference():
+            raise ValueError(
+                f"{state.checkpoint} is from a run of another problem: the two differ in their "
+                f"{difference}. Give each run its own file. To go on with other coefficients or "
+                "loads, give load_state same_problem=False."
+            )
     history = state.history if state else None
     with timed(discretisation.info, "assembly"), fair_threads():
         first = first_state(discretisation, request.end, state is not None, history)

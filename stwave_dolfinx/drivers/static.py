@@ -9,9 +9,10 @@ from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.diagnostics.start import warn_of_broken_constraints
 from stwave_dolfinx.drivers.solvers import Solver, checked_slab_solver
+from stwave_dolfinx.identity.identity import Identity
 from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.problem.wave_problem import WaveProblem
-from stwave_dolfinx.results.state import State, with_history
+from stwave_dolfinx.results.state import State, with_past
 from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.discretisation import Discretisation
@@ -58,8 +59,9 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
             require_joined_values_to_fit(layout, operators, data, t)
             equilibrium = Equilibrium(operators, t, discretisation.solvers)
             u = equilibrium.solve(guess, LoadValues(data.load_forms)(t), data.boundary.at(t))
+            lineage = Identity(discretisation, np.array([t]), None).at_rest()
     state = State(t, layout.function(u), layout.new_functions("v"))
-    return with_history(state, _relaxed_history(operators, layout.values(u)))
+    return with_past(state, _relaxed_history(operators, layout.values(u)), lineage)
 
 
 def _relaxed_history(operators: Operators, u: NDArray) -> StoredHistory | None:

@@ -1,6 +1,7 @@
 """Quadrature in time of fields that are costly to evaluate: general loads and boundary values."""
 
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 from mpi4py import MPI
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.temporal.polynomials import gauss, inverse_norms, legendre
+from stwave_dolfinx.temporal.sample_log import SampleLog
 from stwave_dolfinx.temporal.signals import (
     PANELS,
     Integrator,
@@ -22,6 +24,7 @@ from stwave_dolfinx.temporal.signals import (
 
 # Take panels when one Gauss rule misses a signal's moments by this fraction of its size.
 _MISSED = 1e-5
+_LOGGED_SAMPLES = 160
 
 
 class SampledField:
@@ -44,6 +47,7 @@ class SampledField:
         self.name = name
         self.signals = [Integrator(signal, name, SCALAR) for signal in signals]
         self._comm, self._evaluate, self._summed = comm, evaluate, summed
+        self._log = SampleLog(_LOGGED_SAMPLES)
         self._latest: tuple[float, float, NDArray] | None = None
 
     def __call__(self, t: float) -> NDArray:
@@ -51,7 +55,14 @@ class SampledField:
         values = self._evaluate(t)
         if not np.isfinite(values).all():
             raise ValueError(f"{self.name} is not finite at t = {t:.9g}.")
+        if self._log.places(1):
+            self._log.add(np.array([t]), np.array([_checksum(values)]))
         return values
+
+    def has_changed(self, start: float, end: float) -> bool:
+        """Whether this rank's entries are now other than they have been in an interval."""
+        samples = zip(*self._log.between(start, end), strict=True)
+        return any(_checksum(self._evaluate(t)) != before for t, before in samples)
 
     def modes(self, start: float, end: float, degree: int, rule: Rule | None = None) -> NDArray:
         """The Legendre coefficients on a slab, as the array (degree + 3, entries). Collective."""
@@ -73,7 +84,7 @@ class SampledField:
             return self._latest[2][: degree + 3]
         return self.modes(start, end, degree)
 
-    def at(self, times: Sequence[float]) -> NDArray:
+    def at(self, times: Iterable[float]) -> NDArray:
         """The owned entries at some times, as the array (times, entries). Collective."""
         with on_all_ranks(self._comm):
             values = np.array([self(t) for t in times])
@@ -96,6 +107,10 @@ class SampledField:
         margin = min(plain[0].min(), 2 * np.spacing(max(abs(start), abs(end))) / (end - start))
         nodes, weights = on_panels(edges, plain)
         return nodes.clip(margin, 1 - margin), weights
+
+
+def _checksum(values: NDArray) -> int:
+    return zlib.crc32(np.ascontiguousarray(values))
 
 
 def _misses(coarse: Samples, fine: Samples, degree: int) -> bool:

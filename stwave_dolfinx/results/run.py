@@ -15,7 +15,7 @@ from stwave_dolfinx.diagnostics.points import PointWarnings
 from stwave_dolfinx.identity.identity import Identity
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.loads.forms import LoadForms
-from stwave_dolfinx.results.state import State, with_history
+from stwave_dolfinx.results.state import State, with_past
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
@@ -65,7 +65,7 @@ class Run:
         )
         self.start, self.coefficients = data.start, data.coefficients
         self.shells = {wave.name: wave.shell for wave in data.incident}
-        self.identity = Identity(discretisation, vertices, [data.load_forms, *shots])
+        self.identity = Identity(discretisation, vertices, state.lineage if state else None, shots)
         # The batches of a survey share the factorisation of the mass. Stored slabs outlive theirs.
         solvers = discretisation.solvers if shots else LinearSolvers()
         self._velocity = VelocityRecovery(operators, data.start, solvers, Info())
@@ -82,7 +82,9 @@ class Run:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
         self.discretisation.__exit__(kind, error, trace)
-        if self._has_more_matrices and error is None:
+        loses_operators = self._has_more_matrices and error is None
+        self.identity.finish(loses_operators)
+        if loses_operators:
             self.discretisation.release_operators()
 
     def modes(self, slab: SlabPolynomial, quantity: str, block: int | None = None) -> NDArray:
@@ -123,9 +125,8 @@ class Run:
             self._stored(*pair) for pair in zip(self._history_terms, vertex.history, strict=True)
         ]
         state = State(vertex.t, self.layout.function(vertex.u), v)
-        return with_history(
-            state, StoredHistory(terms, self.layout.values(vertex.u)) if terms else None
-        )
+        history = StoredHistory(terms, self.layout.values(vertex.u)) if terms else None
+        return with_past(state, history, self.identity.lineage(vertex.t))
 
     def _stored(self, term: StoredTerm, history: NDArray) -> StoredTerm:
         """With values on all its dofs, since another run may choose other ones as dependent."""

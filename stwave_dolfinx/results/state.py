@@ -4,22 +4,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stwave_dolfinx._core import arguments
+from stwave_dolfinx.identity.lineage import Lineage
 from stwave_dolfinx.scheme.slabs.history import StoredHistory
-from stwave_dolfinx.spaces.blocks import (
-    are_same,
-    checked_functions,
-    space_of,
-    spaces_of,
-)
+from stwave_dolfinx.spaces.blocks import are_same, checked_functions, space_of, spaces_of
 from stwave_dolfinx.spaces.dofs import global_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """A time `t`, with the value `u` and the velocity `v` at that time. Tied to no problem.
+    """A time `t`, with the value `u` and the velocity `v` at that time.
 
     For blocked forms, `u` and `v` are tuples of Functions. A state that a run produced also
-    carries the history of its convolutions and its layer.
+    carries the history of its convolutions and its layer. Any problem on its space can go on from
+    a state, unless `load_state` has read it for the same problem.
 
     Raises:
         TypeError, ValueError: `u` and `v` are not Functions on one space, or `t` is not finite.
@@ -35,7 +32,10 @@ class State:
     t: float
     u: Any
     v: Any
+    # `with_past` sets these three. With a factory, they do not show as members of the class.
     history: StoredHistory | None = field(init=False, default_factory=lambda: None)
+    lineage: Lineage = field(init=False, default_factory=tuple)
+    checkpoint: str = field(init=False, default_factory=str)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", arguments.finite("t", self.t))
@@ -48,7 +48,12 @@ class State:
         return f"State(t={self.t:g}, dofs={sum(map(global_size, spaces_of(space_of(self.u))))})"
 
 
-def with_history(state: State, history: StoredHistory | None) -> State:
-    """The state, which now carries this history."""
-    object.__setattr__(state, "history", history)
-    return state
+def with_past(
+    state: State, history: StoredHistory | None, lineage: Lineage, checkpoint: str = ""
+) -> State:
+    """A copy of a state that carries what led to it. It shares the Functions.
+
+    Args:
+        checkpoint: The file that it came from, if only the same problem may go on from it.
+    """
+    return arguments.replaced(state, history=history, lineage=lineage, checkpoint=checkpoint)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx.temporal import instants
 from stwave_dolfinx.temporal.polynomials import gauss, legendre, to_legendre
+from stwave_dolfinx.temporal.sample_log import SampleLog
 
 Signal = Callable[[NDArray[np.float64]], ArrayLike]
 Rule = tuple[NDArray, NDArray]  # nodes and weights on [0, 1]
@@ -19,6 +20,7 @@ PANELS = 16
 _POINTS = 16
 _MOST_PANELS = 2**15
 _TOLERANCE = 1e-14
+_LOGGED_SAMPLES = 8192
 
 _NODES, _WEIGHTS = gauss(_POINTS)
 _PROBES = np.concatenate([_NODES, [0.0, 1.0]])
@@ -73,12 +75,27 @@ class Integrator:
         self.edges = np.empty(0)
         self.unresolved = 0.0
         self._latest: tuple[tuple[float, float, int], Samples, NDArray] | None = None
-        self._signal = signal
+        self._signal, self._log = signal, SampleLog(_LOGGED_SAMPLES)
         self._dtype = np.dtype(dtype)
         self._peak = self._magnitude = float(np.finfo(float).tiny) / _TOLERANCE
 
     def __call__(self, times: NDArray) -> NDArray:
         """The signal at an array of times of any shape."""
+        values = self._checked(times)
+        if places := self._log.places(times.size):
+            self._log.add(times.ravel()[places], values.ravel()[places])
+        return values
+
+    def has_changed(self, start: float, end: float) -> bool:
+        """Whether the signal now gives other values than it has given in an interval."""
+        times, before = self._log.between(start, end)
+        if not times.size:
+            return False
+        # A vectorised function may round the same time differently in another array.
+        return bool(abs(self._checked(times) - before).max() > _TOLERANCE * abs(before).max())
+
+    def _checked(self, times: NDArray) -> NDArray:
+        """Call the signal, and raise unless it gives one finite number for each time."""
         values = np.asarray(arguments.unmasked(self.name, self._signal(times.flatten())))
         if values.shape not in ((), (times.size,)):
             raise ValueError(

@@ -17,8 +17,9 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import dx, grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.io.checkpoints import checkpoint_file, header, incoming, outgoing, spaces
-from stwave_dolfinx.results.observers.record import Observer, Record
+from stwave_dolfinx.results.observers.record import Observer, Provenance, Record
 
 pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
@@ -74,7 +75,7 @@ class Arrays(Observer):
     """An observer that holds whatever it is given."""
 
     def __init__(self, settings=(), **arrays):
-        self.contents = Record(dict(settings), arrays)
+        self.contents = Record(dict(settings), arrays, Measurement([]), Provenance("Arrays"))
 
 
 @pytest.fixture(scope="module")

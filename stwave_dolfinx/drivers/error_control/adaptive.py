@@ -30,6 +30,7 @@ _SMALLEST_RTOL = 1e-13
 _PILOT_SLABS = 64
 _SHORTEST_PILOT = 1 / 64  # of the longest slab
 _MOST_PASSES = 8
+TYPICAL_SLABS = 200  # of a run, before any is known
 # The estimate is no more accurate than this, so a pass that misses by less is not repeated.
 _SLACK = 1.2
 # Loose iterations are tightened to these fractions of the tolerance. The higher degree gets the
@@ -56,7 +57,9 @@ class ErrorControl:
         self._resolution = instants.resolution(state.t, time.end)
         self._stops = _stops(operators, data, time, state.t)
         # Nothing is known of the slabs yet; these counts are typical.
-        workload = Workload(time.degree + 1, slabs=200, lengths=12, duration=self._duration)
+        workload = Workload(
+            time.degree + 1, slabs=TYPICAL_SLABS, lengths=12, duration=self._duration
+        )
         self._stepper = discretisation.stepper(discretisation.stage_solver(workload))
         self._info, self._norm = info, L2Norm(operators)
         self._sizes = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)

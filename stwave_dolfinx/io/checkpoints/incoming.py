@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import largest, on_all_ranks
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx.identity import lineage
 from stwave_dolfinx.io.checkpoints import checkpoint_file
 from stwave_dolfinx.io.checkpoints.cell_matching import records_at
 from stwave_dolfinx.io.checkpoints.cell_values import (
@@ -43,6 +44,11 @@ class Incoming:
         self.header: Header = self._file.header
         # A saved space's number and the id of a space that fits it, which the caller keeps alive.
         self._fitting: set[tuple[int, int]] = set()
+        self._runs = list(map(lineage.from_json, self.header.get("runs", ())))
+
+    def run(self, number: int | None) -> lineage.Lineage:
+        """The lineage of the run with this number in the header. It is empty for None."""
+        return () if number is None else self._runs[number]
 
     def arrays(self, numbers: Sequence[int]) -> dict[int, NDArray]:
         """Read some sections into new arrays, which all ranks get alike."""

@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.rounding import rounding_of
+from stwave_dolfinx.identity.lineage import Trail
+from stwave_dolfinx.identity.measurement import measured_difference
 from stwave_dolfinx.io.checkpoints.incoming import Incoming
 from stwave_dolfinx.io.checkpoints.outgoing import Outgoing
 from stwave_dolfinx.results.observers.record import Observer, Record
+from stwave_dolfinx.spaces.blocks import Space
 
 # The user may hold this array of an observer, so it is filled in place. Others are replaced.
 _TRACES = "traces"
@@ -26,7 +30,7 @@ def checked_observers(given: Any) -> list[Observer]:
     return items
 
 
-def store(file: Outgoing, observer: Observer) -> dict[str, Any]:
+def store(file: Outgoing, observer: Observer, whole: Space) -> dict[str, Any]:
     """Add an observer's sections to the file, and return its entry of the header. Collective."""
     record = observer.contents
     record.settle()
@@ -35,19 +39,32 @@ def store(file: Outgoing, observer: Observer) -> dict[str, Any]:
         name: value if isinstance(value, str) else file.add_array(value)
         for name, value in record.settings.items()
     }
+    if record.provenance.trail.lineage:
+        entry["run"] = file.add_run(record.provenance.trail.lineage)
+        entry["measures"] = record.measurement.to_json(whole, record.provenance.t)
     entry["arrays"] = {name: file.add_array(values) for name, values in record.arrays.items()}
     if record.space is not None and record.rows is not None:
         entry["rows"] = file.add_fields(record.space, record.rows)
     return entry
 
 
-def restore(file: Incoming, observers: list[Observer]) -> None:
-    """Give the observers what they had recorded. None changes unless all fit. Collective."""
+def restore(file: Incoming, observers: list[Observer], whole: Space, same_problem: bool) -> None:
+    """Give the observers what they had recorded. None changes unless all fit. Collective.
+
+    Args:
+        whole: The space of the state.
+        same_problem: Whether the coefficients in their expressions must be those that they had.
+    """
     if not observers:
         return
     entries = file.header["observers"]
     _require_fit(file, observers, entries)
     pairs = [(observer.contents, entry) for observer, entry in zip(observers, entries, strict=True)]
+
+    times = [
+        _time_constant(file, index, record, entry, whole, same_problem)
+        for index, (record, entry) in enumerate(pairs)
+    ]
 
     in_place: dict[int, NDArray] = {}
     replaced: list[tuple[Record, str, int]] = []
@@ -70,6 +87,40 @@ def restore(file: Incoming, observers: list[Observer]) -> None:
         record.arrays[name] = arrays[number]
     for rows, saved in zip(field_rows, fields, strict=True):
         rows[...] = saved if np.iscomplexobj(rows) else saved.real
+    for (record, entry), t in zip(pairs, times, strict=True):
+        record.provenance.trail, record.provenance.t = Trail(file.run(entry.get("run"))), t
+
+
+def _time_constant(
+    file: Incoming, index: int, record: Record, entry: dict[str, Any], whole: Space, numbers: bool
+) -> fem.Constant | None:
+    """Raise unless an observer measures what a saved one did. Collective.
+
+    Returns:
+        The Constant of its expressions that stands for time. No problem is at hand to name it.
+    """
+    differences = []
+    for t in record.measurement.time_constants() if "measures" in entry else ():
+        own = record.measurement.to_json(whole, t)
+        differences.append(measured_difference(entry["measures"], own, numbers))
+        if not differences[-1]:
+            return t
+    if differences:
+        # A wrong guess of the time seems to change the expression, so other differences go first.
+        raise _misfit(
+            file,
+            index,
+            entry,
+            next((name for name in differences if "expression" not in name), differences[0]),
+        )
+    return None
+
+
+def _misfit(file: Incoming, index: int, entry: dict[str, Any], difference: str) -> ValueError:
+    return ValueError(
+        f"observers[{index}] does not fit the {entry['kind']} of {file.path}: they differ in "
+        f"their {difference}."
+    )
 
 
 def _require_fit(file: Incoming, observers: list[Observer], entries: list[dict[str, Any]]) -> None:
@@ -86,10 +137,7 @@ def _require_fit(file: Incoming, observers: list[Observer], entries: list[dict[s
     for index, (observer, entry) in enumerate(zip(observers, entries, strict=True)):
         difference = _difference(observer.contents, entry, file.header["sections"], arrays)
         if difference is not None:
-            raise ValueError(
-                f"observers[{index}] does not fit the {saved[index]} of {file.path}: they "
-                f"differ in their {difference}."
-            )
+            raise _misfit(file, index, entry, difference)
 
 
 def _difference(

@@ -10,6 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.identity import lineage
 from stwave_dolfinx.io.checkpoints import checkpoint_file
 from stwave_dolfinx.io.checkpoints.cell_values import cell_nodes, cell_values
 from stwave_dolfinx.io.checkpoints.checkpoint_file import Cells
@@ -35,11 +36,16 @@ class Outgoing:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
         self._spaces: list[dict[str, Any]] = []
+        self._runs: dict[lineage.Lineage, int] = {}
         self._sections: list[Section] = []
         self._parts: list[NDArray | Cells] = []
         # Both go by the id of a space or a mesh, which the caller keeps alive.
         self._space_numbers: dict[int, int] = {}
         self._shared: dict[tuple[int, int], _SharedSection] = {}
+
+    def add_run(self, run: lineage.Lineage) -> int:
+        """Add a run's lineage to the header, once for all that share it. Returns its number."""
+        return self._runs.setdefault(run, len(self._runs))
 
     def add_array(self, values: NDArray) -> int:
         """Add an array that all ranks hold alike, without a copy. Returns its section's number."""
@@ -92,6 +98,7 @@ class Outgoing:
     def write(self, path: Path, contents: Header) -> None:
         """Write the file. `contents` has the header's keys that say what each section is."""
         header = contents | {"spaces": self._spaces, "sections": self._sections}
+        header["runs"] = list(map(lineage.to_json, self._runs))
         checkpoint_file.write(path, self._comm, header, self._parts)
 
     def _values_on(

@@ -18,7 +18,7 @@ from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, 
 from stwave_dolfinx.io.checkpoints.outgoing import Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
 from stwave_dolfinx.results.observers.record import Observer
-from stwave_dolfinx.results.state import State, with_history
+from stwave_dolfinx.results.state import State, with_past
 from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.spaces.blocks import Space, each, is_blocked, packed, space_of, spaces_of
 from stwave_dolfinx.spaces.dofs import owned_size
@@ -58,13 +58,20 @@ def save_state(
         "t": state.t,
         "blocked": is_blocked(space),
         "members": [file.add_functions([u, v]) for u, v in zip(us, vs, strict=True)],
+        "run": file.add_run(state.lineage) if state.lineage else None,
         "history": _store_history(file, state),
-        "observers": [store(file, observer) for observer in observers],
+        "observers": [store(file, observer, space) for observer in observers],
     }
     file.write(path, contents)
 
 
-def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Observer] = ()) -> State:
+def load_state(
+    path: str | os.PathLike[str],
+    V: Space,
+    observers: Sequence[Observer] = (),
+    *,
+    same_problem: bool = True,
+) -> State:
     """Read the state that `save_state` wrote into new Functions on `V`. Collective.
 
     `V` must have the same element, on a mesh with the same cells. The number of ranks and the
@@ -72,6 +79,10 @@ def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Obser
     `ufl.MixedFunctionSpace`.
 
     Any `observers` get back what they had recorded. They must be made as those that were saved.
+
+    Args:
+        same_problem: Whether only the problem of the saved run may go on from the state. `solve`
+            and `march` then raise for another one. False allows other coefficients and loads.
 
     Returns:
         The `State`, with any history.
@@ -107,8 +118,9 @@ def load_state(path: str | os.PathLike[str], V: Space, observers: Sequence[Obser
         file.fill_functions(number, [u, v])
     state = State(header["t"], packed(V, us), packed(V, vs))
     history = _load_history(file, state)
-    restore(file, observers)
-    return with_history(state, history)
+    lineage = file.run(header.get("run"))
+    restore(file, observers, V, bool(same_problem))
+    return with_past(state, history, lineage, str(path) if lineage and same_problem else "")
 
 
 def _store_history(file: Outgoing, state: State) -> list[dict[str, Any]]:

@@ -6,7 +6,7 @@ from weakref import WeakSet
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import largest, reduce
+from stwave_dolfinx.results.observers.record import Provenance
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.instants import overshoot
@@ -16,15 +16,20 @@ _SAME = 1e-8
 
 
 class Coverage:
-    """Keeps its state in an observer's arrays.
+    """The intervals of one run that an observer has taken.
 
-    Those are the disjoint `intervals`, the `origin` of the time axis, and the `checksums` of u at
-    the end of the last interval.
+    Attributes:
+        arrays: For the observer's `Record`: the disjoint `intervals`, the `origin` of the time
+            axis, and the `checksums` of u at the end of the last interval.
+        provenance: Also for its `Record`.
     """
 
     def __init__(self, name: str) -> None:
-        self._name, self._is_in_doubt = name, False
+        self._name, self.provenance = name, Provenance(name)
+        # Whether slabs were passed over that may differ from those in the record, or that do.
+        self._is_in_doubt = self._has_met_other = False
         self._runs: WeakSet[Run] = WeakSet()  # that are known to belong to the record
+        self._seen: WeakSet[Run] = WeakSet()
         self.arrays: dict[str, NDArray] = {
             "intervals": np.empty((0, 2)),
             "origin": np.array([np.inf]),
@@ -37,19 +42,24 @@ class Coverage:
         return float(self.arrays["intervals"].max(initial=-np.inf))
 
     def add(self, slab: SlabPolynomial, run: Run) -> list[tuple[float, float]]:
-        """The parts of a slab that are new. Collective."""
+        """Count a slab, and return the intervals of it that are new. Collective."""
+        if run not in self._seen:
+            self._meet(run)
         start, end, arrays = slab.first.t, slab.last.t, self.arrays
         parts = self.missing(start, end)
         overlap = end - start - sum(last - first for first, last in parts)
-        # Another run may be the same one again, which shows only at the end of the record.
+        # The same problem may be solved on other slabs, which shows only at the record's end.
         self._is_in_doubt |= overlap > overshoot(start, end) and run not in self._runs
         if end >= self.end:
-            checksums = _checksums(run, slab.last.u)
+            checksums = run.identity.checksums(slab.last.u)
             self._is_in_doubt &= not _agree(checksums, arrays["checksums"])
             self.require_one_run()
             arrays["checksums"] = checksums
+        if self._has_met_other:
+            return []
         if not self._is_in_doubt:
             self._runs.add(run)
+            self.provenance.follow(run, end)
         arrays["origin"] = np.minimum(arrays["origin"], run.origin)
         merged: list[list[float]] = []
         for first, last in sorted([*arrays["intervals"].tolist(), [start, end]]):
@@ -60,9 +70,19 @@ class Coverage:
         arrays["intervals"] = np.array(merged)
         return parts
 
+    def _meet(self, run: Run) -> None:
+        """Compare a new run with the recorded one, before its start and after it."""
+        intervals, start = self.arrays["intervals"], run.start.point.t
+        margin = overshoot(start, run.end)
+        if (intervals < start - margin).any():
+            self.provenance.require_same_past(run)
+        if (intervals > start + margin).any() and self.provenance.is_other(run):
+            self._has_met_other = True
+        self._seen.add(run)
+
     def require_one_run(self) -> None:
         """Raise if slabs were passed over that may differ from those in the record."""
-        if self._is_in_doubt:
+        if self._is_in_doubt or self._has_met_other:
             raise ValueError(
                 f"the {self._name} already holds another run, and takes no time twice. Make a new "
                 "one for each run."
@@ -88,18 +108,6 @@ class Coverage:
             f"the {self._name} lacks the times from {start:.9g} to {end:.9g}. Record every slab "
             "there. To resume a run, give its observers to save_state and load_state."
         )
-
-
-def _checksums(run: Run, u: NDArray) -> NDArray:
-    """For each field, weighted sums of its values and of their magnitudes. Collective.
-
-    The weights have no symmetry, so a mirrored shot has other sums.
-    """
-    layout, values = run.layout, run.layout.values(u)
-    heights = layout.positions @ np.sqrt([2, 3, 5])[: layout.positions.shape[1]]
-    weights = 2 + heights / (largest(layout.comm, heights) or 1)
-    terms = weights * (values.real + np.sqrt(2) * values.imag)
-    return reduce(layout.comm, [run.fields @ terms, run.fields @ abs(terms)])
 
 
 def _agree(new: NDArray, old: NDArray) -> bool:

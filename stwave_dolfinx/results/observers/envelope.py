@@ -12,6 +12,7 @@ from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat import interpolation_points
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import IS_COMPLEX, SCALAR
+from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.run import QUANTITIES, Run
@@ -70,7 +71,18 @@ class Envelope(Observer):
         self._coverage.arrays["taken"] = np.zeros(len(self._observation.times))
         settings = {"quantity": quantity, "times": self._observation.times}
         settings["expression"] = "none" if expression is None else "given"
-        self.contents = Record(settings, self._coverage.arrays, space, self._rows)
+        measurement = Measurement([V], takes_moduli=IS_COMPLEX)
+        if expression and self._interpolated:
+            written = self._interpolated.applied
+            measurement = measurement._replace(items=[written.symbolic], symbols=[written.operand])
+        self.contents = Record(
+            settings,
+            self._coverage.arrays,
+            measurement,
+            self._coverage.provenance,
+            space,
+            self._rows,
+        )
 
     def record(self, slab: Slab) -> None:
         """Take those of the times that lie in the slab, and are new."""
@@ -136,8 +148,8 @@ class _Interpolated:
 
     def __init__(self, space: fem.FunctionSpace, expression: Callable | None) -> None:
         self._source, self._layout = fem.Function(space), Layout(space)
-        self._applied = applied(expression, self._source)
-        value = self._applied.value
+        self.applied = applied(expression, self._source)
+        value = self.applied.value
         element = element_for(value, space)
         element = (
             basix.ufl.blocked_element(element, value.ufl_shape) if value.ufl_shape else element
@@ -149,7 +161,7 @@ class _Interpolated:
 
     def values(self, owned: NDArray, run: Run, time: float) -> NDArray:
         self._layout.fill(self._source, owned)
-        self._applied.update(run.problem.statement, time)
+        self.applied.update(run.problem.statement, time)
         self.target.interpolate(self._compiled)
         return self.target.x.array[: dofs.owned_size(self.target.function_space)]
 

@@ -6,6 +6,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
+from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.probes.forms import FormProbe
@@ -41,8 +42,15 @@ class Integrals(Observer):
         self._spaces = spaces_of(space)
         observation = observation_of(self._spaces[0].mesh.comm, times)
         self._probe = probe = FormProbe(space, form, observation.times)
-        self._table = TraceTable(observation, probe.shape)
-        self.contents = Record({"times": probe.times}, self._table.arrays, probe=probe)
+        self._table = TraceTable("Integrals", observation, probe.shape)
+        measurement = Measurement(self._spaces, probe.items, probe.symbols)
+        self.contents = Record(
+            {"times": probe.times},
+            self._table.arrays,
+            measurement,
+            self._table.provenance,
+            probe=probe,
+        )
 
     @property
     def traces(self) -> NDArray:

@@ -10,6 +10,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.loads.load import LoadValues
 from stwave_dolfinx.problem.dirichlet import Dirichlet
 from stwave_dolfinx.results.observation import Samples
@@ -55,10 +56,15 @@ class Reactions(Observer):
         self._bc = arguments.instance("bc", bc, Dirichlet)
         observation = observation_of(self._bc.space.mesh.comm, times)
         self._times = observation.times
-        self._table = TraceTable(observation, (len(self._times), *self._bc.space.value_shape))
+        self._table = TraceTable(
+            "Reactions", observation, (len(self._times), *self._bc.space.value_shape)
+        )
         self._work: _VirtualWork | None = None
         self._reached: float | None = None
-        self.contents = Record({"times": self._times}, self._table.arrays)
+        measurement = Measurement([bc.space], dofs=bc.dofs)
+        self.contents = Record(
+            {"times": self._times}, self._table.arrays, measurement, self._table.provenance
+        )
 
     @property
     def traces(self) -> NDArray:

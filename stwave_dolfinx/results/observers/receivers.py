@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.results.observers.record import Observer, Record, observation_of, opened
 from stwave_dolfinx.results.observers.traces import TraceTable
 from stwave_dolfinx.results.probes.points import PointProbe
@@ -57,10 +58,16 @@ class Receivers(Observer):
         times = observation.times
         self._probe = probe = PointProbe("receiver", V, points, times, quantity, expression)
         self._problems: WeakSet = WeakSet()  # of which we have warned
-        self._table = TraceTable(observation, probe.shape)
+        self._table = TraceTable("Receivers", observation, probe.shape)
         settings = {"quantity": quantity, "times": times, "points": probe.points}
         settings["expression"] = "none" if expression is None else "given"
-        self.contents = Record(settings, self._table.arrays, probe=probe)
+        self.contents = Record(
+            settings,
+            self._table.arrays,
+            Measurement([V], probe.items, probe.unknowns),
+            self._table.provenance,
+            probe=probe,
+        )
 
     @property
     def traces(self) -> NDArray:

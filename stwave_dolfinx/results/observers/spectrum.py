@@ -14,6 +14,7 @@ from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.diagnostics.points import PointWarnings
+from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.problem.coefficients import MESH
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
@@ -82,7 +83,15 @@ class Spectrum(Observer):
         self._mesh = Snapshot(layout.comm, [])
         settings = {"quantity": quantity, "frequencies": self._frequencies, "window": self._window}
         settle = partial(_add, self._rows, pending)
-        self.contents = Record(settings, self._coverage.arrays, V, self._rows, settle)
+        self.contents = Record(
+            settings,
+            self._coverage.arrays,
+            Measurement([V]),
+            self._coverage.provenance,
+            V,
+            self._rows,
+            settle,
+        )
 
     def record(self, slab: Slab) -> None:
         """Add the slab, or what is new of it."""

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.results.observation import Observation, Samples
+from stwave_dolfinx.results.observers.record import Provenance
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.temporal.instants import overshoot
@@ -15,14 +16,18 @@ from stwave_dolfinx.temporal.instants import overshoot
 class TraceTable:
     """One row for each time, which is NaN until it is recorded. It never mixes two runs.
 
+    Args:
+        name: What messages call the observer.
+
     Attributes:
-        arrays: Those of the observer's `Record`.
+        arrays, provenance: For the observer's `Record`.
     """
 
-    def __init__(self, observation: Observation, shape: tuple[int, ...]) -> None:
+    def __init__(self, name: str, observation: Observation, shape: tuple[int, ...]) -> None:
         self.arrays: dict[str, NDArray] = {"traces": np.full(shape, np.nan, SCALAR)}
+        self.provenance = Provenance(name)
         self._observation, self._is_taken = observation, False
-        self._runs: WeakSet[Run] = WeakSet()  # that have added something
+        self._runs: WeakSet[Run] = WeakSet()  # whose values are in the table
 
     def taken(self) -> NDArray:
         """The traces, for the user. If they hold results, another run leaves that array alone."""
@@ -30,27 +35,39 @@ class TraceTable:
         return self.arrays["traces"]
 
     def samples(self, slab: SlabPolynomial, run: Run) -> Samples:
-        """The times in a slab."""
+        """The times in a slab that is about to be recorded. Collective."""
         if run not in self._runs:
-            self._forget(run.start.point.t, run.end)
+            self._make_way_for(run)
             self._runs.add(run)
+        self.provenance.follow(run, slab.last.t)
         return self._observation.on(slab)
 
     def fill(self, samples: Samples, values: NDArray) -> None:
-        """Take the values at those times."""
+        """Put in the values at those times, with one row for each."""
         traces = self.arrays["traces"]
         traces[samples.indices] = values.reshape(len(values), *traces.shape[1:])
 
     def _is_recorded(self) -> NDArray[np.bool_]:
+        """Which times have a value."""
         traces = self.arrays["traces"]
         return ~np.isnan(traces).all(axis=tuple(range(1, traces.ndim)))
 
-    def _forget(self, start: float, end: float) -> None:
-        """Drop what other runs have left after the start of this one, unless it goes on from it."""
-        times, margin = self._observation.times, overshoot(start, end)
+    def _make_way_for(self, run: Run) -> None:
+        """Check the values before a new run's start, and drop those that it will record anew.
+
+        Later ones stay only if they are a later part of the very same run.
+        """
+        times, is_recorded = self._observation.times, self._is_recorded()
+        start, end = run.start.point.t, run.end
+        margin = overshoot(start, end)
+        if (is_recorded & (times < start - margin)).any():
+            self.provenance.require_same_past(run)
         is_later = times > start + margin
-        left = times[is_later & self._is_recorded()]
-        if not left.size or (left.min() >= end - margin and left.max() > end + margin):
+        left = times[is_later & is_recorded]
+        if not left.size:
+            return
+        is_after_the_run = left.min() >= end - margin and left.max() > end + margin
+        if is_after_the_run and not self.provenance.is_other(run):
             return
         if self._is_taken:
             self.arrays["traces"], self._is_taken = self.arrays["traces"].copy(), False

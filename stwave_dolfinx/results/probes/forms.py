@@ -44,7 +44,7 @@ class FormProbe:
     def __init__(self, space: Space, form: Callable, times: NDArray) -> None:
         self._layout = layout = Layout(space)
         u, v = layout.new_functions("u"), layout.new_functions("v")
-        self._unknowns, self._symbols = [each(u), each(v)], each(u) + each(v)
+        self._unknowns, self.symbols = [each(u), each(v)], each(u) + each(v)
         with on_all_ranks(layout.comm):
             if isinstance(form, ufl.Form) or not callable(form):
                 raise TypeError("form must be a function, such as lambda u, v: u * dx.")
@@ -74,8 +74,8 @@ class FormProbe:
                     "form", form, self._layout.spaces[0], t, other_meshes=maps is not None
                 )
             if is_blocked(problem.statement.space):
-                require_inside("form", form, maps, self._symbols)
-        problem.statement.look_for_time([("form", form) for form in self.items], self._symbols)
+                require_inside("form", form, maps, self.symbols)
+        problem.statement.look_for_time([("form", form) for form in self.items], self.symbols)
         self._compiled[problem] = Functionals(
             problem.compiler, self._layout, self.items, self._unknowns
         )
@@ -142,9 +142,9 @@ class FormProbe:
 
     def _checked(self, given: Any) -> ufl.Form:
         form = checked_form("what form returns", given, rank=0)
-        if any(is_view(other, symbol) for other in coefficients(form) for symbol in self._symbols):
+        if any(is_view(other, symbol) for other in coefficients(form) for symbol in self.symbols):
             raise ValueError("form takes a part by .sub or .split. Use ufl.split or indexing.")
-        if form is None or not any(contains(form, symbol) for symbol in self._symbols):
+        if form is None or not any(contains(form, symbol) for symbol in self.symbols):
             raise ValueError("form returned a form that depends on neither of its arguments.")
         check_tags("form", form)
         return form
@@ -160,6 +160,6 @@ class FormProbe:
                 for order, quantity in enumerate(_QUANTITIES)
                 if self._is_used[order]
             }
-            snapshot = snapshot_of(problem.statement, named, self._symbols)
+            snapshot = snapshot_of(problem.statement, named, self.symbols)
             kept = self._assembled = functionals, snapshot, readings
         return functionals, kept[2]
