@@ -96,3 +96,11 @@ def script(body):
     """The text of a program that runs `body` with the names of this module."""
     preamble = f"import sys; sys.path.append({str(Path(__file__).parent)!r})\n"
     return preamble + "from writer_cases import *\n" + textwrap.dedent(body)
+
+
+def without_record(folder):
+    """Leave a series that does not know its run, as earlier releases wrote them."""
+    if COMM.rank == 0:
+        for record in folder.glob("*/series.json"):
+            record.unlink()
+    COMM.barrier()

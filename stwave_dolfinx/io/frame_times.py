@@ -37,13 +37,17 @@ class FrameTimes:
         """The times that no slab has covered yet."""
         return self.times[self._observation.is_pending]
 
-    def take(self, slab: Slab, quantity: str, out: fem.Function) -> Iterator[float]:
-        """Yield the pending times of a slab in order, each with its frame in `out`. Collective."""
+    def require_order(self, slab: Slab) -> None:
+        """Raise if a slab ends before one that was already taken."""
         if slab.end < self.reached:
             raise ValueError(
                 f"slabs must come in order of time, but one that ends at {slab.end:g} follows one "
                 f"that ends at {self.reached:g}."
             )
+
+    def take(self, slab: Slab, quantity: str, out: fem.Function) -> Iterator[float]:
+        """Yield the pending times of a slab in order, each with its frame in `out`. Collective."""
+        self.require_order(slab)
         polynomial, run = slab.polynomial, slab.run
         samples = self._observation.take(polynomial)
         self.reached = slab.end

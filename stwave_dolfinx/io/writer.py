@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
+from weakref import WeakSet
 
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -13,17 +14,18 @@ from numpy.typing import ArrayLike
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.io.formats.fields import split
 from stwave_dolfinx.io.formats.vtx import VTXSeries
 from stwave_dolfinx.io.formats.xdmf import XDMFSeries
 from stwave_dolfinx.io.frame_times import FrameTimes
+from stwave_dolfinx.io.series_owner import SeriesOwner
 from stwave_dolfinx.results.observers.record import opened
-from stwave_dolfinx.results.run import QUANTITIES
+from stwave_dolfinx.results.run import QUANTITIES, Run
 from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.spaces.blocks import single_space
 from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.expressions import applied, element_for
-from stwave_dolfinx.temporal.instants import overshoot
 
 _FORMATS: dict[str, type[VTXSeries | XDMFSeries]] = {".bp": VTXSeries, ".xdmf": XDMFSeries}
 
@@ -42,9 +44,9 @@ class Writer:
         name: The field's name. The members of a mixed space become `name_0`, `name_1`, ...
         quantity: "value", "velocity" or "acceleration".
         mode: "a" keeps the frames on disk, and repeats one only if its values have changed;
-            `wave.bp` then goes on in `wave.part2.bp`, `wave.part3.bp`, ... "w" does the same for a
-            run that starts from a state after some of those frames. For any other run, it replaces
-            them once the first new frame is written.
+            `wave.bp` then goes on in `wave.part2.bp`, `wave.part3.bp`, ... It refuses
+            the frames of another run. "w" goes on with the series of a run that is resumed. For any
+            other run, it replaces the series once the first new frame is written.
         expression: A function from the quantity, as a UFL operand, to the UFL expression that is
             written in its place, such as a stress. It may be nonlinear.
 
@@ -91,7 +93,10 @@ class Writer:
         parts = split(name, value, element)
         self._series = _FORMATS[self._path.suffix](self._path.absolute(), self._source, parts)
         self._closed = False
-        self._has_begun = False
+        self._runs: WeakSet[Run] = WeakSet()
+        measurement = Measurement([V], [self._written.symbolic], [self._source])
+        settings = {"name": name, "quantity": quantity}
+        self._owner = SeriesOwner(self._path, self._series, settings, measurement, self._append)
         self._series.check_place()
         if self._append:
             self._series.require_readable()
@@ -100,21 +105,27 @@ class Writer:
         """Write the frames that fall in the slab. Slabs come in order of time. Collective.
 
         Raises:
+            ValueError: The series holds the frames of another run, or shows something else.
             OSError: A frame cannot be written, as on a full disk. Earlier frames are kept.
         """
         if self._closed:
             raise ValueError(f"the Writer of {self._path} is closed.")
         _, run, _ = opened(slab, self._source.function_space, "Writer")
-        if not self._has_begun:
-            if self._goes_on_with_series(slab):
-                self._series.go_on()
-            self._has_begun = True
+        if run not in self._runs:
+            self._schedule.require_order(slab)
+            self._owner.meet(run)
+            self._runs.add(run)
+        self._owner.follow(run, slab.end)
         for t in self._schedule.take(slab, self._quantity, self._source):
-            with run.coefficients.restored():
+            # The record of a new series takes its place together with the first frame.
+            if not self._series.goes_on:
+                self._owner.record(run, t, slab.end)
+            with run.coefficients.restored():  # the mesh is one of them
                 self._written.update(run.problem.statement, t)
                 for field in self._series.fields:
                     field.update()
-            self._series.write(t)
+                self._series.write(t)
+            self._owner.record(run, t, slab.end)
 
     def close(self) -> None:
         """Finish the file. Collective."""
@@ -150,16 +161,3 @@ class Writer:
         total = len(self._schedule.times)
         done = total - len(self._schedule.pending)
         return f"Writer({str(self._path)!r}, {self._quantity}, {done} of {total} frames)"
-
-    def _goes_on_with_series(self, first: Slab) -> bool:
-        """Decide from the first slab whether its run keeps the frames on disk. Collective.
-
-        Otherwise its first frame replaces them. So a run without any frame keeps them too.
-        """
-        if self._append:
-            return True
-        run = first.run
-        if not run.is_resumed:
-            return False
-        start = run.start.point.t
-        return bool((self._series.frame_times() < start - overshoot(start, run.end)).any())

@@ -24,6 +24,7 @@ from writer_cases import (
     rotation,
     script,
     square,
+    without_record,
     write,
 )
 
@@ -143,6 +144,7 @@ def test_append_on_other_ranks_repeats_nothing(folder, suffix, slabs):
 def test_append_does_not_pass_off_old_values_as_new(folder, suffix, slabs):
     path = folder / f"wave{suffix}"
     write(path, slabs, [0.0, 0.5])
+    without_record(folder)
     write(path, drift(slabs[0].function_space, linear, scale=-1.0), [0.5], mode="a")
     times, growths = ([0, 0.5, 0.5], [1, 2, -2]) if suffix == ".bp" else ([0, 0.5], [1, -2])
     growths = iter(np.repeat(growths, 2 if COMPLEX else 1))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from writer_cases import drift, formats, linear, square, write
+from writer_cases import drift, formats, linear, square, without_record, write
 
 from stwave_dolfinx.io.formats.xdmf_index import XDMFIndex
 
@@ -43,6 +43,7 @@ def test_bytes_grow_in_proportion_to_the_frames(folder, suffix):
 
     def write_and_replace(count):
         write(folder / f"wave{suffix}", slabs, np.linspace(0, 1, count))
+        without_record(folder)
         write(folder / f"wave{suffix}", negated, np.linspace(0, 1, count), mode="a")
 
     write_and_replace(1)  # compiles

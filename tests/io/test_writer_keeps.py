@@ -11,7 +11,17 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from frame_readers import read_vtx_segment, read_xdmf
-from writer_cases import COMM, check, drift, formats, linear, on_first_rank, square, write
+from writer_cases import (
+    COMM,
+    check,
+    drift,
+    formats,
+    linear,
+    on_first_rank,
+    square,
+    without_record,
+    write,
+)
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.errors import WaveWarning
@@ -308,6 +318,11 @@ def test_a_resumed_run_goes_on_with_earlier_frames_by_default(folder, suffix, sl
 
     write(path, slabs, [0.5, 0.6])
     write(path, resumed, [0.7])
+    check(path, [0.5, 0.6, 0.7], FIELD)
+
+    write(path, slabs, [0.5, 0.6])
+    without_record(folder)
+    write(path, resumed, [0.7])
     check(path, [0.7], FIELD)
 
 
@@ -347,6 +362,9 @@ def test_a_change_in_a_far_smaller_member_is_written(folder, suffix):
     V, path = square(basix.ufl.mixed_element([member, member])), folder / f"wave{suffix}"
     write(path, drift(V, linear, lambda x: 2 * tiny(x)), [0.5])
     changed = drift(V, linear, tiny)
+    with pytest.raises(ValueError, match="another run"):
+        write(path, changed, [0.5], mode="a")
+    without_record(folder)
     for _ in range(2):
         write(path, changed, [0.5], mode="a")
     assert len(frame_index.read(sorted(folder.glob("*/*frames.txt"))).times) == 2

@@ -15,8 +15,9 @@ import basix
 from dolfinx import fem
 from dolfinx.io import XDMFFile
 
-from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import coordinate_element, geometry_dofmap
+from stwave_dolfinx.identity.inputs import geometry_checksum
 from stwave_dolfinx.io.formats import frame_index, write_errors
 from stwave_dolfinx.io.formats.fields import Field, Part
 from stwave_dolfinx.io.formats.frame_index import FrameIndex
@@ -56,6 +57,7 @@ class XDMFSeries(Series):
         self._folder = XDMFFolder(path)
         self._first_number = 0  # of the data files of this run
         self._next_number = 0
+        self._geometry = 0  # the checksum of the mesh that was written
         # Only rank 0 has the XML elements: those of the mesh, and those of the latest fields.
         self._grid: list[ET.Element] | None = None
         self._attributes: list[ET.Element] = []
@@ -69,10 +71,13 @@ class XDMFSeries(Series):
                     self._xml.close()
 
     def _write_fields(self, t: float) -> None:
-        """Write the fields, and the mesh once per run, as its order depends on the ranks."""
+        """Write the fields, and the mesh if it is new. Its order depends on the ranks."""
         if self._grid is None:
             self._on_first_rank(self._folder.claim)
             self._first_number = self._next_number = self._on_first_rank(self._folder.next_number)
+        geometry = geometry_checksum(self._mesh)
+        if self._grid is None or any_rank(self._comm, geometry != self._geometry):
+            self._geometry = geometry
             size = 8 * (self._mesh.geometry.x.size + geometry_dofmap(self._mesh).size)
             writes = [partial(XDMFFile.write_mesh, mesh=self._mesh)]
             self._grid = self._store(writes, size, "Topology", "Geometry")

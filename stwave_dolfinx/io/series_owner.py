@@ -1,0 +1,114 @@
+"""Whether the frames on disk belong to the run that a `Writer` is given."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from stwave_dolfinx.identity import lineage
+from stwave_dolfinx.identity.measurement import Measurement, measured_difference
+from stwave_dolfinx.io.formats.series import Series
+from stwave_dolfinx.results.run import Run
+from stwave_dolfinx.temporal.instants import overshoot
+
+
+class SeriesOwner:
+    """Keeps a series to one run, and stores that run's lineage with it. All is collective.
+
+    Args:
+        settings: The Writer's arguments that say what a frame shows, as words.
+        appends: Whether the user has asked that the frames on disk stay.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        series: Series,
+        settings: dict[str, str],
+        measurement: Measurement,
+        appends: bool,
+    ) -> None:
+        self._path, self._series, self._appends = path, series, appends
+        self._settings, self._measurement = settings, measurement
+        self._trail: lineage.Trail | None = None  # of the latest run that this Writer has had
+        self._measures: dict[str, Any] = {}
+        # The record on disk is left alone up to this time, as it tells of later frames.
+        self._recorded_until = -math.inf
+        self._stored: lineage.Lineage = ()
+
+    def meet(self, run: Run) -> None:
+        """Decide at a run's first slab what becomes of the frames on disk, or raise."""
+        with run.coefficients.restored():
+            measures = self._measurement.to_json(run.layout.space, run.t)
+        if self._trail is None:
+            if self._keeps_frames(run, measures):
+                self._series.go_on()
+        elif difference := run.identity.past_difference(self._trail.lineage):
+            raise self._another_run(difference)
+        elif self._recorded_until > run.start.point.t and run.identity.difference(self._stored):
+            self._part_at(run)
+        self._measures = measures
+
+    def follow(self, run: Run, t: float) -> None:
+        """Note that the run has reached a time."""
+        self._trail = run.identity.follow(t)
+
+    def record(self, run: Run, frame: float, end: float) -> None:
+        """Store the lineage up to the end of the slab that has a frame at this time."""
+        if frame > self._recorded_until:
+            self._stored = run.identity.lineage(end)
+            legs = lineage.to_json(self._stored)
+            self._series.write_record(
+                {"run": legs, "settings": self._settings, "measures": self._measures}
+            )
+            self._recorded_until = end
+
+    def _keeps_frames(self, run: Run, measures: dict[str, Any]) -> bool:
+        """Whether the run goes on with the series. If not, its first frame replaces that."""
+        if not (self._appends or run.is_resumed):
+            return False
+        self._series.check_place()  # another file may have come since the Writer was made
+        start, times = run.start.point.t, self._series.frame_times()
+        margin = overshoot(start, run.end)
+        has_earlier_frames = bool((times < start - margin).any())
+        record = self._series.read_record() if times.size else None
+        if record is None:  # an earlier release has written it, or there is no frame
+            return self._appends or has_earlier_frames
+
+        recorded = lineage.from_json(record["run"])
+        difference = run.identity.difference(recorded)
+        has_past = run.identity.has_known_past or has_earlier_frames
+        shares_past = has_past and not run.identity.past_difference(recorded)
+        if self._appends and difference and not shares_past:
+            raise self._another_run(difference)
+        needs_frames = not difference or bool((times <= start + margin).any())
+        if not (self._appends or (shares_past and needs_frames)):
+            return False
+
+        self._require_same_contents(record, measures, has_same_coefficients=not difference)
+        self._stored, self._recorded_until = recorded, recorded[-1].until
+        if difference:
+            self._part_at(run)
+        return True
+
+    def _part_at(self, run: Run) -> None:
+        """Let a run with another future supersede the frames after its start."""
+        self._recorded_until = run.start.point.t + overshoot(run.start.point.t, run.end)
+        self._series.supersede_after(self._recorded_until)
+
+    def _require_same_contents(
+        self, record: dict[str, Any], measures: dict[str, Any], has_same_coefficients: bool
+    ) -> None:
+        """Raise if the frames on disk show something else than the new ones would."""
+        names = [key for key, value in self._settings.items() if record["settings"][key] != value]
+        names.append(measured_difference(record["measures"], measures, has_same_coefficients))
+        if names[0]:
+            raise ValueError(
+                f"the frames in {self._path} differ from the new ones in their {names[0]}, so the "
+                "series cannot go on. Give the Writer another path, or the arguments that it had."
+            )
+
+    def _another_run(self, difference: str) -> ValueError:
+        return ValueError(
+            f"{self._path} holds the frames of another run: the two differ in their {difference}. "
+            'Give each run its own path, or replace the frames with a new Writer of mode="w".'
+        )
