@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks, reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.diagnostics.echo import LongWaves
 from stwave_dolfinx.loads.load import Load, LoadValues
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.discretisation import Discretisation
@@ -19,7 +20,6 @@ from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.matrices import Assembler
 from stwave_dolfinx.spatial.nonlinear import PARTS, PhasePoint
-from stwave_dolfinx.temporal.echo import LongWaves
 from stwave_dolfinx.temporal.polynomials import gauss
 
 # The tail of a pulse may reach into the layer with this fraction of its peak.
