@@ -153,7 +153,9 @@ def test_other_solvers(case, solver, made):
 
 def test_recomputing_when_memory_is_short(case, monkeypatch, made):
     room = 2 * 16 * slab_bytes(case.problem.statement, 3)
-    monkeypatch.setattr("stwave_dolfinx.drivers.surveys.storage.free_memory", lambda comm: room)
+    monkeypatch.setattr(
+        "stwave_dolfinx.drivers.surveys.memory_budget.free_memory", lambda comm: room
+    )
     slabs = made(SlabPolynomial)
     value, (gradient,) = stw.gradient(case.problem, TIME, case.misfit, [case.controls["drift"]])
     # Each is marched twice, and looked at once.

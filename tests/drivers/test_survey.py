@@ -142,7 +142,9 @@ class TestRichCase:
         traces = survey.forward()
         expected = traces, survey.vjp(traces, case.drift), survey.jvp(case.drift, [1, 2])
         free = 2 * room * slab_bytes(case.problem.statement, 3)
-        monkeypatch.setattr("stwave_dolfinx.drivers.surveys.storage.free_memory", lambda _: free)
+        monkeypatch.setattr(
+            "stwave_dolfinx.drivers.surveys.memory_budget.free_memory", lambda _: free
+        )
         found = (
             survey.forward(keep=True),
             survey.vjp(traces, case.drift),

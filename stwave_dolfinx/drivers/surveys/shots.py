@@ -16,7 +16,7 @@ from stwave_dolfinx.drivers.progress import progress_bar
 from stwave_dolfinx.drivers.runs import Request
 from stwave_dolfinx.drivers.surveys.batch import Batch, Marched
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
-from stwave_dolfinx.drivers.surveys.storage import MemoryBudget
+from stwave_dolfinx.drivers.surveys.memory_budget import MemoryBudget
 from stwave_dolfinx.linalg.nonlinear.ladder import SMOOTH_FORMS
 from stwave_dolfinx.problem.checks.controls import Control
 from stwave_dolfinx.results.observation import Observation, Samples
