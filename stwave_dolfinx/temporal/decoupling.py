@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from stwave_dolfinx.temporal.tableau import Tableau
+from stwave_dolfinx.temporal.tableau import GaussTableau
 
 # The eigenvectors lose four digits at this degree, and more than half a digit per further one.
 MAX_DIAGONAL_DEGREE = 8
@@ -34,7 +34,7 @@ class Decoupling:
 
 
 @cache
-def diagonal_form(tableau: Tableau) -> Decoupling:
+def diagonal_form(tableau: GaussTableau) -> Decoupling:
     """By eigenvectors, so that the systems can be solved side by side."""
     values, vectors = np.linalg.eig(tableau.a)
     columns, diagonal = [], []
@@ -51,7 +51,7 @@ def diagonal_form(tableau: Tableau) -> Decoupling:
 
 
 @cache
-def schur_form(tableau: Tableau) -> Decoupling:
+def schur_form(tableau: GaussTableau) -> Decoupling:
     """By a nearly orthogonal basis. It magnifies no error, but the systems are solved in turn."""
     triangular, orthogonal = linalg.schur(tableau.a)
     blocks = _blocks(triangular)

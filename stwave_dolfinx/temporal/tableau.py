@@ -1,8 +1,6 @@
 """The Butcher tableau of a slab. The letters are those of docs/method.md."""
 
-from collections.abc import Hashable
 from functools import cache
-from typing import Protocol
 
 import numpy as np
 from numpy.polynomial.legendre import legint
@@ -18,24 +16,12 @@ from stwave_dolfinx.temporal.polynomials import (
 )
 
 
-class Tableau(Hashable, Protocol):
-    """The part of a Butcher tableau that the linear solvers need.
-
-    With B = diag(b) and the matrix J that reverses the stages, aᵀ = (B J) a (B J)⁻¹ must hold.
-
-    Attributes:
-        a: The matrix that couples the stages, of shape (stages, stages).
-        b: The weights, of shape (stages,).
-    """
-
-    a: NDArray
-    b: NDArray
-
-
 class GaussTableau:
     """The Gauss tableau of degree p, for the stage derivatives d_j = u′(c_j).
 
     ℓ_j is the Lagrange polynomial of the node c_j, and L_k the Legendre polynomial of degree k.
+    With B = diag(b) and the matrix J that reverses the stages, aᵀ = (B J) a (B J)⁻¹. The linear
+    solvers rely on that.
 
     Attributes:
         a: The Butcher matrix, (p, p). If `rho_inf` is below 1, it has the dissipation of

@@ -10,7 +10,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx.temporal.tableau import Tableau
+from stwave_dolfinx.temporal.tableau import GaussTableau
 
 # Rounding moves a double pole on the imaginary axis by less than this fraction of its modulus.
 _ON_AXIS = 1e-6
@@ -158,7 +158,7 @@ class SlabResponse(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def slab_response(transfer: Transfer, tableau: Tableau, length: float) -> SlabResponse:
+def slab_response(transfer: Transfer, tableau: GaussTableau, length: float) -> SlabResponse:
     """The `SlabResponse` of a transfer function with no part in σ², on a slab of some length."""
     responses = transfer.responses(length * tableau.a, np.ones(len(tableau.b)))
     changes = length * transfer.rate * tableau.b @ responses[1:]
