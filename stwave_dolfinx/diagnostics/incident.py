@@ -8,6 +8,7 @@ from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.scheme.incident.load import ORDERS, IncidentLoad
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.stages import highest_moment
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.polynomials import inverse_norms, legendre
 
@@ -24,7 +25,7 @@ class IncidentCheck:
         support = wave.support
         self._wave, self._comm, self._start = wave, operators.comm, start
         self._free = operators.free[support]
-        self._extra_degree = int(operators.massless.has_constraints)  # of the load's moments
+        self._operators = operators
         fields = operators.pencil.fields[:, support]
         self._total_dofs = fields & wave.shell.total[support]
         self._whole_dofs = fields & wave.shell.whole[support]
@@ -39,7 +40,7 @@ class IncidentCheck:
         if self._is_done:
             return
         start, end, degree, blocks = slab.first.t, slab.last.t, slab.degree, self._wave.blocks
-        modes = self._wave.derivatives(start, end, degree + self._extra_degree)
+        modes = self._wave.derivatives(start, end, highest_moment(self._operators, degree))
         if start == self._start.t:
             self._at_start = self._sizes(legendre(0.0, modes.shape[1] - 1) @ modes[:2])
         self._peaks = np.maximum(self._peaks, self._sizes(abs(modes[:2]).max(axis=1)))

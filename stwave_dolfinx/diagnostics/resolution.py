@@ -15,6 +15,7 @@ from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.nonlinear.equations import time_points
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.slabs.stages import highest_moment
 from stwave_dolfinx.temporal.polynomials import gauss, inverse_norms, legendre
 from stwave_dolfinx.temporal.signals import Integrator
 from stwave_dolfinx.temporal.time_space import TimeSpace
@@ -41,7 +42,7 @@ class ResolutionWarnings:
     def __init__(self, operators: Operators, data: Data, time: TimeSpace, is_resumed: bool) -> None:
         self._comm, self._boundary = operators.comm, data.boundary
         self._vertices, self._is_resumed = time.vertices, is_resumed
-        self._signal_degree = time.degree + int(operators.massless.has_constraints)
+        self._signal_degree = highest_moment(operators, time.degree)
         # A rule that the user gave is meant, however coarse it is.
         is_adaptive = data.load.rule is None
         fields = data.sampled if is_adaptive else data.sampled[len(data.load.fields) :]
