@@ -7,13 +7,12 @@ be extended as the run goes on.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.collective import any_rank, reduce
 from stwave_dolfinx.identity.fingerprint import Fingerprint
 from stwave_dolfinx.identity.sketch import Sketch
 from stwave_dolfinx.loads.term import TimePart
@@ -60,32 +59,36 @@ class DataSums:
 
     def __init__(self, data: Data, sketch: Sketch, fields: NDArray, sampling: Sampling) -> None:
         self._comm, self._sampling, self._tolerance = data.load.comm, sampling, sketch.tolerance
-        of_forces = sketch.projector(fields)
-        of_values = sketch.projector(fields & sketch.noise.is_comparable)
+        of_values = fields & sketch.noise.is_comparable
         self._parts: dict[str, list[_Projected]] = {
             "load": [],
             "Incident": [],
             "Dirichlet values": [],
         }
         for term in data.load.terms:
-            name, projector = (
-                ("Incident", of_values) if term in data.incident else ("load", of_forces)
+            name, counted = ("Incident", of_values) if term in data.incident else ("load", fields)
+            weights = _Weights.on(term.support, sketch, counted)
+            self._parts[name] += [_Projected(part, weights, sampling) for part in term.time_parts()]
+        boundary = data.boundary
+        if boundary.depends_on_time or any_rank(self._comm, boundary.at(0.0).any()):
+            part = _Projected(
+                boundary.time_part(), _Weights.on(boundary.dofs, sketch, of_values), sampling
             )
-            on_support = projector[:, term.support]
-            self._parts[name] += [_Projected(part, on_support) for part in term.time_parts()]
-        on_boundary = of_values[:, data.boundary.dofs]
-        self._parts["Dirichlet values"].append(_Projected(data.boundary.time_part(), on_boundary))
+            self._parts["Dirichlet values"].append(part)
+        self._parts = {name: parts for name, parts in self._parts.items() if parts}
         # For each name, the sums and the sums of their squared terms.
-        self._zero = np.zeros((len(self._parts), 2, of_forces.shape[0]), complex)
+        self._zero = np.zeros((len(self._parts), 2, 2 * len(fields)), complex)
         self._at_marks = [self._zero]
         self._latest = sampling.origin, self._zero
 
     def has_sampled(self, t: float) -> bool:
         """Whether the sums up to this time need no new sample."""
-        return t == self._latest[0]
+        return not self._parts or t == self._latest[0]
 
     def until(self, t: float) -> dict[str, Fingerprint]:
         """For each kind of data, a row for each mark up to a time, and a last one for that time."""
+        if not self._parts:
+            return {}
         sampling, count = self._sampling, self._sampling.marks_until(t)
         known = min(count, len(self._at_marks) - 1)
         start, sums = float(sampling.time(np.array(known / _MARKS))), self._at_marks[known]
@@ -97,10 +100,9 @@ class DataSums:
             self._at_marks += at_marks
         self._latest = t, sums
         rows = np.array([*self._at_marks[1 : count + 1], sums])
+        values, tolerances = Fingerprint.of_sums(rows[:, :, 0], rows[:, :, 1], self._tolerance)
         return {
-            name: Fingerprint.of_sums(rows[:, index, 0], rows[:, index, 1], self._tolerance)
-            for index, name in enumerate(self._parts)
-            if rows[-1, index].any()
+            name: Fingerprint(values[:, k], tolerances[:, k]) for k, name in enumerate(self._parts)
         }
 
     def unknown(self, t: float) -> dict[str, Fingerprint]:
@@ -115,7 +117,7 @@ class DataSums:
         added = np.zeros((len(ends), *self._zero.shape), complex)
         for index, parts in enumerate(self._parts.values()):
             for part in parts:
-                for times, signs in part.samples(self._sampling, start, ends[-1]):
+                for times, signs in part.samples(start, ends[-1]):
                     # Another problem's data need not be defined at these times. They then differ.
                     with suppress(Exception), np.errstate(all="ignore"):
                         intervals = np.searchsorted(ends[:-1], times)
@@ -123,45 +125,57 @@ class DataSums:
         return reduce(self._comm, added)
 
 
+class _Weights(NamedTuple):
+    """The sketch (2, dofs) and the masks of the fields (fields, dofs), on some owned dofs."""
+
+    vectors: NDArray
+    fields: NDArray
+
+    @staticmethod
+    def on(dofs: NDArray | slice, sketch: Sketch, fields: NDArray) -> "_Weights":
+        return _Weights(sketch.vectors[:, dofs].conj(), fields[:, dofs])
+
+    def sums(self, rows: Any) -> tuple[NDArray, NDArray]:
+        """The sums of dense or sparse rows, and of their squared terms, each (rows, 2 × fields)."""
+        columns = [vector * field for vector in self.vectors for field in self.fields]
+        weights = np.column_stack(columns)
+        return rows @ weights, abs(rows) ** 2 @ abs(weights) ** 2
+
+
 class _Projected:
-    """A part of the data, with its vectors already summed by the sketch."""
+    """A part of the data, with its vectors already summed by the sketch, and its sample times."""
 
-    def __init__(self, part: TimePart, projector: sparse.csr_array) -> None:
-        self._values, self._breakpoints, self._is_cheap = (
-            part.values,
-            part.breakpoints,
-            part.is_signal,
-        )
-        self._weights, self._squares = projector.T, abs(projector.T) ** 2
-        if part.vectors is not None:
-            self._weights = part.vectors @ self._weights
-            self._squares = abs(part.vectors) ** 2 @ self._squares
+    def __init__(self, part: TimePart, weights: _Weights, sampling: Sampling) -> None:
+        self._values, self._sampling = part.values, sampling
+        self._density = sampling.density * (_SIGNAL_FACTOR if part.is_signal else 1)
+        self._chunk = _SIGNAL_CHUNK if part.is_signal else _FIELD_CHUNK
+        self._weights = weights
+        self._of_vectors = None if part.vectors is None else weights.sums(part.vectors)
+        # A pulse or a record may be finer than the even samples. Its breakpoints tell.
+        places = self._density * sampling.clock(part.breakpoints)
+        fine = np.flatnonzero(np.diff(places) < 1)
+        self._fine_times = (part.breakpoints[fine] + part.breakpoints[fine + 1]) / 2
+        self._fine_factors = _random(fine) + np.sin(places[fine + 1])
 
-    def samples(
-        self, sampling: Sampling, start: float, end: float
-    ) -> Iterator[tuple[NDArray, NDArray]]:
+    def samples(self, start: float, end: float) -> Iterator[tuple[NDArray, NDArray]]:
         """The times after `start` up to `end`, in chunks, with a random factor for each."""
-        density = sampling.density * (_SIGNAL_FACTOR if self._is_cheap else 1)
-        first, stop = np.ceil(density * sampling.clock(np.array([start, end])) - _OFFSET).astype(
-            int
-        )
-        chunk = _SIGNAL_CHUNK if self._is_cheap else _FIELD_CHUNK
+        density, chunk = self._density, self._chunk
+        first, stop = (math.ceil(density * self._sampling.clock(t) - _OFFSET) for t in (start, end))
         for index in range(first, stop, chunk):
             numbers = np.arange(index, min(index + chunk, stop))
-            yield sampling.time((numbers + _OFFSET) / density), _random(numbers)
-        # A pulse or a record may be finer than those times. Its breakpoints tell.
-        places = density * sampling.clock(self._breakpoints)
-        middles = (self._breakpoints[:-1] + self._breakpoints[1:]) / 2
-        is_fine = (np.diff(places) < 1) & (start < middles) & (middles <= end)
-        times = middles[is_fine]
-        factors = _random(np.flatnonzero(is_fine)) + np.sin(places[1:][is_fine])
-        for index in range(0, len(times), chunk):
-            yield times[index : index + chunk], factors[index : index + chunk]
+            yield self._sampling.time((numbers + _OFFSET) / density), _random(numbers)
+        first, stop = self._fine_times.searchsorted((start, end), "right")
+        for index in range(first, stop, chunk):
+            part = slice(index, min(index + chunk, stop))
+            yield self._fine_times[part], self._fine_factors[part]
 
     def terms(self, times: NDArray, factors: NDArray) -> NDArray:
         """This rank's terms of the sums and their squares, as the array (times, 2, sums)."""
         values = factors[:, None] * self._values(times)
-        return np.stack([values @ self._weights, abs(values) ** 2 @ self._squares], axis=1)
+        if self._of_vectors is None:
+            return np.stack(self._weights.sums(values), axis=1)
+        sums, squares = self._of_vectors
+        return np.stack([values @ sums, abs(values) ** 2 @ squares], axis=1)
 
 
 def _random(numbers: NDArray) -> NDArray:

@@ -17,9 +17,10 @@ class Fingerprint(NamedTuple):
     @staticmethod
     def of(values: ArrayLike, tolerances: ArrayLike) -> "Fingerprint":
         """The fingerprint of real or complex numbers. Each becomes two along a new last axis."""
-        parts = np.stack([np.real(values), np.imag(values)], axis=-1).astype(float)
-        allowed = np.broadcast_to(np.asarray(tolerances, float)[..., None], parts.shape)
-        return Fingerprint(parts.clip(-_LARGEST, _LARGEST), allowed.clip(0, _LARGEST))
+        parts, allowed = np.empty((2, *np.shape(values), 2))
+        parts[..., 0], parts[..., 1] = np.real(values), np.imag(values)
+        allowed[...] = np.minimum(tolerances, _LARGEST)[..., None]
+        return Fingerprint(np.maximum(np.minimum(parts, _LARGEST), -_LARGEST), allowed)
 
     @staticmethod
     def of_sums(sums: NDArray, squares: NDArray, tolerance: float) -> "Fingerprint":

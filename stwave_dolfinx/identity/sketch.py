@@ -13,7 +13,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
-from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank, largest, reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
@@ -156,12 +155,6 @@ class Sketch:
         """Whether a mesh has moved since the sketch was made."""
         now = [geometry_checksum(space.mesh) for space in self._layout.spaces]
         return any_rank(self._layout.comm, now != self._geometry)
-
-    def projector(self, fields: NDArray[np.bool_]) -> sparse.csr_array:
-        """This rank's part of the matrix (2 × fields, owned dofs) that takes a vector to sums."""
-        masks = sparse.csr_array(fields)
-        rows = [masks.multiply(vector.conj()) for vector in self.vectors]
-        return sparse.csr_array(sparse.vstack(rows, format="csr"))
 
     def terms_of(self, vector: NDArray, fields: NDArray[np.bool_]) -> NDArray:
         """This rank's sums of a vector, and those of their squared terms, as (2, 2, fields)."""

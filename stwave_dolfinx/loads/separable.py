@@ -78,11 +78,11 @@ class SeparableLoad(LoadTerm):
         for column, ends in zip(self._columns, pairwise(np.cumsum([0, *sizes])), strict=True):
             rows.setdefault(column, []).extend(range(*ends))
         for column, own in rows.items():
-            vectors = sparse.csr_array(self.vectors[own])
+            vectors = self.vectors[own]
             if isinstance(column, Channels):
                 yield TimePart(column.values, vectors, True, column.mixture.breakpoints)
             else:
-                summed = sparse.csr_array(np.ones((1, len(own)))) @ vectors
+                summed = np.ones((1, len(own))) @ vectors
                 yield TimePart(partial(_as_column, column), summed, True, column.breakpoints)
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:

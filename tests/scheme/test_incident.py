@@ -87,7 +87,7 @@ def test_the_estimate_sees_a_field_that_has_changed():
     cells = mesh.locate_entities(s.mesh, 1, lambda x: x[0] > 0.24)
     load = stw.Incident(s.V, lambda x, t: height[0] * pulse(t - x[0]), cells)
     solution, height[0] = stw.solve(wave(s, bcs=[], load=load), TIME), 2.0
-    with pytest.raises(ValueError, match="the field of the Incident.* has changed"):
+    with pytest.raises(ValueError, match=r"the field of the Incident.* has changed"):
         stw.error_estimate(solution)
 
 
