@@ -38,9 +38,6 @@ class Run:
         vertices: Times from its start to its end.
         state: The state that it goes on from, if any.
         shots: For a batch, the loads that are added to the problem's.
-
-    Attributes:
-        fields: The array (fields, owned dofs) that marks each set of dofs with the same units.
     """
 
     def __init__(
@@ -58,11 +55,8 @@ class Run:
         )
         self.discretisation, self.problem, self.layout = discretisation, problem, problem.layout
         self.origin, self.end, self.is_resumed = origin, float(vertices[-1]), state is not None
-        self.forms, self.fields, self.t = (
-            operators.forms,
-            operators.pencil.fields,
-            problem.statement.t,
-        )
+        self.forms = operators.forms
+        self.t = problem.statement.t
         self.start, self.coefficients = data.start, data.coefficients
         self.shells = {wave.name: wave.shell for wave in data.incident}
         self.identity = Identity(discretisation, vertices, state.lineage if state else None, shots)

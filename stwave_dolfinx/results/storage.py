@@ -14,12 +14,8 @@ def slab_bytes(statement: Statement, degree: int) -> int:
     return rows * sum(map(owned_size, statement.spaces)) * SCALAR.itemsize + 1000
 
 
-def require_room_for_slabs(
-    statement: Statement,
-    degree: int,
-    count: int,
-    remedy: str = "Use march, which keeps one slab at a time.",
-) -> None:
+def require_room_for_slabs(statement: Statement, degree: int, count: int) -> None:
     """Raise unless `count` more slabs can be stored. Collective."""
     what = f"Storing {count:,} slabs of degree {degree}"
+    remedy = "Use march, which keeps one slab at a time."
     require_memory(statement.mesh.comm, count * slab_bytes(statement, degree), what, remedy)
