@@ -23,7 +23,9 @@ class IncidentCheck:
 
     def __init__(self, wave: IncidentLoad, operators: Operators, start: PhasePoint) -> None:
         support = wave.support
-        self._wave, self._comm, self._start = wave, operators.comm, start
+        self._wave = wave
+        self._comm = operators.comm
+        self._start = start
         self._free = operators.free[support]
         self._operators = operators
         fields = operators.pencil.fields[:, support]
@@ -39,14 +41,18 @@ class IncidentCheck:
         """Look at the wave on the next slab."""
         if self._is_done:
             return
-        start, end, degree, blocks = slab.first.t, slab.last.t, slab.degree, self._wave.blocks
+        start = slab.first.t
+        end = slab.last.t
+        degree = slab.degree
+        blocks = self._wave.blocks
         modes = self._wave.derivatives(start, end, highest_moment(self._operators, degree))
         if start == self._start.t:
             self._at_start = self._sizes(legendre(0.0, modes.shape[1] - 1) @ modes[:2])
         self._peaks = np.maximum(self._peaks, self._sizes(abs(modes[:2]).max(axis=1)))
         modes = modes[:, : degree + 1] * self._free
         forces = {name: K.apply_to_each(modes[ORDERS[name]]) for name, K in blocks.items()}
-        residual, momentum = sum(forces.values()), blocks["mass"].apply_to_each(modes[1])
+        residual = sum(forces.values())
+        momentum = blocks["mass"].apply_to_each(modes[1])
         # Along the acceleration and the velocity, so that the errors of single rows cancel.
         products = modes[[2, 2, 1, 1]].conj() * [residual, forces["mass"], residual, momentum]
         weights = (end - start) / inverse_norms(degree)
@@ -59,10 +65,15 @@ class IncidentCheck:
             self._warn(has_wave)
 
     def _sizes(self, rows: NDArray) -> NDArray:
-        """The largest magnitudes (rows, fields) on the side of the total field."""
+        """The largest magnitude of each row on the total field's dofs, (rows, fields)."""
         return np.array([[largest(self._comm, row[d]) for d in self._total_dofs] for row in rows])
 
     def _warn(self, has_wave: NDArray) -> None:
+        """Warn if the wave misses the equation, or was there at the start.
+
+        Args:
+            has_wave: Which fields the wave moves, (fields,).
+        """
         name = self._wave.name
         along, inertia, across, kinetic = abs(self._integrals[:, has_wave])
         misfit = np.hypot(along / inertia, across / np.sqrt(inertia * kinetic)).max()

@@ -23,6 +23,7 @@ def instability_in(operators: Operators, result: StepResult) -> str:
 
 
 def _is_outrun(operators: Operators, slab: SlabPolynomial, forces: ForceSamples) -> bool:
+    """Whether M + s C + s² A at the slab's end is negative along the motion, for s = h / 2p."""
     shift = slab.length / (2 * slab.degree)
     first, last = forces.points[0], forces.points[-1]
     motion = (last.u - first.u) * (operators.free & ~operators.massless.dofs)

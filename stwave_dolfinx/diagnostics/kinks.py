@@ -16,6 +16,8 @@ from stwave_dolfinx.temporal.polynomials import legendre
 
 # A jump in the acceleration itself stays below this multiple of its size.
 _ROUGHNESS = 2.0
+# The size of the acceleration is taken from this many intervals on each side of a rough slab, and
+# from as many over the whole run.
 _WINDOWS = 64
 
 
@@ -23,20 +25,25 @@ class KinkCheck:
     """Warns once, when the acceleration of a rough slab is read. Its methods are collective.
 
     Args:
-        has_mass: On the owned dofs. A kink elsewhere, as in a voltage, acts like one in a load.
+        has_mass: Which owned dofs have mass. A kink on another dof, as in a voltage, acts like one
+            in a load.
+        span: The first and the last time of the run.
     """
 
     def __init__(
         self, comm: MPI.Comm, boundary: Boundary, has_mass: NDArray, span: tuple[float, float]
     ) -> None:
-        self._comm, self._boundary, self._span = comm, boundary, span
+        self._comm = comm
+        self._boundary = boundary
+        self._span = span
         # Conditions may differ in their units.
         self._conditions = boundary.moving_conditions() & has_mass[boundary.dofs]
         self._sizes = np.zeros(len(self._conditions))
-        self._seen, self._is_done = np.nan, not boundary.depends_on_time
+        self._seen = np.nan  # the start of the latest slab that was checked
+        self._is_done = not boundary.depends_on_time
 
     def is_due(self, slab: SlabPolynomial) -> bool:
-        """Whether there is anything to see."""
+        """Whether a slab still has to be checked."""
         return not self._is_done and slab.first.t != self._seen
 
     def see(self, slab: SlabPolynomial, first_velocity: NDArray) -> None:
@@ -60,7 +67,13 @@ class KinkCheck:
             )
 
     def _rates(self, start: float, end: float, degree: int) -> tuple[NDArray, NDArray]:
-        """The modes of the velocity and their rounding. The mean acceleration adds to the sizes."""
+        """The Legendre modes of the boundary's velocity on an interval, and their rounding.
+
+        The mean acceleration on the interval also counts towards the size of each condition.
+
+        Returns:
+            Arrays of the shapes (degree + 4, constrained dofs) and (constrained dofs,).
+        """
         first = self._boundary.at(start)
         rates = self._boundary.derivative(first, start, end, degree) / (end - start)
         self._sizes = np.maximum(self._sizes, self._largest(2 * abs(rates[1]) / (end - start)))
@@ -68,7 +81,10 @@ class KinkCheck:
         return rates, rounding_of(terms) * (degree + 4) ** 3 / (end - start)
 
     def _look_around(self, start: float, length: float, degree: int) -> None:
-        """The foot of a pulse looks rough until its peak has been seen."""
+        """Take the size of the acceleration from other times of the run too.
+
+        The foot of a pulse looks rough until its peak has been seen.
+        """
         first, last = self._span
         near = start + length * np.arange(-_WINDOWS, _WINDOWS)
         for t in np.append(near, np.linspace(first, last - length, _WINDOWS)):
@@ -77,4 +93,5 @@ class KinkCheck:
                     self._rates(t, t + length, degree)
 
     def _largest(self, values: NDArray) -> NDArray:
+        """The largest of some values on the constrained dofs, for each moving condition."""
         return reduce(self._comm, (self._conditions * values).max(axis=1, initial=0.0), MPI.MAX)

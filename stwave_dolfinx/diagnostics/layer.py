@@ -1,4 +1,4 @@
-"""Noticing data and terms in the layer, where the equation is not the user's."""
+"""Checks of the data and the terms in the layer, where the equation is not the user's."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -62,9 +62,10 @@ def warn_of_data_in_layer(
     initial: dict[str, NDArray],
     steady: NDArray | None,
 ) -> None:
-    """Sample the data over the run, and look at the dofs that only the layer has. Collective.
+    """Warn if the start, the load or the boundary values reach into the layer. Collective.
 
     Args:
+        initial: The initial values on the owned dofs, by their names.
         steady: The load at the start, if the layer has a history. Only changes from then on count.
     """
     assert operators.forms.layer is not None
@@ -75,9 +76,8 @@ def warn_of_data_in_layer(
         if (moments := load.moments(first, last, 4)) is not None:
             held = 0 if steady is None else (last - first) * steady[load.support]
             moments[0] -= held
-            sizes["load"][load.support] += (
-                abs(moments).sum(axis=0) - _NEGLIGIBLE * abs(held)
-            ).clip(0)
+            change = abs(moments).sum(axis=0) - _NEGLIGIBLE * abs(held)
+            sizes["load"][load.support] += change.clip(0)
     sizes["load"] *= operators.free
     # The user's own values on the outer side are meant.
     is_deep = operators.forms.layer.deep_dofs & ~operators.forms.layer.outer_dofs
@@ -87,9 +87,8 @@ def warn_of_data_in_layer(
             sizes["bcs"][operators.constrained] += abs(data.boundary.at(t) - held)
     for name, values in sizes.items():
         for field in operators.pencil.fields:
-            part, whole = (
-                largest(operators.comm, values[dofs]) for dofs in (field & is_deep, field)
-            )
+            part = largest(operators.comm, values[field & is_deep])
+            whole = largest(operators.comm, values[field])
             if part > _TAIL * whole:
                 warn(
                     f"{name} reaches {part / whole:.2g} of its peak in the layer of pml, where it "
@@ -100,15 +99,25 @@ def warn_of_data_in_layer(
 
 
 def warn_of_long_waves(layer: Layer, load: Load, start: float, end: float) -> None:
-    """Estimate each signal's echo, as that of a plane wave that spreads out. Collective."""
-    pml, alpha, dim = layer.pml, layer.profile.alpha, layer.profile.dim
+    """Warn if a signal sends out waves that are too long for the layer. Collective.
+
+    The echo is estimated as that of a plane wave that spreads out.
+    """
+    pml = layer.pml
+    alpha = layer.profile.alpha
+    dim = layer.profile.dim
     delay = 2 * min(side.thickness for side in layer.profile.sides) / pml.speed
     # To a long wave, the layer is about ln(1 / reflection) boxes thick.
     spreading = max(np.log(1 / pml.reflection), 1) ** ((1 - dim) / 2)
-    bound, message = max(_ECHO, 10 * pml.reflection) / spreading, ""
+    bound = max(_ECHO, 10 * pml.reflection) / spreading
+    message = ""
+    signals = load.signals if end - start > delay else []  # no echo returns in a shorter run
     with on_all_ranks(load.comm):
-        for signal in load.signals if end - start > delay else ():
-            waves = LongWaves(signal, start, end, alpha, (dim - 3) / 2 + (signal in load.dipoles))
+        for signal in signals:
+            order = (dim - 3) / 2
+            if signal in load.dipoles:
+                order += 1
+            waves = LongWaves(signal, start, end, alpha, order)
             if not message and (echo := waves.echo(alpha, pml.reflection, delay)) > bound:
                 lower = (alpha * 0.5**k for k in range(1, 60))
                 enough = next(
@@ -124,12 +133,14 @@ def warn_of_long_waves(layer: Layer, load: Load, start: float, end: float) -> No
 
 
 def warn_of_wrong_layer(operators: Operators) -> None:
-    """Look for a radius, and compare the speed with the frequencies of single dofs. Collective."""
+    """Warn if the PML lacks its `radial_axis`, or has a wrong speed. Collective.
+
+    The speed of the waves is estimated from the frequencies of single dofs.
+    """
     layer = operators.forms.layer
     assert layer is not None
-    if (
-        axis := _undeclared_radius(layer, operators.forms.compiler.statement.matrices["mass"])
-    ) is not None:
+    mass_form = operators.forms.compiler.statement.matrices["mass"]
+    if (axis := _undeclared_radius(layer, mass_form)) is not None:
         warn(
             f"mass has the factor x[{axis}], and pml has a layer on that axis. If that coordinate "
             f"is a radius, give the PML radial_axis={axis}, or some per cent of the waves return."
@@ -143,9 +154,8 @@ def warn_of_wrong_layer(operators: Operators) -> None:
     fields = operators.pencil.fields[:, moves]
     sums = [fields @ abs(diagonal[moves] / mass[moves]) for diagonal in (slowest, fastest)]
     *totals, counts = reduce(operators.comm, [*sums, fields.sum(axis=1)])
-    low, high = (totals / np.maximum(counts, 1)).max(axis=1) ** 0.5 / _resolved_wavenumber(
-        operators, layer
-    )
+    frequencies = (totals / np.maximum(counts, 1)).max(axis=1) ** 0.5
+    low, high = frequencies / _resolved_wavenumber(operators, layer)
     if high and not low / _SPEED_FACTOR < layer.pml.speed < high * _SPEED_FACTOR:
         warn(
             f"the speed of pml is {layer.pml.speed:g}, but mass and stiffness give waves of "
@@ -169,7 +179,7 @@ def _undeclared_radius(layer: Layer, mass: ufl.Form) -> int | None:
 
 
 def _resolved_wavenumber(operators: Operators, layer: Layer) -> float:
-    """About the wavenumber of a single basis function in the layer. Collective."""
+    """An estimate of the wavenumber of one basis function in the layer. Collective."""
     widths, spaces = layer.profile.widths, operators.forms.layout.spaces
     total, count = reduce(operators.comm, [(widths**-2).sum(), len(widths)])
     degree = max(1, *(space.ufl_element().embedded_superdegree for space in spaces))
@@ -187,7 +197,8 @@ def require_linear_layer(operators: Operators, start: float, end: float) -> None
         stiffening = abs(term.transfer.stiffness_of_energy()) * term.matrix.row_sums
         sizes["stiffness"] = sizes["stiffness"] + stiffening
     sizes["damping"] = np.sqrt(sizes["mass"]) * np.sqrt(sizes["stiffness"])
-    for t in start + (end - start) * gauss(32 if operators.nonlinear.varies else 1)[0]:
+    nodes, _ = gauss(32 if operators.nonlinear.varies else 1)
+    for t in start + (end - start) * nodes:
         operators.nonlinear.move_to(PhasePoint(t, zero, zero))
         for name, parts in PARTS.items():
             if (sums := operators.nonlinear.jacobian_row_sums(parts, assembler)) is None:

@@ -18,7 +18,7 @@ class PointWarnings(NamedTuple):
 
     Attributes:
         layer: The profile of the layer, if there is one.
-        shells: By the names of their waves.
+        shells: The shell of each incident wave, by the wave's name.
         block: The owned dofs, in the state vector, of the space that is read.
     """
 
@@ -33,7 +33,15 @@ class PointWarnings(NamedTuple):
         evaluator: PointEvaluator,
         unless_on_outer_side: bool = False,
     ) -> None:
-        """Look at the array (points, 3), of which messages call each `name`. Collective."""
+        """Warn of the first point in the layer, and of the first in each shell. Collective.
+
+        Args:
+            name: What messages call a point.
+            points: The coordinates, (points, 3).
+            evaluator: The evaluator of the space at these points.
+            unless_on_outer_side: Whether to accept points in the layer if one of them lies on its
+                outer side or beyond it.
+        """
         if self.layer:
             _warn_of_layer(self.layer, name, points, unless_on_outer_side)
         for wave, shell in self.shells.items():
@@ -48,12 +56,14 @@ class PointWarnings(NamedTuple):
         """Which points read dofs of the total field, and also of the scattered one."""
         sides = np.column_stack([shell.total[self.block], shell.scattered[self.block]])
         weights = reduce(evaluator.comm, abs(evaluator.matrix) @ sides.astype(float))
-        count, components = evaluator.shape[0], math.prod(evaluator.shape[1:])
+        count = evaluator.shape[0]
+        components = math.prod(evaluator.shape[1:])
         weights = weights.reshape(count, components, 2).sum(axis=1)
         return weights.min(axis=1) > 1e-6 * weights.max(axis=1)
 
 
 def _warn_of_layer(layer: Profile, name: str, points: NDArray, unless_on_outer_side: bool) -> None:
+    """Warn of the first point that lies in the layer."""
     depths = np.max(
         [s.sign * (points[:, s.axis] - s.bound) / s.thickness for s in layer.sides], axis=0
     )

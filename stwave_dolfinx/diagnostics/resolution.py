@@ -26,22 +26,27 @@ _FIELD_TAIL, _SIGNAL_TAIL = 0.1, 0.06
 _SIGNAL_ERROR = 1e-4
 # Warn when a Gauss rule that suffices for smooth coefficients misses one by this fraction.
 _COEFFICIENT_ERROR, _COEFFICIENT_POINTS = 1e-3, 8
-_SLABS_AHEAD = 1000  # that are scanned for this at once
+# The coefficients are scanned for this many slabs at once.
+_SLABS_AHEAD = 1000
 # A run may be a short part of a longer one. So the size of its data is also taken from this many
 # slabs beyond its ends. A signal gets so many panels of quadrature there.
 SLABS_BEYOND, _SIGNAL_PANELS = 64, 1024
 
 
 class ResolutionWarnings:
-    """Warns, once for each cause, of data that the slabs do not resolve. All is collective.
+    """Warns, once for each cause, of data that the slabs do not resolve.
+
+    Its methods are collective.
 
     Args:
         is_resumed: Whether the run goes on from a state, and so has a past.
     """
 
     def __init__(self, operators: Operators, data: Data, time: TimeSpace, is_resumed: bool) -> None:
-        self._comm, self._boundary = operators.comm, data.boundary
-        self._vertices, self._is_resumed = time.vertices, is_resumed
+        self._comm = operators.comm
+        self._boundary = data.boundary
+        self._vertices = time.vertices
+        self._is_resumed = is_resumed
         self._signal_degree = highest_moment(operators, time.degree)
         # A rule that the user gave is meant, however coarse it is.
         is_adaptive = data.load.rule is None
@@ -65,7 +70,7 @@ class ResolutionWarnings:
             self._scan_coefficients(slab.last.t)
 
     def _see_field(self, field: SampledField, slab: SlabPolynomial) -> None:
-        """Compare the two modes beyond the slab's degree with the field's largest mode."""
+        """Warn if a field's two modes beyond the slab's degree are large against its size."""
         tail = self._fields[field]
         modes = field.latest_modes(slab.first.t, slab.last.t, slab.degree)
         sizes = abs(modes).max(axis=1, initial=0.0)
@@ -86,7 +91,7 @@ class ResolutionWarnings:
             tail.warn(field.name, "its modes")
 
     def _times_beyond(self, slab: SlabPolynomial, tail: "_Tail") -> NDArray:
-        """Times near a slab that the run does not have, ever further apart."""
+        """Times around a slab that lie outside the run, ever further apart."""
         start, end = self._window(slab, tail)
         steps = slab.length * np.geomspace(0.5, SLABS_BEYOND, 32)
         times = np.append(slab.first.t - steps, slab.last.t + steps)
@@ -94,7 +99,7 @@ class ResolutionWarnings:
         return times[is_past | ((self._vertices[-1] < times) & (times <= end))]
 
     def _window(self, slab: SlabPolynomial, tail: "_Tail") -> tuple[float, float]:
-        """The times from which the size of the data is taken."""
+        """The first and the last time from which the size of the data is taken."""
         start, end = self._vertices[[0, -1]]
         margin = SLABS_BEYOND * slab.length
         if self._is_resumed:
@@ -102,8 +107,13 @@ class ResolutionWarnings:
         return start, end + margin if tail.is_growing else end
 
     def _warns_of_signal(self, signal: Integrator, slab: SlabPolynomial) -> bool:
-        """Slabs must resolve a signal's integral. So a step passes, and a fast wavelet does not."""
-        start, end, tail = slab.first.t, slab.last.t, self._signals[signal]
+        """Warn if a slab does not resolve a signal, and return whether a warning was given.
+
+        Slabs must resolve the signal's integral. So a step passes, and a fast wavelet does not.
+        """
+        start = slab.first.t
+        end = slab.last.t
+        tail = self._signals[signal]
         (_, weights, values), basis = signal.on_slab(start, end, self._signal_degree)
         if signal.unresolved > _SIGNAL_ERROR:
             warn(
@@ -137,7 +147,8 @@ class ResolutionWarnings:
             errors = np.zeros(len(vertices))
             for index, slab in enumerate(pairwise(vertices)):
                 with suppress(ValueError):  # it may be undefined where a conditional drops it
-                    fine, coarse = signal.adaptive(*slab), signal.fixed(*slab, self._rule)
+                    fine = signal.adaptive(*slab)
+                    coarse = signal.fixed(*slab, self._rule)
                     errors[index] = abs(fine.moments(2) - coarse.moments(2)).max()
                     size = max(size, fine.weights @ abs(fine.values))
             self._factor_sizes[signal] = size
@@ -154,9 +165,9 @@ class ResolutionWarnings:
 def _largest_integral(signal: Integrator, start: float, end: float) -> float:
     """The largest magnitude of a signal's integral from `start` on, or 0 if it is undefined."""
     # An integrator of its own, so that these times do not count as the run's.
-    other = Integrator(signal, signal.name, complex)
+    integrator = Integrator(signal, signal.name, complex)
     with suppress(Exception), np.errstate(all="ignore"):
-        _, weights, values = other.adaptive(start, end, _SIGNAL_PANELS)
+        _, weights, values = integrator.adaptive(start, end, _SIGNAL_PANELS)
         return (end - start) * abs(np.cumsum(weights * values)).max()
     return 0.0
 
@@ -174,14 +185,18 @@ class _Tail:
         self.is_growing = True
 
     def add(self, start: float, missed: float, size: float) -> None:
-        """Count the slab that begins at `start`."""
+        """Count the slab that begins at `start`, with what it missed and the data's size on it."""
         if missed > self.missed:
             self.missed, self.time = missed, start
         self.is_growing = size > self.size
         self.size = max(self.size, size)
 
     def exceeds(self, fraction: float, is_last: bool) -> bool:
-        """Whether too much was missed. The start of a pulse looks rough until its peak is seen."""
+        """Whether a slab has missed more than a fraction of the size.
+
+        The start of a pulse looks rough until its peak is seen, so growing data pass until the last
+        slab.
+        """
         return self.missed > fraction * self.size and (is_last or not self.is_growing)
 
     def warn(self, name: str, modes: str) -> None:

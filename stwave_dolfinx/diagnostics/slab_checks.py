@@ -41,9 +41,13 @@ class SlabChecks:
         time: TimeSpace | AdaptiveTime,
         may_grow: bool,
     ) -> None:
-        self._operators, self._data, self._may_grow = operators, data, may_grow
+        self._operators = operators
+        self._data = data
+        self._may_grow = may_grow
         self._unchecked_start = first if operators.massless.has_constraints else None
-        self._incident = [IncidentCheck(w, operators, data.start.point) for w in data.incident]
+        self._incident = [
+            IncidentCheck(wave, operators, data.start.point) for wave in data.incident
+        ]
         self._resolution = None
         if isinstance(time, TimeSpace):
             is_resumed = first.kinematic_velocity is not None
@@ -53,7 +57,9 @@ class SlabChecks:
 
     def restart(self, report: Callable[[str], None]) -> None:
         """Begin a pass over the slabs, whose findings of growth go to `report`."""
-        self._report, self._is_stable, self._is_zero = report, True, True
+        self._report = report
+        self._is_stable = True
+        self._is_zero = True
         self._growth = None if self._may_grow else GrowthCheck(self._operators, self._data)
 
     def see(self, result: StepResult) -> None:
@@ -77,5 +83,6 @@ class SlabChecks:
             warn(_ALL_ZERO)
 
     def _vanishes(self, slab: SlabPolynomial) -> bool:
+        """Whether the solution is exactly zero on a slab, on all ranks."""
         arrays = slab.first.u, slab.last.u, slab.stage_derivatives
         return not any_rank(self._operators.comm, any(array.any() for array in arrays))

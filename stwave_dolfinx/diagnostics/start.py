@@ -22,7 +22,11 @@ _FOOT = 0.5
 
 
 def warn_of_broken_constraints(layout: Layout, initial: dict[str, NDArray]) -> None:
-    """Warn of named values on all owned dofs that do not obey the constraints. Collective."""
+    """Warn if an initial value does not obey the constraints. Collective.
+
+    Args:
+        initial: The values on all owned dofs, by the names that messages give them.
+    """
     if not layout.prolongation:
         return
     for name, values in initial.items():
@@ -49,11 +53,12 @@ def warn_of_other_boundary_values(
         vertices: The vertices of the run's slabs, or just its two ends.
     """
     layout, boundary = discretisation.problem.layout, discretisation.data.boundary
-    given, stated = discretisation.data.start.point.u, boundary.dofs[boundary.is_stated]
-    gaps = (given - first.u)[stated]
+    u0 = discretisation.data.start.point.u
+    stated = boundary.dofs[boundary.is_stated]
+    gaps = (u0 - first.u)[stated]
     for field in discretisation.operators.pencil.fields:
         gap = largest(layout.comm, gaps[field[stated]])
-        if gap <= _SAME * largest(layout.comm, given[field]):
+        if gap <= _SAME * largest(layout.comm, u0[field]):
             continue
         sizes = boundary.magnitudes(first.t, vertices[-1], layout.local_size)
         # The run may end at the foot of a pulse. The values need not be defined after it.
