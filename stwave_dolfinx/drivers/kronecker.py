@@ -48,7 +48,8 @@ def kronecker_matrix(
     require_plain_terms(
         "kronecker_matrix", compiled.statement, arguments.instance("time", time, TimeSpace)
     )
-    operators = assemble_operators(compiled, None, solvers := LinearSolvers(), Info())
+    solvers = LinearSolvers()
+    operators = assemble_operators(compiled, None, solvers, Info())
     solvers.finish()
     check_size(operators, time.degree, len(time.vertices) - 1)
     return assemble(operators, temporal_factors(operators, time, stabilised))

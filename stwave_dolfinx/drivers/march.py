@@ -100,26 +100,30 @@ def solve(
     if isinstance(time, TimeSpace):
         require_room_for_slabs(request.problem.statement, time.degree, len(request.vertices) - 1)
     slabs: list[Slab] = []
-    job = _March(request, progress)
+    driver = _March(request, progress)
     try:
         if isinstance(time, TimeSpace):
-            slabs.extend(job.slabs())
+            slabs.extend(driver.slabs())
         else:
-            job.store_best_pass(time, slabs)
+            driver.store_best_pass(time, slabs)
     except SolverError as error:
-        error.solution = job.solution(slabs) if slabs else None
+        error.solution = driver.solution(slabs) if slabs else None
         raise
-    solution = job.solution(slabs)
+    solution = driver.solution(slabs)
     logger.info("Solved %d slabs: %s", len(slabs), solution.info)
     return solution
 
 
 class _March:
-    """One run from its start to its end. Making one assembles it. All is collective."""
+    """One run from its start to its end.
+
+    Making one assembles it. Making one and its methods are collective.
+    """
 
     def __init__(self, request: Request, progress: bool | None) -> None:
         self._request, self._progress = request, progress
-        self._discretisation, self._first = discretisation, first = discretise(request)
+        discretisation, first = discretise(request)
+        self._discretisation, self._first = discretisation, first
         vertices = request.vertices
         if isinstance(request.time, AdaptiveTime):
             vertices = np.linspace(request.start, request.end, TYPICAL_SLABS + 1)
@@ -147,7 +151,8 @@ class _March:
 
     def store_best_pass(self, time: AdaptiveTime, slabs: list[Slab]) -> None:
         """Put the slabs of each pass in the list, until one pass meets the tolerance."""
-        statement, findings = self._request.problem.statement, list[str]()
+        statement = self._request.problem.statement
+        findings = list[str]()
         # Nonlinear slabs may gain energy on a coarse pass only.
         report = findings.append if statement.needs_iteration else warn
         with self._run:
@@ -163,7 +168,7 @@ class _March:
             warn(finding)
 
     def solution(self, slabs: list[Slab]) -> Solution:
-        """The solution on these slabs."""
+        """Make the `Solution` of some slabs, and count its unknowns."""
         info = self._discretisation.info
         info.unknowns = self._free_dofs * self._request.time.degree * len(slabs)
         return Solution(slabs, info)

@@ -14,7 +14,11 @@ _DELAY = 2.0  # seconds; a shorter solve needs no bar
 
 @contextmanager
 def progress_bar(comm: MPI.Comm, progress: bool | None) -> Iterator[Callable[[float, str], None]]:
-    """A function that shows the fraction that is done, and a text, from rank 0."""
+    """Open a bar on rank 0, and give a function that shows a finished fraction and a text.
+
+    Args:
+        progress: Whether to show the bar. None shows it on long solves in a terminal or a notebook.
+    """
     in_notebook = "ipykernel" in sys.modules
     if progress is None:
         in_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()

@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
     Attributes:
         origin: The first time of `time`. A run from a state may start later.
-        vertices: The run's own, from its start to its end. An `AdaptiveTime` has only those two.
+        vertices: The times of the run's vertices. An `AdaptiveTime` has only its start and end.
     """
 
     problem: CompiledProblem
@@ -90,7 +90,8 @@ def checked_request(
     require_same(comm, "time", np.append(numbers, [time.degree, time.rho_inf]))
     origin = float(vertices[0])
     with on_all_ranks(comm):
-        if (chosen := checked_solver(solver)).kronecker:
+        solver = checked_solver(solver)
+        if solver.kronecker:
             require_plain_terms("KroneckerSolver", statement, time)
             if not isinstance(time, TimeSpace):
                 raise ValueError("KroneckerSolver needs a TimeSpace: it solves all slabs at once.")
@@ -103,7 +104,7 @@ def checked_request(
             compiled.layout.check("state.v", state.v)
             vertices = _vertices_from(state.t, vertices, isinstance(time, AdaptiveTime))
     require_same(comm, "state.t", vertices[0])
-    return Request(compiled, time, chosen, state, quadrature_degree, origin, vertices)
+    return Request(compiled, time, solver, state, quadrature_degree, origin, vertices)
 
 
 def discretise(
@@ -114,7 +115,9 @@ def discretise(
     Args:
         further_forms: Named forms and fields of loads that will be added to the problem's.
     """
-    problem, state, layout = request.problem, request.state, request.problem.layout
+    problem = request.problem
+    state = request.state
+    layout = request.problem.layout
     with fair_threads():
         values = initial_values(problem, request.start, request.state_functions)
     warn_of_broken_constraints(layout, values)

@@ -17,7 +17,8 @@ class Solver:
     """What all solvers have: `close`, also as a context manager."""
 
     def __init__(self, solvers: LinearSolvers, kronecker: KroneckerSettings | None = None) -> None:
-        self.cache, self.kronecker = SolverCache(solvers), kronecker
+        self.cache = SolverCache(solvers)
+        self.kronecker = kronecker
 
     def close(self) -> None:
         """Release all matrices and factorisations. The solver stays usable. Collective."""
@@ -32,14 +33,17 @@ class Solver:
 
 
 def checked_solver(solver: Solver | None) -> Solver:
-    """A driver's argument `solver`. For None, one that chooses by the cost and keeps nothing."""
-    return (
-        Solver(LinearSolvers()) if solver is None else arguments.instance("solver", solver, Solver)
-    )
+    """Check a driver's argument `solver`.
+
+    None gives a solver that chooses its method by the cost, and keeps nothing.
+    """
+    if solver is None:
+        return Solver(LinearSolvers())
+    return arguments.instance("solver", solver, Solver)
 
 
 def checked_slab_solver(solver: Solver | None) -> Solver:
-    """The `checked_solver` of a driver that cannot use the system of all slabs."""
+    """Check the argument `solver` of a driver that cannot use a `KroneckerSolver`."""
     if (solver := checked_solver(solver)).kronecker:
         raise TypeError(
             "solver must be a DirectSolver, an IterativeSolver or None here, not "

@@ -47,7 +47,8 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
     compiled = compiled_of(problem)
     layout = compiled.layout
     with on_all_ranks(layout.comm):
-        t, solver = arguments.finite("t", t), checked_slab_solver(solver)
+        t = arguments.finite("t", t)
+        solver = checked_slab_solver(solver)
     require_same(layout.comm, "t", t)
     with fair_threads():
         initial = initial_values(compiled, t)

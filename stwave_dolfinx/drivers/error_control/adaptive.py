@@ -30,7 +30,8 @@ _SMALLEST_RTOL = 1e-13
 _PILOT_SLABS = 64
 _SHORTEST_PILOT = 1 / 64  # of the longest slab
 _MOST_PASSES = 8
-TYPICAL_SLABS = 200  # of a run, before any is known
+# The number of slabs that is assumed for a run before any is known.
+TYPICAL_SLABS = 200
 # The estimate is no more accurate than this, so a pass that misses by less is not repeated.
 _SLACK = 1.2
 # Loose iterations are tightened to these fractions of the tolerance. The higher degree gets the
@@ -47,12 +48,16 @@ class ErrorControl:
     def __init__(
         self, discretisation: Discretisation, time: AdaptiveTime, state: VertexState
     ) -> None:
-        operators, data, info = discretisation.operators, discretisation.data, discretisation.info
+        operators = discretisation.operators
+        data = discretisation.data
+        info = discretisation.info
         if time.rtol < _SMALLEST_RTOL:
             raise SolverError(
                 f"rtol = {time.rtol:g} is out of reach: rounding allows {_SMALLEST_RTOL:g} at best."
             )
-        self._operators, self._time, self._first = operators, time, state
+        self._operators = operators
+        self._time = time
+        self._first = state
         self._duration = time.end - state.t
         self._resolution = instants.resolution(state.t, time.end)
         self._stops = _stops(operators, data, time, state.t)
@@ -61,28 +66,35 @@ class ErrorControl:
             time.degree + 1, slabs=TYPICAL_SLABS, lengths=12, duration=self._duration
         )
         self._stepper = discretisation.stepper(discretisation.stage_solver(workload))
-        self._info, self._norm = info, L2Norm(operators)
-        self._sizes = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)
+        self._info = info
+        self._norm = L2Norm(operators)
+        self._controller = StepSizeController(state.t, time.end, time.max_length, time.degree + 1)
         with timed(info, "load"):
             self._data_resolution = DataResolution(
                 operators, data, state.t, time.end, self._stops[:-1], time.rtol
             )
-        self._rounding = FieldRounding(operators.pencil, self._norm, self._sizes.length)
+        self._rounding = FieldRounding(operators.pencil, self._norm, self._controller.length)
         # For each field in the latest pass: the mean squares of u, of its error and of its
         # rounding, and the largest error ratio of a slab.
         self._size, self._error, self._noise, self._largest_ratio = self._zeros()
 
     def _zeros(self) -> NDArray:
+        """Four rows of zeros, with one column for each field."""
         return np.zeros((4, len(self._operators.pencil.fields)))
 
     def march(self) -> Iterator[StepResult]:
-        """Slabs whose local errors each meet the tolerance."""
+        """Yield slabs whose local errors each meet the tolerance."""
         yield from self._pass(self._time.rtol, self._pilot(), accumulate=False)
 
     def passes(self) -> Iterator[Iterator[StepResult]]:
-        """Marches with ever tighter tolerances. The whole error of the last one meets `rtol`."""
+        """Yield marches with ever tighter tolerances, until the whole error meets `rtol`.
+
+        Each march must be run to its end before the next one is asked for.
+        """
         rtol, degree = self._time.rtol, self._time.degree
-        tolerance, size, errors = rtol, self._pilot(), []
+        tolerance = rtol
+        size = self._pilot()
+        errors = []
         for _ in range(_MOST_PASSES):
             yield self._pass(tolerance, size, accumulate=True)
             errors.append(rtol * _ratios(self._error, rtol**2 * self._size, self._noise).max())
@@ -91,10 +103,11 @@ class ErrorControl:
             if errors[-1] <= _SLACK * rtol or has_stalled:
                 break
             # By formula (28): the accumulated error has this order, and the local ones p + 1.
-            order = 2 * degree - (self._time.rho_inf < 1)
+            order = 2 * degree - 1 if self._time.rho_inf < 1 else 2 * degree
             shrink = (SAFETY * rtol / errors[-1]) ** ((degree + 1) / order)
             used = self._largest_ratio * _ratios(size, self._size, self._noise / rtol**2).clip(1)
-            tolerance, size = tolerance * used.max() * shrink, self._size
+            tolerance = tolerance * used.max() * shrink
+            size = self._size
         if errors[-1] > _SLACK * rtol:
             raise SolverError(
                 f"rtol = {rtol:g} is out of reach: shorter slabs brought the error no lower than "
@@ -102,11 +115,15 @@ class ErrorControl:
             )
 
     def _pilot(self) -> NDArray:
-        """A first idea of the mean squares, without which a start from rest has no scale."""
+        """Estimate the mean square of each field by a coarse march, (fields,).
+
+        Without it, a start from rest has no scale.
+        """
 
         def squares() -> Iterator[NDArray]:
+            """Yield for each slab the integral over it of each field's squared norm."""
             state = self._first
-            self._sizes.restart(state.t)
+            self._controller.restart(state.t)
             while state.t < self._time.end:
                 end, length = self._next_slab(state.t)
                 try:
@@ -115,53 +132,60 @@ class ErrorControl:
                     # Shorter slabs would follow a blow-up, whose size would loosen the tolerance.
                     if length < _SHORTEST_PILOT * self._time.max_length:
                         return
-                    self._sizes.reject(state.t, length)
+                    self._controller.reject(state.t, length)
                     continue
-                self._sizes.accept(end, length, 0.0)
+                self._controller.accept(end, length, 0.0)
                 state = slab.last
                 yield length * self._norm.mean_squares(slab.modes())
 
         return sum(islice(squares(), _PILOT_SLABS), self._zeros()[0]) / self._duration
 
     def _pass(self, tolerance: float, size: NDArray, accumulate: bool) -> Iterator[StepResult]:
-        """One march. If `accumulate`, the higher degree keeps its own state and sees all error."""
-        degree, sizes = self._time.degree, self._sizes
+        """March once from the start to the end, and yield the accepted slabs.
+
+        Args:
+            tolerance: The bound on each slab's relative local error.
+            size: The expected mean square of each field, (fields,).
+            accumulate: Whether the higher degree keeps its own state, and so sees the whole error.
+        """
+        degree, controller = self._time.degree, self._controller
         self._size, self._error, self._noise, self._largest_ratio = self._zeros()
         low_state = high_state = self._first
-        sizes.restart(low_state.t)
+        controller.restart(low_state.t)
         while low_state.t < self._time.end:
             end, length = self._next_slab(low_state.t)
             try:
                 result = self._advance(low_state, end, length, degree, _LOW_RTOL * tolerance)
-                high = self._advance(
-                    high_state, end, length, degree + 1, _HIGH_RTOL * tolerance
-                ).slab
+                high_rtol = _HIGH_RTOL * tolerance
+                high = self._advance(high_state, end, length, degree + 1, high_rtol).slab
                 low = result.slab
             except NotConverged as failure:
                 try:
-                    sizes.reject(low_state.t, length)
+                    controller.reject(low_state.t, length)
                 except SolverError:
                     raise failure from None
                 continue
             with timed(self._info, "update"):
-                error, weight = difference(high, low), length / self._duration
+                error = difference(high, low)
+                weight = length / self._duration
                 if accumulate:  # the accumulated error is smooth, and has no top modes
                     local = _LOCAL_PER_TOP_MODE * self._norm.mean_squares(error[-2:], degree)
                 else:
                     local = self._norm.mean_squares(error)
-                seen = self._size + weight * self._norm.mean_squares(high.modes())
-                noise = self._rounding.squares(np.maximum(size, seen), length)
-                ratios = _ratios(local, tolerance**2 * np.maximum(size, seen), noise)
+                size_so_far = self._size + weight * self._norm.mean_squares(high.modes())
+                noise = self._rounding.squares(np.maximum(size, size_so_far), length)
+                ratios = _ratios(local, tolerance**2 * np.maximum(size, size_so_far), noise)
                 if (ratio := float(ratios.max())) > 1:
                     with self._naming_blow_up(ratio):
-                        sizes.reject(low_state.t, length, ratio)
+                        controller.reject(low_state.t, length, ratio)
                     continue
                 if accumulate:
                     self._error += weight * self._norm.mean_squares(error)
                     self._noise += weight * noise
             with self._naming_blow_up(ratio):
-                sizes.accept(end, length, ratio)
-            self._size, self._largest_ratio = seen, np.maximum(self._largest_ratio, ratios)
+                controller.accept(end, length, ratio)
+            self._size = size_so_far
+            self._largest_ratio = np.maximum(self._largest_ratio, ratios)
             low_state, high_state = low.last, (high if accumulate else low).last
             yield result
 
@@ -182,16 +206,18 @@ class ErrorControl:
         """The end and length of the longest proposed slab that resolves the data."""
         stop = float(self._stops[np.searchsorted(self._stops, t, side="right")])
         while True:
-            end, length = self._sizes.propose(t, stop)
+            end, length = self._controller.propose(t, stop)
             if self._data_resolution.resolves(t, end, self._time.degree + 1):
                 return end, length
-            self._sizes.reject(t, length)
+            self._controller.reject(t, length)
 
     def _advance(
         self, state: VertexState, end: float, length: float, degree: int, rtol: float
     ) -> StepResult:
+        """Solve one slab from a state, with iterations that reach `rtol` at least."""
         # A level's length recurs exactly; one that was cut short by a stop has the times' rounding.
-        uncertainty = 0.0 if length == self._sizes.length else min(self._resolution, 1e-3 * length)
+        is_whole = length == self._controller.length
+        uncertainty = 0.0 if is_whole else min(self._resolution, 1e-3 * length)
         step = Step(end, degree, length, uncertainty, rho_inf=self._time.rho_inf)
         return self._stepper.step(state, step._replace(rtol=max(rtol, DEFAULT_RTOL)))
 

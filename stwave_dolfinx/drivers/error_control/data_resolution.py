@@ -38,7 +38,8 @@ def estimating_degree(operators: Operators, data: Data, time: TimeSpace) -> int:
     degree = p + 2 if data.sampled else p + 1
     if data.load.signals:
         # On a free mass the error is the integral of the velocity's modes from L_p on.
-        top, squares = 2 * p + 8, np.zeros(1)
+        top = 2 * p + 8
+        squares = np.zeros(1)
         for start, end in pairwise(time.vertices):
             moments = signal_moments(operators.comm, data.load.signals, start, end, top + 1, None)
             squares = squares + (end - start) ** 3 * abs(moments[:-2] - moments[2:]) ** 2
@@ -51,7 +52,8 @@ def estimating_degree(operators: Operators, data: Data, time: TimeSpace) -> int:
 
 def signal_jumps(operators: Operators, data: Data, start: float, end: float) -> NDArray:
     """The times of the jumps that no slab may hold, however short it is. Collective."""
-    times, signals = [np.empty(0)], list(data.coefficient_signals)
+    times = [np.empty(0)]
+    signals = list(data.coefficient_signals)
     if operators.massless.can_jump:
         signals += data.load.signals + [s for field in data.load.fields for s in field.signals]
     with on_all_ranks(operators.comm):
@@ -62,6 +64,11 @@ def signal_jumps(operators: Operators, data: Data, start: float, end: float) -> 
 
 
 class _Trace(NamedTuple):
+    """A scalar function of time, sampled on a quadrature rule over the whole run.
+
+    The three arrays have the shape (samples,), and the times rise.
+    """
+
     times: NDArray
     weights: NDArray
     values: NDArray
@@ -111,6 +118,7 @@ def _missed(trace: _Trace, start: float, end: float, degree: int) -> float:
 
 
 def _signal_trace(signal: Integrator, start: float, end: float) -> _Trace:
+    """Sample a signal on an adaptive rule over the whole run."""
     nodes, weights, values = signal.adaptive(start, end, _SIGNAL_PANELS)
     return _Trace(start + (end - start) * nodes, weights, values)
 

@@ -61,10 +61,14 @@ def error_estimate(
         '2e-07'
     """
     run = arguments.instance("solution", solution, Solution).run
-    checked, time, first = checked_slab_solver(solver), solution.time, solution.polynomials[0].first
+    checked = checked_slab_solver(solver)
+    time = solution.time
+    first = solution.polynomials[0].first
     when = "since the solve. Estimate the error before changing the problem."
     run.identity.inputs.require_unchanged(when)
-    problem, start, load = run.problem, run.start, run.discretisation.data.load_forms
+    problem = run.problem
+    start = run.start
+    load = run.discretisation.data.load_forms
     if space:
         if not run.is_resumed and (name := run.identity.inputs.changed_start()):
             raise ValueError(f"{name} has changed {when}")
@@ -88,6 +92,7 @@ def error_estimate(
 
 
 def _finer(run: Run) -> tuple[CompiledProblem, Start]:
+    """The problem and the start of a run, on spaces one degree higher. Collective."""
     layout, (t, *levels) = run.layout, run.start.point
     initial = {name: packed(layout.space, v) for name, v in run.problem.statement.initial.items()}
     if run.is_resumed and run.has_history:
@@ -103,19 +108,25 @@ def _finer(run: Run) -> tuple[CompiledProblem, Start]:
 
 @contextmanager
 def _without_warnings() -> Iterator[None]:
-    """The solve has given them."""
+    """Silence the warnings about a problem, which its solve has already given."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WaveWarning)
         yield
 
 
 def _on_one_space(norm: L2Norm) -> Distance:
+    """The distance of two slabs on the same space."""
     return lambda high, low: norm.mean_squares(difference(high, low)).sum()
 
 
 def _across_spaces(run: Run, finer: Layout) -> Distance:
-    """Without the layer and the shells."""
-    lows, highs, forms = run.layout.new_functions(), finer.new_functions(), []
+    """The distance of a slab on the finer spaces from a slab of the run.
+
+    It leaves out the layer, and the shells of incident waves.
+    """
+    lows = run.layout.new_functions()
+    highs = finer.new_functions()
+    forms = []
     for low, high in zip(each(lows), each(highs), strict=True):
         space = low.function_space
         weight = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
@@ -126,11 +137,12 @@ def _across_spaces(run: Run, finer: Layout) -> Distance:
         forms += outside_layer(run, weight * ufl.inner(high - low, high - low) * ufl.dx(space.mesh))
 
     def distance(high: SlabPolynomial, low: SlabPolynomial) -> float:
-        total, coarse = 0.0, np.pad(low.modes(), ((0, high.degree - low.degree), (0, 0)))
+        total = 0.0
+        coarse = np.pad(low.modes(), ((0, high.degree - low.degree), (0, 0)))
         weights = inverse_norms(high.degree)
-        for first, second, weight in zip(high.modes(), coarse, weights, strict=True):
-            finer.fill(highs, first)
-            run.layout.fill(lows, second)
+        for fine_mode, coarse_mode, weight in zip(high.modes(), coarse, weights, strict=True):
+            finer.fill(highs, fine_mode)
+            run.layout.fill(lows, coarse_mode)
             total += sum(form.local_value() for form in forms).real / weight
         return float(reduce(finer.comm, total))
 
@@ -138,7 +150,7 @@ def _across_spaces(run: Run, finer: Layout) -> Distance:
 
 
 def difference(high: SlabPolynomial, low: SlabPolynomial) -> NDArray:
-    """The Legendre coefficients of high − low."""
+    """The Legendre coefficients of high − low, (high.degree + 1, owned dofs)."""
     modes = high.modes()
     modes[: low.degree + 1] -= low.modes()
     return modes

@@ -16,27 +16,41 @@ _ZERO = 1e-10
 
 
 class FieldRounding:
-    """Keeps a field that is zero, or nearly so, from asking for ever shorter slabs."""
+    """Keeps a field that is zero, or nearly so, from asking for ever shorter slabs.
+
+    Args:
+        longest: The length of the run's longest slab.
+    """
 
     def __init__(self, operator: Operator, norm: L2Norm, longest: float) -> None:
-        self._operator, self._norm, self._longest = operator, norm, longest
+        self._operator = operator
+        self._norm = norm
+        self._longest = longest
         self._gains: dict[int, NDArray] = {}
 
     def squares(self, sizes: NDArray, length: float) -> NDArray:
-        """The mean squares that rounding explains, given those of the fields. Collective."""
+        """The mean square that rounding explains in each field, (fields,). Collective.
+
+        Args:
+            sizes: The mean squares of the fields themselves, (fields,).
+            length: The length of the slab.
+        """
         if len(sizes) == 1:
             return np.zeros(1)
-        induced, in_slab = self._gain(self._longest) @ sizes, self._gain(length) @ sizes
+        induced = self._gain(self._longest) @ sizes
+        in_slab = self._gain(length) @ sizes
         zero = _ZERO**2 * induced
-        return np.maximum(_SMALLEST_ERROR**2 * np.maximum(induced, in_slab), zero * (sizes <= zero))
+        smallest = _SMALLEST_ERROR**2 * np.maximum(induced, in_slab)
+        return np.maximum(smallest, np.where(sizes <= zero, zero, 0.0))
 
     def _gain(self, length: float) -> NDArray:
-        """From the mean square of each field to that which it induces in each other one."""
-        level, operator = math.floor(math.log2(length)), self._operator
+        """The matrix from the fields' mean squares to those that they induce in each other."""
+        level = math.floor(math.log2(length))
+        operator = self._operator
         if level not in self._gains:
             scaling = scaling_of(operator, 2.0**level)
             direct = chains = coupling_sizes(operator, 2.0**level, scaling)
-            for _ in direct[2:]:  # rounding passes from field to field
+            for _ in range(len(direct) - 2):  # rounding passes from field to field
                 chains = np.maximum(chains, (chains[:, :, None] * direct.clip(max=1)).max(axis=1))
             units = self._norm.lumped_squares(scaling.columns * operator.free)
             self._gains[level] = units[:, None] * chains**2 / np.where(units, units, np.inf)

@@ -1,4 +1,4 @@
-"""The same problem on spaces one degree higher."""
+"""A problem stated again on spaces one degree higher."""
 
 from typing import Any
 
@@ -21,9 +21,11 @@ def finer_problem(problem: CompiledProblem, stated: Loads, initial: dict[str, An
     """State a problem again on spaces one degree higher, or raise if that cannot be. Collective.
 
     Args:
-        stated, initial: Its load, and its u0 and v0 by their names.
+        stated: The problem's load, as the run has read it.
+        initial: Its u0 and v0, by their names.
     """
-    statement, finer = problem.statement, _Finer(problem)
+    statement = problem.statement
+    finer = _Finer(problem)
     matrices = {name: finer.form(name, form) for name, form in statement.matrices.items()}
     for name, form in statement.varying.items():
         matrices[name] = matrices.get(name, 0) + finer.form(name, form)
@@ -55,6 +57,12 @@ def finer_problem(problem: CompiledProblem, stated: Loads, initial: dict[str, An
 
 
 class _Finer:
+    """Carries the parts of a problem to spaces one degree higher.
+
+    Attributes:
+        unknowns: The new Functions that stand for the unknowns in the nonlinear forms.
+    """
+
     def __init__(self, problem: CompiledProblem) -> None:
         self._old = old = problem.layout
         spaces = [fem.functionspace(s.mesh, next_element(s.ufl_element())) for s in old.spaces]
@@ -65,19 +73,20 @@ class _Finer:
         self.unknowns = tuple(
             new.new_functions() for _ in (nonlinear.unknowns if nonlinear else ())
         )
-        before = [*old.arguments(0), *old.arguments(1), *problem.statement.symbols]
-        after = [
+        old_symbols = [*old.arguments(0), *old.arguments(1), *problem.statement.symbols]
+        new_symbols = [
             *new.arguments(0),
             *new.arguments(1),
-            *(f for own in self.unknowns for f in each(own)),
+            *(f for functions in self.unknowns for f in each(functions)),
         ]
-        self._substitutes = dict(zip(before, after, strict=True))
+        self._substitutes = dict(zip(old_symbols, new_symbols, strict=True))
 
     def space(self, subspace: fem.FunctionSpace) -> fem.FunctionSpace:
+        """The counterpart of a space of the problem, or of a part of one."""
         return same_part(subspace, self._new.spaces[self._old.block_of(subspace)])
 
     def form(self, name: str, form: ufl.Form) -> ufl.Form:
-        """A rule that the user fixed gets one more point on each axis."""
+        """Carry a form over. A rule that the user fixed gets one more point on each axis."""
         integrals = []
         for integral in ufl.replace(form, self._substitutes).integrals():
             metadata = dict(integral.metadata())
@@ -92,6 +101,7 @@ class _Finer:
         return ufl.Form(integrals)
 
     def load(self, load: ufl.Form | Source | PointSource) -> Any:
+        """Carry one item of the load over."""
         if isinstance(load, PointSource):
             return replaced(load, space=self.space(load.space))
         if isinstance(load, Source):
@@ -99,9 +109,11 @@ class _Finer:
         return self.form("load", load)
 
     def condition(self, bc: Dirichlet | fem.DirichletBC) -> Dirichlet:
+        """Carry a boundary condition of either kind over, as a `Dirichlet`."""
         root = space_of_bc(bc, self._old.space)
         if not isinstance(bc, Dirichlet):
-            bc.set((values := fem.Function(root)).x.array)
+            values = fem.Function(root)
+            bc.set(values.x.array)
             chosen = dofs_of(bc)  # which may be a single component of each block
             bc = replaced(Dirichlet(root, values, dofs=chosen // root.dofmap.bs), dofs=chosen)
         space = self.space(bc.space)

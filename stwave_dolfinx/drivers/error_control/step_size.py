@@ -27,9 +27,13 @@ _MOST_SLABS = 1e6
 
 
 class StepSizeController:
-    """Level k has the length longest / √2^k. Even levels are preferred.
+    """Proposes the length of each slab from the errors of the slabs before it.
 
-    An error ratio is a slab's error divided by the tolerance, formula (26).
+    Level k has the length longest / √2^k. Even levels are preferred. An error ratio is a slab's
+    error divided by the tolerance, formula (26).
+
+    Args:
+        order: The power of the length to which a slab's error is proportional.
     """
 
     def __init__(self, start: float, end: float, max_length: float, order: int) -> None:
@@ -44,7 +48,8 @@ class StepSizeController:
     def restart(self, t: float) -> None:
         """Begin a pass with the longest slabs."""
         self._change_level(t, 0)
-        self._window_start, self._window_count = t, 0
+        self._window_start = t
+        self._window_count = 0
 
     @property
     def length(self) -> float:
@@ -66,7 +71,9 @@ class StepSizeController:
         down = _LEVELS_WITHOUT_ESTIMATE if ratio is None else -self._levels_to_aim(ratio)
         down = min(max(down, 0.5), _MOST_LEVELS_DOWN)
         level = math.ceil(2 * math.log2(self._longest / length) + down - 1e-9)
-        self._change_level(t, level if level in self._used_levels else level + level % 2)
+        if level % 2 and level not in self._used_levels:
+            level += 1
+        self._change_level(t, level)
         if self.length < SHORTEST_SLAB * self._resolution:
             raise SolverError(
                 f"The tolerance is out of reach: at t = {t:.9g} it needs slabs as short as the "
@@ -77,12 +84,14 @@ class StepSizeController:
         """Take a slab that ends at `t` and had this error ratio."""
         self._check_progress(t)
         if length != self.length:  # cut short by a stop, so it says little about the level
-            self._origin, self._count = t, 0
+            self._origin = t
+            self._count = 0
             return
         self._used_levels.add(self._level)
         self._count += 1
         # An oscillation's error passes through zero, so take the larger of two slabs.
-        up, self._previous_ratio = self._levels_to_aim(max(ratio, self._previous_ratio)), ratio
+        up = self._levels_to_aim(max(ratio, self._previous_ratio))
+        self._previous_ratio = ratio
         level = max(self._level - math.floor(min(up, _MOST_LEVELS_UP)), 0)
         if level % 2 and level not in self._used_levels and self._count < _SLABS_BEFORE_ODD_LEVEL:
             level += 1
@@ -94,14 +103,20 @@ class StepSizeController:
         return 2 * math.log2(SAFETY / min(max(ratio, 1e-300), 1e300)) / self._order
 
     def _change_level(self, t: float, level: int) -> None:
-        self._level, self._origin, self._count, self._previous_ratio = level, t, 0, 0.0
+        """Use a level from the time `t` on."""
+        self._level = level
+        self._origin = t
+        self._count = 0
+        self._previous_ratio = 0.0
 
     def _check_progress(self, t: float) -> None:
+        """Count a slab that ends at `t`, and raise if the rest of the run would take too many."""
         self._window_count += 1
         if self._window_count < _WINDOW:
             return
         remaining = _WINDOW * (self._end - t) / (t - self._window_start)
-        self._window_start, self._window_count = t, 0
+        self._window_start = t
+        self._window_count = 0
         if remaining > self._most_slabs:
             raise SolverError(
                 f"The tolerance is out of reach: from t = {t:.9g} on it would take about "

@@ -36,27 +36,32 @@ class Marched(NamedTuple):
 
 
 class Batch:
-    """Some shots of a survey, which are marched side by side. All is collective.
+    """Some shots of a survey, which are marched side by side.
+
+    Making one and its methods are collective.
 
     Attributes:
         numbers: The indices of its shots in the survey.
-        run: Its run, whose vectors have the entry dof * shots + shot.
+        run: The run of its shots. In its vectors, a shot's dof has the index dof * shots + shot.
     """
 
     def __init__(self, medium: Medium, shots: list[Shot], numbers: range) -> None:
-        self.medium, self.numbers, self.shots = medium, numbers, [shots[k] for k in numbers]
-        request, single, shared = (
-            medium.request,
-            medium.discretisation.operators,
-            medium.discretisation.data,
-        )
-        problem, count = request.problem, len(numbers)
+        self.medium = medium
+        self.numbers = numbers
+        self.shots = [shots[k] for k in numbers]
+        request = medium.request
+        single = medium.discretisation.operators
+        shared = medium.discretisation.data
+        problem = request.problem
+        count = len(numbers)
         operators = medium.batch_operators(count)
         self._forms = [with_own_signals(shot.load) for shot in self.shots]
         loads, waves = zip(
             *(read_load(forms, single, shared.start, None) for forms in self._forms), strict=True
         )
-        self._shells = [{wave.name: wave.shell for wave in shared.incident + own} for own in waves]
+        self._shells = [
+            {wave.name: wave.shell for wave in shared.incident + shot_waves} for shot_waves in waves
+        ]
         boundary = shared.boundary
         if count > 1:
             t = problem.statement.t
@@ -65,16 +70,16 @@ class Batch:
             shared,
             load=BatchLoad(shared.load, list(loads), problem.layout.size),
             boundary=boundary,
-            incident=shared.incident + [wave for own in waves for wave in own],
+            incident=shared.incident + [wave for shot_waves in waves for wave in shot_waves],
         )
         self._discretisation = medium.discretisation.for_batch(operators, data)
         self.run = Run(
             self._discretisation, request.origin, request.vertices, request.state, self._forms
         )
         self._checks = []
-        for index, (number, load, own) in enumerate(zip(numbers, loads, waves, strict=True)):
+        for index, (number, load, shot_waves) in enumerate(zip(numbers, loads, waves, strict=True)):
             # The problem's own incident waves are looked at once, with the survey's first shot.
-            incident = shared.incident + own if number == 0 else own
+            incident = shared.incident + shot_waves if number == 0 else shot_waves
             self._checks.append(_ShotChecks(medium, load, incident, data.load, index, count))
         self._checked_until = medium.first.t
         self._slabs: list[Marched] = []
@@ -93,15 +98,17 @@ class Batch:
                 warn_of_long_waves(single.forms.layer, load, request.start, request.end)
 
     def forward(self, stride: int | None = None) -> Iterator[Marched]:
-        """The slabs, as they were kept or else marched anew.
+        """Yield the slabs from first to last, as they were kept or else marched anew.
 
         Args:
-            stride: 1 keeps them all, and a larger one keeps the state after each so many.
+            stride: What to keep. 1 keeps all slabs, n > 1 the state after every n slabs, and None
+                keeps nothing.
         """
         if self._slabs:
             yield from self._slabs
             return
-        kept, states = [], {}
+        kept = []
+        states = {}
         for index, marched in enumerate(self._march(0, len(self.medium.steps))):
             if stride == 1:
                 kept.append(marched)
@@ -112,9 +119,11 @@ class Batch:
             self._slabs, self._states = kept, states
 
     def backward(self, room: int) -> Iterator[Marched]:
-        """The slabs from last to first. There is memory for `room` more of them."""
-        yield from reversed(self._slabs)
-        edges = [] if self._slabs else [0, *self._states, len(self.medium.steps)]
+        """Yield the slabs from last to first. There is memory for `room` more slabs."""
+        if self._slabs:
+            yield from reversed(self._slabs)
+            return
+        edges = [0, *self._states, len(self.medium.steps)]
         for first, stop in reversed(list(pairwise(edges))):
             yield from self._reversed(first, stop, self._states.get(first), room)
 
@@ -123,9 +132,9 @@ class Batch:
         return self.run.identity.inputs.have_changed(self.medium.request.state_functions)
 
     def tangent(self, perturbation: Perturbation) -> Tangent:
-        """How its slabs change with the controls."""
-        own = self._discretisation
-        return Tangent(own.operators, own.data, perturbation, own.solvers, self.medium.solver)
+        """The linearisation of the batch's slabs in the controls."""
+        batch = self._discretisation
+        return Tangent(batch.operators, batch.data, perturbation, batch.solvers, self.medium.solver)
 
     def first_variation(self, perturbation: Perturbation) -> StateVariation:
         """How the state at the start changes with the controls."""
@@ -133,7 +142,13 @@ class Batch:
         return StateVariation.from_flat([repeated(x, len(self.shots)) for x in single.flat()])
 
     def _march(self, first: int, stop: int, state: VertexState | None = None) -> Iterator[Marched]:
-        medium, steps = self.medium, self.medium.steps[first:stop]
+        """Yield the slabs `first` to `stop` − 1, and check those that are new.
+
+        Args:
+            state: The state before the slab `first`. None stands for the start of the run.
+        """
+        medium = self.medium
+        steps = medium.steps[first:stop]
         state = state or medium.first.mapped(lambda x: np.repeat(x, len(self.shots), axis=-1))
         slabs = self._discretisation.march(state, steps, medium.solver)
         for step, result in zip(steps, slabs, strict=True):
@@ -147,7 +162,10 @@ class Batch:
     def _reversed(
         self, first: int, stop: int, state: VertexState | None, room: int
     ) -> Iterator[Marched]:
-        """Those that the memory cannot hold are marched again, from states between them."""
+        """Yield the slabs `stop` − 1 down to `first`, given the state before them.
+
+        If they are more than `room`, they are marched again in parts, from states between them.
+        """
         if stop - first <= max(room, 1):
             slabs = list(self._march(first, stop, state))
             while slabs:
@@ -164,19 +182,34 @@ class Batch:
 
 
 class _ShotChecks:
-    """The `SlabChecks` of one shot of a batch."""
+    """The `SlabChecks` of one shot of a batch.
+
+    Args:
+        shot_load, batch_load: The load of this shot alone, and the whole load of the batch.
+        incident: The incident waves to be checked.
+        shot, shots: The index of the shot in the batch, and the number of shots in it.
+    """
 
     def __init__(
-        self, medium: Medium, own: Load, incident: list, whole: Load, shot: int, shots: int
+        self,
+        medium: Medium,
+        shot_load: Load,
+        incident: list,
+        batch_load: Load,
+        shot: int,
+        shots: int,
     ) -> None:
         single, time = medium.discretisation, medium.request.time
-        size, self._shot = single.problem.layout.size, (shot, shots)
+        size = single.problem.layout.size
+        self._shot = shot, shots
         data = replace(
-            single.data, load=BatchLoad(single.data.load, [own], size), incident=incident
+            single.data, load=BatchLoad(single.data.load, [shot_load], size), incident=incident
         )
         self._checks = SlabChecks(single.operators, data, medium.first, time, single.may_grow)
-        self._places = whole.places(shots * np.arange(size)[data.load.support] + shot, shots * size)
+        batch_dofs = shots * np.arange(size)[data.load.support] + shot
+        self._places = batch_load.places(batch_dofs, shots * size)
 
     def see(self, result: StepResult) -> None:
+        """Look at this shot's part of the batch's next slab."""
         moments = None if result.load_moments is None else result.load_moments[:, self._places]
         self._checks.see(StepResult(result.slab.of_shot(*self._shot), moments, result.forces))

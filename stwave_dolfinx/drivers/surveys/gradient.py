@@ -64,20 +64,21 @@ def gradient(
                 "gradient does not take blocked forms, since a TraceMisfit has no member. Use a "
                 "Survey."
             )
-        given = arguments.instance("misfit", misfit, TraceMisfit)
+        arguments.instance("misfit", misfit, TraceMisfit)
     no_load = LoadForms(compiled.compiler, compiled.layout, Loads([], {}))
-    shot = Shot(no_load, (_probe(given, problem.function_space, time),))
+    shot = Shot(no_load, (_probe(misfit, problem.function_space, time),))
     shots = Shots(request, [shot], progress=False)
     controls = checked_controls(shots, controls)
 
     ((traces,),) = shots.forward(keep=bool(controls))
-    residual = (traces - given.data) * given.is_counted
+    residual = (traces - misfit.data) * misfit.is_counted
     gradients = shots.vjp([[residual]], controls) if controls else []
     shots.close()
     return float(np.vdot(residual, residual).real) / 2, gradients
 
 
 def _probe(misfit: TraceMisfit, space: fem.FunctionSpace, time: TimeSpace) -> PointProbe:
+    """Check a misfit against the space and the time, and make its probe. Collective."""
     require_same(space.mesh.comm, "the misfit's times", misfit.times)
     require_same(space.mesh.comm, "the misfit's data", misfit.data.ravel().view(float))
     require_same(space.mesh.comm, "the misfit's mask", misfit.is_counted)

@@ -25,16 +25,18 @@ class Medium:
 
     Attributes:
         first: The state from which each shot starts.
-        batch_operators: From a number of shots to the operators that act on them side by side.
+        batch_operators: A function that gives the operators for a number of shots side by side.
         most_shots: How many shots can be solved side by side.
     """
 
     def __init__(self, request: Request, shots: list[Shot]) -> None:
-        time, loads = request.time, [shot.load.stated for shot in shots]
+        time = request.time
+        loads = [shot.load.stated for shot in shots]
         assert isinstance(time, TimeSpace)
         forms = [item for load in loads for item in load.forms() + load.fields()]
         self.request = request
-        self.discretisation, self.first = discretisation, first = discretise(request, forms)
+        discretisation, first = discretise(request, forms)
+        self.discretisation, self.first = discretisation, first
         operators = discretisation.operators
         self.batch_operators = cache(operators.for_batch)
 

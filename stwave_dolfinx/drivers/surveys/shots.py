@@ -34,8 +34,11 @@ class Shots:
     """Marches all shots of a survey, forwards or backwards. All methods are collective."""
 
     def __init__(self, request: Request, shots: list[Shot], progress: bool | None) -> None:
-        self.request, self.problem, self.shots = request, request.problem, shots
-        self._progress, self._has_warned = progress, False
+        self.request = request
+        self.problem = request.problem
+        self.shots = shots
+        self._progress = progress
+        self._has_warned = False
         self._kept: list[Batch] = []
         # The medium stays open after a call only while kept batches need its factorisations.
         self._open = ExitStack()
@@ -47,7 +50,8 @@ class Shots:
 
     def forward(self, keep: bool) -> Traces:
         """The traces, for the coefficients as they are now. With `keep`, slabs are kept too."""
-        traces, kept = self._zeros(), []
+        traces = self._zeros()
+        kept = []
         with self._call() as follow:
             medium = self._new_medium()
             budget = MemoryBudget(medium)
@@ -56,36 +60,39 @@ class Shots:
             for batch, stride in zip(self._batches(medium, groups), strides, strict=True):
                 recording = _Recording(batch, traces)
                 for marched in follow(batch, batch.forward(stride)):
-                    for probe, field, samples, own in recording.on(marched.slab):
-                        own[samples.indices] = probe.values(field, samples)
+                    for probe, field, samples, trace in recording.on(marched.slab):
+                        trace[samples.indices] = probe.values(field, samples)
                 if stride:
                     kept.append(batch)
             self._kept = kept
         return traces
 
     def jvp(self, controls: Sequence[Control], directions: Sequence[NDArray]) -> Traces:
-        """The change of the traces."""
-        traces, perturbation = self._zeros(), None
+        """The change of the traces to first order, for one direction of each control."""
+        traces = self._zeros()
+        perturbation = None
         with self._call() as follow:
             for batch in self._to_differentiate():
                 perturbation = perturbation or self._perturbation(batch, controls, directions)
-                tangent, recording = batch.tangent(perturbation), _Recording(batch, traces)
+                tangent = batch.tangent(perturbation)
+                recording = _Recording(batch, traces)
                 state = values(batch.first_variation(perturbation).flat())
                 for marched in follow(batch, batch.forward()):
                     change = tangent.step(*marched, StateVariation.from_flat([*map(known, state)]))
-                    seen = recording.on(marched.slab)
+                    sampled = recording.on(marched.slab)
                     changes = [
-                        p.variation(f, s, change, perturbation.controls) for p, f, s, _ in seen
+                        probe.variation(field, samples, change, perturbation.controls)
+                        for probe, field, samples, _ in sampled
                     ]
-                    found = values(changes + change.last.flat())
-                    for (_, _, samples, own), rows in zip(seen, found, strict=False):
+                    evaluated = values(changes + change.last.flat())
+                    for (_, _, samples, trace), rows in zip(sampled, evaluated, strict=False):
                         if rows is not None:
-                            own[samples.indices] = rows.reshape(-1, *own.shape[1:])
+                            trace[samples.indices] = rows.reshape(-1, *trace.shape[1:])
                         else:
-                            own[samples.indices] = 0
-                    state = found[len(seen) :]
+                            trace[samples.indices] = 0
+                    state = evaluated[len(sampled) :]
                 perturbation.controls.settle()
-        self._require_finite([own for shot in traces for own in shot])
+        self._require_finite([trace for shot in traces for trace in shot])
         return traces
 
     def vjp(self, weights: Traces, controls: Sequence[Control]) -> list[Any]:
@@ -94,19 +101,21 @@ class Shots:
         with self._call() as follow:
             for batch in self._to_differentiate():
                 perturbation = perturbation or self._perturbation(batch, controls)
-                tangent, recording = batch.tangent(perturbation), _Recording(batch, weights)
+                tangent = batch.tangent(perturbation)
+                recording = _Recording(batch, weights)
                 first = batch.first_variation(perturbation).flat()
                 later: list[NDArray | None] = [None] * len(first)
                 room = MemoryBudget(batch.medium).for_backward(len(batch.shots))
                 for marched in follow(batch, batch.backward(room)):
                     state = [Leaf() for _ in first]
                     change = tangent.step(*marched, StateVariation.from_flat(state))
+                    sampled = recording.on(marched.slab, only_new=True)
                     results = [
                         (
                             probe.variation(field, samples, change, perturbation.controls),
-                            own[samples.indices].conj().reshape(len(samples.times), -1),
+                            weight[samples.indices].conj().reshape(len(samples.times), -1),
                         )
-                        for probe, field, samples, own in recording.on(marched.slab, only_new=True)
+                        for probe, field, samples, weight in sampled
                     ]
                     transpose([*results, *zip(change.last.flat(), later, strict=True)])
                     later = [leaf.weights for leaf in state]
@@ -119,11 +128,16 @@ class Shots:
 
     @contextmanager
     def _call(self) -> Iterator[Callable[[Batch, Iterator[Marched]], Iterator[Marched]]]:
-        """Gives a function that passes a batch's slabs on, and shows the progress."""
-        count, total = len(self.request.vertices) - 1, len(self.shots)
+        """Enclose one pass over all shots, and close the medium after it unless slabs are kept.
+
+        It gives a function that passes a batch's slabs on, and shows the progress.
+        """
+        count = len(self.request.vertices) - 1
+        total = len(self.shots)
 
         def follow(batch: Batch, slabs: Iterator[Marched]) -> Iterator[Marched]:
-            first, size = batch.numbers.start, len(batch.numbers)
+            first = batch.numbers.start
+            size = len(batch.numbers)
             for index, marched in enumerate(slabs, 1):
                 yield marched
                 show((first + size * index / count) / total, f"shot {first + size} of {total}")
@@ -148,16 +162,19 @@ class Shots:
             if is_stale or not MemoryBudget(kept[0].medium).holds(len(kept[0].shots)):
                 kept.clear()
         yield from kept
-        if (done := sum(len(batch.shots) for batch in kept)) < len(self.shots):
+        done = sum(len(batch.shots) for batch in kept)
+        if done < len(self.shots):
             medium = kept[0].medium if kept else self._new_medium()
             size = MemoryBudget(medium).batch_size(is_differentiated=True)
             yield from self._batches(medium, self._groups(size, done))
 
     def _groups(self, size: int, first: int = 0) -> list[range]:
+        """Divide the indices of the shots from `first` on into ranges of at most `size`."""
         numbers = range(len(self.shots))
         return [numbers[start : start + size] for start in numbers[first::size]]
 
     def _batches(self, medium: Medium, groups: list[range]) -> Iterator[Batch]:
+        """Make the batch of each group when it is due. Only the first pass gives warnings."""
         for numbers in groups:
             batch = Batch(medium, self.shots, numbers)
             if not self._has_warned:
@@ -165,11 +182,14 @@ class Shots:
             yield batch
         self._has_warned = True
 
-    def _perturbation(self, batch: Batch, *given: Any) -> Perturbation:
+    def _perturbation(self, batch: Batch, *controls_and_directions: Any) -> Perturbation:
+        """The change of the forms, from the controls and, for a tangent, their directions."""
         forms = batch.medium.discretisation.operators.forms
-        return Perturbation(Controls(forms.layout.comm, *given), forms.parts(), forms.layout)
+        controls = Controls(forms.layout.comm, *controls_and_directions)
+        return Perturbation(controls, forms.parts(), forms.layout)
 
     def _zeros(self) -> Traces:
+        """New traces that are zero."""
         return [[np.zeros(probe.shape, SCALAR) for probe in shot.probes] for shot in self.shots]
 
     def _require_finite(self, arrays: list[NDArray]) -> None:
@@ -181,20 +201,25 @@ class _Recording:
     """Finds the samples in each slab of a batch, and the arrays that belong to them."""
 
     def __init__(self, batch: Batch, arrays: Traces) -> None:
-        self._run, self._count = batch.run, len(batch.shots)
+        self._run = batch.run
+        self._count = len(batch.shots)
         self._entries = [
-            (probe, index, Observation(probe.times), own)
+            (probe, index, Observation(probe.times), array)
             for index, (number, shot) in enumerate(zip(batch.numbers, batch.shots, strict=True))
-            for probe, own in zip(shot.probes, arrays[number], strict=True)
+            for probe, array in zip(shot.probes, arrays[number], strict=True)
         ]
 
     def on(
         self, slab: SlabPolynomial, only_new: bool = False
     ) -> list[tuple[Probe, Field, Samples, NDArray]]:
-        """A time on a vertex counts for the later slab, which overwrites it or comes first."""
-        found = []
-        for probe, shot, observation, own in self._entries:
+        """For each probe with times in a slab: the probe, its field, its samples and its array.
+
+        A time on a vertex counts for the later slab. Going forwards, that slab overwrites the
+        value. Going backwards, it comes first, and `only_new` leaves the time out of the other.
+        """
+        sampled = []
+        for probe, shot, observation, array in self._entries:
             samples = observation.take(slab) if only_new else observation.on(slab)
             if samples.indices.size:
-                found.append((probe, Field(self._run, slab, shot, self._count), samples, own))
-        return found
+                sampled.append((probe, Field(self._run, slab, shot, self._count), samples, array))
+        return sampled

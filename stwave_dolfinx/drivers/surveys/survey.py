@@ -88,7 +88,7 @@ class Survey:
             self._is_tuple = [isinstance(entry, tuple) for entry in entries]
             probes = [_probes(entry) for entry in entries]
         require_same(comm, "the number of shots and receivers", [*map(len, probes)])
-        for probe in dict.fromkeys(probe for own in probes for probe in own):
+        for probe in dict.fromkeys(probe for shot_probes in probes for probe in shot_probes):
             probe.check(compiled)
             instants.require_within(
                 probe.times, request.start, request.end, "the run from state" if state else "time"
@@ -122,10 +122,11 @@ class Survey:
             directions: For each control, a Function on its space, or else an array of its shape.
         """
         directions = [directions] if isinstance(controls, Control) else directions
-        controls, comm = checked_controls(self._shots, controls), self._shots.problem.layout.comm
+        controls = checked_controls(self._shots, controls)
+        comm = self._shots.problem.layout.comm
         with on_all_ranks(comm):
-            given = _items("directions", directions, len(controls), "control")
-            pairs = enumerate(zip(controls, given, strict=True))
+            entries = _items("directions", directions, len(controls), "control")
+            pairs = enumerate(zip(controls, entries, strict=True))
             arrays = [_direction(f"directions[{k}]", *pair) for k, pair in pairs]
         for index, (control, array) in enumerate(zip(controls, arrays, strict=True)):
             if not isinstance(control, fem.Function):
@@ -133,14 +134,19 @@ class Survey:
         return self._packed(self._shots.jvp(controls, arrays))
 
     def _packed(self, traces: Traces) -> list[Any]:
+        """The traces as the user gets them: for each shot an array, or a tuple of arrays."""
         pairs = zip(traces, self._is_tuple, strict=True)
-        return [tuple(own) if is_tuple else own[0] for own, is_tuple in pairs]
+        return [tuple(arrays) if is_tuple else arrays[0] for arrays, is_tuple in pairs]
 
     def _checked_weights(self, weights: Any) -> Traces:
-        shots, comm, checked = self._shots.shots, self._shots.problem.layout.comm, []
+        """Check the user's weights against the traces, and give them as lists. Collective."""
+        shots = self._shots.shots
+        comm = self._shots.problem.layout.comm
+        checked = []
         with on_all_ranks(comm):
             for k, entry in enumerate(_items("weights", weights, len(shots), "shot")):
-                name, probes = f"weights[{k}]", shots[k].probes
+                name = f"weights[{k}]"
+                probes = shots[k].probes
                 if not self._is_tuple[k]:
                     checked.append([_array(name, entry, probes[0].shape)])
                     continue
@@ -157,7 +163,7 @@ class Survey:
 def checked_survey(
     problem: WaveProblem, time: TimeSpace, solver: Solver | None, state: State | None = None
 ) -> Request:
-    """The `checked_request` of a survey, which needs fixed slabs. Collective."""
+    """Check the arguments of a survey, which needs fixed slabs. Collective."""
     with on_all_ranks(compiled_of(problem).layout.comm):
         arguments.instance("time", time, TimeSpace)
     request = checked_request(problem, time, solver, state)
@@ -165,13 +171,13 @@ def checked_survey(
     return request
 
 
-def checked_controls(shots: Shots, given: Any) -> list[Control]:
+def checked_controls(shots: Shots, argument: Any) -> list[Control]:
     """The controls as a list, if each has a derivative. Collective."""
     with on_all_ranks(shots.problem.layout.comm):
         if (kronecker := shots.request.solver.kronecker) and not kronecker.stabilised:
             raise ValueError("KroneckerSolver(stabilised=False) has no derivatives.")
-        is_single = isinstance(given, Control) or not isinstance(given, Iterable)
-        controls = [given] if is_single else list(given)
+        is_single = isinstance(argument, Control) or not isinstance(argument, Iterable)
+        controls = [argument] if is_single else list(argument)
         loads = [shot.load.stated for shot in shots.shots]
         probes = dict.fromkeys(probe for shot in shots.shots for probe in shot.probes)
         items = [item for probe in probes for item in probe.items]
@@ -184,6 +190,7 @@ def checked_controls(shots: Shots, given: Any) -> list[Control]:
 
 
 def _probes(entry: Any) -> tuple[Probe, ...]:
+    """The probes of one shot's entry in `receivers`."""
     observers = entry if isinstance(entry, tuple) and entry else (entry,)
     for item in observers:
         if not isinstance(item, Receivers | Integrals):
@@ -208,6 +215,7 @@ def _shot_load(request: Request, name: str, load: Any) -> LoadForms:
 
 @contextmanager
 def _naming(name: str) -> Iterator[None]:
+    """Put the name of an argument before the message of a TypeError or a ValueError."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -215,24 +223,30 @@ def _naming(name: str) -> Iterator[None]:
         raise kind(f"in {name}, {error}") from error
 
 
-def _items(name: str, given: Any, count: int, owner: str) -> list[Any]:
-    is_sequence = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
-    if not is_sequence or len(given) != count:
+def _items(name: str, value: Any, count: int, owner: str) -> list[Any]:
+    """An argument as a list. Raises unless it has `count` entries, one for each `owner`."""
+    is_sequence = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
+    if not is_sequence or len(value) != count:
         raise ValueError(f"{name} must have {count} entries, one for each {owner}.")
-    return list(given)
+    return list(value)
 
 
-def _array(name: str, given: Any, shape: tuple[int, ...]) -> NDArray:
-    if (array := scalars(name, given)).shape != shape:
+def _array(name: str, value: Any, shape: tuple[int, ...]) -> NDArray:
+    """An argument as an array of scalars. Raises unless it has this shape."""
+    if (array := scalars(name, value)).shape != shape:
         raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
     return array
 
 
-def _direction(name: str, control: Control, given: Any) -> NDArray:
+def _direction(name: str, control: Control, direction: Any) -> NDArray:
+    """Check the direction of a control, and give it as an array.
+
+    For a Function, the array holds the owned dofs.
+    """
     if not isinstance(control, fem.Function):
-        return _array(
-            name, given.value if isinstance(given, fem.Constant) else given, shape_of(control)
-        )
-    if not (isinstance(given, fem.Function) and given.function_space == control.function_space):
+        value = direction.value if isinstance(direction, fem.Constant) else direction
+        return _array(name, value, shape_of(control))
+    space = control.function_space
+    if not (isinstance(direction, fem.Function) and direction.function_space == space):
         raise ValueError(f"{name} must be a Function on the space of its control.")
-    return scalars(name, given.x.array[: owned_size(control.function_space)])
+    return scalars(name, direction.x.array[: owned_size(space)])
