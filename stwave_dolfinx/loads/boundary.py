@@ -26,7 +26,14 @@ from stwave_dolfinx.temporal.polynomials import gauss, projected_derivative
 
 
 class Condition:
-    """One boundary condition of either kind, ready to be evaluated. Making one is collective."""
+    """One boundary condition of either kind, ready to be evaluated. Making one is collective.
+
+    Attributes:
+        dofs: The owned dofs that it constrains, in the state vector.
+        block_dofs: The same dofs in the numbering of their block.
+        places: Where the values that a call gives lie in a local vector with ghosts.
+        factors: The factors of its value that depend on t alone.
+    """
 
     def __init__(
         self, compiler: Compiler, layout: Layout, name: str, bc: Dirichlet | fem.DirichletBC
@@ -37,17 +44,16 @@ class Condition:
         # A rank may have chosen a ghost that its owner did not.
         root = space_of_bc(bc, layout.space)
         self.dofs = np.flatnonzero(layout.marked(layout.local_dofs(root, chosen)))
-        # The same in the numbering of their block.
-        self.own = self.dofs - layout.owned[layout.block_of(root)].start
+        self.block_dofs = self.dofs - layout.owned[layout.block_of(root)].start
         self._size = dofs.local_size(root)
-        self.places = layout.local_dofs(root, np.arange(self._size))  # of its values, with ghosts
+        self.places = layout.local_dofs(root, np.arange(self._size))
         self._bc: Any = bc
         self._interpolant = None
         self.depends_on_time = False
         self.factors = []
         if isinstance(bc, Dirichlet):
             value, space = bc.value, bc.space
-            cells = np.flatnonzero(np.isin(dofs.cell_dofs(space), self.own).any(axis=1))
+            cells = np.flatnonzero(np.isin(dofs.cell_dofs(space), self.block_dofs).any(axis=1))
             self._interpolant = Interpolant(
                 compiler,
                 f"the value of {name}",
@@ -63,7 +69,10 @@ class Condition:
                 self.depends_on_time = bc.takes_time
 
     def __call__(self, t: float) -> NDArray:
-        """This rank's dofs of the block, with the values on and next to the constrained ones."""
+        """The values at a time, on all local dofs of the block.
+
+        Only those on and next to the constrained dofs are set.
+        """
         if self._interpolant is not None:
             return self._interpolant(t)
         values = np.zeros(self._size, SCALAR)
@@ -76,7 +85,8 @@ class Boundary:
 
     Args:
         constrained: The owned dofs of the conditions, and further ones, which are zero.
-        shots: How many the vectors hold side by side.
+        t: The Constant that stands for time, if there is one.
+        shots: The number of shots that the vectors hold side by side.
 
     Attributes:
         dofs, is_stated: The constrained dofs that this rank owns, and which have a condition.
@@ -87,7 +97,9 @@ class Boundary:
     def __init__(
         self, comm: MPI.Comm, conditions: list[Condition], constrained: NDArray, t: Any, shots: int
     ) -> None:
-        self._comm, self._conditions, self.dofs = comm, conditions, constrained
+        self._comm = comm
+        self._conditions = conditions
+        self.dofs = constrained
         self._single_dofs = constrained // shots
         stated = np.concatenate([np.empty(0, int), *(c.dofs for c in conditions)])
         self.is_stated = np.isin(self._single_dofs, stated)
@@ -97,19 +109,19 @@ class Boundary:
         ]
         count = len(self.dofs) // shots
         with on_all_ranks(self._comm):
-            constants = [None if c.depends_on_time else c(0.0)[c.own] for c in conditions]
+            constants = [None if c.depends_on_time else c(0.0)[c.block_dofs] for c in conditions]
 
         def evaluate(time: float) -> NDArray:
             values = np.zeros(count, SCALAR)
             for condition, place, fixed in zip(conditions, places, constants, strict=True):
-                values[place] = condition(time)[condition.own] if fixed is None else fixed
+                values[place] = condition(time)[condition.block_dofs] if fixed is None else fixed
             return np.repeat(values, shots)
 
         factors = [as_signal(factor, t) for c in conditions for factor in c.factors]
         self.values = SampledField("a Dirichlet value", self._comm, evaluate, factors)
 
     def at(self, t: float) -> NDArray:
-        """The values at a time."""
+        """The values on `dofs` at a time."""
         with on_all_ranks(self._comm):
             return self.values(t)
 
@@ -130,7 +142,10 @@ class Boundary:
         return start + (end - start) * (fractions if self.depends_on_time else fractions[:1])
 
     def magnitudes(self, start: float, end: float, local_size: int) -> NDArray:
-        """A local array with their size over a run, from some times and the boundary's cells."""
+        """The largest magnitude of the values over a run, as a local vector with ghosts.
+
+        It is taken at the `sample_times`, on the cells at the boundary.
+        """
         sizes = np.zeros(local_size)
         with on_all_ranks(self._comm):
             for t, condition in product(self.sample_times(start, end), self._conditions):

@@ -15,6 +15,8 @@ from stwave_dolfinx.temporal.signals import Integrator, Rule, Signal, on_panels
 
 
 class _Mixture(NamedTuple):
+    """The weighted sum of the channels of a signal, as a signal."""
+
     values: Callable[[NDArray], NDArray]
     weights: NDArray
     breakpoints: ArrayLike
@@ -27,11 +29,13 @@ class Channels:
     """Integrates all channels by one rule.
 
     Attributes:
-        mixture: A random sum of them, which finds the rule and stands for them in all checks.
+        mixture: A random sum of the channels. It finds the rule, and stands for them in all checks.
     """
 
     def __init__(self, signal: Signal, name: str, count: int) -> None:
-        self._signal, self._name, self._pieces = UserSignal(signal, name), name, pieces_of(signal)
+        self._signal = UserSignal(signal, name)
+        self._name = name
+        self._pieces = pieces_of(signal)
         self._weights = np.random.default_rng(0).uniform(0.5, 1.5, count)
         mixture: Any = _Mixture(self.values, self._weights, self._signal.breakpoints)
         self.mixture = Integrator(mixture, name, SCALAR)
@@ -40,7 +44,7 @@ class Channels:
             self.mixture = Integrator(summed, name, SCALAR)
 
     def moments(self, start: float, end: float, degree: int, rule: Rule | None) -> NDArray:
-        """∫ s L_k dt over a slab, with one column for each point."""
+        """∫ s L_k dt over a slab, (degree + 1, points)."""
         self.mixture.moments(start, end, degree, rule)  # which checks the values
         if rule is None:
             exact = gauss_of_degree(degree + self._pieces[1] if self._pieces else 31)

@@ -15,10 +15,10 @@ _originals: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def with_own_signals(forms: LoadForms) -> LoadForms:
-    """The same load, with a copy in place of each spline. It shares the compiled forms."""
+    """Copy a load, with a copy in place of each spline. It shares the compiled forms."""
     copies: dict[int, Any] = {}
 
-    def own(signal: Any) -> Any:
+    def copied(signal: Any) -> Any:
         if not is_spline(signal):
             return signal
         if id(signal) not in copies:
@@ -26,17 +26,17 @@ def with_own_signals(forms: LoadForms) -> LoadForms:
             _originals[copies[id(signal)]] = signal
         return copies[id(signal)]
 
-    def own_item(item: Any) -> Any:
+    def copied_item(item: Any) -> Any:
         if isinstance(item, PointSource):
-            return replaced(item, signal=own(item.signal), point=own(item.point))
-        return replaced(item, signal=own(item.signal)) if isinstance(item, Source) else item
+            return replaced(item, signal=copied(item.signal), point=copied(item.point))
+        return replaced(item, signal=copied(item.signal)) if isinstance(item, Source) else item
 
     return replaced(
         forms,
-        stated=forms.stated._replace(items=list(map(own_item, forms.stated.items))),
-        factors=list(map(own, forms.factors)),
-        points=list(map(own_item, forms.points)),
-        moving=list(map(own_item, forms.moving)),
+        stated=forms.stated._replace(items=list(map(copied_item, forms.stated.items))),
+        factors=list(map(copied, forms.factors)),
+        points=list(map(copied_item, forms.points)),
+        moving=list(map(copied_item, forms.moving)),
     )
 
 

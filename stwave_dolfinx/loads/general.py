@@ -16,7 +16,7 @@ from stwave_dolfinx.temporal.signals import Rule
 
 
 class GeneralLoad(LoadTerm):
-    """The integrals that do not separate."""
+    """The integrals of the load that are no product of a signal and a form."""
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
         self.forms, self.rule = forms, rule
@@ -41,18 +41,22 @@ class GeneralLoad(LoadTerm):
         return modes[: degree + 1] * ((end - start) / inverse_norms(degree))[:, None]
 
     def time_parts(self) -> list[TimePart]:
-        """The assembled load itself."""
+        """One part, whose values are the assembled load."""
         return [TimePart(self.fields[0].at)]
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
+        """How the moments change with the controls that stand in the forms."""
+
         def visit(times: NDArray) -> Iterator[None]:
+            """Set the forms' time to each of the times in turn."""
             for t in times:
                 self.forms.compiler.clock.value = t
                 yield
 
         def moments(start: float, end: float, degree: int) -> Variation:
             nodes, weights = self.rule or self.fields[0].rule(start, end, degree)
-            table, change = (end - start) * weights * legendre(nodes, degree).T, ZERO
+            table = (end - start) * weights * legendre(nodes, degree).T
+            change = ZERO
             for first in range(0, len(nodes), 32):  # in parts, which bounds the memory
                 part = slice(first, first + 32)
                 at_nodes = partial(visit, start + (end - start) * nodes[part])

@@ -32,7 +32,8 @@ class Load:
 
     Attributes:
         highest_mode: The highest Legendre mode of a smooth load that the rule finds.
-        support, signals, dipoles, paths, fields: Those of all terms together.
+        support, signals, dipoles, paths, fields: The attributes of `LoadTerm`, joined over all
+            terms.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Load:
         self._join([*terms, *further], forms.layout.comm, forms.layout.size)
 
     def _join(self, terms: list[Any], comm: MPI.Comm, size: int) -> None:
+        """Take these terms, and join their attributes. The vectors have `size` owned dofs."""
         self.terms, self.comm = terms, comm
         self.signals = list(dict.fromkeys(s for term in terms for s in term.signals))
         self.dipoles = {s for term in terms for s in term.dipoles}
@@ -61,12 +63,11 @@ class Load:
         """Where some of the `size` dofs lie in the support."""
         if isinstance(self.support, slice):
             return dofs
-        return np.searchsorted(
-            self.support, np.arange(size)[dofs] if isinstance(dofs, slice) else dofs
-        )
+        indices = np.arange(size)[dofs] if isinstance(dofs, slice) else dofs
+        return np.searchsorted(self.support, indices)
 
     def moments(self, start: float, end: float, degree: int) -> NDArray | None:
-        """∫ F L_k dt over a slab for k = 0 … degree, on the support. None without a load."""
+        """∫ F L_k dt over a slab, (degree + 1, support). None if there is no load."""
         if len(self.terms) < 2:
             return self.terms[0].moments(start, end, degree) if self.terms else None
         total = np.zeros((degree + 1, self._size), SCALAR)
@@ -75,27 +76,44 @@ class Load:
         return total
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
-        """See `LoadTerm`."""
+        """How the moments of the whole load change with the controls."""
         parts = [term.variation(perturbation) for term in self.terms]
         return lambda *slab: variation.total(part(*slab) for part in parts)
 
 
 class BatchLoad(Load):
-    """The load on the vectors of a batch, from one that all shots share and one of each."""
+    """The load on the vectors of a batch.
 
-    def __init__(self, shared: Load, own: list[Load], size: int) -> None:
-        shots, self.rule, self.highest_mode = len(own), shared.rule, shared.highest_mode
-        parts = [(shared, range(shots)), *((load, [k]) for k, load in enumerate(own))]
+    Args:
+        shared: The load that acts in all shots.
+        shot_loads: The further load of each shot.
+        size: The number of owned dofs of one shot.
+    """
+
+    def __init__(self, shared: Load, shot_loads: list[Load], size: int) -> None:
+        shots = len(shot_loads)
+        self.rule = shared.rule
+        self.highest_mode = shared.highest_mode
+        parts = [(shared, range(shots)), *((load, [k]) for k, load in enumerate(shot_loads))]
         terms = [_ForShots(*part, shots, size) for part in parts if part[0].terms]
         self._join(terms, shared.comm, size * shots)
 
 
 class _ForShots:
-    """A load that acts in some shots of a batch, as a `LoadTerm`."""
+    """A load that acts in some shots of a batch, as a `LoadTerm`.
+
+    Args:
+        chosen: The indices of these shots: either one or all.
+        shots, size: The number of shots in the batch, and of owned dofs in each.
+    """
 
     def __init__(self, load: Load, chosen: Sequence[int], shots: int, size: int) -> None:
-        self._load, self._count, self._size = load, len(chosen), size * shots
-        self.signals, self.dipoles, self.fields = load.signals, load.dipoles, load.fields
+        self._load = load
+        self._count = len(chosen)
+        self._size = size * shots
+        self.signals = load.signals
+        self.dipoles = load.dipoles
+        self.fields = load.fields
         self.paths = load.paths
         self.support = (shots * np.arange(size)[load.support, None] + chosen).ravel()
         self._whole = slice(None) if len(chosen) == shots else slice(chosen[0], None, shots)
@@ -114,10 +132,13 @@ class LoadValues:
     """F at single times, on all owned dofs. Making one and calling it are collective."""
 
     def __init__(self, forms: LoadForms) -> None:
-        self._load, self._size = Load(forms, (np.zeros(1), np.ones(1))), forms.layout.size
+        at_start = np.zeros(1), np.ones(1)  # a rule whose only node is the start of the interval
+        self._load = Load(forms, at_start)
+        self._size = forms.layout.size
 
     def __call__(self, t: float) -> NDArray:
-        values, end = np.zeros(self._size, SCALAR), t + max(abs(t), 1)  # the only node is the start
+        values = np.zeros(self._size, SCALAR)
+        end = t + max(abs(t), 1)  # any later time serves, if rounding tells it from t
         if (moments := self._load.moments(t, end, 0)) is not None:
             values[self._load.support] = moments[0] / (end - t)
         return values

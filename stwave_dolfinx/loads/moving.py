@@ -24,9 +24,10 @@ from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.temporal.polynomials import gauss, legendre
 from stwave_dolfinx.temporal.signals import Integrator, Rule, on_panels
 
-# An interval in which the cell changes is cut into so many parts, so many times.
+# To find when a point changes its cell, an interval is cut into parts, for several rounds.
 _PARTS, _ROUNDS = 16, 9
-_POINTS = 16  # of the Gauss rule between two kinks
+# The fewest points of the Gauss rule between two kinks.
+_POINTS = 16
 # Outside the mesh a signal counts as zero below this fraction of its peak.
 _SILENT = 1e-8
 
@@ -50,19 +51,30 @@ class MovingLoad(LoadTerm):
         return np.sum([source.moments(start, end, degree) for source in self._sources], axis=0)
 
     def time_parts(self) -> list[TimePart]:
-        """The load of each source."""
+        """One part for each source, whose values are its load."""
         return [TimePart(source.values) for source in self._sources]
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
+        """How the moments change with the signals that are controls."""
         changes = [
-            (s, perturbation.controls.signal(original_of(s.given.signal))) for s in self._sources
+            (s, perturbation.controls.signal(original_of(s.stated.signal))) for s in self._sources
         ]
         return lambda *slab: total(s.variation(change, *slab) for s, change in changes if change)
 
 
 class _Source:
+    """The load of one moving `PointSource`.
+
+    Attributes:
+        stated: The source as the problem has it.
+        signal, coordinates: The integrators of its signal, and of each coordinate of its path.
+    """
+
     def __init__(self, layout: Layout, source: PointSource, rule: Rule | None) -> None:
-        self._layout, self._mesh, self.given, self._rule = layout, source.space.mesh, source, rule
+        self._layout = layout
+        self._mesh = source.space.mesh
+        self.stated = source
+        self._rule = rule
         self._name = f"the point of {source}"
         self.signal = user_integrator(source.signal, f"the signal of {source}")
         self._peak = 0.0
@@ -72,9 +84,10 @@ class _Source:
         ]
 
     def _path(self, times: NDArray) -> NDArray:
-        assert callable(self.given.point)
+        """Call the user's path and check it. Returns the array (times, 3)."""
+        assert callable(self.stated.point)
         with naming_errors(self._name):
-            points = np.asarray(arguments.unmasked(self._name, self.given.point(times.copy())))
+            points = np.asarray(arguments.unmasked(self._name, self.stated.point(times.copy())))
         if points.shape[:1] != times.shape or (points.ndim == 1 and self._mesh.geometry.dim > 1):
             raise ValueError(
                 f"{self._name} must return an array (times, coordinates), but returned the shape "
@@ -86,18 +99,19 @@ class _Source:
         return self._path(times)[:, axis]
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        """∫ F L_k dt on all owned dofs. Collective."""
+        """∫ F L_k dt over a slab, (degree + 1, owned dofs). Collective."""
         nodes, weights = self._rule or self._rule_between_kinks(start, end, degree)
         times = start + (end - start) * nodes
         with on_all_ranks(self._mesh.comm):
             values = self.signal(times)
-            marks = abs(self.signal(self.signal.breakpoints)) if self.signal.breakpoints.size else 0
+            breakpoints = self.signal.breakpoints
+            at_breakpoints = abs(self.signal(breakpoints)) if breakpoints.size else 0
             points = self._path(times)
-        self._peak = float(np.max([self._peak, abs(values).max(), np.max(marks)]))
-        vectors, found = point_vectors(
-            self._layout, points, [self.given] * len(points), allow_outside=True
+        self._peak = float(np.max([self._peak, abs(values).max(), np.max(at_breakpoints)]))
+        vectors, is_in_mesh = point_vectors(
+            self._layout, points, [self.stated] * len(points), allow_outside=True
         )
-        if (is_lost := ~found & (abs(values) > _SILENT * self._peak)).any():
+        if (is_lost := ~is_in_mesh & (abs(values) > _SILENT * self._peak)).any():
             first = np.flatnonzero(is_lost)[times[is_lost].argmin()]
             raise ValueError(
                 f"{self._name} is outside the mesh at t = {times[first]:.9g}, at "
@@ -110,17 +124,18 @@ class _Source:
     def values(self, times: NDArray) -> NDArray:
         """The load as the array (times, owned dofs). Collective."""
         with on_all_ranks(self._mesh.comm):
-            signal, points = self.signal(times), self._path(times)
-        vectors, _ = point_vectors(self._layout, points, [self.given] * len(points), True)
+            signal = self.signal(times)
+            points = self._path(times)
+        vectors, _ = point_vectors(self._layout, points, [self.stated] * len(points), True)
         return signal[:, None] * vectors.toarray()
 
     def variation(self, signal: Callable, start: float, end: float, degree: int) -> Variation:
-        """The change of the moments, given that of the signal. Collective."""
+        """The change of the moments, from the change of the signal. Collective."""
         nodes, weights = self._rule or self._rule_between_kinks(start, end, degree)
         times = start + (end - start) * nodes
         with on_all_ranks(self._mesh.comm):
             points = self._path(times)
-        vectors = point_vectors(self._layout, points, [self.given] * len(points), True)[0]
+        vectors = point_vectors(self._layout, points, [self.stated] * len(points), True)[0]
         table = (end - start) * weights * legendre(nodes, degree).T
         return signal(times).mapped(
             lambda x: (table * x.T) @ vectors,
@@ -152,7 +167,8 @@ class _Source:
         mesh = self._mesh
         with on_all_ranks(mesh.comm):
             points = self._path(times)[:, : mesh.geometry.dim]
-        location, numbers = cells.locate(mesh, points), np.full(len(times), -1)
+        location = cells.locate(mesh, points)
+        numbers = np.full(len(times), -1)
         first = mesh.topology.index_map(mesh.topology.dim).local_range[0]
         numbers[location.points] = first + location.cells
         return reduce(mesh.comm, numbers, MPI.MAX)

@@ -24,6 +24,7 @@ from stwave_dolfinx.temporal.signals import (
 
 # Take panels when one Gauss rule misses a signal's moments by this fraction of its size.
 _MISSED = 1e-5
+# So many samples are noted, to tell later whether the field has changed.
 _LOGGED_SAMPLES = 160
 
 
@@ -33,7 +34,7 @@ class SampledField:
     Args:
         evaluate: This rank's entries at a time. It must not communicate.
         signals: Scalar signals that the field is built from.
-        summed: From what `evaluate` gives to the owned entries, if the ranks have to add theirs.
+        summed: Turns the result of `evaluate` into the owned entries, if the ranks must add theirs.
     """
 
     def __init__(
@@ -46,7 +47,9 @@ class SampledField:
     ) -> None:
         self.name = name
         self.signals = [Integrator(signal, name, SCALAR) for signal in signals]
-        self._comm, self._evaluate, self._summed = comm, evaluate, summed
+        self._comm = comm
+        self._evaluate = evaluate
+        self._summed = summed
         self._log = SampleLog(_LOGGED_SAMPLES)
         self._latest: tuple[float, float, NDArray] | None = None
 
@@ -60,7 +63,7 @@ class SampledField:
         return values
 
     def has_changed(self, start: float, end: float) -> bool:
-        """Whether this rank's entries are now other than they have been in an interval."""
+        """Whether this rank's entries now differ from the noted samples in an interval."""
         samples = zip(*self._log.between(start, end), strict=True)
         return any(_checksum(self._evaluate(t)) != before for t, before in samples)
 
@@ -91,11 +94,17 @@ class SampledField:
         return self._owned(values)
 
     def _owned(self, rows: NDArray) -> NDArray:
+        """Turn rows of this rank's entries into rows of the owned entries. Collective."""
         return np.array([self._summed(row) for row in rows]) if self._summed else rows
 
     def rule(self, start: float, end: float, degree: int) -> Rule:
-        """One Gauss rule, or one on each panel of the signals that have a pulse, kink or jump."""
-        plain, edges = gauss(degree + 3), np.array([0.0, 1.0])
+        """The quadrature rule for a slab.
+
+        It is one Gauss rule, or one on each panel of the signals that have a pulse, a kink or a
+        jump.
+        """
+        plain = gauss(degree + 3)
+        edges = np.array([0.0, 1.0])
         for signal in self.signals:
             # A signal may be undefined where a conditional drops it; the field itself is checked.
             with suppress(ValueError):
@@ -114,5 +123,6 @@ def _checksum(values: NDArray) -> int:
 
 
 def _misses(coarse: Samples, fine: Samples, degree: int) -> bool:
+    """Whether a coarse rule misses a signal's moments by too much, as a fine rule shows."""
     error = abs(coarse.moments(degree) - fine.moments(degree)).max()
     return bool(error > _MISSED * (fine.weights @ abs(fine.values)))

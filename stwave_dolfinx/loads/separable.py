@@ -41,11 +41,13 @@ class SeparableLoad(LoadTerm):
     """The forms that separate, each `Source`, and the points that rest.
 
     Attributes:
-        vectors: The F_k as rows, on the support. Those of the forms come first.
+        vectors: The F_k, (terms, support), dense or sparse. Those of the forms come first.
     """
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
-        self.forms, self.rule, layout = forms, rule, forms.layout
+        self.forms = forms
+        self.rule = rule
+        layout = forms.layout
         with on_all_ranks(layout.comm):
             self._columns = _integrators(forms)
             singles = [single for source in forms.points for single in single_points(source)]
@@ -73,32 +75,42 @@ class SeparableLoad(LoadTerm):
 
     def time_parts(self) -> Iterator[TimePart]:
         """Each signal, with the sum of the vectors that share it. Channels keep theirs apart."""
-        sizes = [1] * len(self.forms.factors) + [point_count(s) or 1 for s in self.forms.points]
         rows: dict[Any, list[int]] = {}
-        for column, ends in zip(self._columns, pairwise(np.cumsum([0, *sizes])), strict=True):
+        for column, ends in zip(self._columns, self._row_ranges(), strict=True):
             rows.setdefault(column, []).extend(range(*ends))
-        for column, own in rows.items():
-            vectors = self.vectors[own]
+        for column, indices in rows.items():
+            vectors = self.vectors[indices]
             if isinstance(column, Channels):
                 yield TimePart(column.values, vectors, True, column.mixture.breakpoints)
             else:
-                summed = np.ones((1, len(own))) @ vectors
+                summed = np.ones((1, len(indices))) @ vectors
                 yield TimePart(partial(_as_column, column), summed, True, column.breakpoints)
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
-        """A control may stand in an F_k, a Constant also in a g_k, or it may be a g_k itself."""
+        """How the moments change with the controls.
+
+        A control may stand in an F_k, a Constant also in a g_k, or a control may be a g_k itself.
+        """
         forms, controls = self.forms, perturbation.controls
         parts = [self._of_form(term, controls) for term in range(len(forms.factors))]
         signals = forms.factors + [source.signal for source in forms.points]
-        sizes = [1] * len(forms.factors) + [point_count(source) or 1 for source in forms.points]
-        for signal, rows in zip(signals, pairwise(np.cumsum([0, *sizes])), strict=True):
+        for signal, rows in zip(signals, self._row_ranges(), strict=True):
             parts.append(self._of_samples(original_of(signal), slice(*rows), controls))
             for constant in (c for c in controls if contains(signal, c)):
                 parts.append(self._of_factor(signal, slice(*rows), constant, controls))
         return lambda *slab: total(part(*slab) for part in parts if part)
 
+    def _row_ranges(self) -> Iterator[tuple[int, int]]:
+        """The start and the stop of the rows of `vectors`, for each form and each point source."""
+        forms = self.forms
+        sizes = [1] * len(forms.factors) + [point_count(source) or 1 for source in forms.points]
+        return pairwise(np.cumsum([0, *sizes]))
+
     def _of_form(self, term: int, controls: Controls) -> LoadVariation | None:
+        """The change of the moments by the controls in one F_k, or None if it has none."""
+
         def visit() -> Iterator[None]:
+            """Select this term in the compiled forms, while the caller reads them."""
             with self.forms.selected(term):
                 yield
 
@@ -110,7 +122,9 @@ class SeparableLoad(LoadTerm):
     def _of_factor(
         self, factor: Any, row: slice, constant: Any, controls: Controls
     ) -> LoadVariation:
-        compiler, signals = self.forms.compiler, []
+        """The change of the moments by a Constant in a UFL factor g_k, whose F_k is in `row`."""
+        compiler = self.forms.compiler
+        signals = []
         for index, unit in product(np.ndindex(constant.ufl_shape), UNITS):
             slope = along(compiler, factor, constant[index] if index else constant, unit)
             if not signal_test()(slope):
@@ -118,14 +132,17 @@ class SeparableLoad(LoadTerm):
             signals.append(
                 Integrator(as_signal(slope, compiler.t), "the load's derivative", SCALAR)
             )
-        change, vector = controls.coordinates(constant), self.vectors[row]
+        change = controls.coordinates(constant)
+        vector = self.vectors[row]
         return lambda *slab: self._spread(self._moments_of(signals, *slab) @ change @ vector)
 
     def _of_samples(self, signal: Any, rows: slice, controls: Controls) -> LoadVariation | None:
+        """The change of the moments by the samples of a signal, or None if it is no control."""
         if (change := controls.signal(signal)) is None or (sampling := sampling_of(signal)) is None:
             return None
         vectors = self.vectors[rows]
-        vectors = vectors if sampling.shape[1:] else np.ones((1, vectors.shape[0])) @ vectors
+        if not sampling.shape[1:]:  # all points share the one channel
+            vectors = np.ones((1, vectors.shape[0])) @ vectors
 
         def moments(start: float, end: float, degree: int) -> Variation:
             knots = (sampling.knots - start) / (end - start)
@@ -139,9 +156,11 @@ class SeparableLoad(LoadTerm):
         return moments
 
     def _moments_of(self, signals: list, start: float, end: float, degree: int) -> NDArray:
+        """The moments of some signals over a slab, (degree + 1, signals and channels)."""
         return signal_moments(self.forms.layout.comm, signals, start, end, degree, self.rule)
 
     def _spread(self, change: Variation) -> Variation:
+        """Extend a change on the support by zeros to all owned dofs."""
         return change.spread(self.support, self.forms.layout.size)
 
 
@@ -150,7 +169,10 @@ def _as_column(signal: Integrator, times: NDArray) -> NDArray:
 
 
 def _integrators(forms: LoadForms) -> list[Integrator | Channels]:
-    """One for each term. An array of sources often has a single signal, which is then shared."""
+    """The integrator of each form's factor, and then of each point source's signal.
+
+    Terms with the same signal share one, as an array of sources often does.
+    """
     named = [(factor, "the signal of a Source") for factor in forms.factors]
     named += [(source.signal, f"the signal of {source}") for source in forms.points]
     unique = {

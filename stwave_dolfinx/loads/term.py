@@ -43,7 +43,8 @@ class LoadTerm(Protocol):
 
     Attributes:
         support: The owned dofs on which the term may be other than zero.
-        signals, fields: What it depends on in time. They have the breakpoints.
+        signals: The scalar functions of time that multiply its vectors, with their breakpoints.
+        fields: Its parts that do not separate, and are sampled as a whole at each time.
         dipoles: The signals of the sources that have a moment and no direction.
         paths: The coordinates of its moving points, as functions of time.
     """
@@ -55,17 +56,38 @@ class LoadTerm(Protocol):
     fields: Sequence[SampledField] = ()
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        """∫ F L_k dt over a slab for k = 0 … degree, on the support."""
+        """Integrate the term over a slab against the Legendre polynomials.
+
+        Args:
+            start, end: The times of the slab.
+            degree: The degree of the last polynomial.
+
+        Returns:
+            ∫ F L_k dt for k = 0 … degree, as the array (degree + 1, support).
+        """
 
     def time_parts(self) -> Iterable[TimePart]:
         """The functions of time whose values tell this term from any other."""
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
-        """How the moments change."""
+        """How the moments change with the controls, to first order.
+
+        Args:
+            perturbation: The controls, and the changes of the problem's matrices.
+
+        Returns:
+            A function with the arguments of `moments`. It gives their change, which has the shape
+            (degree + 1, owned dofs).
+        """
 
 
 class LoadKind(LoadTerm, Protocol):
-    """A term that is made from the forms of the load alone."""
+    """A term that is made from the forms of the load alone.
+
+    Args:
+        forms: The compiled forms and the sources of the whole load. It takes those of its kind.
+        rule: The user's Gauss rule in time, or None for a rule that adapts to the load.
+    """
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None: ...
 

@@ -73,10 +73,12 @@ class Reactions(Observer):
 
     def record(self, slab: Slab) -> None:
         """Fill in the times that lie in the slab."""
-        polynomial, run = arguments.instance("slab", slab, Slab).polynomial, slab.run
+        polynomial = arguments.instance("slab", slab, Slab).polynomial
+        run = slab.run
         with run.coefficients.restored():
             if self._work is None or self._work.run is not run:
-                self._work, self._reached = _VirtualWork(run, self._bc), None
+                self._work = _VirtualWork(run, self._bc)
+                self._reached = None
             if slab.start != self._reached:  # the first slab of a pass over the run
                 run.identity.inputs.require_same_callables(
                     "since the solve. Record the Reactions before changing the problem."
@@ -91,18 +93,28 @@ class Reactions(Observer):
 
 
 class _VirtualWork:
-    """That of each term of a run, if the support moves by one in each component. Collective."""
+    """The work of all terms of a run, if a support moves by one in each component.
+
+    Making one and its methods are collective.
+    """
 
     def __init__(self, run: Run, bc: Dirichlet) -> None:
-        self.run, problem, layout = run, run.problem, run.layout
+        self.run = run
+        problem = run.problem
+        layout = run.layout
         pairs = zip(problem.statement.bcs.values(), problem.conditions, strict=True)
-        found = [c for own, c in pairs if isinstance(own, Dirichlet) and own.dofs is bc.dofs]
-        if not found:
+        conditions = [
+            condition
+            for stated, condition in pairs
+            if isinstance(stated, Dirichlet) and stated.dofs is bc.dofs
+        ]
+        if not conditions:
             raise ValueError(
                 "the Dirichlet of the Reactions is not among the bcs of the slab's problem."
             )
+        condition = conditions[0]
         for name, shell in run.shells.items():
-            if any_rank(layout.comm, shell.sampled[found[0].dofs].any()):
+            if any_rank(layout.comm, shell.sampled[condition.dofs].any()):
                 raise ValueError(
                     f"Reactions takes no Dirichlet that reaches into the shell of {name}."
                 )
@@ -110,9 +122,10 @@ class _VirtualWork:
         self._moves = np.zeros((layout.size, math.prod(shape)), SCALAR)
         for move, unit in zip(self._moves.T, np.eye(math.prod(shape), dtype=SCALAR), strict=True):
             ones = Interpolant(problem.compiler, "1", unit.reshape(shape), bc.space)(0.0)
-            move[found[0].dofs] = ones[found[0].own]
+            move[condition.dofs] = ones[condition.block_dofs]
 
         def weights(matrix: LinearMap) -> NDArray:
+            """The rows of a matrix, summed with the weights of each move, (owned dofs, moves)."""
             return np.column_stack([matrix.apply(move, transposed=True) for move in self._moves.T])
 
         operators = run.discretisation.operators
@@ -124,20 +137,20 @@ class _VirtualWork:
         self._load = LoadValues(run.discretisation.data.load_forms)
 
     def on(self, slab: SlabPolynomial, samples: Samples) -> NDArray:
-        """This rank's part, with one row for each sample."""
+        """This rank's part of the force at the samples of a slab, (samples, components)."""
         modes = {name: self.run.state_modes(slab, name) for name in _QUANTITIES.values()}
         total = -np.array([self._load(t) @ self._moves for t in samples.times])
         for name, weights in self._weights.items():
             total += samples.of(modes[name] @ weights)
-        for (weights, transfer, touched), past in zip(
-            self._history_terms, slab.first.history, strict=True
-        ):
-            inputs = np.vstack([past, slab.stage_derivatives[:, touched]]) @ weights
+        histories = zip(self._history_terms, slab.first.history, strict=True)
+        for (weights, transfer, touched), history in histories:
+            inputs = np.vstack([history, slab.stage_derivatives[:, touched]]) @ weights
             stages = slab_response(transfer, slab.tableau, slab.length).output @ inputs
             total += slab.tableau.lagrange(samples.tau) @ stages
         if terms := self.run.problem.nonlinear:
 
             def at(tau: NDArray, wanted: str) -> NDArray:
+                """The work of the term "m" or "f" at some fractions of the slab."""
                 u, v = (legendre(tau, len(modes[k]) - 1) @ modes[k] for k in ("value", "velocity"))
                 times = slab.first.t + (slab.last.t - slab.first.t) * tau
                 momenta, forces = terms.at(list(map(PhasePoint, times, u, v)), wanted)
