@@ -19,7 +19,8 @@ from stwave_dolfinx.problem.time_constant import time_derivative
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
-from stwave_dolfinx.spaces.blocks import each, packed
+from stwave_dolfinx.spaces.blocks import Functions, each, packed
+from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.forms import Form
 from stwave_dolfinx.spatial.matrices import Assembler
@@ -34,21 +35,30 @@ class Errors(NamedTuple):
     h1_seminorm: float
 
 
+class _Side(NamedTuple):
+    """One solution in a norm, with the Functions that take its u and ∂u/∂t at each time."""
+
+    layout: Layout
+    slabs: Sequence[SlabPolynomial]
+    values: Functions
+    velocities: Functions
+
+
 def errors(
     run: Run, slabs: Sequence[SlabPolynomial], exact: Any, quadrature_degree: int | None
 ) -> Any:
-    """The distance of the slabs from a UFL expression in x and t, for each block. Collective."""
+    """The `Errors` of the slabs against a UFL expression in x and t, for each block. Collective."""
     layout, compiler = run.layout, run.problem.compiler
     values, velocities = layout.new_functions(), layout.new_functions()
     forms = []
     parts = compiler.statement.on_space.for_each_block("exact", exact)
-    for given, u, v in zip(parts, each(values), each(velocities), strict=True):
-        field = _checked_exact(run, given, u.function_space)
+    for part, u, v in zip(parts, each(values), each(velocities), strict=True):
+        field = _checked_exact(run, part, u.function_space)
         rate = time_derivative(field, compiler.clock if compiler.t is None else compiler.t)
         forms.append(_squares(run, u - field, v - rate, [u], quadrature_degree))
     in_time = 2 * slabs[0].degree + 7 if quadrature_degree is None else quadrature_degree
-    times = [slabs[0].first.t, *(slab.last.t for slab in slabs)]
-    return _integrated(run, forms, np.array(times), in_time, [(layout, slabs, values, velocities)])
+    side = _Side(layout, slabs, values, velocities)
+    return _integrated(run, forms, _vertices(slabs), in_time, [side])
 
 
 def distances(
@@ -58,39 +68,52 @@ def distances(
     others: Sequence[SlabPolynomial],
     quadrature_degree: int | None,
 ) -> Any:
-    """The same from the slabs of another run, on the same meshes. Collective."""
+    """The `Errors` of the slabs against those of another run on the same meshes. Collective."""
     kinds = [
         [(s.ufl_domain(), tuple(s.value_shape)) for s in r.layout.spaces] for r in (run, other)
     ]
     if kinds[0] != kinds[1]:
         raise ValueError("exact must be a Solution with the same fields on the same mesh object.")
-    own, theirs = (np.array([s[0].first.t, *(slab.last.t for slab in s)]) for s in (slabs, others))
-    instants.require_within(own[[0, -1]], theirs[0], theirs[-1], "the Solution exact")
+    vertices = _vertices(slabs)
+    other_vertices = _vertices(others)
+    instants.require_within(
+        vertices[[0, -1]], other_vertices[0], other_vertices[-1], "the Solution exact"
+    )
     sides = [
-        (r.layout, s, r.layout.new_functions(), r.layout.new_functions())
+        _Side(r.layout, s, r.layout.new_functions(), r.layout.new_functions())
         for r, s in ((run, slabs), (other, others))
     ]
-    blocks = zip(*(each(functions) for side in sides for functions in side[2:]), strict=True)
+    functions = [each(f) for side in sides for f in (side.values, side.velocities)]
+    blocks = zip(*functions, strict=True)
     forms = [_squares(run, u - p, v - q, [u, p], quadrature_degree) for u, v, p, q in blocks]
-    in_time = (
-        2 * max(slabs[0].degree, others[0].degree)
-        if quadrature_degree is None
-        else quadrature_degree
-    )
-    return _integrated(run, forms, np.union1d(own, theirs.clip(own[0], own[-1])), in_time, sides)
+    exact_degree = 2 * max(slabs[0].degree, others[0].degree)
+    in_time = exact_degree if quadrature_degree is None else quadrature_degree
+    common = np.union1d(vertices, other_vertices.clip(vertices[0], vertices[-1]))
+    return _integrated(run, forms, common, in_time, sides)
 
 
-def _integrated(run: Run, forms: list, vertices: NDArray, degree: int, sides: list[tuple]) -> Any:
-    """The `Errors` of each block. Each side has a layout, slabs, and Functions for u and ∂u/∂t."""
+def _vertices(slabs: Sequence[SlabPolynomial]) -> NDArray:
+    return np.array([slabs[0].first.t, *(slab.last.t for slab in slabs)])
+
+
+def _integrated(run: Run, forms: list, vertices: NDArray, degree: int, sides: list[_Side]) -> Any:
+    """Integrate the squared errors over time, and return the `Errors` of each block.
+
+    Args:
+        forms: The `_squares` of each block.
+        vertices, degree: The intervals, and the degree of the Gauss rule on each.
+        sides: The solutions whose Functions the forms read.
+    """
     squares = np.zeros((len(forms), 2))
-    ends = [[slab.last.t for slab in side[1][:-1]] for side in sides]
+    ends = [[slab.last.t for slab in side.slabs[:-1]] for side in sides]
     for start, end in pairwise(vertices):
         for node, weight in zip(*gauss_of_degree(degree), strict=True):
             run.problem.compiler.clock.value = start + (end - start) * node
-            for (layout, slabs, values, velocities), own in zip(sides, ends, strict=True):
-                slab = slabs[bisect(own, (start + end) / 2)]
+            for (layout, slabs, values, velocities), slab_ends in zip(sides, ends, strict=True):
+                slab = slabs[bisect(slab_ends, (start + end) / 2)]
                 first, last = slab.local_time([start, end])
-                layout.fill(values, slab.value(tau := first + (last - first) * node))
+                tau = first + (last - first) * node
+                layout.fill(values, slab.value(tau))
                 layout.fill(velocities, slab.derivative(tau))
             parts = [[sum(map(Form.local_value, square)) for square in pair] for pair in forms]
             squares += (end - start) * weight * np.real(parts)
@@ -101,6 +124,7 @@ def _integrated(run: Run, forms: list, vertices: NDArray, degree: int, sides: li
 
 
 def _checked_exact(run: Run, exact: Any, space: fem.FunctionSpace) -> Any:
+    """Check the exact solution of one block, and give it as a UFL expression."""
     constants = [
         c
         for c in coefficients(checked_value("exact", exact, space))
@@ -120,7 +144,8 @@ def _squares(
     run: Run, error: Any, rate: Any, fields: list[fem.Function], degree: int | None
 ) -> list[list[Form]]:
     """The forms of the two squared errors at one time, on one block."""
-    mesh, elements = fields[0].function_space.mesh, [field.ufl_element() for field in fields]
+    mesh = fields[0].function_space.mesh
+    elements = [field.ufl_element() for field in fields]
     for element in elements:
         require_point_values("errors", element)
     if degree is None:
@@ -131,7 +156,7 @@ def _squares(
 
 
 def outside_layer(run: Run, form: ufl.Form) -> list[Form]:
-    """The parts of a form of errors that count. Collective."""
+    """Compile the parts of a form that lie outside the layer. Collective."""
     parts = run.forms.layer.inside(form) if run.forms.layer else [form]
     return [Form(run.problem.compiler, "exact", part) for part in parts]
 
@@ -150,8 +175,14 @@ class L2Norm:
 
     @fair_threads()
     def mean_squares(self, modes: NDArray, first: int = 0) -> NDArray:
-        """Each field's mean over a slab of the squared norm, from the modes L_first, …"""
-        gram, weights = self._gram, 1 / inverse_norms(first + len(modes) - 1)[first:]
+        """The mean over a slab of each field's squared norm, (fields,).
+
+        Args:
+            modes: Legendre coefficients, (modes, owned dofs).
+            first: The degree of the first of them.
+        """
+        gram = self._gram
+        weights = 1 / inverse_norms(first + len(modes) - 1)[first:]
         # The diagonal alone tells which modes are too small to be worth a product.
         rough = weights[:, None] * self.lumped_squares(modes)
         kept = np.flatnonzero((rough > 1e-4 * rough.sum(axis=0)).any(axis=1))

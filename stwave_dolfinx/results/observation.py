@@ -12,10 +12,12 @@ from stwave_dolfinx.temporal.polynomials import legendre
 
 
 class Samples(NamedTuple):
-    """Those of an observation's times that lie in one slab, in order.
+    """The times of an `Observation` that lie in one slab, in rising order.
 
     Attributes:
-        indices, tau: Their places among all times, and in the slab.
+        indices: Their places among all times of the observation, (samples,).
+        times: The times themselves, (samples,).
+        tau: The same times as fractions of the slab, (samples,).
     """
 
     indices: NDArray
@@ -23,34 +25,38 @@ class Samples(NamedTuple):
     tau: NDArray
 
     def of(self, modes: NDArray, chosen: int | slice = slice(None)) -> NDArray:
-        """The values of a polynomial, whose modes are along the first axis."""
+        """Evaluate a polynomial with the Legendre modes (modes, ...) at the chosen samples."""
         return np.tensordot(legendre(self.tau[chosen], len(modes) - 1), modes, 1)
 
     def variation(self, modes: Variation, count: int) -> Variation:
-        """The change of the values, given that of so many modes."""
+        """The change of a polynomial at the samples, from the change of its `count` modes."""
         return legendre(self.tau, count - 1) @ modes
 
 
 class Observation:
-    """Times in any order. One on a vertex lies in both of its slabs.
+    """Finds which of some times lie in each slab.
+
+    The times may be in any order. One on a vertex lies in both of its slabs.
 
     Attributes:
-        is_pending: Which of them `take` has not yet given.
+        is_pending: Which times `take` has not yet given, (times,).
     """
 
     def __init__(self, times: NDArray) -> None:
-        self.times, self._order = times, np.argsort(times)
-        self._sorted, self.is_pending = times[self._order], np.ones(len(times), bool)
+        self.times = times
+        self._order = np.argsort(times)
+        self._sorted = times[self._order]
+        self.is_pending = np.ones(len(times), bool)
 
     def on(self, slab: SlabPolynomial) -> Samples:
-        """All times of a slab, up to rounding."""
+        """All samples in a slab, whose ends are widened by their rounding."""
         margin = overshoot(slab.first.t, slab.last.t)
         first = np.searchsorted(self._sorted, slab.first.t - margin)
         indices = self._order[first : np.searchsorted(self._sorted, slab.last.t + margin, "right")]
         return Samples(indices, self.times[indices], slab.local_time(self.times[indices]))
 
     def take(self, slab: SlabPolynomial) -> Samples:
-        """Those that no slab has taken before."""
+        """The samples in a slab that no earlier call has taken."""
         samples = self.on(slab)
         is_new = self.is_pending[samples.indices]
         self.is_pending[samples.indices] = False

@@ -31,11 +31,11 @@ class Run:
     """Computes the results of a run on demand, with the coefficients that it had.
 
     It is the context manager of its discretisation. Stored slabs keep it alive, so at the end of
-    the block it lets go of all matrices but those of the energy. All is collective.
+    the block it lets go of all matrices but those of the energy. Its methods are collective.
 
     Args:
         origin: The first time of the `TimeSpace`. A resumed run starts later.
-        vertices: Times from its start to its end.
+        vertices: Times from the run's start to its end.
         state: The state that it goes on from, if any.
         shots: For a batch, the loads that are added to the problem's.
     """
@@ -48,16 +48,19 @@ class Run:
         state: State | None,
         shots: Sequence[LoadForms] = (),
     ) -> None:
-        problem, operators, data = (
-            discretisation.problem,
-            discretisation.operators,
-            discretisation.data,
-        )
-        self.discretisation, self.problem, self.layout = discretisation, problem, problem.layout
-        self.origin, self.end, self.is_resumed = origin, float(vertices[-1]), state is not None
+        problem = discretisation.problem
+        operators = discretisation.operators
+        data = discretisation.data
+        self.discretisation = discretisation
+        self.problem = problem
+        self.layout = problem.layout
+        self.origin = origin
+        self.end = float(vertices[-1])
+        self.is_resumed = state is not None
         self.forms = operators.forms
         self.t = problem.statement.t
-        self.start, self.coefficients = data.start, data.coefficients
+        self.start = data.start
+        self.coefficients = data.coefficients
         self.shells = {wave.name: wave.shell for wave in data.incident}
         self.identity = Identity(discretisation, vertices, state.lineage if state else None, shots)
         # The batches of a survey share the factorisation of the mass. Stored slabs outlive theirs.
@@ -65,7 +68,8 @@ class Run:
         self._velocity = VelocityRecovery(operators, data.start, solvers, Info())
         span = data.start.point.t, self.end
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
-        self._nonlinear, self._history_terms = operators.nonlinear, operators.history.blank()
+        self._nonlinear = operators.nonlinear
+        self._history_terms = operators.history.blank()
         self.has_history = bool(self._history_terms or self.forms.layer)
         # With a history or a layer, the energy has matrices of its own, which few runs need.
         self._matrices = None if self.has_history else (operators.mass, operators.stiffness)
@@ -87,7 +91,7 @@ class Run:
         return modes if block is None else modes[:, self.layout.owned[block]]
 
     def point_warnings(self, block: int) -> PointWarnings:
-        """For the points of a block."""
+        """The check of points at which a block is read."""
         return PointWarnings(
             self.forms.layer.profile if self.forms.layer else None,
             self.shells,
@@ -95,11 +99,15 @@ class Run:
         )
 
     def block(self, name: str, member: Any) -> int:
-        """That of a space which the user has named."""
+        """The block of a member space, which the user has given as the argument `name`."""
         return member_index(name, member, self.layout.space)
 
     def state_modes(self, slab: SlabPolynomial, quantity: str, dofs: Dofs = slice(None)) -> NDArray:
-        """Those of `modes`, on some dofs of the state vector."""
+        """The Legendre coefficients of a quantity on some dofs of the state vector.
+
+        Returns:
+            The array (modes, dofs). The velocity has p + 2 modes, and the other quantities p + 1.
+        """
         if quantity == "value":
             return slab.modes(dofs)
         with self.coefficients.restored() if self._nonlinear else nullcontext():
@@ -123,7 +131,11 @@ class Run:
         return with_past(state, history, self.identity.lineage(vertex.t))
 
     def _stored(self, term: StoredTerm, history: NDArray) -> StoredTerm:
-        """With values on all its dofs, since another run may choose other ones as dependent."""
+        """A term with its history, as a `State` carries it.
+
+        It has values on the dependent dofs too, since another run may choose other dofs as
+        dependent.
+        """
         if self.layout.prolongation:
             whole = np.zeros((len(history), self.layout.size), history.dtype)
             whole[:, term.touched] = history
@@ -133,7 +145,9 @@ class Run:
     def energy(self, vertex: VertexState, after: bool = False) -> float:
         """½ (vᴴ M v + uᴴ A u) and the potential, on one side of a vertex."""
         with self.coefficients.restored():
-            mass, stiffness = self._matrices = self._matrices or self.forms.of_energy()
+            if self._matrices is None:
+                self._matrices = self.forms.of_energy()
+            mass, stiffness = self._matrices
             u, v = vertex.u, self._velocity.at(vertex, after)
             energy = (np.vdot(v, mass @ v) + np.vdot(u, stiffness @ u)).real / 2
             if self._nonlinear:
@@ -148,4 +162,5 @@ class Run:
     def release(self) -> None:
         """Free what was made on demand, and can be made again."""
         self._velocity.release()
-        self._matrices = self._matrices if not self.has_history else None
+        if self.has_history:
+            self._matrices = None

@@ -74,10 +74,13 @@ class Slab:
         return self.run.energy(self.polynomial.last)
 
     def _derivative(self, quantity: str, t: float, out: Functions | None) -> Any:
-        tau, modes = self._local_time(t), self.run.modes(self.polynomial, quantity)
+        """The "velocity" or the "acceleration" at a time, in `out` or in a new Function."""
+        tau = self._local_time(t)
+        modes = self.run.modes(self.polynomial, quantity)
         return self.run.layout.function(legendre(tau, len(modes) - 1) @ modes, out, quantity[0])
 
     def _local_time(self, t: float) -> NDArray:
+        """Check the user's time, and give it as a fraction of the slab."""
         t = arguments.finite("t", t)
         instants.require_within(np.array([t]), self.start, self.end, "the slab")
         return self.polynomial.local_time(t)

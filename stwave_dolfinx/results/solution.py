@@ -42,8 +42,11 @@ class Solution:
     """
 
     def __init__(self, slabs: Sequence[Slab], info: Info) -> None:
-        self._slabs, self._info, self.run = slabs, info, slabs[0].run
-        self.polynomials, first = [slab.polynomial for slab in slabs], slabs[0].polynomial
+        self._slabs = slabs
+        self._info = info
+        self.run = slabs[0].run
+        self.polynomials = [slab.polynomial for slab in slabs]
+        first = slabs[0].polynomial
         vertices = [slabs[0].start, *(s.end for s in slabs)]
         self._time = TimeSpace(vertices, first.degree, rho_inf=first.tableau.rho_inf)
         self._energies: NDArray | None = None
@@ -153,7 +156,8 @@ class Solution:
         # Whoever samples the outer side of a layer, or beyond it, means the layer.
         warnings = self.run.point_warnings(block)
         warnings("point", probe.points, probe.evaluator, unless_on_outer_side=True)
-        observation, values = Observation(times), np.empty(probe.shape, SCALAR)
+        observation = Observation(times)
+        values = np.empty(probe.shape, SCALAR)
         for polynomial in self.polynomials:
             if (samples := observation.on(polynomial)).indices.size:
                 values[samples.indices] = probe.values(Field(self.run, polynomial), samples)
@@ -162,11 +166,13 @@ class Solution:
         return values
 
     def _inside(self, times: NDArray) -> NDArray:
+        """Raise if a time is outside the run by more than rounding, and clip the others to it."""
         start, end = self._slabs[0].start, self._slabs[-1].end
         instants.require_within(times, start, end, "the solution")
         return times.clip(start, end)
 
     def _locate(self, t: float) -> tuple[Slab, float]:
+        """The slab of the user's time, and the checked time. A vertex has the earlier slab."""
         t = float(self._inside(np.array([arguments.finite("t", t)]))[0])
         return self._slabs[int(np.searchsorted(self._time.vertices[1:], t))], t
 

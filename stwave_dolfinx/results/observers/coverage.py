@@ -19,17 +19,20 @@ class Coverage:
     """The intervals of one run that an observer has taken.
 
     Attributes:
-        arrays: For the observer's `Record`: the disjoint `intervals`, the `origin` of the time
-            axis, and the `checksums` of u at the end of the last interval.
-        provenance: Also for its `Record`.
+        arrays: For the observer's `Record`: the disjoint `intervals`, (intervals, 2), the `origin`
+            of the time axis, (1,), and the `checksums` of u at the latest time, (2, fields).
+        provenance: The run that the intervals come from, also for the `Record`.
     """
 
     def __init__(self, name: str) -> None:
-        self._name, self.provenance = name, Provenance(name)
-        # Whether slabs were passed over that may differ from those in the record, or that do.
-        self._is_in_doubt = self._has_met_other = False
-        self._runs: WeakSet[Run] = WeakSet()  # that are known to belong to the record
-        self._seen: WeakSet[Run] = WeakSet()
+        self._name = name
+        self.provenance = Provenance(name)
+        # Whether slabs were passed over that may differ from those in the record.
+        self._is_in_doubt = False
+        # Whether a run was met that is known to differ from the recorded one.
+        self._has_met_other = False
+        self._runs: WeakSet[Run] = WeakSet()  # the runs that are known to belong to the record
+        self._seen: WeakSet[Run] = WeakSet()  # the runs that were compared with it
         self.arrays: dict[str, NDArray] = {
             "intervals": np.empty((0, 2)),
             "origin": np.array([np.inf]),
@@ -45,14 +48,18 @@ class Coverage:
         """Count a slab, and return the intervals of it that are new. Collective."""
         if run not in self._seen:
             self._meet(run)
-        start, end, arrays = slab.first.t, slab.last.t, self.arrays
+        start = slab.first.t
+        end = slab.last.t
+        arrays = self.arrays
         parts = self.missing(start, end)
         overlap = end - start - sum(last - first for first, last in parts)
         # The same problem may be solved on other slabs, which shows only at the record's end.
-        self._is_in_doubt |= overlap > overshoot(start, end) and run not in self._runs
+        if overlap > overshoot(start, end) and run not in self._runs:
+            self._is_in_doubt = True
         if end >= self.end:
             checksums = run.identity.checksums(slab.last.u)
-            self._is_in_doubt &= not _agree(checksums, arrays["checksums"])
+            if _agree(checksums, arrays["checksums"]):
+                self._is_in_doubt = False
             self.require_one_run()
             arrays["checksums"] = checksums
         if self._has_met_other:
@@ -72,7 +79,8 @@ class Coverage:
 
     def _meet(self, run: Run) -> None:
         """Compare a new run with the recorded one, before its start and after it."""
-        intervals, start = self.arrays["intervals"], run.start.point.t
+        intervals = self.arrays["intervals"]
+        start = run.start.point.t
         margin = overshoot(start, run.end)
         if (intervals < start - margin).any():
             self.provenance.require_same_past(run)
@@ -99,11 +107,11 @@ class Coverage:
         if not self.arrays["intervals"].size:
             raise ValueError(f"the {self._name} has recorded nothing. Give it each slab by record.")
         first = float(self.arrays["origin"][0]) if start is None else start
-        for gap in self.missing(first, self.end if end is None else end):
-            raise self.hole(*gap)
+        if gaps := self.missing(first, self.end if end is None else end):
+            raise self.hole(*gaps[0])
 
     def hole(self, start: float, end: float) -> ValueError:
-        """The error for one."""
+        """The error for an interval that was not recorded."""
         return ValueError(
             f"the {self._name} lacks the times from {start:.9g} to {end:.9g}. Record every slab "
             "there. To resume a run, give its observers to save_state and load_state."
@@ -111,4 +119,5 @@ class Coverage:
 
 
 def _agree(new: NDArray, old: NDArray) -> bool:
+    """Whether two arrays of checksums agree, relative to the sizes in the second row."""
     return new.shape == old.shape and bool((abs(new - old) <= _SAME * old[1]).all())

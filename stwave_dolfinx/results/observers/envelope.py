@@ -24,7 +24,8 @@ from stwave_dolfinx.spaces.points import require_point_values
 from stwave_dolfinx.spatial.expressions import applied, element_for
 from stwave_dolfinx.temporal.polynomials import legendre
 
-_CHUNK = 2**16  # values that are formed at once, for the caches
+# So many values are formed at once, so that they fit in the processor's caches.
+_CHUNK = 2**16
 
 
 class Envelope(Observer):
@@ -61,11 +62,13 @@ class Envelope(Observer):
         with on_all_ranks(V.mesh.comm):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
             require_point_values("Envelope", V.ufl_element())
-        self._observation, self._interpolated = observation_of(V.mesh.comm, times), None
+        self._observation = observation_of(V.mesh.comm, times)
+        self._interpolated: _Interpolated | None = None
         if expression or not all(m.element.interpolation_ident for m in dofs.members(V)):
             self._interpolated = _Interpolated(V, expression)
             space = self._interpolated.target.function_space
-        self._layout, self._coverage = Layout(space), Coverage("Envelope")
+        self._layout = Layout(space)
+        self._coverage = Coverage("Envelope")
         # The largest and least values, the sum, and the sum of the squares.
         self._rows = np.zeros((4, self._layout.size))
         self._coverage.arrays["taken"] = np.zeros(len(self._observation.times))
@@ -88,8 +91,10 @@ class Envelope(Observer):
         """Take those of the times that lie in the slab, and are new."""
         polynomial, run, block = opened(slab, self._space, "Envelope")
         self._coverage.add(polynomial, run)
-        samples, taken = self._observation.on(polynomial), self._coverage.arrays["taken"]
-        if not (is_new := taken[samples.indices] == 0).any():
+        samples = self._observation.on(polynomial)
+        taken = self._coverage.arrays["taken"]
+        is_new = taken[samples.indices] == 0
+        if not is_new.any():
             return
         if not taken.any():
             self._rows[0], self._rows[1] = -np.inf, np.inf
@@ -101,7 +106,8 @@ class Envelope(Observer):
                     _add(self._rows, self._interpolated.values(row @ modes, run, t)[None])
         else:
             with fair_threads():
-                for first in range(0, modes.shape[1], width := max(_CHUNK // len(basis), 256)):
+                width = max(_CHUNK // len(basis), 256)
+                for first in range(0, modes.shape[1], width):
                     part = slice(first, first + width)
                     _add(self._rows[:, part], basis @ modes[:, part])
         taken[samples.indices] = 1
@@ -125,11 +131,13 @@ class Envelope(Observer):
 
     @property
     def rms(self) -> fem.Function:
-        """The root of the mean of their squares."""
+        """The root of the mean of the squared samples."""
         return self._layout.function(np.sqrt(self._rows[3] / self._count()), name="rms")
 
     def _count(self) -> int:
-        times, is_taken = self._observation.times, self._coverage.arrays["taken"] != 0
+        """The number of recorded times. Raises if there is none, or if the record has a hole."""
+        times = self._observation.times
+        is_taken = self._coverage.arrays["taken"] != 0
         self._coverage.require_one_run()
         if not is_taken.any():
             raise ValueError(
@@ -147,19 +155,24 @@ class _Interpolated:
     """An expression of a field, on a Lagrange space. Collective."""
 
     def __init__(self, space: fem.FunctionSpace, expression: Callable | None) -> None:
-        self._source, self._layout = fem.Function(space), Layout(space)
+        self._source = fem.Function(space)
+        self._layout = Layout(space)
         self.applied = applied(expression, self._source)
         value = self.applied.value
         element = element_for(value, space)
-        element = (
-            basix.ufl.blocked_element(element, value.ufl_shape) if value.ufl_shape else element
-        )
-        self.target = fem.Function(own := fem.functionspace(space.mesh, element))
+        if value.ufl_shape:
+            element = basix.ufl.blocked_element(element, value.ufl_shape)
+        target_space = fem.functionspace(space.mesh, element)
+        self.target = fem.Function(target_space)
         self._compiled = fem.Expression(
-            value, interpolation_points(own), comm=space.mesh.comm, dtype=SCALAR
+            value, interpolation_points(target_space), comm=space.mesh.comm, dtype=SCALAR
         )
 
     def values(self, owned: NDArray, run: Run, time: float) -> NDArray:
+        """The expression on the target's owned dofs, from the field's.
+
+        The next call overwrites it.
+        """
         self._layout.fill(self._source, owned)
         self.applied.update(run.problem.statement, time)
         self.target.interpolate(self._compiled)
@@ -167,6 +180,7 @@ class _Interpolated:
 
 
 def _add(rows: NDArray, values: NDArray) -> None:
+    """Update the extremes and the sums, (4, dofs), with some samples, (times, dofs)."""
     values = abs(values) if IS_COMPLEX else values
     np.maximum(rows[0], values.max(axis=0), out=rows[0])
     np.minimum(rows[1], values.min(axis=0), out=rows[1])

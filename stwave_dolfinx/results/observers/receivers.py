@@ -57,7 +57,7 @@ class Receivers(Observer):
         observation = observation_of(V.mesh.comm, times)
         times = observation.times
         self._probe = probe = PointProbe("receiver", V, points, times, quantity, expression)
-        self._problems: WeakSet = WeakSet()  # of which we have warned
+        self._problems: WeakSet = WeakSet()  # the problems whose points were checked
         self._table = TraceTable("Receivers", observation, probe.shape)
         settings = {"quantity": quantity, "times": times, "points": probe.points}
         settings["expression"] = "none" if expression is None else "given"

@@ -27,7 +27,8 @@ class Provenance:
     """
 
     def __init__(self, name: str) -> None:
-        self._name, self.trail = name, Trail()
+        self._name = name
+        self.trail = Trail()
         self.t: fem.Constant | None = None
 
     def require_same_past(self, run: Run) -> None:
@@ -44,12 +45,13 @@ class Provenance:
 
     def follow(self, run: Run, t: float) -> None:
         """Note that the observer has recorded this run up to a time."""
-        self.trail, self.t = run.identity.follow(t), run.t
+        self.trail = run.identity.follow(t)
+        self.t = run.t
 
 
 @dataclass(eq=False)
 class Record:
-    """All of an observer's state.
+    """All that an observer has recorded, and what tells it from other observers.
 
     Attributes:
         settings: Its arguments, as words and arrays. Only a record with the same ones fits it.
@@ -77,7 +79,7 @@ class Observer:
 
 
 def observation_of(comm: Any, times: ArrayLike) -> Observation:
-    """From the user's times. Collective."""
+    """Check the user's times, and make their `Observation`. Collective."""
     with on_all_ranks(comm):
         checked = arguments.time_array("times", times)
     require_same(comm, "times", checked)
@@ -85,6 +87,12 @@ def observation_of(comm: Any, times: ArrayLike) -> Observation:
 
 
 def opened(slab: Slab, space: fem.FunctionSpace, name: str) -> tuple[SlabPolynomial, Run, int]:
-    """A slab's polynomial and run, and the block of an observer's space."""
-    polynomial, run = arguments.instance("slab", slab, Slab).polynomial, slab.run
+    """Check an observer's argument `slab`, and give its polynomial, its run and a block.
+
+    Args:
+        space: The observer's space, whose block in the run is returned.
+        name: What messages call the observer.
+    """
+    polynomial = arguments.instance("slab", slab, Slab).polynomial
+    run = slab.run
     return polynomial, run, run.layout.block_for(name, space)

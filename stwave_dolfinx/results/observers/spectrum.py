@@ -26,8 +26,10 @@ from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal.polynomials import gauss, legendre, to_legendre
 
-# Modes that are gathered before they are added, and dofs that are added at once, for the caches.
-_PENDING, _CHUNK = 64, 2048
+# So many modes are gathered before they are added to the integrals.
+_PENDING = 64
+# So many dofs are added at once, so that they fit in the processor's caches.
+_CHUNK = 2048
 
 
 class Spectrum(Observer):
@@ -73,12 +75,14 @@ class Spectrum(Observer):
                 raise ValueError(f"window must be (start, end) with start < end, not {window}.")
         require_same(layout.comm, "frequencies and window", np.r_[self._frequencies, self._window])
         shape = 2 * len(self._frequencies), layout.size
-        what, remedy = f"A Spectrum of {len(self._frequencies):,} frequencies", "Take fewer."
+        what = f"A Spectrum of {len(self._frequencies):,} frequencies"
+        remedy = "Take fewer."
         require_memory(layout.comm, shape[0] * shape[1] * SCALAR.itemsize, what, remedy)
         # The integrals against the cosine, and then against minus the sine.
-        self._rows, self._coverage = np.zeros(shape, SCALAR), Coverage("Spectrum")
+        self._rows = np.zeros(shape, SCALAR)
+        self._coverage = Coverage("Spectrum")
         self._pending = pending = list[tuple[NDArray, NDArray]]()
-        # Both come from the run. The mesh may have moved since.
+        # The warnings and the mesh come from the recorded run. The mesh may have moved since.
         self._warnings: PointWarnings | None = None
         self._mesh = Snapshot(layout.comm, [])
         settings = {"quantity": quantity, "frequencies": self._frequencies, "window": self._window}
@@ -96,7 +100,8 @@ class Spectrum(Observer):
     def record(self, slab: Slab) -> None:
         """Add the slab, or what is new of it."""
         polynomial, run, block = opened(slab, self._layout.space, "Spectrum")
-        self._warnings, self._mesh = run.point_warnings(block), run.coefficients.part(MESH)
+        self._warnings = run.point_warnings(block)
+        self._mesh = run.coefficients.part(MESH)
         for part in self._coverage.add(polynomial, run):
             start, end = np.clip(part, *self._window) if self._window.size else part
             if start < end:
@@ -125,13 +130,15 @@ class Spectrum(Observer):
         return cosine + 1j * sine
 
     def _whole(self) -> NDArray:
+        """The cosine and sine integrals, (2, frequencies, owned dofs). Raises at a hole."""
         self._coverage.require(*self._window)
         self.contents.settle()
         return self._rows.reshape(2, len(self), -1 if self._rows.size else 0)
 
     def _weights(self, slab: SlabPolynomial, start: float, end: float, count: int) -> NDArray:
-        """From the slab's modes to the rows, for a part of it."""
-        omega, k = 2 * np.pi * self._frequencies[:, None], np.arange(count)
+        """The matrix (2 * frequencies, count) from a slab's modes to its integrals on a part."""
+        omega = 2 * np.pi * self._frequencies[:, None]
+        k = np.arange(count)
         bessel = np.sign(omega) ** k * spherical_jn(k, abs(omega) * (end - start) / 2)
         weights = (end - start) * np.exp(-0.5j * omega * (start + end)) * (-1j) ** k * bessel
         if (start, end) != (slab.first.t, slab.last.t):
@@ -146,8 +153,10 @@ class Spectrum(Observer):
 
 @fair_threads()
 def _add(rows: NDArray, pending: list[tuple[NDArray, NDArray]]) -> None:
+    """Add the pending pairs of weights and modes to the integrals, and empty the list."""
     if pending:
-        weights, modes = np.hstack([w for w, _ in pending]), np.vstack([m for _, m in pending])
+        weights = np.hstack([w for w, _ in pending])
+        modes = np.vstack([m for _, m in pending])
         for first in range(0, rows.shape[1], _CHUNK):
             rows[:, first : first + _CHUNK] += weights @ modes[:, first : first + _CHUNK]
         pending.clear()

@@ -26,11 +26,15 @@ class TraceTable:
     def __init__(self, name: str, observation: Observation, shape: tuple[int, ...]) -> None:
         self.arrays: dict[str, NDArray] = {"traces": np.full(shape, np.nan, SCALAR)}
         self.provenance = Provenance(name)
-        self._observation, self._is_taken = observation, False
+        self._observation = observation
+        self._is_taken = False
         self._runs: WeakSet[Run] = WeakSet()  # whose values are in the table
 
     def taken(self) -> NDArray:
-        """The traces, for the user. If they hold results, another run leaves that array alone."""
+        """Hand the traces to the user.
+
+        If they hold results, another run leaves that array alone.
+        """
         self._is_taken = self._is_taken or bool(self._is_recorded().any())
         return self.arrays["traces"]
 
@@ -43,7 +47,7 @@ class TraceTable:
         return self._observation.on(slab)
 
     def fill(self, samples: Samples, values: NDArray) -> None:
-        """Put in the values at those times, with one row for each."""
+        """Put the values at some samples in the table, given one row for each."""
         traces = self.arrays["traces"]
         traces[samples.indices] = values.reshape(len(values), *traces.shape[1:])
 
@@ -57,19 +61,21 @@ class TraceTable:
 
         Later ones stay only if they are a later part of the very same run.
         """
-        times, is_recorded = self._observation.times, self._is_recorded()
+        times = self._observation.times
+        is_recorded = self._is_recorded()
         start, end = run.start.point.t, run.end
         margin = overshoot(start, end)
         if (is_recorded & (times < start - margin)).any():
             self.provenance.require_same_past(run)
         is_later = times > start + margin
-        left = times[is_later & is_recorded]
-        if not left.size:
+        later_times = times[is_later & is_recorded]
+        if not later_times.size:
             return
-        is_after_the_run = left.min() >= end - margin and left.max() > end + margin
+        is_after_the_run = later_times.min() >= end - margin and later_times.max() > end + margin
         if is_after_the_run and not self.provenance.is_other(run):
             return
         if self._is_taken:
-            self.arrays["traces"], self._is_taken = self.arrays["traces"].copy(), False
+            self.arrays["traces"] = self.arrays["traces"].copy()
+            self._is_taken = False
         self.arrays["traces"][is_later] = np.nan
         self._runs.clear()

@@ -39,35 +39,44 @@ _QUANTITIES = ("value", "velocity")
 
 
 class FormProbe:
-    """The `Probe` of `Integrals`. Making one is collective."""
+    """The `Probe` of `Integrals`. Making one and its methods are collective.
+
+    Attributes:
+        symbols: The Functions that stand for u and for its velocity in the forms.
+    """
 
     def __init__(self, space: Space, form: Callable, times: NDArray) -> None:
         self._layout = layout = Layout(space)
         u, v = layout.new_functions("u"), layout.new_functions("v")
-        self._unknowns, self.symbols = [each(u), each(v)], each(u) + each(v)
+        self._unknowns = [each(u), each(v)]
+        self.symbols = each(u) + each(v)
         with on_all_ranks(layout.comm):
             if isinstance(form, ufl.Form) or not callable(form):
                 raise TypeError("form must be a function, such as lambda u, v: u * dx.")
             with naming_errors("form"):
-                given = form(u, v)
-            if not each(given):
+                returned = form(u, v)
+            if not each(returned):
                 raise ValueError("form returned no form.")
-            self.items = [self._checked(item) for item in each(given)]
+            self.items = [self._checked(item) for item in each(returned)]
         for item in self.items:
             warn_of_missing_tags("form", item, layout.comm)
         self._is_used = [
-            any(contains(f, x) for f in self.items for x in own) for own in self._unknowns
+            any(contains(f, x) for f in self.items for x in functions)
+            for functions in self._unknowns
         ]
         self.times = times
-        self.shape = len(times), *(len(self.items),) * isinstance(given, list | tuple)
+        is_list = isinstance(returned, list | tuple)
+        self.shape: tuple[int, ...] = (len(times), len(self.items)) if is_list else (len(times),)
         self._compiled: WeakKeyDictionary[CompiledProblem, Functionals] = WeakKeyDictionary()
         self._assembled: tuple[Functionals, Snapshot, dict[str, Reading]] | None = None
 
     def check(self, problem: CompiledProblem) -> None:
+        """Raise unless the forms fit a problem, and compile them for it."""
         if problem in self._compiled:
             return
         self._columns(problem.layout)
-        maps, t = problem.compiler.options.get("entity_maps"), problem.statement.t
+        maps = problem.compiler.options.get("entity_maps")
+        t = problem.statement.t
         for form in self.items:
             with on_all_ranks(problem.layout.comm):
                 check_coefficients(
@@ -81,9 +90,10 @@ class FormProbe:
         )
 
     def warn(self, run: Run, shells: dict[str, Shell]) -> None:
-        """The user has chosen the region."""
+        """Give no warning, since the user has chosen the region of the forms."""
 
     def values(self, field: Field, samples: Samples) -> NDArray:
+        """The values of the forms at some samples, (samples,) or (samples, forms)."""
         with field.run.coefficients.restored():
             functionals, readings = self._prepared(field.run.problem)
             values = np.zeros((len(samples.times), len(self.items)), SCALAR)
@@ -99,24 +109,24 @@ class FormProbe:
     def variation(
         self, field: Field, samples: Samples, change: SlabVariation, controls: Controls
     ) -> Variation:
-        (functionals, readings), layout = self._prepared(field.run.problem), field.run.layout
+        """The change of the values of the forms, (samples, forms)."""
+        functionals, readings = self._prepared(field.run.problem)
+        layout = field.run.layout
         parts = [r.variation(field, quantity, samples, change) for quantity, r in readings.items()]
-        states = (
-            [
+        states = []
+        if functionals.general:
+            states = [
                 field.varied(change, quantity, samples)
                 .mapped(layout.values, layout.values_transposed)
                 .on(self._columns(layout), layout.size)
                 for quantity in _QUANTITIES
             ]
-            if functionals.general
-            else []
-        )
         for column, form in enumerate(functionals.forms):
             rows = FormRows([form], self._layout, partial(self._visit, field, samples))
-            own = rows.by_controls(controls)
+            form_change = rows.by_controls(controls)
             if column in functionals.general:
-                own += total(map(rows.by_state, self._unknowns, states))
-            parts.append(own.spread(slice(column, column + 1), len(self.items)))
+                form_change += total(map(rows.by_state, self._unknowns, states))
+            parts.append(form_change.spread(slice(column, column + 1), len(self.items)))
         return total(parts)
 
     def _visit(self, field: Field, samples: Samples) -> Iterator[None]:
@@ -131,8 +141,8 @@ class FormProbe:
         ]
         for index, t in enumerate(samples.times):
             field.run.problem.compiler.clock.value = t
-            for functions, own in modes:
-                self._layout.fill(functions, samples.of(own, index))
+            for functions, field_modes in modes:
+                self._layout.fill(functions, samples.of(field_modes, index))
             yield
 
     def _columns(self, layout: Layout) -> NDArray:
@@ -140,8 +150,9 @@ class FormProbe:
         blocks = [layout.block_for("Integrals", space) for space in self._layout.spaces]
         return np.concatenate([layout.owned_dofs(block) for block in blocks])
 
-    def _checked(self, given: Any) -> ufl.Form:
-        form = checked_form("what form returns", given, rank=0)
+    def _checked(self, returned: Any) -> ufl.Form:
+        """Raise unless the user's function has returned a scalar form in u or v."""
+        form = checked_form("what form returns", returned, rank=0)
         if any(is_view(other, symbol) for other in coefficients(form) for symbol in self.symbols):
             raise ValueError("form takes a part by .sub or .split. Use ufl.split or indexing.")
         if form is None or not any(contains(form, symbol) for symbol in self.symbols):
@@ -150,9 +161,14 @@ class FormProbe:
         return form
 
     def _prepared(self, problem: CompiledProblem) -> tuple[Functionals, dict[str, Reading]]:
-        """The compiled forms, and the linear ones for the coefficients as they are."""
+        """The compiled forms, and the `Reading` of the linear ones for each quantity.
+
+        The readings are assembled again if a coefficient has changed.
+        """
         self.check(problem)
-        functionals, kept, layout = self._compiled[problem], self._assembled, problem.layout
+        functionals = self._compiled[problem]
+        kept = self._assembled
+        layout = problem.layout
         if kept is None or kept[0] is not functionals or kept[1].has_changed():
             named = [("form", form) for form in self.items]
             readings = {

@@ -43,7 +43,10 @@ class PointProbe:
         expression: Callable | None = None,
         allow_outside: bool = False,
     ) -> None:
-        self._name, self._space, self.times, self._quantity = name, space, times, quantity
+        self._name = name
+        self._space = space
+        self.times = times
+        self._quantity = quantity
         self._user_expression, self._allow_outside = expression, allow_outside
         with on_all_ranks(space.mesh.comm):
             self.points = as_points("points", points, space.mesh)
@@ -58,10 +61,13 @@ class PointProbe:
                 space, points, name=self._name, allow_outside=self._allow_outside
             )
             # For the field and each of its gradients that is read, by their order.
-            self._evaluators, shape, self.items = {0: evaluator}, evaluator.shape, []
+            self._evaluators = {0: evaluator}
+            shape = evaluator.shape
+            self.items = []
         else:
             self._expression = PointExpression(space, points, self._user_expression)
-            self._evaluators, shape = self._expression.evaluators, self._expression.shape
+            self._evaluators = self._expression.evaluators
+            shape = self._expression.shape
             self.items = [self._expression.applied.symbolic]
         self.shape = len(self.times), *shape
         self._geometry = geometry_checksum(space.mesh)
@@ -101,7 +107,7 @@ class PointProbe:
     def variation(
         self, field: Field, samples: Samples, change: SlabVariation, controls: Controls
     ) -> Variation:
-        """The change of the `values`, with a flat row for each time."""
+        """The change of the traces at some times of a slab, with a flat row for each time."""
         changes = {
             order: reading.variation(field, self._quantity, samples, change)
             for order, reading in self._read(field.run).items()

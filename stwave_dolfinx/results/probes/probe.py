@@ -19,7 +19,11 @@ from stwave_dolfinx.spatial.derivatives.controls import Controls
 
 
 class Field(NamedTuple):
-    """One shot of a slab that may hold several. Methods are collective."""
+    """The field of one shot, on a slab that may hold several. Its methods are collective.
+
+    Attributes:
+        shot, shots: The index of the shot, and the number of shots side by side.
+    """
 
     run: Run
     slab: SlabPolynomial
@@ -27,26 +31,30 @@ class Field(NamedTuple):
     shots: int = 1
 
     def modes(self, quantity: str, dofs: NDArray | None = None) -> NDArray:
-        """The Legendre coefficients on some dofs of the state vector, or on all."""
+        """The Legendre coefficients of a quantity on some dofs or on all, (modes, dofs)."""
         return self.run.state_modes(self.slab, quantity, self._places(dofs))
 
     def varied(
         self, change: SlabVariation, quantity: str, samples: Samples, dofs: NDArray | None = None
     ) -> Variation:
-        """The change of the values at some times, given that of the whole slab."""
-        count = self.slab.degree + 1 + (quantity == "velocity")
-        return samples.variation(change.modes(quantity, self._places(dofs)), count)
+        """The change of a quantity at some samples, (samples, dofs), from that of the slab."""
+        degree = self.slab.degree + 1 if quantity == "velocity" else self.slab.degree
+        return samples.variation(change.modes(quantity, self._places(dofs)), degree + 1)
 
     def _places(self, dofs: NDArray | None) -> Dofs:
+        """Where this shot's dofs lie in the vectors of all shots."""
         return slice(self.shot, None, self.shots) if dofs is None else self.shots * dofs + self.shot
 
 
 class Probe(Protocol):
-    """It holds no results. Methods are collective.
+    """Measures traces of a field, and their changes.
+
+    It holds no results. Its methods are collective.
 
     Attributes:
-        shape: That of the traces, whose first axis has the `times`.
-        items: Its forms or its expression, in which controls may stand.
+        times: The times of the traces, in the user's order.
+        shape: The shape of the traces, whose first axis has the `times`.
+        items: The probe's forms or its expression, in which controls may stand.
     """
 
     times: NDArray
@@ -54,25 +62,50 @@ class Probe(Protocol):
     items: list[Any]
 
     def check(self, problem: CompiledProblem) -> None:
-        """Raise unless it fits the problem."""
+        """Raise unless the probe can measure the solutions of a problem."""
 
     def warn(self, run: Run, shells: dict[str, Shell]) -> None:
-        """Warn if its values have no physical meaning."""
+        """Warn if the traces have no physical meaning.
+
+        Args:
+            run: The run that is measured, which may have a layer.
+            shells: The shells of the incident waves that act in the shot, by their names.
+        """
 
     def values(self, field: Field, samples: Samples) -> NDArray:
-        """The traces at some of the times, the same on all ranks."""
+        """Measure a field on one slab.
+
+        Args:
+            field: The shot and the slab.
+            samples: Those of the `times` that lie in the slab.
+
+        Returns:
+            The array (samples, *shape[1:]), the same on all ranks.
+        """
 
     def variation(
         self, field: Field, samples: Samples, change: SlabVariation, controls: Controls
     ) -> Variation:
-        """Their change, with a flat row for each time. Its weights are the same on all ranks."""
+        """The change of the traces on one slab, to first order.
+
+        Args:
+            field, samples: The shot and the slab, and those of the `times` that lie in it.
+            change: The change of the slab, for all its shots.
+            controls: The controls, which may also stand in the probe's `items`.
+
+        Returns:
+            One flat row for each sample. Its weights are the same on all ranks.
+        """
 
 
 class Reading:
-    """Some linear functionals of the state vector, which read few of its dofs. All is collective.
+    """Linear functionals of the state vector, which read few of its dofs.
+
+    Making one and its methods are collective.
 
     Args:
-        rows, columns: This rank's part of the functionals of u, and the owned dof of each column.
+        rows: This rank's part of the functionals of u, (functionals, columns).
+        columns: The owned dof of each column.
     """
 
     def __init__(self, rows: sparse.csr_array, columns: NDArray, layout: Layout) -> None:
@@ -80,19 +113,21 @@ class Reading:
         rows = sparse.csr_array(arrays, (rows.shape[0], layout.size))
         if layout.prolongation:
             rows = layout.prolongation.loads(rows.conj()).conj()
-        self._comm, self._dofs = layout.comm, np.unique(rows.indices).astype(int)
+        self._comm = layout.comm
+        self._dofs = np.unique(rows.indices).astype(int)
         self._rows = rows[:, self._dofs]
 
     def values(self, field: Field, quantity: str, samples: Samples) -> NDArray:
-        """One row for each time, the same on all ranks."""
+        """The functionals of a quantity, (samples, functionals), the same on all ranks."""
         return samples.of(self._read(field.modes(quantity, self._dofs)))
 
     def variation(
         self, field: Field, quantity: str, samples: Samples, change: SlabVariation
     ) -> Variation:
-        """The change of that."""
+        """The change of the functionals of a quantity, from the change of the slab."""
         at_times = field.varied(change, quantity, samples, self._dofs)
         return at_times.mapped(self._read, lambda w: w @ self._rows)
 
     def _read(self, rows: NDArray) -> NDArray:
+        """Apply the functionals, from (rows, dofs that are read) to (rows, functionals)."""
         return reduce(self._comm, (self._rows @ rows.T).T)
