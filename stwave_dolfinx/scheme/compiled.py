@@ -18,14 +18,15 @@ from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
 
 
 class CompiledProblem:
-    """Each part is made at its first use, and holds for any coefficients. All is collective."""
+    """The compiled forms of a problem, which hold for any values of its coefficients.
+
+    Each part is made at its first use, which is collective.
+    """
 
     def __init__(self, problem: WaveProblem) -> None:
-        self.compiler, self.statement, self.layout = (
-            problem.compiler,
-            problem.statement,
-            problem.layout,
-        )
+        self.compiler = problem.compiler
+        self.statement = problem.statement
+        self.layout = problem.layout
         self._terms: TermForms | None = None
         self._mesh: Snapshot | None = None
 
@@ -63,7 +64,7 @@ class CompiledProblem:
 
     @cached_property
     def initial(self) -> dict[str, list[Interpolant]]:
-        """u0 and v0, on each block."""
+        """The interpolants of u0 and v0 by their names, with one for each block."""
         return {
             name: [
                 Interpolant(self.compiler, name, *pair)

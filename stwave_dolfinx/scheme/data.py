@@ -80,6 +80,8 @@ def read_data(
     """Read a problem's data with the coefficients as they are now. Collective.
 
     Args:
+        forms: The load's forms, with the run's copies of its signals.
+        rule: The user's Gauss rule in time for the load, if there is one.
         further_forms: Named forms and fields whose coefficients are copied with the problem's.
     """
     statement, t = problem.statement, problem.statement.t

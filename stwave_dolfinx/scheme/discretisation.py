@@ -74,8 +74,10 @@ class Discretisation:
         load: LoadForms | None = None,
         further_forms: Sequence[tuple[str, Any]] = (),
     ) -> None:
-        self.problem, self.info = problem, Info()
-        self.solvers, self._kronecker = solver.cache.solvers, solver.kronecker
+        self.problem = problem
+        self.info = Info()
+        self.solvers = solver.cache.solvers
+        self._kronecker = solver.kronecker
         PETSc.garbage_cleanup(problem.layout.comm)
         with timed(self.info, "assembly"), fair_threads():
             operators = solver.cache.operators(problem, start.point, self.info)
@@ -128,12 +130,14 @@ class Discretisation:
         """Solve the slabs of steps that are known in advance, each when it is asked for."""
         if self._kronecker is None:
             return march_steps(self.stepper(solver), state, steps)
-        self.info.solver, steps = "KroneckerSolver", list(steps)
+        self.info.solver = "KroneckerSolver"
+        steps = list(steps)
         options, stabilised = self._kronecker
         stepper = KroneckerStepper(self.operators, self.data, steps, stabilised, options, self.info)
         return march_steps(self._consistent(stepper), state, steps)
 
     def _consistent(self, stepper: Stepper) -> Stepper:
+        """Add the correction of the dofs without mass to a stepper, if it needs one."""
         return consistent(stepper, self.operators, self.data, self.solvers, self.info)
 
     def __enter__(self) -> "Discretisation":

@@ -24,13 +24,17 @@ def initial_values(
     problem: CompiledProblem, t: float, state: tuple[Functions, Functions] | None = None
 ) -> dict[str, NDArray]:
     """A state's u and v, or else u0 and v0, on all owned dofs and by their names. Collective."""
-    layout, values = problem.layout, {}
+    layout = problem.layout
+    values = {}
+    # Compiling is collective, so it must not be inside the block below.
     interpolants = problem.initial if state is None else {}
     with on_all_ranks(layout.comm):
-        for name, on_blocks in interpolants.items():
-            values[name] = layout.gathered(interpolant(t) for interpolant in on_blocks)
-        for name, functions in zip(("state.u", "state.v"), state or (), strict=False):
-            values[name] = layout.gathered(function.x.array for function in each(functions))
+        if state is None:
+            for name, on_blocks in interpolants.items():
+                values[name] = layout.gathered(interpolant(t) for interpolant in on_blocks)
+        else:
+            for name, functions in zip(("state.u", "state.v"), state, strict=True):
+                values[name] = layout.gathered(function.x.array for function in each(functions))
         for name, array in values.items():
             if not np.isfinite(array).all():
                 raise ValueError(f"{name} is not finite at t = {t:.9g}.")
@@ -40,7 +44,7 @@ def initial_values(
 def initial_point(
     problem: CompiledProblem, t: float, state: tuple[Functions, Functions] | None = None
 ) -> PhasePoint:
-    """The `initial_values` as state vectors. Collective."""
+    """A state's u and v, or else u0 and v0, as state vectors at the time `t`. Collective."""
     return PhasePoint(t, *map(problem.layout.vector, initial_values(problem, t, state).values()))
 
 
@@ -50,9 +54,12 @@ def require_joined_values_to_fit(
     """Raise if Dirichlet values contradict a constraint. Collective."""
     if not (layout.prolongation and layout.prolongation.joins_prescribed):
         return
-    start, boundary, fields = data.start.point.t, data.boundary, operators.pencil.fields
+    start = data.start.point.t
+    boundary = data.boundary
+    fields = operators.pencil.fields
     times = np.append(start, boundary.sample_times(start, end))
-    samples = abs(np.array(levels := [boundary.at(t) for t in times])).max(axis=0)
+    levels = [boundary.at(t) for t in times]
+    samples = abs(np.array(levels)).max(axis=0)
     sizes = np.array([largest(layout.comm, samples[f[boundary.dofs]]) for f in fields]) @ fields
     values = np.zeros(layout.size, SCALAR)
     for t, level in zip(times, levels, strict=True):
@@ -72,11 +79,9 @@ def first_state(
         end: The run's last time.
         is_resumed, history: Whether the start comes from a `State`, and that state's history.
     """
-    layout, operators, data = (
-        discretisation.problem.layout,
-        discretisation.operators,
-        discretisation.data,
-    )
+    layout = discretisation.problem.layout
+    operators = discretisation.operators
+    data = discretisation.data
     start, u, v = data.start.point
     if operators.nonlinear:
         terms = operators.nonlinear.at([PhasePoint(data.start.beside(start, after=True), u, v)])
@@ -100,25 +105,28 @@ def first_variation(
 ) -> StateVariation:
     """The change of the `first_state` with the controls. A `State` is held fixed. Collective."""
     problem, operators = discretisation.problem, discretisation.operators
-    layout, start, controls = problem.layout, discretisation.data.start, perturbation.controls
-    point, is_resumed = start.point, state.kinematic_velocity is not None
+    layout = problem.layout
+    start = discretisation.data.start
+    controls = perturbation.controls
+    point = start.point
+    is_resumed = state.kinematic_velocity is not None
     is_independent = layout.vector(np.ones(layout.size, bool))
 
     def initial(name: str) -> Variation:
+        """The change of "u0" or "v0" on all owned dofs."""
         if is_resumed:
             return ZERO
         parts = zip(problem.statement.initial[name], layout.spaces, layout.owned, strict=True)
         return total(
             controls.of(value)
             .on(slice(owned_size(space)), local_size(space))
-            .spread(own, layout.size)
-            for value, space, own in parts
+            .spread(owned, layout.size)
+            for value, space, owned in parts
         )
 
     u, v = operators.free * initial("u0"), is_independent * initial("v0")
-    momentum = v.through(operators.mass) + perturbation.matrices["mass"].times(
-        lambda: point.v[None], 1
-    )
+    of_mass = perturbation.matrices["mass"].times(lambda: point.v[None], shots=1)
+    momentum = v.through(operators.mass) + of_mass
     if operators.nonlinear:
         beside = PhasePoint(start.beside(point.t, after=not is_resumed), state.u, point.v)
         momentum += operators.nonlinear.variation("m", [beside], u, v, controls)

@@ -38,7 +38,7 @@ class SolverCache:
         return operators
 
     def close(self, collective: bool) -> None:
-        """Release all that was kept."""
+        """Release all that was kept. Without `collective`, the other ranks need not take part."""
         self._kept = None
         self.solvers.close(collective)
 

@@ -27,7 +27,7 @@ from stwave_dolfinx.temporal.polynomials import (
 
 # The order of the derivative in time that each matrix acts on.
 ORDERS = {"stiffness": 0, "damping": 1, "mass": 2}
-# The two derivatives come from a series that is so much longer than the slab's.
+# The two derivatives come from a Legendre series whose degree is this much above the slab's.
 _EXTRA_DEGREE = 4
 
 
@@ -42,47 +42,57 @@ class IncidentLoad(LoadTerm):
     def __init__(
         self, name: str, wave: Incident, compiler: Compiler, operators: Operators, start: float
     ) -> None:
-        self.name, self.shell = name, shell_of(name, wave, operators, start)
+        self.name = name
+        self.shell = shell_of(name, wave, operators, start)
         layout = operators.forms.layout
         support = np.flatnonzero(self.shell.sampled)
         self.support = support
-        self._comm, self._size, self._total = layout.comm, layout.size, self.shell.total[support]
+        self._comm = layout.comm
+        self._size = layout.size
+        self._total = self.shell.total[support]
         self.blocks = {key: K.columns(support, square=True) for key, K in operators.linear.items()}
-        label, is_form = f"the field of {name}", isinstance(wave.field, ufl.core.expr.Expr)
-        self.is_callable = not is_form
+        label = f"the field of {name}"
+        self.is_callable = not isinstance(wave.field, ufl.core.expr.Expr)
         interpolant = Interpolant(
             compiler, label, wave.field, wave.space, self.shell.cells, timed=True
         )
-        own = support - layout.owned[layout.block_of(wave.space)].start
+        block_dofs = support - layout.owned[layout.block_of(wave.space)].start
         is_independent = layout.vector(np.ones(layout.size, bool))[support]
-        factors = time_factors([wave.field], compiler.t) if is_form else []
+        factors = [] if self.is_callable else time_factors([wave.field], compiler.t)
         signals = [as_signal(factor, compiler.t) for factor in factors]
         self.fields = [
             SampledField(
-                label, layout.comm, lambda t: interpolant(t)[own] * is_independent, signals
+                label, layout.comm, lambda t: interpolant(t)[block_dofs] * is_independent, signals
             )
         ]
         self._latest: tuple[tuple[float, float, int], NDArray] | None = None
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
-        moments, inner = self._moments_of_field(start, end, degree), self._total
+        """∫ F L_k dt over a slab, (degree + 1, support)."""
+        moments = self._moments_of_field(start, end, degree)
+        inner = self._total
         pairs = [(K, moments[ORDERS[key]]) for key, K in self.blocks.items()]
         return np.sum(
             [K.apply_to_each(inner * g) - inner * K.apply_to_each(g) for K, g in pairs], 0
         )
 
     def time_parts(self) -> list[TimePart]:
-        """The field on the shell, with another sign on each side, which tells the cells."""
+        """The field on the shell.
+
+        Its sign differs between the sides, so it identifies the cells.
+        """
         signs = np.where(self._total, 1.0, -1.0)
         return [TimePart(lambda times: signs * self.fields[0].at(times))]
 
     def variation(self, perturbation: Perturbation) -> LoadVariation:
-        """The field holds no control, but the matrices may."""
+        """How the moments change. The field holds no control, but the matrices may."""
 
         def change(start: float, end: float, degree: int) -> Variation:
             of_field = cache(lambda: self._moments_of_field(start, end, degree))
 
             def product(name: str, side: NDArray) -> Variation:
+                """The change of the matrix `name`, times the field's moments on one side."""
+
                 def trials() -> NDArray:
                     moments = np.zeros((degree + 1, self._size), SCALAR)
                     moments[:, self.support] = of_field()[ORDERS[name]]
@@ -96,6 +106,7 @@ class IncidentLoad(LoadTerm):
         return change
 
     def _moments_of_field(self, start: float, end: float, degree: int) -> NDArray:
+        """The moments of g, g′ and g″ over a slab, (3, degree + 1, support)."""
         modes = self.derivatives(start, end, degree)[:, : degree + 1]
         return modes * ((end - start) / inverse_norms(degree))[:, None]
 
@@ -103,12 +114,15 @@ class IncidentLoad(LoadTerm):
         """The Legendre modes of g, g′ and g″ on a slab, as the array (3, modes, support)."""
         if self._latest and self._latest[0] == (start, end, degree):
             return self._latest[1]
-        field, length = self.fields[0], end - start
+        field = self.fields[0]
+        length = end - start
         values = field.modes(start, end, degree + _EXTRA_DEGREE)
         with on_all_ranks(self._comm):
             first, last = field(start), field(end)
-        offset = np.outer(np.arange(len(values)) == 0, first)  # which would cancel
-        rates = projected_derivative(0 * first, values - offset, last - first)[:-1] / length
+        # A large offset would cancel in the derivative, so that is taken of g − first.
+        shifted = values.copy()
+        shifted[0] -= first
+        rates = projected_derivative(0 * first, shifted, last - first)[:-1] / length
         result = np.array([values, rates, differentiation(len(rates) - 1) @ rates / length])
         self._latest = (start, end, degree), result
         return result

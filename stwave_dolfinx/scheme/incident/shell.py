@@ -15,14 +15,15 @@ from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 
 class Shell(NamedTuple):
-    """Sets of owned dofs of the field's space.
+    """Where the field of an incident wave enters. The masks of dofs have the shape (owned dofs,).
 
     Attributes:
-        total, scattered: Those of the user's cells, and the others.
-        sampled: Those on which the field is needed.
-        whole: The free ones among them whose equation holds no others.
-        cells: Cells of this rank that have all of `sampled`.
-        mixed: Which cells of this rank have dofs of both fields.
+        total: The dofs of the user's cells, which hold the total field.
+        scattered: The other dofs of the wave's space, which hold the scattered field.
+        sampled: The dofs on which the incident field is needed.
+        whole: The free dofs of `sampled` whose equations have no free dof outside it.
+        cells: The indices of cells of this rank that together have all dofs of `sampled`.
+        mixed: Which cells of this rank have dofs of both fields, (cells,).
     """
 
     total: NDArray[np.bool_]
@@ -34,12 +35,16 @@ class Shell(NamedTuple):
 
 
 def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell:
-    """Raise if a term acts there whose load we cannot form. Collective."""
-    layout, matrices = operators.forms.layout, list(operators.linear.values())
+    """Find the shell of a wave. Collective.
+
+    Raises if it has none, or if a term acts there whose load we cannot form.
+    """
+    layout = operators.forms.layout
+    matrices = list(operators.linear.values())
     on_cells = layout.cell_dofs(wave.space)
-    own = layout.marked(on_cells)
-    total = own & layout.joined(layout.marked(on_cells[wave.cells]))
-    scattered = own & ~total
+    in_space = layout.marked(on_cells)
+    total = in_space & layout.joined(layout.marked(on_cells[wave.cells]))
+    scattered = in_space & ~total
     is_total = layout.with_ghosts(total)[on_cells] != 0
     mixed = is_total.any(axis=1) & ~is_total.all(axis=1)
     cells = mixed.copy()
@@ -53,16 +58,16 @@ def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell
     for term in operators.history.terms:
         if any_rank(layout.comm, _crossing([term.matrix], total, scattered).any()):
             raise _acting(name, term.name if term in operators.convolutions else "the layer of pml")
-    with_others = _coupled(operators.pencil.matrices, ~own)
+    with_others = _coupled(operators.pencil.matrices, ~in_space)
     if any_rank(layout.comm, (crossing & scattered & with_others).any()):
         raise _acting(name, "a coupling to another field")
     if operators.nonlinear:
         _require_linear(name, operators, total, scattered, t)
 
-    sampled = own & layout.joined(layout.marked(on_cells[cells]) | crossing)
+    sampled = in_space & layout.joined(layout.marked(on_cells[cells]) | crossing)
     whole = sampled & operators.free & ~_coupled(matrices, ~sampled & operators.free)
     if not any_rank(layout.comm, whole.any()):  # elements of degree 1 have no dof inside the shell
-        sampled |= own & _coupled(matrices, crossing & total)
+        sampled |= in_space & _coupled(matrices, crossing & total)
         whole = sampled & operators.free & ~_coupled(matrices, ~sampled & operators.free)
     missing = np.setdiff1d(np.flatnonzero(sampled), on_cells[cells])
     holder = np.zeros(layout.local_size, int)
@@ -72,24 +77,30 @@ def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell
 
 
 def _coupled(matrices: list[LinearMap], dofs: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The dofs that some entry joins to these."""
+    """The dofs that some entry of the matrices, or of their transposes, joins to `dofs`."""
     probe = dofs * np.random.default_rng(matrices[0].comm.rank).uniform(1, 2, len(dofs))
-    return np.any([K.apply(probe, flag) != 0 for K in matrices for flag in (False, True)], axis=0)
+    return np.any(
+        [K.apply(probe, transposed) != 0 for K in matrices for transposed in (False, True)], axis=0
+    )
 
 
 def _crossing(matrices: list[LinearMap], inside: NDArray, outside: NDArray) -> NDArray[np.bool_]:
+    """The dofs of each of two sets that the matrices join to the other set."""
     return (inside & _coupled(matrices, outside)) | (outside & _coupled(matrices, inside))
 
 
 def _require_linear(
     name: str, operators: Operators, total: NDArray, scattered: NDArray, t: float
 ) -> None:
+    """Raise if a nonlinear or time-dependent term joins the total to the scattered field."""
     terms, layout = operators.nonlinear, operators.forms.layout
     assert terms is not None
-    assembler, rng = Assembler(layout), np.random.default_rng(layout.comm.rank)
+    assembler = Assembler(layout)
+    rng = np.random.default_rng(layout.comm.rank)
     # Away from zero, so that terms of any order show. A factor in t may vanish at first.
     u, v = rng.uniform(-1, 1, (2, layout.size)).astype(SCALAR)
-    for time in t + np.array([0, *np.logspace(-12, 12, 9)])[: None if terms.varies else 1]:
+    delays = [0.0, *np.logspace(-12, 12, 9)] if terms.varies else [0.0]
+    for time in t + np.array(delays):
         terms.move_to(PhasePoint(time, u, v))
         coupling = terms.coupling(assembler)
         if coupling and any_rank(layout.comm, _crossing([coupling], total, scattered).any()):
@@ -97,6 +108,7 @@ def _require_linear(
 
 
 def _acting(name: str, term: str) -> ValueError:
+    """The error for a term that acts in the shell of the wave with this name."""
     return ValueError(
         f"{term} acts in the shell of {name}, the cells that touch its own from outside. Only a "
         "constant mass, damping and stiffness may. Choose other cells, or keep that term inside."
