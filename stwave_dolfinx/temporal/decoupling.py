@@ -19,6 +19,11 @@ class Decoupling:
 
     A diagonal block of `triangular` is a real eigenvalue, or [[α, −β], [β, α]], which acts on
     y₀ + i y₁ as the product with α + iβ.
+
+    Attributes:
+        basis, inverse, triangular: The three matrices, each (p, p).
+        blocks: The rows of each diagonal block.
+        independent: Whether `triangular` is block diagonal, so that no system needs another.
     """
 
     basis: NDArray
@@ -35,24 +40,29 @@ class Decoupling:
 
 @cache
 def diagonal_form(tableau: GaussTableau) -> Decoupling:
-    """By eigenvectors, so that the systems can be solved side by side."""
+    """Decouple the stages by eigenvectors, so that the systems can be solved side by side."""
     values, vectors = np.linalg.eig(tableau.a)
     columns, diagonal = [], []
     for index in np.argsort(-values.imag):
-        value, vector = values[index], vectors[:, index]
+        value = values[index]
+        vector = vectors[:, index]
         if value.imag > 0:
             columns += [vector.real, -vector.imag]
             diagonal.append([[value.real, -value.imag], [value.imag, value.real]])
         elif value.imag == 0:
             columns.append(vector.real)
             diagonal.append([[value.real]])
-    basis, triangular = np.column_stack(columns), linalg.block_diag(*diagonal)
+    basis = np.column_stack(columns)
+    triangular = linalg.block_diag(*diagonal)
     return Decoupling(basis, np.linalg.inv(basis), triangular, _blocks(triangular), True)
 
 
 @cache
 def schur_form(tableau: GaussTableau) -> Decoupling:
-    """By a nearly orthogonal basis. It magnifies no error, but the systems are solved in turn."""
+    """Decouple the stages by a nearly orthogonal basis.
+
+    It magnifies no error, but the systems must be solved in turn.
+    """
     triangular, orthogonal = linalg.schur(tableau.a)
     blocks = _blocks(triangular)
     scale = np.ones(len(triangular))
@@ -66,5 +76,6 @@ def schur_form(tableau: GaussTableau) -> Decoupling:
 
 
 def _blocks(triangular: NDArray) -> tuple[slice, ...]:
+    """The rows of each diagonal block of a real Schur form, which are one or two."""
     edges = [0, *(np.flatnonzero(np.diag(triangular, -1) == 0) + 1).tolist(), len(triangular)]
     return tuple(map(slice, edges, edges[1:]))

@@ -15,7 +15,13 @@ _HIGHEST_DEGREE = 5
 
 
 class Sampling(NamedTuple):
-    """How a spline depends on its samples, whose array has this shape."""
+    """How a spline from `sampled` depends on its samples.
+
+    Attributes:
+        times: The times of the samples.
+        shape: The shape of the samples, (times,) or (times, channels).
+        knots, degree: The knots and the degree of the B-splines.
+    """
 
     times: NDArray
     shape: tuple[int, ...]
@@ -23,13 +29,16 @@ class Sampling(NamedTuple):
     degree: int
 
     def basis(self, times: NDArray) -> sparse.csr_array:
-        """From the coefficients of the B-splines to the values at some times."""
+        """The B-splines at some times, (times, B-splines). They are zero outside the samples."""
         first, last = self.times[[0, -1]]
         rows = interpolate.BSpline.design_matrix(times.clip(first, last), self.knots, self.degree)
         return sparse.csr_array(rows.multiply(((first <= times) & (times <= last))[:, None]))
 
     def coefficients(self, samples: NDArray, transposed: bool) -> NDArray:
-        """Those of the spline through some samples, with one column for each channel."""
+        """The B-spline coefficients of the spline through some samples, (samples, channels).
+
+        With `transposed`, the transpose of that linear map is applied.
+        """
         if self.degree < 2:
             return samples
         matrix = self.basis(self.times).astype(samples.dtype)
@@ -60,8 +69,10 @@ def sampled(times: ArrayLike, values: ArrayLike, *, degree: int = 3) -> interpol
         array([9., 0.])
     """
     times = arguments.time_array("times", times)
-    values, degree = _checked_values(values, times), arguments.integer("degree", degree, minimum=0)
-    for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
+    values = _checked_values(values, times)
+    degree = arguments.integer("degree", degree, minimum=0)
+    if (out_of_order := np.flatnonzero(np.diff(times) <= 0)).size:
+        index = out_of_order[0]
         raise ValueError(
             f"times must rise, but entry {index + 1}, {times[index + 1]:.15g}, follows "
             f"{times[index]:.15g}. Sort the samples, and drop those that repeat a time."
@@ -74,7 +85,8 @@ def sampled(times: ArrayLike, values: ArrayLike, *, degree: int = 3) -> interpol
     edges = np.unique(spline.t)
     inner = [spline(edges[:-1], order) / math.factorial(order) for order in range(degree, -1, -1)]
     # A piece leaves out its right end, which for the last one is a sample.
-    edges[-1], span = np.nextafter(edges[-1], np.inf), times[-1] - times[0]
+    edges[-1] = np.nextafter(edges[-1], np.inf)
+    span = times[-1] - times[0]
     pieces = np.pad(inner, [(0, 0), (1, 1)] + [(0, 0)] * (values.ndim - 1))
     signal = interpolate.PPoly(pieces, np.r_[edges[0] - span, edges, edges[-1] + span])
     _samplings[signal] = Sampling(times, values.shape, spline.t, degree)
@@ -82,21 +94,23 @@ def sampled(times: ArrayLike, values: ArrayLike, *, degree: int = 3) -> interpol
 
 
 def sampling_of(signal: Any) -> Sampling | None:
-    """None unless `sampled` has made the signal."""
+    """How a signal depends on its samples, or None unless `sampled` has made it."""
     return _samplings.get(signal) if isinstance(signal, interpolate.PPoly) else None
 
 
-def _checked_values(given: ArrayLike, times: NDArray) -> NDArray:
-    values = np.asarray(arguments.unmasked("values", given))
+def _checked_values(argument: ArrayLike, times: NDArray) -> NDArray:
+    """Check the argument `values` of `sampled`, and give it as floating-point numbers."""
+    values = np.asarray(arguments.unmasked("values", argument))
     if values.dtype.kind not in "iufc":
-        raise TypeError(f"values must be an array of numbers, not {given!r:.80}.")
+        raise TypeError(f"values must be an array of numbers, not {argument!r:.80}.")
     if values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
         hint = " Transpose them." if values.shape[1:] == times.shape else ""
         raise ValueError(
             f"values must have the shape ({len(times)},) or ({len(times)}, channels), as there "
             f"are {len(times)} times, not {values.shape}.{hint}"
         )
-    for index, *channel in np.argwhere(~np.isfinite(values))[:1]:
+    if (gaps := np.argwhere(~np.isfinite(values))).size:
+        index, *channel = gaps[0]
         place = f"t = {times[index]:.15g}" + "".join(f" in channel {k}" for k in channel)
         raise ValueError(
             f"values has a gap, a NaN or inf, at {place}. Fill it, or leave out that time."
@@ -105,7 +119,10 @@ def _checked_values(given: ArrayLike, times: NDArray) -> NDArray:
 
 
 def pieces_of(signal: Any) -> tuple[NDArray, int] | None:
-    """The knots and the degree of one of SciPy's piecewise polynomials."""
+    """The knots and the degree of one of SciPy's piecewise polynomials.
+
+    None for any other signal, and for a periodic one.
+    """
     if isinstance(signal, interpolate.BSpline):
         knots, degree = signal.t, signal.k
     elif isinstance(signal, interpolate.PPoly | interpolate.BPoly):
@@ -116,7 +133,7 @@ def pieces_of(signal: Any) -> tuple[NDArray, int] | None:
 
 
 def combined(signal: Any, weights: NDArray) -> Any:
-    """A weighted sum of the channels of such a signal."""
+    """The weighted sum of the channels of one of SciPy's piecewise polynomials."""
     if isinstance(signal, interpolate.BSpline):
         return interpolate.BSpline(signal.t, signal.c @ weights, signal.k, signal.extrapolate)
     kind = interpolate.PPoly if isinstance(signal, interpolate.PPoly) else interpolate.BPoly

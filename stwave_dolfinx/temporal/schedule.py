@@ -48,16 +48,19 @@ class FixedSteps:
     """The steps between given vertices. There may be millions, so each is made when it is due."""
 
     def __init__(self, vertices: NDArray[np.float64], degree: int, rho_inf: float) -> None:
-        self._ends, self._degree, self._rho_inf = vertices[1:], degree, rho_inf
+        self._ends = vertices[1:]
+        self._degree = degree
+        self._rho_inf = rho_inf
         self._lengths, self._uncertainties = nominal_lengths(vertices)
-        kinds, from_last = np.unique(self._lengths[::-1], return_index=True)
+        distinct, from_last = np.unique(self._lengths[::-1], return_index=True)
         self._last_uses = set((len(self._ends) - 1 - from_last).tolist())
-        self.workload = Workload(degree, len(self._ends), len(kinds), vertices[-1] - vertices[0])
+        self.workload = Workload(degree, len(self._ends), len(distinct), vertices[-1] - vertices[0])
 
     def after(self, t: float) -> Iterator[Step]:
-        """Those from a vertex on."""
+        """Yield the steps from the vertex at the time `t` on."""
         for k in range(np.searchsorted(self._ends, t, side="right"), len(self._ends)):
-            length, uncertainty = self._lengths.item(k), self._uncertainties.item(k)
+            length = self._lengths.item(k)
+            uncertainty = self._uncertainties.item(k)
             is_last_use = k in self._last_uses
             yield Step(
                 self._ends.item(k), self._degree, length, uncertainty, is_last_use, self._rho_inf
@@ -76,6 +79,7 @@ def nominal_lengths(vertices: NDArray[np.float64]) -> tuple[NDArray, NDArray]:
         if not shortest or length - shortest[-1] > min(noise, 1e-3 * length):
             shortest.append(length)
     kind = np.searchsorted(shortest, lengths, side="right") - 1
-    base, count = np.array(shortest)[kind], np.bincount(kind)[kind]
+    base = np.array(shortest)[kind]
+    count = np.bincount(kind)[kind]
     mean = base + np.bincount(kind, lengths - base)[kind] / count
     return mean, np.minimum(noise / count, 1e-3 * mean) + 4 * instants.EPSILON * mean

@@ -20,6 +20,7 @@ PANELS = 16
 _POINTS = 16
 _MOST_PANELS = 2**15
 _TOLERANCE = 1e-14
+# So many samples are noted, to tell later whether the signal has changed.
 _LOGGED_SAMPLES = 8192
 
 _NODES, _WEIGHTS = gauss(_POINTS)
@@ -33,16 +34,18 @@ _DEFECTS = np.block(
     ]
 )
 
+# The nodes of the adaptive rule if no panel is split.
 _PLAIN = (np.linspace(0, 1, PANELS + 1)[:-1, None] + _NODES / PANELS).ravel()
 
 
 @cache
 def _plain_basis(degree: int) -> NDArray:
+    """The Legendre polynomials at the nodes of the unsplit panels, (nodes, degree + 1)."""
     return legendre(_PLAIN, degree)
 
 
 def on_panels(edges: NDArray, rule: Rule) -> Rule:
-    """A rule, repeated between each two edges."""
+    """Repeat a rule on [0, 1] between each two neighbouring edges."""
     widths = np.diff(edges)[:, None]
     return (edges[:-1, None] + widths * rule[0]).ravel(), (widths * rule[1]).ravel()
 
@@ -75,7 +78,8 @@ class Integrator:
         self.edges = np.empty(0)
         self.unresolved = 0.0
         self._latest: tuple[tuple[float, float, int], Samples, NDArray] | None = None
-        self._signal, self._log = signal, SampleLog(_LOGGED_SAMPLES)
+        self._signal = signal
+        self._log = SampleLog(_LOGGED_SAMPLES)
         self._dtype = np.dtype(dtype)
         self._peak = self._magnitude = float(np.finfo(float).tiny) / _TOLERANCE
 
@@ -113,7 +117,7 @@ class Integrator:
         return values
 
     def fixed(self, start: float, end: float, rule: Rule) -> Samples:
-        """The signal on a given rule."""
+        """Sample the signal on an interval, at the nodes of a given rule."""
         return Samples(*rule, self(start + (end - start) * rule[0]))
 
     def moments(self, start: float, end: float, degree: int, rule: Rule | None) -> NDArray:
@@ -136,14 +140,15 @@ class Integrator:
         return self._latest[1:]
 
     def adaptive(self, start: float, end: float, panels: int = PANELS) -> Samples:
-        """The signal on a rule that integrates it to rounding, by halving panels."""
+        """Sample the signal on a rule that integrates it to rounding, by halving panels."""
         length = end - start
         # The times themselves are rounded, which bounds what can be asked of the values.
         noise = max(instants.resolution(start, end) / length, 4 * instants.EPSILON)
         marks = self.breakpoints[slice(*np.searchsorted(self.breakpoints, [start, end]))]
         edges = np.union1d(np.linspace(0, 1, panels + 1), (marks - start) / length)
         left, width = edges[:-1], np.diff(edges)
-        kept, left_over = [], 0.0
+        kept = []
+        left_over = 0.0
         while left.size:
             # The samples avoid the edges, where a jump or an integrable singularity may lie.
             margin = np.minimum(noise, width / 2)[:, None]
@@ -164,7 +169,8 @@ class Integrator:
             left, width, values = (array[left.argsort()] for array in (left, width, values))
         nodes = left[:, None] + np.outer(width, _NODES)
         samples = Samples(nodes.ravel(), np.outer(width, _WEIGHTS).ravel(), values.ravel())
-        self.edges, self._latest = np.append(left, 1.0), None
+        self.edges = np.append(left, 1.0)
+        self._latest = None
         self._magnitude = max(self._magnitude, samples.weights @ abs(samples.values))
         self.unresolved = max(self.unresolved, left_over / self._magnitude)
         return samples
