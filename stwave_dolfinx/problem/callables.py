@@ -36,7 +36,8 @@ class UserSignal:
         knots = pieces[0] if (pieces := pieces_of(signal)) else ()
         self.breakpoints = getattr(signal, "breakpoints", knots)
         self._signal: Callable = signal
-        self._name, self._takes_arrays = name, True
+        self._name = name
+        self._takes_arrays = True
 
     def __call__(self, times: NDArray) -> ArrayLike:
         with naming_errors(self._name):
@@ -54,11 +55,13 @@ class UserSignal:
             return values
 
     def _one_by_one(self, times: NDArray) -> ArrayLike:
+        """Call the signal for each time alone. If that works, all later calls do so too."""
         values = [self._signal(t) for t in times.tolist()]
         self._takes_arrays = False
         return values
 
     def _retry(self, times: NDArray, error: Exception) -> ArrayLike:
+        """Call the signal for single times, after it has raised `error` for an array."""
         try:
             return self._one_by_one(times)
         except Exception as second:
@@ -79,7 +82,8 @@ def takes_time(value: Callable) -> bool:
         except TypeError:
             _check_function_of_x(value, parameters)
             return False
-        for second in parameters[1:2]:
+        if len(parameters) > 1:
+            second = parameters[1]
             if second.default is not second.empty and second.name not in _NAMES_OF_TIME:
                 warn(
                     f"the Dirichlet value gets the time as its argument {second.name!r}. If it is "
@@ -89,6 +93,7 @@ def takes_time(value: Callable) -> bool:
 
 
 def _check_function_of_x(value: Callable, parameters: list[inspect.Parameter]) -> None:
+    """Raise or warn if a boundary value with one argument seems meant to depend on time."""
     if parameters and parameters[0].name in (*_NAMES_OF_TIME, "times"):
         raise TypeError(_OF_TIME_ALONE)
     if any(hasattr(getattr(value, "__self__", value), name) for name in _NAMES_OF_TIME):

@@ -20,6 +20,7 @@ def snapshot_of(
     """Copy the meshes, Functions and Constants of some named parts of a problem.
 
     Args:
+        items: Pairs of a name for messages, and a form, an expression or a boundary condition.
         ignored: Further Functions that are symbols, like the problem's time, and have no values.
     """
     symbols = statement.t, *statement.symbols, *ignored
@@ -29,11 +30,11 @@ def snapshot_of(
             arrays[id(item)] = f"the value of {place}", _array(item.g)
         for domain in item.ufl_domains() if isinstance(item, ufl.Form) else ():
             arrays.setdefault(id(domain), (f"the mesh of {place}", domain.ufl_cargo().geometry.x))
-        for found in coefficients(item):
-            if all(found is not symbol for symbol in symbols):
-                is_function = isinstance(found, fem.Function)
-                kind = f"the Function {found.name!r}" if is_function else "a Constant"
-                arrays.setdefault(id(found), (f"{kind} in {place}", _array(found)))
+        for coefficient in coefficients(item):
+            if all(coefficient is not symbol for symbol in symbols):
+                is_function = isinstance(coefficient, fem.Function)
+                kind = f"the Function {coefficient.name!r}" if is_function else "a Constant"
+                arrays.setdefault(id(coefficient), (f"{kind} in {place}", _array(coefficient)))
     return Snapshot(statement.mesh.comm, list(arrays.values()))
 
 

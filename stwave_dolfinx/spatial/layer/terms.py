@@ -36,7 +36,7 @@ class Layer:
     """The layer of a problem, whatever its coefficients are. Making one is collective.
 
     Attributes:
-        terms: What turns the problem's own terms into the stretched ones.
+        terms: The terms that are added to the problem's own, to give the stretched ones.
         must_vanish: By the name of a term, its parts that cannot be stretched, with the reason.
         outer_dofs, deep_dofs: The owned dofs on the outer side, and those that no inner cell has.
     """
@@ -44,7 +44,9 @@ class Layer:
     def __init__(
         self, terms: dict[str, LinearTerm], layout: Layout, pml: PML, meshes: list[Mesh]
     ) -> None:
-        self._layout, self.pml, self._mass = layout, pml, terms["mass"].forms[0]
+        self._layout = layout
+        self.pml = pml
+        self._mass = terms["mass"].forms[0]
         self.profile = profile = Profile(meshes, pml)
         self._regions = {
             mesh.ufl_domain(): Regions(mesh, cells, profile.sides, is_whole=len(meshes) == 1)
@@ -68,9 +70,10 @@ class Layer:
 
         outer, inner = [], []
         for space in layout.spaces:
-            regions, dim = self._regions[space.ufl_domain()], space.mesh.topology.dim
-            found = fem.locate_dofs_topological(space, dim - 1, regions.outer_facets)
-            outer.append(layout.local_dofs(space, dofs.unrolled(found, space.dofmap.bs)))
+            regions = self._regions[space.ufl_domain()]
+            dim = space.mesh.topology.dim
+            blocks = fem.locate_dofs_topological(space, dim - 1, regions.outer_facets)
+            outer.append(layout.local_dofs(space, dofs.unrolled(blocks, space.dofmap.bs)))
             inner.append(layout.cell_dofs(space, regions.profile.is_inside).ravel())
         self.outer_dofs = layout.joined(layout.marked(np.concatenate(outer)))
         self.deep_dofs = ~layout.joined(layout.marked(np.concatenate(inner)))
@@ -91,7 +94,7 @@ class Layer:
                 )
 
     def _on_cells(self, values: NDArray, integral: ufl.Integral) -> Any:
-        """A row of numbers for each cell, as a vector in that integral."""
+        """Turn an array (cells, n) into a vector of length n that can stand in an integral."""
         if (key := (integral.ufl_domain(), values.shape[1:])) not in self._spaces:
             self._spaces[key] = fem.functionspace(mesh_of(integral), ("DG", 0, values.shape[1:]))
         function = fem.Function(self._spaces[key])
@@ -99,18 +102,22 @@ class Layer:
         return function("+") if integral.integral_type() == "interior_facet" else function
 
     def _sponge(self) -> Iterator[Form]:
+        """Yield the forms of the sponge: the mass in the layer, times each cell's damping rate."""
         for integral in integrals_of(self._mass.symbolic):
             regions = self._regions[integral.ufl_domain()]
             rates = self.pml.sponge * regions.profile.sigmas.sum(axis=1, keepdims=True)
             damped = integral.reconstruct(self._on_cells(rates, integral)[0] * integral.integrand())
-            if (found := regions.in_cells(damped, ~regions.profile.is_inside)) is not None:
-                yield self._mass.part(found)
+            if (in_layer := regions.in_cells(damped, ~regions.profile.is_inside)) is not None:
+                yield self._mass.part(in_layer)
 
     def _add(self, name: str, form: Form, transfer: Transfer) -> None:
-        axis, has_radius = self.pml.radial_axis, []
+        """Add the terms that stretch one form, and note its parts that cannot be stretched."""
+        # The last two powers of a monomial are those of the radius's stretch, and of 1 / radius.
+        axis = self.pml.radial_axis
+        has_radius = []
         for integral in integrals_of(form.symbolic):
             regions = self._regions[integral.ufl_domain()]
-            radius = None if axis is None else _x(integral)[axis]
+            radius = None if axis is None else _coordinates(integral)[axis]
             refused = {_NOT_PARALLEL: regions.unstretched(integral)}
             if regions.in_cells(integral, ~regions.profile.is_inside) is not None:
                 parts = monomials(integral.integrand(), self.profile.dim, radius)
@@ -139,15 +146,20 @@ class Layer:
     def _stretched(
         self, integral: ufl.Integral, parts: Polynomial
     ) -> Iterator[tuple[tuple[float, int], ufl.Form]]:
-        """For each partial fraction 1 / (τ + σ)^j, the form that it multiplies."""
-        regions, axis = self._regions[integral.ufl_domain()], self.pml.radial_axis or 0
+        """Yield (σ, j) and the form that 1 / (τ + σ)^j multiplies, for each partial fraction.
+
+        Args:
+            parts: The integrand, split by `monomials`.
+        """
+        regions = self._regions[integral.ufl_domain()]
+        axis = self.pml.radial_axis or 0
         profile = regions.profile
         parts = {powers: part for powers, part in parts.items() if not all(powers[-2:])}
         if any(powers[-2] for powers in parts):
             line = np.column_stack([profile.offsets[:, axis], profile.sigmas[:, axis]])
             offset, slope = self._on_cells(line, integral)
             parts = {
-                p: (offset + slope * _x(integral)[axis]) ** p[-2] * part
+                p: (offset + slope * _coordinates(integral)[axis]) ** p[-2] * part
                 for p, part in parts.items()
             }
         kinds, kind_of = np.unique(profile.sigmas, axis=0, return_inverse=True)
@@ -161,10 +173,10 @@ class Layer:
             values = np.reshape(table, (-1, len(parts)))[kind_of.ravel()]
             factors = self._on_cells(values, integral)
             integrand = sum(factors[k] * part for k, part in enumerate(parts.values()))
-            found = regions.in_cells(integral.reconstruct(integrand), values.any(axis=1))
-            if found is not None:
-                yield key, found
+            form = regions.in_cells(integral.reconstruct(integrand), values.any(axis=1))
+            if form is not None:
+                yield key, form
 
 
-def _x(integral: ufl.Integral) -> ufl.SpatialCoordinate:
+def _coordinates(integral: ufl.Integral) -> ufl.SpatialCoordinate:
     return ufl.SpatialCoordinate(integral.ufl_domain())
