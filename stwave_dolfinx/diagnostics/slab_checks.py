@@ -1,6 +1,9 @@
 """All checks that look at the slabs of a run."""
 
 from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
@@ -8,7 +11,7 @@ from stwave_dolfinx.diagnostics.growth import GrowthCheck
 from stwave_dolfinx.diagnostics.incident import IncidentCheck
 from stwave_dolfinx.diagnostics.instability import instability_in
 from stwave_dolfinx.diagnostics.projection import warn_of_large_projection
-from stwave_dolfinx.diagnostics.resolution import ResolutionWarnings
+from stwave_dolfinx.diagnostics.resolution import SLABS_BEYOND, ResolutionWarnings
 from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
@@ -45,13 +48,14 @@ class SlabChecks:
         self._data = data
         self._may_grow = may_grow
         self._unchecked_start = first if operators.massless.has_constraints else None
+        self._is_resumed = first.kinematic_velocity is not None
         self._incident = [
-            IncidentCheck(wave, operators, data.start.point) for wave in data.incident
+            IncidentCheck(wave, operators, data.start.point, self._is_resumed)
+            for wave in data.incident
         ]
         self._resolution = None
         if isinstance(time, TimeSpace):
-            is_resumed = first.kinematic_velocity is not None
-            self._resolution = ResolutionWarnings(operators, data, time, is_resumed)
+            self._resolution = ResolutionWarnings(operators, data, time, self._is_resumed)
         self._end = time.vertices[-1] if isinstance(time, TimeSpace) else time.end
         self.restart(warn)
 
@@ -59,7 +63,7 @@ class SlabChecks:
         """Begin a pass over the slabs, whose findings of growth go to `report`."""
         self._report = report
         self._is_stable = True
-        self._is_zero = True
+        self._is_zero = not self._is_resumed  # its first part has had this check
         self._growth = None if self._may_grow else GrowthCheck(self._operators, self._data)
 
     def see(self, result: StepResult) -> None:
@@ -79,10 +83,20 @@ class SlabChecks:
             self._is_stable = False
             self._report(finding)
         self._is_zero = self._is_zero and self._vanishes(slab)
-        if self._is_zero and is_last:
+        if self._is_zero and is_last and not self._data_begin_soon(slab):
             warn(_ALL_ZERO)
 
     def _vanishes(self, slab: SlabPolynomial) -> bool:
         """Whether the solution is exactly zero on a slab, on all ranks."""
         arrays = slab.first.u, slab.last.u, slab.stage_derivatives
         return not any_rank(self._operators.comm, any(array.any() for array in arrays))
+
+    def _data_begin_soon(self, slab: SlabPolynomial) -> bool:
+        """Whether some data are zero at the run's end and not after it, where a run may go on."""
+        times = slab.last.t + slab.length * np.arange(-0.25, SLABS_BEYOND, 0.5)
+        for values in *self._data.load.signals, *(field.at for field in self._data.sampled):
+            with suppress(Exception), np.errstate(all="ignore"):  # it may be undefined there
+                acts = (any_rank(self._operators.comm, values(t).any()) for t in times[:, None])
+                if not next(acts) and any(acts):
+                    return True
+        return False
