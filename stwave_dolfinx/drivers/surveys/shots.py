@@ -143,8 +143,13 @@ class Shots:
                 show((first + size * index / count) / total, f"shot {first + size} of {total}")
             batch.run.coefficients.require_unchanged("while the shots were marched.")
 
-        with fair_threads(), progress_bar(self.problem.layout.comm, self._progress) as show:
-            yield follow
+        try:
+            with fair_threads(), progress_bar(self.problem.layout.comm, self._progress) as show:
+                yield follow
+        except BaseException as error:
+            if not self._kept:  # the medium must see the error, which may be one rank's alone
+                self._open.__exit__(type(error), error, error.__traceback__)
+            raise
         if not self._kept:
             self.close()
 
