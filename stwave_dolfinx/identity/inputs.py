@@ -17,6 +17,8 @@ from stwave_dolfinx.scheme.initial import initial_point
 from stwave_dolfinx.spaces.blocks import Functions
 from stwave_dolfinx.temporal.signals import Integrator
 
+_Callable = Integrator | SampledField
+
 
 class Inputs:
     """The coefficients, callables, splines and initial values of a run. All is collective.
@@ -35,19 +37,22 @@ class Inputs:
         self._problem, self._data, self._loads = discretisation.problem, discretisation.data, loads
         self._comm, self._span = self._problem.layout.comm, span
         data = self._data
-        self._callables: list[Integrator | SampledField] = [*data.load.signals, *data.load.paths]
-        self._callables += [wave.fields[0] for wave in data.incident if wave.is_callable]
-        if any(getattr(bc, "takes_time", False) for bc in self._problem.statement.bcs.values()):
-            self._callables.append(data.boundary.values)
+        self._of_load: list[_Callable] = [*data.load.signals, *data.load.paths]
+        self._of_fields: list[_Callable] = [w.fields[0] for w in data.incident if w.is_callable]
+        if any(c.is_callable and c.depends_on_time for c in self._problem.conditions):
+            self._of_fields.append(data.boundary.values)
 
     def changed_callable(self) -> str:
         """The name of a signal, path or field that now gives other values, or else ""."""
-        with self._data.coefficients.restored():
-            own = [self._has_changed(item) for item in self._callables]
-        is_changed = reduce(self._comm, np.array(own, int), MPI.MAX)
-        return self._callables[is_changed.argmax()].name if is_changed.any() else ""
+        return self._first_changed(self._of_load + self._of_fields)
 
-    def _has_changed(self, item: Integrator | SampledField) -> bool:
+    def _first_changed(self, items: list[_Callable]) -> str:
+        with self._data.coefficients.restored():
+            own = [self._has_changed(item) for item in items]
+        is_changed = reduce(self._comm, np.array(own, int), MPI.MAX)
+        return items[is_changed.argmax()].name if is_changed.any() else ""
+
+    def _has_changed(self, item: _Callable) -> bool:
         try:
             return item.has_changed(*self._span)
         except Exception:  # it did not fail when the run called it
@@ -56,11 +61,14 @@ class Inputs:
     def require_unchanged(self, when: str) -> None:
         """Raise if a coefficient or a callable has changed. `when` ends the message."""
         self._data.coefficients.require_unchanged(when)
-        self.require_same_callables(when)
-
-    def require_same_callables(self, when: str) -> None:
-        """Raise if a callable has changed. `when` ends the message."""
         if name := self.changed_callable():
+            raise ValueError(f"{name} has changed {when}")
+        if self._data.boundary.steady_callable_has_changed():
+            raise ValueError(f"a Dirichlet value has changed {when}")
+
+    def require_same_signals(self, when: str) -> None:
+        """Raise if a signal or a path of the load has changed. `when` ends the message."""
+        if name := self._first_changed(self._of_load):
             raise ValueError(f"{name} has changed {when}")
 
     def changed_start(self, state: tuple[Functions, Functions] | None = None) -> str:
@@ -78,6 +86,7 @@ class Inputs:
         return (
             self._data.coefficients.has_changed()
             or any_rank(self._comm, any(map(differs_from_original, signals)))
+            or self._data.boundary.steady_callable_has_changed()
             or bool(self.changed_start(state) or self.changed_callable())
         )
 

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import SCALAR
@@ -33,6 +34,7 @@ class Condition:
         block_dofs: The same dofs in the numbering of their block.
         places: Where the values that a call gives lie in a local vector with ghosts.
         factors: The factors of its value that depend on t alone.
+        is_callable: Whether its value is a Python callable.
     """
 
     def __init__(
@@ -49,7 +51,7 @@ class Condition:
         self.places = layout.local_dofs(root, np.arange(self._size))
         self._bc: Any = bc
         self._interpolant = None
-        self.depends_on_time = False
+        self.depends_on_time = self.is_callable = False
         self.factors = []
         if isinstance(bc, Dirichlet):
             value, space = bc.value, bc.space
@@ -67,6 +69,7 @@ class Condition:
                 self.factors = time_factors([value], compiler.t)
             else:
                 self.depends_on_time = bc.takes_time
+                self.is_callable = callable(value)
 
     def __call__(self, t: float) -> NDArray:
         """The values at a time, on all local dofs of the block.
@@ -110,6 +113,7 @@ class Boundary:
         count = len(self.dofs) // shots
         with on_all_ranks(self._comm):
             constants = [None if c.depends_on_time else c(0.0)[c.block_dofs] for c in conditions]
+        self._constants = constants
 
         def evaluate(time: float) -> NDArray:
             values = np.zeros(count, SCALAR)
@@ -124,6 +128,14 @@ class Boundary:
         """The values on `dofs` at a time."""
         with on_all_ranks(self._comm):
             return self.values(t)
+
+    def steady_callable_has_changed(self) -> bool:
+        """Whether a callable of x alone now gives other values."""
+        pairs = zip(self._conditions, self._constants, strict=True)
+        steady = [(c, fixed) for c, fixed in pairs if c.is_callable and fixed is not None]
+        with on_all_ranks(self._comm):
+            now = [condition(0.0)[condition.block_dofs] for condition, _ in steady]
+        return differ(self._comm, [fixed for _, fixed in steady], now)
 
     def time_part(self) -> TimePart:
         """The values as a function of time."""

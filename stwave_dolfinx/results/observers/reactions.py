@@ -80,7 +80,7 @@ class Reactions(Observer):
                 self._work = _VirtualWork(run, self._bc)
                 self._reached = None
             if slab.start != self._reached:  # the first slab of a pass over the run
-                run.identity.inputs.require_same_callables(
+                run.identity.inputs.require_same_signals(
                     "since the solve. Record the Reactions before changing the problem."
                 )
             self._reached = slab.end
