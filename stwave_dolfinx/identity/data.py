@@ -22,6 +22,8 @@ from stwave_dolfinx.scheme.data import Data
 # a field. The sums are kept at so many marks while `Sampling.clock` rises by one.
 _SIGNAL_FACTOR, _MARKS = 32, 32
 _OFFSET = 0.5**0.5  # of the samples, so that none falls on a jump at a simple time
+# Data that differ from their first value by less than this fraction may differ by rounding.
+_STEADY = 1e-5
 _SIGNAL_CHUNK, _FIELD_CHUNK = 4096, 8  # samples that are taken at once, which bounds the memory
 
 
@@ -76,8 +78,8 @@ class DataSums:
             )
             self._parts["Dirichlet values"].append(part)
         self._parts = {name: parts for name, parts in self._parts.items() if parts}
-        # For each name, the sums and the sums of their squared terms.
-        self._zero = np.zeros((len(self._parts), 2, 2 * len(fields)), complex)
+        # For each name, the sums of `_Projected.terms`, and the sums of their squared terms.
+        self._zero = np.zeros((len(self._parts), 2, 4 * len(fields)), complex)
         self._at_marks = [self._zero]
         self._latest = sampling.origin, self._zero
 
@@ -150,6 +152,7 @@ class _Projected:
         self._density = sampling.density * (_SIGNAL_FACTOR if part.is_signal else 1)
         self._chunk = _SIGNAL_CHUNK if part.is_signal else _FIELD_CHUNK
         self._weights = weights
+        self._first: NDArray | None = None  # the values just after the origin
         self._of_vectors = None if part.vectors is None else weights.sums(part.vectors)
         # A pulse or a record may be finer than the even samples. Its breakpoints tell.
         places = self._density * sampling.clock(part.breakpoints)
@@ -170,8 +173,20 @@ class _Projected:
             yield self._fine_times[part], self._fine_factors[part]
 
     def terms(self, times: NDArray, factors: NDArray) -> NDArray:
-        """This rank's terms of the sums and their squares, as the array (times, 2, sums)."""
-        values = factors[:, None] * self._values(times)
+        """This rank's terms of the sums and their squares, as the array (times, 2, sums).
+
+        The first value has sums of its own. So a weight does not hide a weak source beside it.
+        """
+        if self._first is None:
+            soon = self._sampling.time(np.array([_OFFSET / self._sampling.density / 1000]))
+            self._first = self._values(soon)
+        steady = factors[:, None, None] ** [[1], [2]] * self._summed(self._first)
+        varying = self._summed(factors[:, None] * (self._values(times) - self._first))
+        varying[:, 1] += _STEADY**2 * steady[:, 1]
+        return np.concatenate([varying, steady], axis=-1)
+
+    def _summed(self, values: NDArray) -> NDArray:
+        """The array (rows, 2, 2 × fields) of the sums of some values and of their squared terms."""
         if self._of_vectors is None:
             return np.stack(self._weights.sums(values), axis=1)
         sums, squares = self._of_vectors

@@ -4,7 +4,9 @@ It does not depend on the order in which UFL has sorted a sum or a product, on t
 Functions and Constants, or on whether a number is a literal or a Constant.
 """
 
+import math
 import zlib
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -70,13 +72,19 @@ def summary_of(items: Sequence[Any], symbols: Sequence[Any], t: fem.Constant | N
         if not isinstance(item, ufl.Form):
             return of_expression(item)
         integrals = [
-            _combined(i.integral_type(), [of_expression(i.integrand()), _of_region(i)])
+            _combined(_kind(i), [of_expression(i.integrand()), _of_region(i)])
             for i in item.integrals()
         ]
         return _combined("form", integrals, is_ordered=False)
 
     shape, value, tolerance = _combined("items", list(map(of_item, items)))
     return Summary(shape, Fingerprint.of(value, tolerance))
+
+
+def _kind(integral: ufl.Integral) -> str:
+    """What an integral is taken over, and by which rule."""
+    rule = [integral.metadata().get(f"quadrature_{key}") for key in ("rule", "degree")]
+    return f"{integral.integral_type()} {rule[0]} {rule[1]}"
 
 
 def _of_node(node: Any, children: list[_Node]) -> _Node:
@@ -105,10 +113,15 @@ def _combined(name: str, children: list[_Node], is_ordered: bool = True) -> _Nod
     shapes = [child.shape for child in children]
     shape = _checksum(name, shapes if is_ordered else sorted(shapes))
     value = tolerance = 0.0
+    counts = Counter(shapes)
     for place, child in enumerate(children):
         weight = 0.75 + _checksum(shape, child.shape, place if is_ordered else 0) / 2**33
         value += weight * child.value
         tolerance += weight * child.tolerance
+        # Terms of one shape share their weight. In a plain sum, numbers could move between them.
+        if not is_ordered and counts[child.shape] > 1:
+            value += weight * math.sin(child.value) / 2
+            tolerance += weight * child.tolerance / 2
     return _Node(shape, value, tolerance)
 
 

@@ -33,6 +33,10 @@ class Fingerprint(NamedTuple):
         values = np.concatenate([part.values.ravel() for part in parts])
         return Fingerprint(values, np.concatenate([part.tolerances.ravel() for part in parts]))
 
+    def loosened(self, tolerances: NDArray) -> "Fingerprint":
+        """The same numbers, with at least these tolerances."""
+        return Fingerprint(self.values, np.maximum(self.tolerances, tolerances))
+
     def row(self, index: int) -> "Fingerprint":
         """The numbers at an index of the first axis."""
         return Fingerprint(self.values[index], self.tolerances[index])

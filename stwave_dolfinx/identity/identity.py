@@ -17,17 +17,16 @@ from stwave_dolfinx.identity.inputs import Inputs
 from stwave_dolfinx.identity.lineage import Leg, Lineage, Trail
 from stwave_dolfinx.identity.operators import fingerprints
 from stwave_dolfinx.identity.sketch import Sketch, sketch_of
+from stwave_dolfinx.identity.start import of_initial_values, of_state, start_difference
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.initial import initial_point
-from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.instants import overshoot
 
-_MOST_LEGS = 8  # that a lineage keeps, so that it does not grow with each change of a coefficient
-# A state comes from a solve, and so differs between ranks by more than a value that was stated.
-_STATE_SLACK = 100
+_MOST_LEGS = 16  # that a lineage keeps, so that it does not grow with each change of a coefficient
 _ONLY_IN_MOTION = ("mass", "damping")
 _LEAST_DENSITY = 32
+_GROWTH = 1.25  # of the time that a run has covered, before its trail is brought up to date
 
 
 class Identity:
@@ -85,9 +84,13 @@ class Identity:
         return lineage
 
     def follow(self, t: float) -> Trail:
-        """The trail of a run that has reached `t`. It covers at least half of the run so far."""
+        """The trail of a run that has reached `t`. It covers most of the run so far."""
         known = self._trail.lineage
-        if not known or t == self._end or t - self._start > 2 * (known[-1].until - self._start):
+        if (
+            not known
+            or t == self._end
+            or t - self._start > _GROWTH * (known[-1].until - self._start)
+        ):
             self.lineage(t)
         return self._trail
 
@@ -100,31 +103,41 @@ class Identity:
             return first_difference(leg.operators, self._at_rest())
         return self._leg_difference(leg) or self._initial_difference(leg)
 
-    def difference(self, recorded: Lineage, until: float = math.inf) -> str:
-        """How a recorded lineage differs from this run, up to a time or as far as it goes."""
-        leg = next((leg for leg in reversed(recorded) if leg.origin < until), recorded[0])
-        *earlier, present = self._legs
-        for own in *earlier, present:
-            margin = overshoot(own.origin, max(own.until, self._end))
-            if abs(own.origin - leg.origin) > margin:
-                continue
-            if own is present:
-                own = self._with_data(replace(own, sampling=leg.sampling), leg.until)
-            elif own.until + margin < min(leg.until, until):
-                return f"problem from t = {own.until:.9g} on"
-            return (
-                first_difference(leg.operators, own.operators)
-                or first_difference(leg.start, own.start)
-                or leg.data_difference(own, until)
-            )
-        return "start"
+    def difference(self, recorded: Lineage) -> str:
+        """How a recorded lineage differs from this run. Legs after this run's end do not count."""
+        return self._difference(_leg_before(recorded, self._end) or recorded[0], math.inf)
 
     def past_difference(self, recorded: Lineage) -> str:
         """The `difference` up to this run's start. An unknown past differs from none."""
-        first = self._legs[0]
-        if first.began == "unknown" and recorded[-1].origin < first.origin:
+        leg, first = _leg_before(recorded, self._start), self._legs[0]
+        if leg is None:
+            return "" if recorded[0].began == "unknown" else "start"
+        if first.began == "unknown" and leg.origin < first.origin:
             return ""
-        return self.difference(recorded, self._start)
+        return self._difference(leg, self._start)
+
+    def _difference(self, leg: Leg, until: float) -> str:
+        """How a recorded leg differs from the one that this run has there, up to a time."""
+        margin = overshoot(min(leg.origin, self._start), self._end)
+        own = _leg_before(self._legs, leg.origin + margin)
+        has_same_origin = own is not None and leg.origin - own.origin <= margin
+        if own is None or not (has_same_origin or leg.began == "unknown"):
+            return "start"
+        start = start_difference(leg.start, own.start) if has_same_origin else ""
+        if own is self._legs[-1]:
+            own = self._with_data(leg, leg.until)
+            return (
+                first_difference(leg.operators, self._operators)
+                or start
+                or leg.data_difference(own, until)
+            )
+        if own.until + margin < min(leg.until, until):
+            return f"problem from t = {own.until:.9g} on"
+        return (
+            first_difference(leg.operators, own.operators)
+            or start
+            or leg.data_difference(own, until)
+        )
 
     @property
     def has_known_past(self) -> bool:
@@ -173,11 +186,15 @@ class Identity:
         """The legs before this run's, and then its own, whose data are left out."""
         past = self._past or ()
         last = past[-1] if past and past[-1].began != "static" else None
-        if last and not self._leg_difference(last):
+        if last and not last.is_edited and not self._leg_difference(last):
             began = "state" if self._initial_difference(last) else last.began
             return *past[:-1], replace(last, operators=self._operators, data={}, began=began)
         began = "initial values" if self._past is None else "state" if past else "unknown"
-        start = self._of_start(self._data.start.point, 1 if self._past is None else _STATE_SLACK)
+        problem, point = self._discretisation.problem, self._data.start.point
+        if self._past is None:
+            start = of_initial_values(problem, point, self._sketch, self._fields)
+        else:
+            start = of_state(point, self._sketch, self._fields)
         sampling = Sampling(
             self._start, self._end - self._start or 1.0, _LEAST_DENSITY + self._slabs // 2
         )
@@ -199,16 +216,12 @@ class Identity:
         """How the problem's u0 and v0 differ from a leg's start, if that was made from them."""
         if leg.began != "initial values":
             return ""
+        problem, sketch = self._discretisation.problem, self._sketch
         with suppress(Exception), np.errstate(all="ignore"):  # they may not hold at that time
-            point = initial_point(self._discretisation.problem, leg.origin)
-            return first_difference(leg.start, self._of_start(point, 1))
+            point = initial_point(problem, leg.origin)
+            stated = of_initial_values(problem, point, sketch, self._fields, self._data.start.point)
+            return start_difference(leg.start, stated)
         return "u0"
-
-    def _of_start(self, point: PhasePoint, slack: float) -> dict[str, Fingerprint]:
-        u, v = (self._sketch.of_values(x, self._fields) for x in (point.u, point.v))
-        return {
-            name: Fingerprint(x.values, slack * x.tolerances) for name, x in (("u0", u), ("v0", v))
-        }
 
     def _with_data(self, leg: Leg, until: float) -> Leg:
         """The leg with this run's data up to a time, in that leg's sampling."""
@@ -220,3 +233,8 @@ class Identity:
             if self._is_finished and not sums.has_sampled(until) and self.inputs.changed_callable():
                 return replace(leg, until=until, data=sums.unknown(until))
             return replace(leg, until=until, data=sums.until(until))
+
+
+def _leg_before(legs: Lineage, t: float) -> Leg | None:
+    """The leg that holds just before a time, if the lineage reaches back so far."""
+    return next((leg for leg in reversed(legs) if leg.origin < t), None)

@@ -21,6 +21,7 @@ class Leg:
         data: As `DataSums.until` gives them.
         began: "initial values" if the problem's own u0 and v0 are the start, "state" if a run led
             to it, and "unknown" for any other state. "static" marks a state at rest itself.
+        is_edited: Whether the user has changed the u or v of the state that ends it.
     """
 
     sampling: Sampling
@@ -29,6 +30,7 @@ class Leg:
     start: dict[str, Fingerprint]
     data: dict[str, Fingerprint]
     began: str
+    is_edited: bool = False
 
     @property
     def origin(self) -> float:
@@ -57,7 +59,7 @@ def to_json(lineage: Lineage) -> list[dict[str, Any]]:
     """A lineage as lists and dictionaries, as docs/checkpoints.md describes them."""
     return [
         leg.sampling._asdict()
-        | {"until": leg.until, "began": leg.began}
+        | {"until": leg.until, "began": leg.began, "is_edited": leg.is_edited}
         | {
             key: {name: x.to_json() for name, x in getattr(leg, key).items()}
             for key in _FINGERPRINTS
@@ -75,7 +77,9 @@ def from_json(entries: list[dict[str, Any]]) -> Lineage:
             {name: Fingerprint.from_json(x) for name, x in entry[key].items()}
             for key in _FINGERPRINTS
         )
-        return Leg(sampling, entry["until"], operators, start, data, entry["began"])
+        return Leg(
+            sampling, entry["until"], operators, start, data, entry["began"], entry["is_edited"]
+        )
 
     return tuple(map(leg, entries))
 

@@ -40,8 +40,7 @@ class SeriesOwner:
         with run.coefficients.restored():
             measures = self._measurement.to_json(run.layout.space, run.t)
         if self._trail is None:
-            if self._keeps_frames(run, measures):
-                self._series.go_on()
+            self._decide(run, measures)
         elif difference := run.identity.past_difference(self._trail.lineage):
             raise self._another_run(difference)
         elif self._recorded_until > run.start.point.t and run.identity.difference(self._stored):
@@ -62,17 +61,19 @@ class SeriesOwner:
             )
             self._recorded_until = end
 
-    def _keeps_frames(self, run: Run, measures: dict[str, Any]) -> bool:
-        """Whether the run goes on with the series. If not, its first frame replaces that."""
+    def _decide(self, run: Run, measures: dict[str, Any]) -> None:
+        """Let the run go on with the series on disk, or leave that to be replaced, or raise."""
         if not (self._appends or run.is_resumed):
-            return False
+            return
         self._series.check_place()  # another file may have come since the Writer was made
         start, times = run.start.point.t, self._series.frame_times()
         margin = overshoot(start, run.end)
         has_earlier_frames = bool((times < start - margin).any())
         record = self._series.read_record() if times.size else None
         if record is None:  # an earlier release has written it, or there is no frame
-            return self._appends or has_earlier_frames
+            if self._appends or has_earlier_frames:
+                self._series.go_on()
+            return
 
         recorded = lineage.from_json(record["run"])
         difference = run.identity.difference(recorded)
@@ -82,13 +83,13 @@ class SeriesOwner:
             raise self._another_run(difference)
         needs_frames = not difference or bool((times <= start + margin).any())
         if not (self._appends or (shares_past and needs_frames)):
-            return False
+            return
 
         self._require_same_contents(record, measures, has_same_coefficients=not difference)
+        self._series.go_on()
         self._stored, self._recorded_until = recorded, recorded[-1].until
         if difference:
             self._part_at(run)
-        return True
 
     def _part_at(self, run: Run) -> None:
         """Let a run with another future supersede the frames after its start."""

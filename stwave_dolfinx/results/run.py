@@ -15,7 +15,7 @@ from stwave_dolfinx.diagnostics.points import PointWarnings
 from stwave_dolfinx.identity.identity import Identity
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.loads.forms import LoadForms
-from stwave_dolfinx.results.state import State, with_past
+from stwave_dolfinx.results.state import State, lineage_of, with_past
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
@@ -62,7 +62,8 @@ class Run:
         self.start = data.start
         self.coefficients = data.coefficients
         self.shells = {wave.name: wave.shell for wave in data.incident}
-        self.identity = Identity(discretisation, vertices, state.lineage if state else None, shots)
+        past = lineage_of(state) if state else None
+        self.identity = Identity(discretisation, vertices, past, shots)
         # The batches of a survey share the factorisation of the mass. Stored slabs outlive theirs.
         solvers = discretisation.solvers if shots else LinearSolvers()
         self._velocity = VelocityRecovery(operators, data.start, solvers, Info())

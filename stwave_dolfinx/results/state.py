@@ -1,13 +1,15 @@
 """The state from which a march can go on."""
 
-from dataclasses import dataclass, field
+import zlib
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stwave_dolfinx._core import arguments
+from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx.identity.lineage import Lineage
 from stwave_dolfinx.scheme.slabs.history import StoredHistory
-from stwave_dolfinx.spaces.blocks import are_same, checked_functions, space_of, spaces_of
-from stwave_dolfinx.spaces.dofs import global_size
+from stwave_dolfinx.spaces.blocks import are_same, checked_functions, each, space_of, spaces_of
+from stwave_dolfinx.spaces.dofs import global_size, owned_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,10 +34,11 @@ class State:
     t: float
     u: Any
     v: Any
-    # `with_past` sets these three. With a factory, they do not show as members of the class.
+    # `with_past` sets these four. With a factory, they do not show as members of the class.
     history: StoredHistory | None = field(init=False, default_factory=lambda: None)
     lineage: Lineage = field(init=False, default_factory=tuple)
     checkpoint: str = field(init=False, default_factory=str)
+    checksum: int = field(init=False, default_factory=int)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", arguments.finite("t", self.t))
@@ -56,4 +59,22 @@ def with_past(
     Args:
         checkpoint: The file that it came from, if only the same problem may go on from it.
     """
-    return arguments.replaced(state, history=history, lineage=lineage, checkpoint=checkpoint)
+    return arguments.replaced(
+        state, history=history, lineage=lineage, checkpoint=checkpoint, checksum=_checksum(state)
+    )
+
+
+def lineage_of(state: State) -> Lineage:
+    """The lineage of a state, marked if the user has changed its u or v since. Collective."""
+    comm = each(state.u)[0].function_space.mesh.comm
+    if not state.lineage or not any_rank(comm, _checksum(state) != state.checksum):
+        return state.lineage
+    return *state.lineage[:-1], replace(state.lineage[-1], is_edited=True)
+
+
+def _checksum(state: State) -> int:
+    """A number that changes with any of this rank's dofs of u and v."""
+    checksum = 0
+    for function in each(state.u) + each(state.v):
+        checksum = zlib.crc32(function.x.array[: owned_size(function.function_space)], checksum)
+    return checksum

@@ -230,3 +230,63 @@ def test_frames_have_the_mesh_of_their_run(s, folder):
         with h5py.File(folder / name) as file:
             lengths.append(file[dataset][:, 0].max())
     assert lengths == [1, 3]
+
+
+def test_a_run_with_another_future_keeps_the_frames_of_its_past(s, folder):
+    def problem(size):
+        late = stw.sampled([1.5, 1.7, 1.9], [0, size, 0], degree=1)
+        return wave(s, u0=bump, load=stw.PointSource([0.3], late))
+
+    path = folder / "wave.xdmf"
+    write(s, path, problem(1), TIME)
+    write(s, path, problem(5), TIME, stw.solve(problem(1), HALF).state)
+    assert listed(s, path) == list(TIMES)
+
+
+def test_a_job_of_many_stages_keeps_its_frames_after_a_kill(s, folder):
+    path, checkpoint = folder / "wave.xdmf", folder / "wave.chk"
+
+    def job(first, stop, state):
+        with stw.Writer(path, s.V, TIMES) as writer:
+            for k in range(first, stop):
+                for slab in stw.march(
+                    s.shot(k=1 + k), stw.TimeSpace(TIMES[k : k + 2], 4), state=state
+                ):
+                    writer.write(slab)
+                state = slab.state
+                if k == 4:
+                    stw.save_state(checkpoint, state)
+
+    job(0, 15, None)
+    job(5, 20, stw.load_state(checkpoint, s.V, same_problem=False))
+    assert listed(s, path) == list(TIMES)
+
+
+def test_states_of_the_users_own_keep_the_earlier_frames(s, folder):
+    path, solution = folder / "wave.xdmf", stw.solve(s.shot(), TIME)
+    write(s, path, s.shot(), HALF)
+    for state in solution[3].state, solution[1].state:
+        write(s, path, s.shot(), TIME, stw.State(state.t, state.u, state.v))
+        assert listed(s, path) == list(TIMES)
+
+
+@pytest.mark.parametrize("is_saved", [False, True])
+def test_an_edited_state_begins_another_future(s, is_saved, folder):
+    path, state = folder / "wave.xdmf", stw.solve(s.shot(), HALF).state
+    write(s, path, s.shot(), TIME)
+    state.v.x.array[:] += 5  # an impact
+    if is_saved:
+        stw.save_state(folder / "wave.chk", state)
+        state = stw.load_state(folder / "wave.chk", s.V)
+    write(s, path, s.shot(), stw.TimeSpace([1, 1.25, 1.5], 4), state)
+    assert listed(s, path) == list(TIMES[:16])
+
+
+def test_the_estimate_sees_a_changed_boundary_value_of_x_alone(s):
+    sizes = [1.0]
+    bcs = [stw.Dirichlet(s.V, lambda x: sizes[-1] * x[0])]
+    solution = stw.solve(wave(s, u0=lambda x: x[0] + np.sin(np.pi * x[0]), bcs=bcs), HALF)
+    assert 0 < stw.error_estimate(solution, space=True) < 0.1
+    sizes.append(3.0)
+    with pytest.raises(ValueError, match="a Dirichlet value has changed since the solve"):
+        stw.error_estimate(solution, space=True)

@@ -173,12 +173,12 @@ def test_a_file_does_not_grow_with_each_change_of_a_coefficient(folder):
     s, state, sizes = line(), None, []
     k = constant(s.mesh, 1.0)
     problem = wave(s, stiffness=k * s.stiffness, u0=bump)
-    for step in range(24):
+    for step in range(40):
         k.value = 1 + step
         state = stw.solve(problem, stw.TimeSpace([step, step + 1], 2), state=state).state
         stw.save_state(folder / "wave.chk", state)
         sizes.append((folder / "wave.chk").stat().st_size)
-    assert sizes[-1] < 1.05 * sizes[11]
+    assert sizes[-1] < 1.05 * sizes[19]
 
 
 def test_a_static_state_serves_any_load_but_no_other_stiffness(folder):
@@ -216,3 +216,52 @@ def test_a_large_field_hides_no_change_in_a_small_one(folder):
     for changed in "stiffness", "coupling", "load", "v0":
         with pytest.raises(ValueError, match=changed.replace("coupling", "stiffness")):
             stw.solve(problem(**{changed: 1.001}), TIME, state=stw.load_state(path, W))
+
+
+def two_materials(s, a, b):
+    u, cells = fem.Function(s.V), np.arange(len(s.V.dofmap.list), dtype=np.int32)
+    is_right = mesh.compute_midpoints(s.mesh, 1, cells)[:, 0] > 0.5
+    half = dx(subdomain_data=mesh.meshtags(s.mesh, 1, cells, is_right.astype(np.int32)))
+    potential = constant(s.mesh, a) * u**4 * half(0) + constant(s.mesh, b) * u**4 * half(1)
+    return wave(s, u0=bump, nonlinear=stw.Nonlinear(u, potential=potential))
+
+
+def two_tones(s, a, b):
+    pump = constant(s.mesh, a) * ufl.sin(2 * s.t) + constant(s.mesh, b) * ufl.sin(5 * s.t)
+    return wave(s, u0=bump, stiffness=(20 + pump) * s.stiffness)
+
+
+@pytest.mark.parametrize("problem", [two_tones] if IS_COMPLEX else [two_tones, two_materials])
+def test_numbers_that_change_places_make_another_problem(problem, folder):
+    s, path = line(), folder / "wave.chk"
+    stw.save_state(path, stw.solve(problem(s, 1, 4), HALF).state)
+    assert len(stw.solve(problem(s, 1, 4), TIME, state=stw.load_state(path, s.V))) == 4
+    with pytest.raises(ValueError, match="nonlinear or time-dependent terms"):
+        stw.solve(problem(s, 4, 1), TIME, state=stw.load_state(path, s.V))
+
+
+def test_a_weight_hides_no_change_in_a_weak_source(folder):
+    s, path = line(), folder / "wave.chk"
+
+    def problem(size):
+        source = stw.PointSource([0.3], stw.ricker(2.0, 0.6), size)
+        return wave(s, load=[inner(-2.5e7, s.w) * dx, source])
+
+    stw.save_state(path, stw.solve(problem(0.01), HALF).state)
+    assert len(stw.solve(problem(0.01), TIME, state=stw.load_state(path, s.V))) == 4
+    with pytest.raises(ValueError, match="differ in their load"):
+        stw.solve(problem(0.02), TIME, state=stw.load_state(path, s.V))
+
+
+def test_a_start_from_an_iterative_solve_may_differ_by_its_error(folder):
+    s, path = line(), folder / "wave.chk"
+
+    def problem(error):
+        u0 = fem.Function(s.V)
+        u0.interpolate(lambda x: (1 + error) * bump(x))
+        return wave(s, u0=u0)
+
+    stw.save_state(path, stw.solve(problem(0), HALF).state)
+    assert len(stw.solve(problem(1e-6), TIME, state=stw.load_state(path, s.V))) == 4
+    with pytest.raises(ValueError, match="differ in their u0"):
+        stw.solve(problem(1e-2), TIME, state=stw.load_state(path, s.V))

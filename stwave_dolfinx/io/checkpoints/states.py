@@ -18,7 +18,7 @@ from stwave_dolfinx.io.checkpoints.observers import checked_observers, restore, 
 from stwave_dolfinx.io.checkpoints.outgoing import Outgoing
 from stwave_dolfinx.io.checkpoints.spaces import describe
 from stwave_dolfinx.results.observers.record import Observer
-from stwave_dolfinx.results.state import State, with_past
+from stwave_dolfinx.results.state import State, lineage_of, with_past
 from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
 from stwave_dolfinx.spaces.blocks import Space, each, is_blocked, packed, space_of, spaces_of
 from stwave_dolfinx.spaces.dofs import owned_size
@@ -58,7 +58,7 @@ def save_state(
         "t": state.t,
         "blocked": is_blocked(space),
         "members": [file.add_functions([u, v]) for u, v in zip(us, vs, strict=True)],
-        "run": file.add_run(state.lineage) if state.lineage else None,
+        "run": file.add_run(lineage_of(state)) if state.lineage else None,
         "history": _store_history(file, state),
         "observers": [store(file, observer, space) for observer in observers],
     }

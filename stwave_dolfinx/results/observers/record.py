@@ -41,7 +41,7 @@ class Provenance:
 
     def is_other(self, run: Run) -> bool:
         """Whether the recorded run is known to differ from this one before its end."""
-        return bool(self.trail.lineage and run.identity.difference(self.trail.lineage, run.end))
+        return bool(self.trail.lineage and run.identity.difference(self.trail.lineage))
 
     def follow(self, run: Run, t: float) -> None:
         """Note that the observer has recorded this run up to a time."""
