@@ -7,6 +7,7 @@ be extended as the run goes on.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,7 +153,6 @@ class _Projected:
         self._density = sampling.density * (_SIGNAL_FACTOR if part.is_signal else 1)
         self._chunk = _SIGNAL_CHUNK if part.is_signal else _FIELD_CHUNK
         self._weights = weights
-        self._first: NDArray | None = None  # the values just after the origin
         self._of_vectors = None if part.vectors is None else weights.sums(part.vectors)
         # A pulse or a record may be finer than the even samples. Its breakpoints tell.
         places = self._density * sampling.clock(part.breakpoints)
@@ -177,13 +177,18 @@ class _Projected:
 
         The first value has sums of its own. So a weight does not hide a weak source beside it.
         """
-        if self._first is None:
-            soon = self._sampling.time(np.array([_OFFSET / self._sampling.density / 1000]))
-            self._first = self._values(soon)
-        steady = factors[:, None, None] ** [[1], [2]] * self._summed(self._first)
-        varying = self._summed(factors[:, None] * (self._values(times) - self._first))
+        first, summed = self._first
+        steady = factors[:, None, None] ** [[1], [2]] * summed
+        varying = self._summed(factors[:, None] * (self._values(times) - first))
         varying[:, 1] += _STEADY**2 * steady[:, 1]
         return np.concatenate([varying, steady], axis=-1)
+
+    @cached_property
+    def _first(self) -> tuple[NDArray, NDArray]:
+        """The values just after the origin, and their `_summed` form."""
+        soon = self._sampling.time(np.array([_OFFSET / self._sampling.density / 1000]))
+        values = self._values(soon)
+        return values, self._summed(values)
 
     def _summed(self, values: NDArray) -> NDArray:
         """The array (rows, 2, 2 × fields) of the sums of some values and of their squared terms."""
