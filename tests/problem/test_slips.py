@@ -294,3 +294,20 @@ def test_an_impedance_from_the_frequency_domain():
     s = line()
     with pytest.raises(ValueError, match=r"damping holds a complex number.* Convolution"):
         wave(s, damping=inner(s.u / (400 - 300j), s.w) * ufl.ds)
+
+
+@pytest.mark.parametrize("term", ["mass", "stiffness", "damping", "load", "convolutions"])
+def test_a_term_with_the_factor_zero_adds_nothing(term):
+    s = line()
+    ends = mesh.locate_entities_boundary(s.mesh, 0, lambda x: x[0] > 0.5)
+    measure = ufl.ds(domain=s.mesh, subdomain_data=mesh.meshtags(s.mesh, 0, ends, 1))
+    integrand = inner(1, s.w) if term == "load" else inner(s.u, s.w)
+
+    def solved(more):
+        form = (s.stiffness if term == "stiffness" else integrand * dx) + more
+        value = stw.Convolution(form, ([1, 0], [1, 2])) if term == "convolutions" else form
+        problem = wave(s, bcs=[], v0=s.x[0], **{term: value})
+        return stw.solve(problem, stw.TimeSpace.uniform(1.0, 2, 2)).sample([0.3], [1.0])
+
+    nothing = 0.0 * integrand * dx(domain=s.mesh) + 0 * integrand * measure(1)
+    assert solved(nothing) == pytest.approx(solved(0), rel=1e-12)

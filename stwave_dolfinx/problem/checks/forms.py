@@ -82,7 +82,11 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
         if any(_arities(i.integrand(), {}) - {tuple(range(rank))} for i in form.integrals()):
             raise ValueError(f"{name} must be {_KINDS[rank]} in each of its terms.")
     blocks = [_with_tags(block) for block in separated(form)]
-    return _with_tags(ufl.Form([integral for block in blocks for integral in block.integrals()]))
+    tagged = _with_tags(ufl.Form([integral for block in blocks for integral in block.integrals()]))
+    # A term with the factor zero has lost its arguments, and so lies in no block.
+    return ufl.Form(
+        [i for i in tagged.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
+    )
 
 
 def _arities(node: Any, known: dict[Any, set[tuple[int, ...]]]) -> set[tuple[int, ...]]:
