@@ -5,7 +5,7 @@ from collections import Counter
 import ufl
 from dolfinx.mesh import Mesh
 
-from stwave_dolfinx.problem.checks.forms import tags_conflict
+from stwave_dolfinx.problem.checks.tags import tags_conflict
 from stwave_dolfinx.problem.compiling.quadrature import MOST_INTEGRALS, generic, with_own_degrees
 
 # Fewer integrals of one signature are not worth a call of the compiler.

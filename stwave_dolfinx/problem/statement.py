@@ -12,9 +12,10 @@ from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx.problem.checks.forgotten_time import warn_of_forgotten_time
-from stwave_dolfinx.problem.checks.forms import check_precision, checked_form, warn_of_missing_tags
+from stwave_dolfinx.problem.checks.forms import check_precision, checked_form
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.checks.submeshes import require_inside, warn_of_parents_facets
+from stwave_dolfinx.problem.checks.tags import require_tagged_entities
 from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet, checked_bc
@@ -157,9 +158,9 @@ class Statement:
             warn_of_forgotten_time(items, (form for _, form in self.bilinear_forms()), unknowns)
 
     def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
-        """Warn of tags that the mesh lacks, and refuse fields off their submeshes. Collective."""
+        """Refuse tags that the mesh lacks, and fields off their submeshes. Collective."""
         for name, form in forms:
-            warn_of_missing_tags(name, form, self.mesh.comm)
+            require_tagged_entities(name, form)
             if is_blocked(self.space):
                 require_inside(name, form, self.on_space.entity_maps, self.symbols)
 

@@ -165,7 +165,7 @@ def test_loads_with_tags_of_their_own():
     assert gap(*map(probe, solutions)) < 1e-12
     with pytest.raises(ValueError, match="different subdomain_data"):
         wave(s, load=inner(1, s.w) * left(1) + inner(1, s.w) * right(1))
-    with pytest.warns(UserWarning, match="the tag 7, which nothing in the mesh has"):
+    with pytest.raises(ValueError, match="the tag 7, which nothing in the mesh has"):
         wave(s, damping=inner(s.u, s.w) * left(7))
 
 

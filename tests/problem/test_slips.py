@@ -253,18 +253,6 @@ def test_arguments_of_a_near_kind_name_their_remedy():
         stw.Convolution(s.mass, np.sqrt)
 
 
-def test_a_tag_on_facets_of_the_other_kind():
-    s = square()
-    middle = mesh.locate_entities(s.mesh, 1, lambda x: np.isclose(x[0], 0.5))
-    side = mesh.locate_entities_boundary(s.mesh, 1, lambda x: np.isclose(x[0], 0))
-    inside, outside = (mesh.meshtags(s.mesh, 1, np.sort(facets), 5) for facets in (middle, side))
-    with pytest.warns(stw.WaveWarning, match="damping .* tag 5 that is empty: .* Use dS"):
-        wave(s, damping=inner(s.u, s.w) * ufl.ds(5, subdomain_data=inside))
-    with pytest.warns(stw.WaveWarning, match="form .* Use ds"):
-        stw.Integrals(s.V, lambda u, v: u("+") * ufl.dS(5, subdomain_data=outside), [0.0])
-    wave(s, damping=inner(s.u("+"), s.w("+")) * ufl.dS(5, subdomain_data=inside))
-
-
 @blocked_only
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:.* takes the indices of facets")

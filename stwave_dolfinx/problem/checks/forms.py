@@ -6,29 +6,21 @@ from itertools import chain, product
 from numbers import Number
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.mesh import MeshTags, exterior_facet_indices
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from stwave_dolfinx._core import arguments
-from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.expressions import coefficients, terminals
 from stwave_dolfinx._core.matrix import IS_COMPLEX
-from stwave_dolfinx.spaces.blocks import block_of, mesh_of, separated
+from stwave_dolfinx.problem.checks.tags import with_tags
+from stwave_dolfinx.spaces.blocks import mesh_of, separated
 
 FORM_FAULTS = (ArityMismatch, ComplexComparisonError)
 _KINDS = {0: "a scalar form", 1: "a linear form", 2: "a bilinear form"}
-_OTHER_FACETS = {
-    "exterior_facet": "ds covers only the boundary, and those facets lie inside the mesh. Use dS.",
-    "interior_facet": "dS covers only inner facets, and those lie on the boundary. Use ds.",
-}
 
 
 def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
@@ -81,8 +73,8 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
         form = expand_derivatives(form)
         if any(_arities(i.integrand(), {}) - {tuple(range(rank))} for i in form.integrals()):
             raise ValueError(f"{name} must be {_KINDS[rank]} in each of its terms.")
-    blocks = [_with_tags(block) for block in separated(form)]
-    tagged = _with_tags(ufl.Form([integral for block in blocks for integral in block.integrals()]))
+    blocks = [with_tags(block) for block in separated(form)]
+    tagged = with_tags(ufl.Form([integral for block in blocks for integral in block.integrals()]))
     # A term with the factor zero has lost its arguments, and so lies in no block.
     return ufl.Form(
         [i for i in tagged.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
@@ -112,76 +104,6 @@ def _arities(node: Any, known: dict[Any, set[tuple[int, ...]]]) -> set[tuple[int
         products = (tuple(sorted(chain(*factors))) for factors in product(*parts))
         known[node] = set().union(*parts) if is_sum else set(products)
     return known[node]
-
-
-def _with_tags(form: ufl.Form) -> ufl.Form:
-    """Give each integral without tags the tags of the form's other integrals of its kind.
-
-    DOLFINx uses the tags of one measure for all of its kind, so each part of a form needs them.
-    """
-    tags = {
-        _kind(i): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None
-    }
-    return ufl.Form(
-        [
-            i.reconstruct(subdomain_data=tags.get(_kind(i))) if i.subdomain_data() is None else i
-            for i in form.integrals()
-        ]
-    )
-
-
-def _kind(integral: ufl.Integral) -> tuple[Any, str]:
-    """The mesh and the type of an integral. DOLFINx takes one set of tags for each such kind."""
-    return integral.ufl_domain(), integral.integral_type()
-
-
-def tags_conflict(a: ufl.Integral, b: ufl.Integral) -> bool:
-    """Whether two integrals of one kind have different tags, which one form cannot hold."""
-    return (
-        a.subdomain_data() is not b.subdomain_data()
-        and _kind(a) == _kind(b)
-        and block_of(a) == block_of(b)
-    )
-
-
-def check_tags(name: str, form: ufl.Form) -> None:
-    """Raise unless each subdomain of a checked form is defined, by one set of tags."""
-    firsts: dict[tuple, ufl.Integral] = {}
-    for integral in form.integrals():
-        kind, label = integral.integral_type(), integral.subdomain_id()
-        first = firsts.setdefault((_kind(integral), block_of(integral)), integral)
-        if tags_conflict(integral, first):
-            raise ValueError(f"{name} has {kind} integrals with different subdomain_data.")
-        if label != "everywhere" and integral.subdomain_data() is None:
-            raise ValueError(
-                f"{name} has an integral over the subdomain {label}, but no tags, and so would "
-                "vanish. Give its measure subdomain_data."
-            )
-
-
-def warn_of_missing_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
-    """Warn of a tag that no rank has, or whose facets the measure does not cover. Collective."""
-    for integral in form.integrals():
-        tags, label = integral.subdomain_data(), integral.subdomain_id()
-        if label == "everywhere" or not isinstance(tags, MeshTags):
-            continue
-        tagged = tags.indices[np.isin(tags.values, label)]
-        kind = integral.integral_type()
-        if not any_rank(comm, tagged.size):
-            warn(f"{name} has an integral over the tag {label}, which nothing in the mesh has.")
-        elif kind in _OTHER_FACETS and not any_rank(comm, _has_own_facets(integral, tagged)):
-            warn(
-                f"{name} has an integral over the tag {label} that is empty: {_OTHER_FACETS[kind]}"
-            )
-
-
-def _has_own_facets(integral: ufl.Integral, facets: np.ndarray) -> bool:
-    """Whether this rank owns one of these facets that the integral's ds or dS covers."""
-    topology = mesh_of(integral).topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
-    is_exterior = np.isin(owned, exterior_facet_indices(topology))
-    return bool((is_exterior == (integral.integral_type() == "exterior_facet")).any())
 
 
 def check_precision(space: fem.FunctionSpace) -> None:

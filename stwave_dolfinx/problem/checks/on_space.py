@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
-from stwave_dolfinx.problem.checks.forms import check_coefficients, check_tags, checked_value
+from stwave_dolfinx.problem.checks.forms import check_coefficients, checked_value
+from stwave_dolfinx.problem.checks.tags import check_tags
 from stwave_dolfinx.spaces.blocks import (
     Space,
     arguments_of,

@@ -17,11 +17,10 @@ from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.problem.callables import naming_errors
 from stwave_dolfinx.problem.checks.forms import (
     check_coefficients,
-    check_tags,
     checked_form,
-    warn_of_missing_tags,
 )
 from stwave_dolfinx.problem.checks.submeshes import require_inside
+from stwave_dolfinx.problem.checks.tags import check_tags, require_tagged_entities
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.results.observation import Samples
 from stwave_dolfinx.results.probes.probe import Field, Reading
@@ -59,7 +58,7 @@ class FormProbe:
                 raise ValueError("form returned no form.")
             self.items = [self._checked(item) for item in each(returned)]
         for item in self.items:
-            warn_of_missing_tags("form", item, layout.comm)
+            require_tagged_entities("form", item)
         self._is_used = [
             any(contains(f, x) for f in self.items for x in functions)
             for functions in self._unknowns
