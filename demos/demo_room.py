@@ -108,7 +108,7 @@ room = stw.read_mesh(mesh_file, comm)
 
 tags = [] if room.facet_tags is None else np.unique(room.facet_tags.values).tolist()
 tags = set().union(*comm.allgather(tags))
-walls = sorted(name for name, tag in room.names.items() if tag in tags)
+walls = sorted(name for name, tag in room.names.items() if tags.issuperset(np.ravel(tag)))
 if room.mesh.topology.dim != 3:
     parser.error(f"{mesh_file} is not a 3D mesh")
 if unknown := sorted(set(absorption) - set(walls)):

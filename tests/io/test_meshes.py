@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem, mesh
 from problems import written
 
+import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.errors import WaveWarning
 from stwave_dolfinx.io.meshes.reading import read_mesh
@@ -196,10 +197,67 @@ def test_cells_in_no_group_stay_in_the_mesh(folder):
 def test_cells_in_two_groups_count_once(folder, version):
     groups = [(2, [1, 2], 1, "all"), (2, [2], 2, "water")]
     path = generated(folder / "a.msh", lambda: strip(groups), MshFileVersion=version)
-    with pytest.warns(WaveWarning, match="2 'water' and 1 'all' .* overlap"):
-        data = read_mesh(path)
+    data = read_mesh(path)
+    dx = ufl.dx(subdomain_data=data.cell_tags)
     assert integral(data.mesh, ufl.dx) == pytest.approx(3)
-    assert integral(data.mesh, ufl.dx(2, subdomain_data=data.cell_tags)) == pytest.approx(2)
+    assert integral(data.mesh, dx(2)) == pytest.approx(2)
+    assert integral(data.mesh, dx(data.names["all"])) == pytest.approx(3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("dim", "version"), [(1, 4.1), (2, 2.2), (2, 4.1), (3, 2.2)])
+def test_facets_in_several_groups_stay_in_each(folder, dim, version):
+    """Each side of the unit interval, square or cube has the size 1."""
+    sides = list(range(1, 2 * dim + 1))
+    groups = {"walls": sides, "floor": [1], "ground": [1], "": sides[:2], "rest": sides[1:]}
+
+    def build():
+        occ = gmsh.model.occ
+        if dim == 1:
+            occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(1, 0, 0))
+        else:
+            (occ.addRectangle if dim == 2 else occ.addBox)(0, 0, 0, *[1] * dim)
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(dim, [1], 6, "air")
+        for number, (name, members) in enumerate(groups.items(), start=1):
+            gmsh.model.addPhysicalGroup(dim - 1, members, number, name)
+        gmsh.model.mesh.generate(dim)
+
+    data = read_mesh(generated(folder / "a.msh", build, MshFileVersion=version, MeshSizeMin=0.4))
+    assert (data.names["air"], data.names["floor"], data.names["ground"]) == (6, 2, 2)
+    assert 6 not in data.names["walls"]
+    for name, members in groups.items():
+        tags = data.names[name or "facets 4"]
+        found = mesh.meshtags(data.mesh, dim - 1, data.facet_tags.find(tags), 1)
+        for ds in ufl.ds(tags, subdomain_data=data.facet_tags), ufl.ds(1, subdomain_data=found):
+            assert integral(data.mesh, ds) == pytest.approx(len(members))
+    for number, name in (1, "walls"), (3, "ground"), (4, "facets 4"):
+        assert number not in data.facet_tags.values
+        with pytest.raises(ValueError, match=rf"overlaps another.*names\['{name}'\]"):
+            data.facet_tags.find(number)
+
+
+@pytest.mark.ranks
+def test_a_solve_on_groups_that_overlap(folder):
+    """The mode sin(πx/3) sin(πy) has the frequency π √10 / 3."""
+
+    def build():
+        strip([(2, [1, 2], 1, "all"), (2, [2], 2, "water")])
+        outline = gmsh.model.getBoundary([(2, 1), (2, 2)], oriented=False)
+        gmsh.model.addPhysicalGroup(1, [curve for _, curve in outline], 3, "walls")
+
+    data = read_mesh(generated(folder / "a.msh", build))
+    V = fem.functionspace(data.mesh, ("Lagrange", 3))
+    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dx = ufl.dx(data.names["all"], subdomain_data=data.cell_tags)
+    problem = stw.WaveProblem(
+        ufl.inner(u, w) * dx,
+        ufl.inner(ufl.grad(u), ufl.grad(w)) * dx,
+        bcs=[stw.Dirichlet(V, facets=data.facet_tags.find(data.names["walls"]))],
+        u0=lambda x: np.sin(np.pi * x[0] / 3) * np.sin(np.pi * x[1]),
+    )
+    found = stw.solve(problem, stw.TimeSpace.uniform(1.0, 4, 4)).sample([(0.5, 0.5)], [1.0])
+    assert found.item() == pytest.approx(np.cos(np.pi * 10**0.5 / 3) / 2, rel=1e-3)
 
 
 @pytest.mark.parametrize("distance", [0.0, 0.1])

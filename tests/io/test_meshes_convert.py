@@ -108,6 +108,28 @@ def test_the_command_of_the_message_keeps_the_groups(folder, monkeypatch, librar
 
 
 @serial
+@pytest.mark.parametrize("suffix", [".inp", ".bdf", ".med"])
+def test_groups_that_overlap_keep_their_members(folder, libraries, suffix):
+    path, large, small = folder / f"a{suffix}", "all", "water"
+    if suffix == ".inp":
+        path.write_text(ABAQUS + "*Elset, elset=all\n1, 2, 3\n")
+    elif suffix == ".bdf":
+        path.write_text(NASTRAN.replace("ENDDATA", "CTRIA3,5,7,20,50,30\nENDDATA"))
+        large, small = "property 7", "property 12"
+    else:
+        points = [(0.0, 0.0), (1.0, 0.0), (1.0, 1.0), (0.0, 1.0), (2.0, 0.0)]
+        cells = [("triangle", [(0, 1, 2), (0, 2, 3), (1, 4, 2)])]
+        med = libraries[1].Mesh(points, cells, cell_data={"cell_tags": [[-1, -1, -2]]})
+        med.cell_tags = {-1: ["all"], -2: ["all", "water"]}
+        med.write(path)
+    convert(path, folder / "a.msh")
+    data = read_mesh(folder / "a.msh")
+    dx = ufl.dx(domain=data.mesh, subdomain_data=data.cell_tags)
+    sizes = [integral(1 * dx(data.names[name])) for name in (large, small)]
+    assert sizes == pytest.approx([1.5, 0.5])
+
+
+@serial
 @pytest.mark.parametrize(
     ("source", "text", "target", "reason"),
     [

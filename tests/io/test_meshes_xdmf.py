@@ -199,6 +199,26 @@ def test_files_from_meshio(folder, with_boundary, options):
         assert integral((2 - x[0]) * ufl.ds(5, subdomain_data=data.facet_tags)) == pytest.approx(2)
 
 
+@pytest.mark.parametrize("options", [{}, {"data_format": "XML"}], ids=str)
+def test_elements_that_are_listed_for_each_of_their_groups(folder, options):
+    meshio = pytest.importorskip("meshio")
+    pytest.importorskip("h5py")
+    blocks = [("triangle", [(0, 1, 2), (0, 2, 3), (2, 3, 0)]), ("line", [(0, 1), (3, 0), (1, 0)])]
+    if WORLD.rank == 0:
+        corners = [(0.0, 0.0), (2.0, 0.0), (2.0, 1.0), (0.0, 1.0)]
+        tags = {"region": [[1, 1, 2], [3, 3, 4]]}
+        meshio.Mesh(corners, blocks, cell_data=tags).write(folder / "a.xdmf", **options)
+    WORLD.barrier()
+    data = read_mesh(folder / "a.xdmf")
+    assert data.names == {"cells 1": (2, 5), "facets 3": (4, 6)}
+    dx = ufl.dx(domain=data.mesh, subdomain_data=data.cell_tags)
+    ds = ufl.ds(domain=data.mesh, subdomain_data=data.facet_tags)
+    measures = dx, dx(data.names["cells 1"]), dx(2), ds(data.names["facets 3"]), ds(4)
+    assert [integral(1 * measure) for measure in measures] == pytest.approx([2, 2, 1, 3, 2])
+    with pytest.raises(ValueError, match="facets 3"):
+        data.facet_tags.find(3)
+
+
 def test_a_missing_h5py_is_named(folder, monkeypatch):
     path = by_meshio(folder / "a.xdmf", with_boundary=True)
     monkeypatch.setitem(sys.modules, "h5py", None)

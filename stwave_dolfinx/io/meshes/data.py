@@ -14,18 +14,23 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import all_finite, any_rank, reduce
 from stwave_dolfinx._core.compat_meshes import create_ghosted_mesh
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.io.meshes.overlaps import GroupTags
 
 _FLAT = 1e-12  # the rounding error of a CAD kernel, as a fraction of the largest coordinate
 
 
 @dataclass(frozen=True, eq=False)
 class MeshData:
-    """A mesh, its tags or None, and the tag of each named physical group."""
+    """A mesh, its tags or None, and the tag of each named physical group.
+
+    A group that lies partly in another has a tuple of tags, which `dx`, `ds`, `dS` and the `find`
+    of these tags take.
+    """
 
     mesh: Mesh
     cell_tags: MeshTags | None
     facet_tags: MeshTags | None
-    names: dict[str, int]
+    names: dict[str, GroupTags]
 
 
 def node_element(path: Path, shape: str, degree: int, nodes: int) -> basix.ufl._ElementBase:
@@ -78,14 +83,14 @@ def warn_of_lost_tags(path: Path, mesh: Mesh, tags: MeshTags, in_file: int) -> N
     """Warn of tagged elements that DOLFINx ignored, and of cells with no tag. Collective.
 
     Args:
-        in_file: The number of tagged elements in the file.
+        in_file: The number of different tagged elements in the file.
     """
     entities = mesh.topology.index_map(tags.dim)
     tagged = int(reduce(mesh.comm, np.count_nonzero(tags.indices < entities.size_local)))
     kind = "cells" if tags.dim == mesh.topology.dim else "facets"
     if tagged < in_file:
         warn(
-            f"{in_file - tagged} of the {in_file} tagged {kind} in {path} are repeated or are no "
+            f"{in_file - tagged} of the {in_file} tagged {kind} in {path} are no "
             f"{kind} of its mesh, and are left out. In Gmsh, embed or fragment inner boundaries."
         )
     if kind == "cells" and tagged < entities.size_global:

@@ -2,12 +2,14 @@
 
 import codecs
 import importlib.util
+import itertools
 import os
 import pickle
 import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +28,13 @@ from stwave_dolfinx._core.compat_meshes import distribute_tags
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.meshes import gmsh_script
 from stwave_dolfinx.io.meshes.data import MeshData, build_mesh, node_element, warn_of_lost_tags
+from stwave_dolfinx.io.meshes.overlaps import (
+    GroupTags,
+    OverlappingTags,
+    Renumbered,
+    default_name,
+    merge_copies,
+)
 from stwave_dolfinx.spaces.constraints.equations import shown
 
 # Without these, a Gmsh that was built with MPI does not try to join the caller's job.
@@ -49,12 +58,14 @@ class _Elements:
     Attributes:
         nodes: The nodes in DOLFINx's order, (elements, nodes per element).
         tags: The tag of each element, or 0 if it has none, (elements,).
+        renumbered: The groups that lost their number to an overlap, by that number.
     """
 
     shape: str
     degree: int
     nodes: NDArray[np.int64]
     tags: NDArray[np.int32]
+    renumbered: dict[int, Renumbered]
 
     def __getitem__(self, rows: Any) -> "_Elements":
         return replace(self, nodes=self.nodes[rows], tags=self.tags[rows])
@@ -94,7 +105,7 @@ def _tags(path: Path, mesh: Mesh, dim: int, elements: _Elements, name: str) -> M
     tags = distribute_tags(mesh, dim, in_mesh.nodes, in_mesh.tags)
     tags.name = name
     warn_of_lost_tags(path, mesh, tags, in_file)
-    return tags
+    return OverlappingTags(tags, elements.renumbered) if elements.renumbered else tags
 
 
 def _checked_bytes(path: Path) -> tuple[bytes, str]:
@@ -142,7 +153,7 @@ def _run_gmsh(path: Path) -> dict[str, Any]:
 
 def _arrange(
     path: Path, contents: dict[str, Any], warnings: list[str]
-) -> tuple[NDArray, _Elements, _Elements | None, dict[str, int]]:
+) -> tuple[NDArray, _Elements, _Elements | None, dict[str, GroupTags]]:
     """Turn what Gmsh found into the arrays that DOLFINx takes. Messages are added to `warnings`.
 
     Returns:
@@ -157,9 +168,11 @@ def _arrange(
             "only. Gmsh saves just the physical groups: check that the domain is in one."
         )
     blocks = [_Block(*block) for block in contents["blocks"]]
-    cells = _elements(path, contents, [block for block in blocks if block.dim == tdim], warnings)
-    tagged_facets = [block for block in blocks if block.dim == tdim - 1 and block.tag != 0]
-    facets = _elements(path, contents, tagged_facets, warnings) if tagged_facets else None
+    new_tags = itertools.count(max(block.tag for block in blocks) + 1)
+    cell_blocks = [block for block in blocks if block.dim == tdim]
+    cells = _elements(path, contents, cell_blocks, "cells", new_tags)
+    facet_blocks = [block for block in blocks if block.dim == tdim - 1 and block.tag != 0]
+    facets = _elements(path, contents, facet_blocks, "facets", new_tags) if facet_blocks else None
     if facets and tdim > 1 and facets.degree != cells.degree:
         raise ValueError(f"{path} has cells of order {cells.degree}, but facets of another.")
 
@@ -178,13 +191,20 @@ def _arrange(
             "between them. If they are meant to be joined, use fragment or Coherence in Gmsh."
         )
 
-    names: dict[str, int] = {}
-    for (dim, tag), name in sorted(contents["names"].items(), reverse=True):
-        if name and dim >= tdim - 1 and names.setdefault(name, tag) != tag:
+    renumbered = {tdim: cells.renumbered, tdim - 1: facets.renumbered if facets else {}}
+    names: dict[str, GroupTags] = {}
+    for (dim, number), name in sorted(contents["names"].items(), reverse=True):
+        if dim not in renumbered:
+            continue
+        group = renumbered[dim].get(number)
+        tags = group.tags if group else number
+        if name and names.setdefault(name, tags) != tags:
             warnings.append(
-                f"{path} gives the name {name!r} to the tags {names[name]} and {tag}. "
+                f"{path} gives the name {name!r} to the tags {names[name]} and {tags}. "
                 f"names holds {names[name]}."
             )
+        if group:
+            names[group.name] = tags
     return x, cells, facets, names
 
 
@@ -206,9 +226,14 @@ def _unjoined_point(x: NDArray, nodes: NDArray) -> NDArray | None:
 
 
 def _elements(
-    path: Path, contents: dict[str, Any], blocks: list[_Block], warnings: list[str]
+    path: Path, contents: dict[str, Any], blocks: list[_Block], role: str, new_tags: Iterator[int]
 ) -> _Elements:
-    """Join blocks of one dimension. An element in several groups gets the smallest group's tag."""
+    """Join blocks of one dimension into a list that holds each element once.
+
+    Args:
+        role: "cells" or "facets".
+        new_tags: Numbers that the file does not use, for the pieces of groups that overlap.
+    """
     kinds = [contents["kinds"][kind] for kind in {block.kind for block in blocks}]
     orders = [_node_order(path, kind) for kind in kinds]
     if len(kinds) > 1:
@@ -219,22 +244,16 @@ def _elements(
     nodes = np.concatenate([block.nodes for block in blocks]).astype(np.int64).reshape(-1, count)
     tags = np.concatenate([np.full(len(b.nodes) // count, b.tag, np.int32) for b in blocks])
 
-    # Sort the copies of each element together, with that of the smallest group first.
-    _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
-    vertices = np.sort(nodes[:, :corners], axis=1)
-    rows = np.lexsort((tags, sizes[group], tags == 0, *vertices.T))
-    is_first = np.append(True, np.diff(vertices[rows], axis=0).any(axis=1))
-    kept = rows[is_first]
-    # For each copy that is dropped: the tag that its element keeps, and the tag that it loses.
-    pairs = np.column_stack([tags[kept][np.cumsum(is_first) - 1], tags[rows]])[~is_first]
-    for pair in np.unique(pairs, axis=0).tolist():
-        if pair[1] not in (0, pair[0]):
-            small, large = (f"{t} {contents['names'][dim, t]!r}".removesuffix(" ''") for t in pair)
-            warnings.append(
-                f"The physical groups {small} and {large} of {path} overlap, and an element can "
-                f"have only one tag. Those in both get {pair[0]}, so {pair[1]} lacks them."
-            )
-    return _Elements(shape, degree, nodes[:, order], tags)[np.sort(kept)]
+    kept, tags, changed = merge_copies(nodes[:, :corners], tags, new_tags)
+    all_names = list(contents["names"].values())
+    renumbered = {}
+    for number, group_tags in changed.items():
+        name = contents["names"][dim, number]
+        has_own_name = name and all_names.count(name) == 1
+        renumbered[number] = Renumbered(
+            name if has_own_name else default_name(role, number), group_tags
+        )
+    return _Elements(shape, degree, nodes[kept][:, order], tags, renumbered)
 
 
 def _node_order(path: Path, kind: tuple) -> tuple[str, NDArray]:

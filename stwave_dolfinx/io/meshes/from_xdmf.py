@@ -5,6 +5,7 @@ reads a copy of the XML with our own names, beside a link to the HDF5 file. The 
 any colon in the path.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -16,13 +17,24 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import mesh as meshes
 from dolfinx.io import XDMFFile
+from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.collective import largest, on_all_ranks
+from stwave_dolfinx._core.compat_meshes import distribute_tags
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.io.meshes.data import MeshData, build_mesh, node_element, warn_of_lost_tags
-from stwave_dolfinx.io.meshes.xdmf_tables import is_compressed, is_mixed, rewritten
+from stwave_dolfinx.io.meshes.overlaps import (
+    GroupTags,
+    OverlappingTags,
+    Renumbered,
+    default_name,
+    has_copies,
+    merge_copies,
+)
+from stwave_dolfinx.io.meshes.xdmf_tables import is_compressed, is_mixed, read_table, rewritten
 from stwave_dolfinx.io.shared_folder import shared_folder
 
 
@@ -34,6 +46,22 @@ class _Tags:
     attribute: str | None
     dim: int
     count: int
+    item: ElementTree.Element
+
+
+@dataclass(frozen=True)
+class _Copies:
+    """Tagged elements of which some are listed once for each of their groups.
+
+    Attributes:
+        nodes: The nodes of all copies on the first rank, and of none on the others,
+            (copies, nodes per element).
+        values: The number of each copy's group, (copies,).
+    """
+
+    source: _Tags
+    nodes: NDArray
+    values: NDArray
 
 
 def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
@@ -50,12 +78,57 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
             shape, degree = file.read_cell_type(grid)
             cells, x = file.read_topology_data(grid), file.read_geometry_data(grid)
         element = node_element(path, shape.name, degree, cells.shape[1])
+        if has_copies(comm, cells):
+            cells = _on_first_rank(comm, cells)
+            if comm.rank == 0:
+                kept, _, _ = merge_copies(cells, np.zeros(len(cells), int), iter(()))
+                cells = cells[kept]
         mesh = build_mesh(path, comm, element, cells, x)
-        cell_tags, facet_tags = (
-            _read_tags(path, file, mesh, [tags for tags in all_tags if tags.dim == dim])
+        found = [
+            _read_tags(path, copy, file, mesh, [tags for tags in all_tags if tags.dim == dim])
             for dim in (mesh.topology.dim, mesh.topology.dim - 1)
-        )
-    return MeshData(mesh, cell_tags, facet_tags, {})
+        ]
+    highest = max((largest(comm, tags.values) for tags in found if tags is not None), default=0)
+    new_tags = itertools.count(int(highest) + 1)
+    names: dict[str, GroupTags] = {}
+    cell_tags, facet_tags = (
+        _merged_tags(path, mesh, tags, new_tags, names) if isinstance(tags, _Copies) else tags
+        for tags in found
+    )
+    return MeshData(mesh, cell_tags, facet_tags, names)
+
+
+def _on_first_rank(comm: MPI.Comm, rows: NDArray) -> NDArray:
+    """Move the rows of all ranks to the first, in the order of the ranks. Collective."""
+    parts = comm.gather(rows)
+    return np.vstack(parts) if parts else rows[:0]
+
+
+def _merged_tags(
+    path: Path,
+    mesh: meshes.Mesh,
+    copies: _Copies,
+    new_tags: Iterator[int],
+    names: dict[str, GroupTags],
+) -> meshes.MeshTags:
+    """Give each element one tag, and add the groups that lose their number to `names`. Collective.
+
+    Args:
+        new_tags: Numbers that the file does not use. Only the first rank draws from them.
+    """
+    nodes, values = copies.nodes, copies.values.astype(np.int32)
+    changed: dict[int, GroupTags] = {}
+    if mesh.comm.rank == 0:
+        kept, values, changed = merge_copies(nodes, values, new_tags)
+        nodes = nodes[kept]
+    changed, in_file = mesh.comm.bcast((changed, len(nodes)))
+    tags = distribute_tags(mesh, copies.source.dim, nodes, values)
+    tags.name = copies.source.attribute or "tags"
+    warn_of_lost_tags(path, mesh, tags, in_file)
+    role = "cells" if tags.dim == mesh.topology.dim else "facets"
+    renumbered = {n: Renumbered(default_name(role, n), changed[n]) for n in changed}
+    names |= {group.name: group.tags for group in renumbered.values()}
+    return OverlappingTags(tags, renumbered) if renumbered else tags
 
 
 @contextmanager
@@ -73,9 +146,15 @@ def _as_value_error(path: Path) -> Iterator[None]:
 
 
 def _read_tags(
-    path: Path, file: XDMFFile, mesh: meshes.Mesh, candidates: list[_Tags]
-) -> meshes.MeshTags | None:
-    """Read the first of some sets of tags of one dimension, or return None. Collective."""
+    path: Path, copy: Path, file: XDMFFile, mesh: meshes.Mesh, candidates: list[_Tags]
+) -> meshes.MeshTags | _Copies | None:
+    """Read the first of some sets of tags of one dimension, or return None. Collective.
+
+    A set that lists an element more than once is returned as it is in the file.
+
+    Args:
+        copy: The copy of the XML, which is open as `file`.
+    """
     if not candidates:
         return None
     chosen = candidates[0]
@@ -92,6 +171,12 @@ def _read_tags(
                 f"{path} has nodes that belong to no cell, and DOLFINx cannot read the tags of "
                 "such a file. Remove those nodes, or read the Gmsh file that it was made from."
             )
+    if has_copies(mesh.comm, nodes):
+        values = np.zeros(0, int)
+        with on_all_ranks(mesh.comm), _as_value_error(path):
+            if mesh.comm.rank == 0:
+                values = read_table(path, copy.with_suffix(".h5"), chosen.item).ravel()
+        return _Copies(chosen, _on_first_rank(mesh.comm, nodes), values)
     with _as_value_error(path):
         tags = file.read_meshtags(mesh, chosen.grid)
     tags.name = chosen.attribute or "tags"
@@ -134,7 +219,7 @@ def _write_copy(path: Path, copy: Path) -> tuple[str, str, list[_Tags]]:
     with XDMFFile(MPI.COMM_SELF, copy, "r", XDMFFile.Encoding[encoding]) as file:
         dims = {key: meshes.cell_dim(file.read_cell_type(key)[0]) for key in grids}
     tags = [
-        _Tags(key, attribute.get("Name"), dims[key], _count(grid))
+        _Tags(key, attribute.get("Name"), dims[key], _count(grid), attribute.findall("DataItem")[0])
         for key, grid in grids.items()
         for attribute in attributes[key]
     ]

@@ -28,7 +28,8 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
 
     Returns:
         The `mesh`, its `cell_tags` and `facet_tags` (None where the file has none), and `names`,
-        which maps the names of Gmsh's physical groups to their tags.
+        which maps the names of Gmsh's physical groups to their tags. A group that lies partly
+        in another has a tuple of tags, which `dx`, `ds`, `dS` and the tags' `find` take.
 
     Raises:
         OSError: The file is missing or cannot be opened.

@@ -56,20 +56,8 @@ def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
     """
     tables: dict[str, NDArray] = {}
 
-    def values(item: Element) -> NDArray:
-        """The numbers of a DataItem, from the HDF5 file or from its text."""
-        if item.get("Format") == "HDF":
-            return tables[_name(item)]
-        is_float = item.get("NumberType", item.get("DataType")) == "Float"
-        return np.array((item.text or "").split(), float if is_float else int)
-
     if stored := _stored(grids):
-        try:
-            import h5py
-        except ImportError:
-            raise ImportError(f"Reading {path} needs the h5py package: pip install h5py") from None
-        with h5py.File(path.with_suffix(".h5")) as file:
-            tables = {_name(item): file[_name(item)][()] for item in stored}
+        tables = _read_tables(path, path.with_suffix(".h5"), stored)
 
     def add(parent: Element, like: Element, array: NDArray) -> None:
         """Add a DataItem with this array to `parent`, in the format of the item `like`."""
@@ -86,7 +74,8 @@ def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
     result = [grid for grid in grids if not is_mixed(grid)]
     for grid in filter(is_mixed, grids):
         item = grid.findall("Topology/DataItem")[0]
-        for index, (name, numbers, nodes) in enumerate(_cells_and_facets(path, values(item))):
+        kinds = _cells_and_facets(path, _values(item, tables))
+        for index, (name, numbers, nodes) in enumerate(kinds):
             part = Element("Grid")
             result.append(part)
             topology = {"TopologyType": name, "NodesPerElement": str(nodes.shape[1])}
@@ -97,13 +86,38 @@ def rewritten(path: Path, grids: list[Element], target: Path) -> list[Element]:
                 data = attribute.findall("DataItem")[0]
                 is_scalar = "Scalar" in attribute.get("AttributeType", "Scalar")
                 if is_scalar and "Float" not in data.attrib.values():
-                    tags = values(data).ravel()[numbers]
+                    tags = _values(data, tables).ravel()[numbers]
                     add(SubElement(part, "Attribute", attribute.attrib), data, tags)
     if stored:
+        import h5py
+
         with h5py.File(target, "w") as file:
             for name in {_name(item) for item in _stored(result)}:
                 file[name] = tables[name]
     return result
+
+
+def read_table(path: Path, data: Path, item: Element) -> NDArray:
+    """Read all numbers of a DataItem of the file `path`, from its text or the HDF5 file `data`."""
+    return _values(item, _read_tables(path, data, [item]) if item.get("Format") == "HDF" else {})
+
+
+def _read_tables(path: Path, data: Path, items: list[Element]) -> dict[str, NDArray]:
+    """Read the tables of some DataItems of the file `path` from the HDF5 file `data`, by name."""
+    try:
+        import h5py
+    except ImportError:
+        raise ImportError(f"Reading {path} needs the h5py package: pip install h5py") from None
+    with h5py.File(data) as file:
+        return {_name(item): file[_name(item)][()] for item in items}
+
+
+def _values(item: Element, tables: dict[str, NDArray]) -> NDArray:
+    """The numbers of a DataItem, from the tables of the HDF5 file or from its text."""
+    if item.get("Format") == "HDF":
+        return tables[_name(item)]
+    is_float = item.get("NumberType", item.get("DataType")) == "Float"
+    return np.array((item.text or "").split(), float if is_float else int)
 
 
 def _stored(grids: list[Element]) -> list[Element]:
