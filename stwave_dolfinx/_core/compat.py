@@ -66,6 +66,12 @@ def coordinate_element(mesh: Mesh) -> Any:
     return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
 
 
+def integration_entities(topology: Any, kind: str, entities: NDArray, dim: int) -> NDArray:
+    """The cells or facets of dimension `dim`, flat, as an integral of this kind takes them."""
+    before_0_10 = () if TAKES_BLOCKED_FORMS else (dim,)
+    return fem.compute_integration_domains(fem.IntegralType[kind], topology, entities, *before_0_10)
+
+
 def unwrapped(dolfinx_object: Any) -> Any:
     """The C++ object behind a DOLFINx object. Releases differ in which of the two they return."""
     return getattr(dolfinx_object, "_cpp_object", dolfinx_object)

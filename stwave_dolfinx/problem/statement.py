@@ -144,6 +144,7 @@ class Statement:
             loads = checked_loads(name, load, self.on_space)
             _refuse_symbols(loads.forms() + loads.fields(), self.symbols)
         self._check_regions(loads.forms())
+        self._require_inside(loads.forms())
         self.look_for_time([(name, item) for item in loads.items])
         return loads
 
@@ -157,12 +158,22 @@ class Statement:
         if self.t is None:
             warn_of_forgotten_time(items, (form for _, form in self.bilinear_forms()), unknowns)
 
+    def require_coefficients_inside(self) -> None:
+        """Raise if a form reads a coefficient outside its submesh. Collective."""
+        self._require_inside(self.named_forms())
+
     def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
-        """Refuse tags that the mesh lacks, and fields off their submeshes. Collective."""
+        """Refuse tags that the mesh lacks, and unknowns off their submeshes. Collective."""
         for name, form in forms:
             require_tagged_entities(name, form)
-            if is_blocked(self.space):
-                require_inside(name, form, self.on_space.entity_maps, self.symbols)
+        self._require_inside(forms, self.symbols)
+
+    def _require_inside(
+        self, forms: list[tuple[str, ufl.Form]], unknowns: Sequence[Any] | None = None
+    ) -> None:
+        if is_blocked(self.space) or self.on_space.entity_maps is not None:
+            for name, form in forms:
+                require_inside(name, form, self.on_space.entity_maps, unknowns)
 
     def meshes(self) -> list[Mesh]:
         """The meshes of the spaces and of the operators' integrals, each once."""

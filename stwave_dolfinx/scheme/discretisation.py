@@ -74,6 +74,7 @@ class Discretisation:
         load: LoadForms | None = None,
         further_forms: Sequence[tuple[str, Any]] = (),
     ) -> None:
+        problem.statement.require_coefficients_inside()
         self.problem = problem
         self.info = Info()
         self.solvers = solver.cache.solvers

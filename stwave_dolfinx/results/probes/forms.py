@@ -28,7 +28,7 @@ from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.incident.shell import Shell
 from stwave_dolfinx.scheme.tangent.slab import SlabVariation
-from stwave_dolfinx.spaces.blocks import Space, each, is_blocked
+from stwave_dolfinx.spaces.blocks import Space, each
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.derivatives.form_changes import FormRows
@@ -81,8 +81,7 @@ class FormProbe:
                 check_coefficients(
                     "form", form, self._layout.spaces[0], t, other_meshes=maps is not None
                 )
-            if is_blocked(problem.statement.space):
-                require_inside("form", form, maps, self.symbols)
+            require_inside("form", form, maps)
         problem.statement.look_for_time([("form", form) for form in self.items], self.symbols)
         self._compiled[problem] = Functionals(
             problem.compiler, self._layout, self.items, self._unknowns
