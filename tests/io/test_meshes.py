@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -260,19 +260,93 @@ def test_a_solve_on_groups_that_overlap(folder):
     assert found.item() == pytest.approx(np.cos(np.pi * 10**0.5 / 3) / 2, rel=1e-3)
 
 
-@pytest.mark.parametrize("distance", [0.0, 0.1])
-def test_parts_that_touch_but_are_not_joined(folder, distance):
+def shapes(*calls, dim=2, order=1, scale=1.0, fragment=False):
+    """Mesh some of Gmsh's shapes. Each call is a name, such as "Box", and its arguments."""
+    occ = gmsh.model.occ
+    for name, *values in calls:
+        getattr(occ, f"add{name}")(*values)
+    if fragment:
+        occ.removeAllDuplicates()
+    occ.synchronize()
+    gmsh.model.mesh.generate(dim)
+    gmsh.model.mesh.setOrder(order)
+    gmsh.option.setNumber("Mesh.ScalingFactor", scale)
+
+
+UNIT_SQUARE = "Rectangle", 0, 0, 0, 1, 1
+UNIT_CUBE = "Box", 0, 0, 0, 1, 1, 1
+CONTACTS = {
+    "matching nodes": ([UNIT_SQUARE, ("Rectangle", 1, 0, 0, 1, 1)], {"scale": 1e-9}),
+    "other nodes": ([UNIT_SQUARE, ("Rectangle", 1, 0.317, 0, 1, 0.29)], {"scale": 1e6}),
+    "inclusion": ([UNIT_SQUARE, ("Disk", 0.5, 0.5, 0, 0.2, 0.2)], {"order": 2}),
+    "boxes": ([UNIT_CUBE, ("Box", 0.21, 0.33, 1, 0.4, 0.4, 0.4)], {"dim": 3}),
+    "closed shells": ([UNIT_CUBE, ("Box", 1, 0, 0, 1, 1, 1)], {}),
+    "lines": (
+        [*[("Point", x, 0, 0) for x in (0, 1, 1, 2)], ("Line", 1, 2), ("Line", 3, 4)],
+        {"dim": 1},
+    ),
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("case", CONTACTS)
+def test_parts_that_touch_must_be_joined(folder, case):
+    calls, options = CONTACTS[case]
+    path = generated(folder / "a.msh", lambda: shapes(*calls, **options))
+    with pytest.raises(ValueError, match=r"not joined.* fragment .* cracks=True"):
+        read_mesh(path)
+    cracked = read_mesh(path, cracks=True).mesh
+    path = generated(folder / "b.msh", lambda: shapes(*calls, **options, fragment=True))
+    assert read_mesh(path).mesh.topology.dim == cracked.topology.dim
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("second", "options"),
+    [
+        (("Rectangle", 1 + 1e-6, 0, 0, 1, 1), {"scale": 1e-9}),
+        (("Rectangle", 1, 1, 0, 1, 1), {}),
+        (("Disk", 1.5, 0.5, 0, 0.5, 0.5), {"order": 2}),
+    ],
+    ids=["thin gap", "corner", "tangent"],
+)
+def test_parts_with_no_common_side_are_read(folder, second, options):
+    path = generated(folder / "a.msh", lambda: shapes(UNIT_SQUARE, second, **options))
+    assert integral(read_mesh(path).mesh, ufl.dx) > 1.7 * options.get("scale", 1) ** 2
+
+
+@pytest.mark.ranks
+def test_curved_cells_that_fold_are_no_crack(folder):
     def build():
-        for x in 0, 1 + distance:
-            gmsh.model.occ.addRectangle(x, 0, 0, 1, 1)
-        gmsh.model.occ.synchronize()
+        occ = gmsh.model.occ
+        occ.cut(
+            [(3, occ.addBox(0, 0, 0, 2, 2, 2))],
+            [(3, occ.addCylinder(0.25, 0.25, -1, 0, 0, 4, 0.15))],
+        )
+        shapes(dim=3, order=2)
+
+    domain = read_mesh(generated(folder / "a.msh", build, MeshSizeMax=0.5)).mesh
+    assert integral(domain, ufl.dx) == pytest.approx(8 - 2 * np.pi * 0.15**2, rel=1e-2)
+
+
+@pytest.mark.ranks
+def test_a_slit_gives_a_warning(folder):
+    def build():
+        occ = gmsh.model.occ
+        occ.addRectangle(0, 0, 0, 1, 1)
+        line = occ.addLine(occ.addPoint(0.2, 0.5, 0), occ.addPoint(0.8, 0.5, 0))
+        _, (_, [(_, slit)]) = occ.fragment([(2, 1)], [(1, line)])
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [1], 1)
+        gmsh.model.addPhysicalGroup(1, [slit], 2)
         gmsh.model.mesh.generate(2)
+        gmsh.plugin.setNumber("Crack", "PhysicalGroup", 2)
+        gmsh.plugin.run("Crack")
 
     path = generated(folder / "a.msh", build)
-    with (
-        nullcontext() if distance else pytest.warns(WaveWarning, match=r"touch at \(1, .* fragment")
-    ):
+    with pytest.warns(WaveWarning, match=r"at \(0\.\d+, 0\.5\) .* cracks=True"):
         read_mesh(path)
+    assert integral(read_mesh(path, cracks=True).mesh, ufl.ds) == pytest.approx(4 + 2 * 0.6)
 
 
 def test_a_domain_that_gmsh_did_not_save(folder):

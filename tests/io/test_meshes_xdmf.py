@@ -104,6 +104,14 @@ def test_inline_data(folder):
     assert_is_inline(read_mesh(written(folder / "a.xdmf", INLINE)))
 
 
+def test_parts_that_touch_must_be_joined(folder):
+    text = INLINE.replace('"5 3"', '"6 3"').replace("2 0 0<", "2 0 0  1 1 0<")
+    path = written(folder / "a.xdmf", text.replace("1 4 2", "1 4 5"))
+    with pytest.raises(ValueError, match=r"touch or overlap at \(1, 0\.\d+\).* cracks=True"):
+        read_mesh(path)
+    assert_is_inline(read_mesh(path, cracks=True))
+
+
 def test_real_numbers_are_no_tags(folder):
     speed = '<Attribute Name="c" Center="Cell"><DataItem DataType="Float" Dimensions="3" '
     speed += 'Format="XML">1.5 1.5 2.5</DataItem></Attribute><Attribute '

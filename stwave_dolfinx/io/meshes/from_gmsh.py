@@ -19,9 +19,6 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.compat_meshes import distribute_tags
@@ -35,11 +32,9 @@ from stwave_dolfinx.io.meshes.overlaps import (
     default_name,
     merge_copies,
 )
-from stwave_dolfinx.spaces.constraints.equations import shown
 
 # Without these, a Gmsh that was built with MPI does not try to join the caller's job.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
-_SAME_POINT = 1e-12  # the distance of nodes that coincide, as a fraction of the largest coordinate
 
 
 class _Block(NamedTuple):
@@ -185,12 +180,6 @@ def _arrange(
         nodes = np.where(np.isin(facets.nodes, used), np.searchsorted(used, facets.nodes), -1)
         facets = replace(facets, nodes=nodes)
 
-    if (point := _unjoined_point(x, cells.nodes)) is not None:
-        warnings.append(
-            f"{path} has parts that touch at {shown(point)} but share no node, so no wave passes "
-            "between them. If they are meant to be joined, use fragment or Coherence in Gmsh."
-        )
-
     renumbered = {tdim: cells.renumbered, tdim - 1: facets.renumbered if facets else {}}
     names: dict[str, GroupTags] = {}
     for (dim, number), name in sorted(contents["names"].items(), reverse=True):
@@ -206,23 +195,6 @@ def _arrange(
         if group:
             names[group.name] = tags
     return x, cells, facets, names
-
-
-def _unjoined_point(x: NDArray, nodes: NDArray) -> NDArray | None:
-    """A point at which two unconnected parts of the mesh each have a node, or else None.
-
-    Args:
-        x: The coordinates, (nodes, 3).
-        nodes: The nodes of each cell, (cells, nodes per cell).
-    """
-    ends = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
-    graph = sparse.coo_array((np.ones(nodes.size, bool), ends), (len(x), len(x)))
-    count, parts = connected_components(graph, directed=False)
-    if count == 1 or not np.isfinite(x).all():
-        return None
-    pairs = KDTree(x).query_pairs(_SAME_POINT * abs(x).max(), output_type="ndarray")
-    pairs = pairs[parts[pairs[:, 0]] != parts[pairs[:, 1]]]
-    return x[pairs.min()] if pairs.size else None
 
 
 def _elements(

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx.io.meshes.cracks import check_joined
 from stwave_dolfinx.io.meshes.data import MeshData
 from stwave_dolfinx.io.meshes.from_gmsh import read_gmsh
 from stwave_dolfinx.io.meshes.from_xdmf import read_xdmf
@@ -20,11 +21,19 @@ FOREIGN_FORMATS = {".inp": "Abaqus", ".bdf": "Nastran", ".nas": "Nastran", ".dat
 FOREIGN_FORMATS |= {".fem": "Nastran", ".med": "MED", ".mmed": "MED", ".rmed": "MED"}
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, cracks: bool = False
+) -> MeshData:
     """Read a Gmsh (`.msh`) or XDMF (`.xdmf`) mesh and distribute it over `comm`. Collective.
 
     Trailing coordinates that are zero everywhere are dropped, so a mesh in the plane z = 0 is
     two-dimensional. The mesh has ghost cells, as forms with `dS` need.
+
+    Args:
+        path: The file.
+        comm: The ranks that share the mesh.
+        cracks: Whether to allow parts that touch or overlap and are not joined. Each side of such
+            a crack is a boundary, and no wave passes it.
 
     Returns:
         The `mesh`, its `cell_tags` and `facet_tags` (None where the file has none), and `names`,
@@ -34,6 +43,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     Raises:
         OSError: The file is missing or cannot be opened.
         ValueError: The file is cut off or damaged, or its cells are of an unsupported kind.
+            Or it has parts that touch and are not joined, and `cracks` is False.
             For an Abaqus, Nastran or MED mesh, the message has the command that converts it.
         ImportError: It is a Gmsh file, and the `gmsh` package is not installed.
 
@@ -46,6 +56,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     """
     arguments.instance("comm", comm, MPI.Comm)
     with on_all_ranks(comm):
+        arguments.instance("cracks", cracks, bool)
         path = Path(path)
         if comm.rank == 0:
             path.open("rb").close()  # to raise the system's own error, if there is one
@@ -58,4 +69,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
             )
         if path.suffix.lower() not in _READERS:
             raise ValueError(f"{path} must be a Gmsh mesh (.msh) or an XDMF file (.xdmf).")
-    return _READERS[path.suffix.lower()](path, comm)
+    data = _READERS[path.suffix.lower()](path, comm)
+    if not cracks:
+        check_joined(path, data.mesh)
+    return data
