@@ -49,7 +49,7 @@ class FrameTimes:
         """Yield the pending times of a slab in order, each with its frame in `out`. Collective."""
         self.require_order(slab)
         polynomial, run = slab.polynomial, slab.run
-        samples = self._observation.take(polynomial)
+        samples = self._observation.take(polynomial, run)
         self.reached = slab.end
         block = run.block("the space of the frames", out.function_space)
         modes = run.modes(polynomial, quantity, block) if samples.times.size else np.empty(0)

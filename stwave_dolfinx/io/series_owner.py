@@ -8,7 +8,7 @@ from stwave_dolfinx.identity import lineage
 from stwave_dolfinx.identity.measurement import Measurement, measured_difference
 from stwave_dolfinx.io.formats.series import Series
 from stwave_dolfinx.results.run import Run
-from stwave_dolfinx.temporal.instants import overshoot
+from stwave_dolfinx.temporal.instants import overshoot, snapped
 
 
 class SeriesOwner:
@@ -66,7 +66,8 @@ class SeriesOwner:
         if not (self._appends or run.is_resumed):
             return
         self._series.check_place()  # another file may have come since the Writer was made
-        start, times = run.start.point.t, self._series.frame_times()
+        start = run.start.point.t
+        times = snapped(self._series.frame_times(), start, run.end)
         margin = overshoot(start, run.end)
         has_earlier_frames = bool((times < start - margin).any())
         record = self._series.read_record() if times.size else None

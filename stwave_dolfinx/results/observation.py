@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.variation import Variation
+from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
-from stwave_dolfinx.temporal.instants import overshoot
+from stwave_dolfinx.temporal.instants import overshoot, snapped
 from stwave_dolfinx.temporal.polynomials import legendre
 
 
@@ -48,16 +49,24 @@ class Observation:
         self._sorted = times[self._order]
         self.is_pending = np.ones(len(times), bool)
 
-    def on(self, slab: SlabPolynomial) -> Samples:
-        """All samples in a slab, whose ends are widened by their rounding."""
+    def on(self, slab: SlabPolynomial, run: Run) -> Samples:
+        """All samples in a slab of a run. The slab's ends are widened by their rounding.
+
+        A time that single precision has put just outside the run lies on that end of the run.
+        """
         margin = overshoot(slab.first.t, slab.last.t)
-        first = np.searchsorted(self._sorted, slab.first.t - margin)
-        indices = self._order[first : np.searchsorted(self._sorted, slab.last.t + margin, "right")]
+        lower, upper = slab.first.t - margin, slab.last.t + margin
+        if lower <= run.start.point.t or run.end <= upper:
+            times = snapped(self._sorted, run.start.point.t, run.end)
+            indices = self._order[(lower <= times) & (times <= upper)]
+        else:
+            first = np.searchsorted(self._sorted, lower)
+            indices = self._order[first : np.searchsorted(self._sorted, upper, "right")]
         return Samples(indices, self.times[indices], slab.local_time(self.times[indices]))
 
-    def take(self, slab: SlabPolynomial) -> Samples:
-        """The samples in a slab that no earlier call has taken."""
-        samples = self.on(slab)
+    def take(self, slab: SlabPolynomial, run: Run) -> Samples:
+        """The samples in a slab of a run that no earlier call has taken."""
+        samples = self.on(slab, run)
         is_new = self.is_pending[samples.indices]
         self.is_pending[samples.indices] = False
         return Samples(*(array[is_new] for array in samples))

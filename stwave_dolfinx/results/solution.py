@@ -159,7 +159,7 @@ class Solution:
         observation = Observation(times)
         values = np.empty(probe.shape, SCALAR)
         for polynomial in self.polynomials:
-            if (samples := observation.on(polynomial)).indices.size:
+            if (samples := observation.on(polynomial, self.run)).indices.size:
                 values[samples.indices] = probe.values(Field(self.run, polynomial), samples)
         if outside is not None:
             values[:, ~probe.evaluator.found] = outside

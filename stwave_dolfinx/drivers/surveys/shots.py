@@ -224,7 +224,8 @@ class _Recording:
         """
         sampled = []
         for probe, shot, observation, array in self._entries:
-            samples = observation.take(slab) if only_new else observation.on(slab)
+            find = observation.take if only_new else observation.on
+            samples = find(slab, self._run)
             if samples.indices.size:
                 sampled.append((probe, Field(self._run, slab, shot, self._count), samples, array))
         return sampled

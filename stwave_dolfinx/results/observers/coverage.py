@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx.results.observers.record import Provenance
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
-from stwave_dolfinx.temporal.instants import overshoot
+from stwave_dolfinx.temporal.instants import overshoot, snapped
 
 # Two runs are the same if their checksums agree to this fraction, in each field.
 _SAME = 1e-8
@@ -107,7 +107,8 @@ class Coverage:
         if not self.arrays["intervals"].size:
             raise ValueError(f"the {self._name} has recorded nothing. Give it each slab by record.")
         first = float(self.arrays["origin"][0]) if start is None else start
-        if gaps := self.missing(first, self.end if end is None else end):
+        wanted = np.array([first, self.end if end is None else end])
+        if gaps := self.missing(*snapped(wanted, self.arrays["intervals"].min(), self.end)):
             raise self.hole(*gaps[0])
 
     def hole(self, start: float, end: float) -> ValueError:

@@ -91,7 +91,7 @@ class Envelope(Observer):
         """Take those of the times that lie in the slab, and are new."""
         polynomial, run, block = opened(slab, self._space, "Envelope")
         self._coverage.add(polynomial, run)
-        samples = self._observation.on(polynomial)
+        samples = self._observation.on(polynomial, run)
         taken = self._coverage.arrays["taken"]
         is_new = taken[samples.indices] == 0
         if not is_new.any():

@@ -10,7 +10,7 @@ from stwave_dolfinx.results.observation import Observation, Samples
 from stwave_dolfinx.results.observers.record import Provenance
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
-from stwave_dolfinx.temporal.instants import overshoot
+from stwave_dolfinx.temporal.instants import overshoot, snapped
 
 
 class TraceTable:
@@ -44,7 +44,7 @@ class TraceTable:
             self._make_way_for(run)
             self._runs.add(run)
         self.provenance.follow(run, slab.last.t)
-        return self._observation.on(slab)
+        return self._observation.on(slab, run)
 
     def fill(self, samples: Samples, values: NDArray) -> None:
         """Put the values at some samples in the table, given one row for each."""
@@ -61,9 +61,9 @@ class TraceTable:
 
         Later ones stay only if they are a later part of the very same run.
         """
-        times = self._observation.times
         is_recorded = self._is_recorded()
         start, end = run.start.point.t, run.end
+        times = snapped(self._observation.times, start, end)
         margin = overshoot(start, end)
         if (is_recorded & (times < start - margin)).any():
             self.provenance.require_same_past(run)
