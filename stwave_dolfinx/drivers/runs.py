@@ -18,6 +18,7 @@ from stwave_dolfinx.diagnostics.start import (
 from stwave_dolfinx.drivers.kronecker import require_plain_terms
 from stwave_dolfinx.drivers.solvers import Solver, checked_solver
 from stwave_dolfinx.identity.identity import Identity
+from stwave_dolfinx.problem.sources import require_splines_to_cover
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
@@ -103,6 +104,8 @@ def checked_request(
             compiled.layout.check("state.u", state.u)
             compiled.layout.check("state.v", state.v)
             vertices = _vertices_from(state.t, vertices, isinstance(time, AdaptiveTime))
+        if len(vertices) > 1:
+            require_splines_to_cover(statement.loads.items, vertices[0], vertices[-1])
     require_same(comm, "state.t", vertices[0])
     return Request(compiled, time, solver, state, quadrature_degree, origin, vertices)
 

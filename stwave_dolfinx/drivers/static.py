@@ -11,6 +11,7 @@ from stwave_dolfinx.diagnostics.start import warn_of_broken_constraints
 from stwave_dolfinx.drivers.solvers import Solver, checked_slab_solver
 from stwave_dolfinx.identity.identity import Identity
 from stwave_dolfinx.loads.load import LoadValues
+from stwave_dolfinx.problem.sources import require_splines_to_cover
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State, with_past
 from stwave_dolfinx.scheme.compiled import compiled_of
@@ -49,6 +50,7 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
     with on_all_ranks(layout.comm):
         t = arguments.finite("t", t)
         solver = checked_slab_solver(solver)
+        require_splines_to_cover(compiled.statement.loads.items, t, t)
     require_same(layout.comm, "t", t)
     with fair_threads():
         initial = initial_values(compiled, t)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx.temporal.records import pieces_of
+from stwave_dolfinx.temporal.records import pieces_of, valid_interval
 from stwave_dolfinx.temporal.signals import Signal
 
 _NAMES_OF_TIME = ("t", "time")
@@ -38,8 +38,13 @@ class UserSignal:
         self._signal: Callable = signal
         self._name = name
         self._takes_arrays = True
+        # Such a spline is NaN beyond its knots, which a run may leave by rounding.
+        is_bounded = pieces is not None and not getattr(signal, "extrapolate", True)
+        self._limits = valid_interval(signal) if is_bounded else None
 
     def __call__(self, times: NDArray) -> ArrayLike:
+        if self._limits:
+            times = times.clip(*self._limits)
         with naming_errors(self._name):
             if not self._takes_arrays:
                 return self._one_by_one(times)

@@ -1,6 +1,6 @@
 """Loads that are a signal in time multiplied by something fixed in space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx.problem.checks.forms import checked_form, scalars
-from stwave_dolfinx.temporal.records import pieces_of
+from stwave_dolfinx.temporal.instants import within
+from stwave_dolfinx.temporal.records import pieces_of, valid_interval
 from stwave_dolfinx.temporal.signals import Signal
 
 Path = Callable[[NDArray], ArrayLike]  # from times to a moving point's (times, coordinates)
@@ -138,6 +139,35 @@ def single_points(source: PointSource) -> list[PointSource]:
         replaced(source, point=point, direction=direction, moment=moment)
         for point, direction, moment in zip(source.point, directions, moments, strict=True)
     ]
+
+
+def require_splines_to_cover(items: Iterable[Any], start: float, end: float) -> None:
+    """Raise if a run leaves the knots of a spline that is the signal or the path of a source.
+
+    Args:
+        items: The items of a load. Forms among them are passed over.
+        start, end: The first and the last time of the run.
+    """
+    for item in items:
+        if isinstance(item, Source):
+            _require_to_cover("the signal of a Source", item.signal, start, end)
+        elif isinstance(item, PointSource):
+            _require_to_cover("the signal of a PointSource", item.signal, start, end)
+            _require_to_cover("the path of a PointSource", item.point, start, end)
+
+
+def _require_to_cover(name: str, spline: Any, start: float, end: float) -> None:
+    """Raise if a run goes beyond the valid interval of a spline by more than rounding."""
+    first, last = valid_interval(spline)
+    # An end without a limit must not widen what counts as rounding.
+    lower = first if np.isfinite(first) else min(start, last)
+    upper = last if np.isfinite(last) else max(end, lower)
+    if not within(np.array([start, end]), lower, upper).all():
+        raise ValueError(
+            f"{name} is a {type(spline).__name__} with data from {first:.15g} to {last:.15g}, but "
+            f"the run goes from {start:.15g} to {end:.15g}, and SciPy would extrapolate. Give it "
+            "knots over the whole run, or use sampled(times, values), which is zero outside them."
+        )
 
 
 class _Ricker:

@@ -39,6 +39,114 @@ def test_bad_records(times, values, message):
         stw.sampled(times, values)
 
 
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize(("second", "unit"), [(1, 1), (1e-9, 1e12), (3e7, 1e-15j)])
+def test_a_spline_that_swings_beyond_an_uneven_table_is_refused(degree, second, unit):
+    times, step = second * np.array([0, 1, 1.001, 4]), unit * np.array([5, 5, 6, 6])
+    with pytest.raises(ValueError, match=r"swings .* degree=1"):
+        stw.sampled(times, step, degree=degree)
+    with pytest.raises(ValueError, match="in channel 1"):
+        stw.sampled(times, np.c_[1e6 * unit * times / second, step], degree=degree)
+    assert gap(stw.sampled(times, step, degree=1)(2 * second), 6 * unit) < 1e-14
+
+
+@pytest.mark.parametrize("degree", range(2, 6))
+def test_ordinary_records_are_not_taken_for_swings(degree):
+    rng = np.random.default_rng(1)
+    even, scattered = np.arange(400.0), np.sort(rng.uniform(0, 400, 400))
+    with_dropouts = np.delete(even, [100, 101, 250])
+    graded = np.geomspace(1e-6, 10, 40)
+    for times, values in [
+        (even, rng.normal(size=400)),
+        (even, np.sinc(0.9 * (even - 200.5))),
+        (even + rng.uniform(-0.2, 0.2, 400), np.sin(2.5 * even)),
+        (with_dropouts, rng.normal(size=397)),
+        (scattered, np.sin(scattered / 3)),
+        (np.cumsum(rng.uniform(0.2, 1.8, 400)), np.sin(even / 9) + rng.normal(size=400) / 20),
+        (scattered, np.full(400, 0.1)),
+        (graded, graded * np.exp(-graded)),
+    ]:
+        assert gap(stw.sampled(times, values, degree=degree)(times), values) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.r_[0, np.cumsum(np.full(700, 0.001))] * (1 - 1e-13),
+        np.linspace(0, 0.7, 71, dtype=np.float32),
+        np.linspace(0, 0.7, 71, dtype=np.float32).tolist(),
+        np.linspace(0.1, 0.7, 61, dtype=np.float32),
+    ],
+)
+def test_a_record_that_ends_early_by_rounding_still_moves_the_boundary(times):
+    start, seconds = round(float(times[0]), 3), np.array(times, float)
+    assert seconds[-1] < 0.7
+    s, record = line(4, 1), stw.sampled(times, seconds**2)
+    problem = wave(s, u0=start**2, bcs=[stw.Dirichlet(s.V, lambda x, t: record(t))])
+    solution = stw.solve(problem, stw.TimeSpace.uniform(0.7, 4, 4, start=start))
+    assert solution.sample([0.0], [start, 0.7]).ravel() == pytest.approx([start**2, 0.49])
+    assert record(0.7001) == 0
+
+
+def test_exact_times_are_not_taken_for_single_precision():
+    times = np.arange(8192) / 256
+    assert stw.sampled(times, np.ones(8192))(times[-1] * (1 + 1e-9)) == 0
+
+
+SPLINES = [
+    interpolate.CubicSpline,
+    interpolate.make_interp_spline,
+    interpolate.PchipInterpolator,
+    interpolate.Akima1DInterpolator,
+    interpolate.InterpolatedUnivariateSpline,
+]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("make", SPLINES)
+@pytest.mark.parametrize("span", [(0, 0.9), (0.1, 1), (2, 3)])
+def test_a_run_that_leaves_the_knots_of_a_spline_is_refused(make, span):
+    s, times = line(), np.linspace(*span, 9)
+    spline = make(times, times / 4)
+    for load in (
+        stw.Source(inner(1, s.w) * dx, spline),
+        stw.PointSource([0.3], spline),
+        stw.PointSource(spline, np.sin),
+    ):
+        with pytest.raises(ValueError, match=r"would extrapolate.* sampled\("):
+            stw.solve(wave(s, load=load), TIME)
+    with pytest.raises(ValueError, match=r"shots\[0\].* would extrapolate"):
+        stw.Survey(wave(s), TIME, [load], stw.Receivers(s.V, [0.5], [1.0]))
+    with pytest.raises(ValueError, match="would extrapolate"):
+        stw.static(wave(s, load=load), 1.5)
+
+
+@pytest.mark.parametrize("make", SPLINES)
+@pytest.mark.parametrize("end", [0.7 - 1e-12, np.float32(0.7)])
+def test_a_spline_may_end_early_by_rounding(make, end):
+    times = np.linspace(0, float(end), 9)
+    problem = oscillator(0, load=uniform_source(make(times, 6 * times))).problem
+    solution = stw.solve(problem, stw.TimeSpace.uniform(0.7, 2, 4))
+    assert solution.sample([0.5], [0.7]).item() == pytest.approx(0.7**3)
+
+
+@pytest.mark.parametrize(
+    "signal",
+    [
+        interpolate.CubicSpline([0, 0.25, 0.5], [0, 1, 0], bc_type="periodic"),
+        interpolate.make_interp_spline([0, 0.125, 0.25], [0, 1, 1], 1),
+        stw.sampled([0, 0.125, 0.25], [0, 1, 0], degree=1).antiderivative(2),
+        stw.sampled([0.1, 0.2, 0.3, 0.4], [0, 1, 1, 0]).derivative(),
+    ],
+)
+def test_splines_that_hold_beyond_their_knots(signal):
+    direct, hidden = (
+        probe(stw.solve(oscillator(0, load=uniform_source(f)).problem, TIME))
+        for f in (signal, lambda t: signal(t))
+    )
+    assert gap(direct, hidden) < 1e-8
+
+
 @pytest.mark.parametrize("make", [stw.sampled, interpolate.make_interp_spline])
 def test_noise_is_integrated_exactly_in_one_pass(make, monkeypatch):
     times = np.linspace(0, 1, 3001)

@@ -19,7 +19,7 @@ from stwave_dolfinx.loads.load import Load
 from stwave_dolfinx.problem.checks.controls import Control, check_control
 from stwave_dolfinx.problem.checks.forms import scalars
 from stwave_dolfinx.problem.loads import Loads
-from stwave_dolfinx.problem.sources import PointSource
+from stwave_dolfinx.problem.sources import PointSource, require_splines_to_cover
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.receivers import Receivers
@@ -206,6 +206,8 @@ def _shot_load(request: Request, name: str, load: Any) -> LoadForms:
     problem = request.problem
     with _naming(name):
         loads = problem.statement.checked_shot(name, load)
+        with on_all_ranks(problem.layout.comm):
+            require_splines_to_cover(loads.items, request.start, request.end)
         # Points and their signals need no coefficient, so they are tried at once.
         points = Loads([item for item in loads.items if isinstance(item, PointSource)], {})
         tried = Load(LoadForms(problem.compiler, problem.layout, points), None)
