@@ -27,7 +27,7 @@ class Dirichlet:
         value: A number, a UFL expression that may contain the problem's `t`, a `fem.Function`,
             or a callable of x and t, or of x alone.
         facets: This rank's facets of the mesh of `V`, as from `facet_tags.find`. By default the
-            whole boundary.
+            whole boundary, without the sides on which the problem is `Periodic`.
         dofs: In place of facets, what `fem.locate_dofs_topological` or `_geometrical` returns.
 
     Raises:
@@ -57,6 +57,7 @@ class Dirichlet:
                 raise ValueError("Dirichlet takes facets or dofs, not both.")
         self.space = V
         self.facets: NDArray[np.int32] | None = None  # this rank's, unless dofs were given
+        self.is_whole_boundary = facets is None and dofs is None
         if dofs is None:
             self.facets = _facets(V, facets)
             blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, self.facets)
@@ -65,6 +66,7 @@ class Dirichlet:
         size = V.dofmap.bs
         # This rank's dofs, in the numbering of the root space.
         self.dofs = (size * blocks[:, None] + np.arange(size)).ravel()
+        self.token = object()  # which the copies in a problem share
         if not any_rank(comm, blocks.size):
             raise ValueError(
                 "Dirichlet selects no dof on any rank. Check the facets or dofs. A closed surface "

@@ -86,9 +86,8 @@ class Periodic(Constraint):
                     sources = dofs_of_parts[other][pairs.sources[pair], used].tolist()
                     terms += zip(sources, (-factors[other] * weights[used]).tolist(), strict=True)
                 rows.append(Equation(terms, pairs.places[pair]))
-        self.equations = Equations(
-            V, rows, vector, partial(Periodic, shift=vector, phase=np.array(phase))
-        )
+        remake = partial(Periodic, shift=vector, phase=np.array(phase))
+        self.equations = Equations(V, rows, vector, remake, sides=sides.own_paired(mesh, pairs))
 
     def __repr__(self) -> str:
         rows, shift = self.equations.rows, self.equations.shift

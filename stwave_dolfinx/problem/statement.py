@@ -21,6 +21,7 @@ from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet, checked_bc
 from stwave_dolfinx.problem.loads import Loads, checked_loads
 from stwave_dolfinx.problem.nonlinear import Nonlinear
+from stwave_dolfinx.problem.periodic_sides import refuse_plain_measures, without_periodic_sides
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.problem.time_constant import check_time_constant
 from stwave_dolfinx.spaces.blocks import (
@@ -114,6 +115,10 @@ class Statement:
         for name, equations in from_mpc.items():
             rows = [row for part in self.mesh.comm.allgather(equations.rows) for row in part]
             self.constraints[name] = Equations(equations.space, rows)
+        self._periodic = {name: c for name, c in self.constraints.items() if c.sides is not None}
+        for name, bc in self.bcs.items():
+            if self._periodic and isinstance(bc, Dirichlet) and bc.is_whole_boundary:
+                self.bcs[name] = without_periodic_sides(name, bc, [*self._periodic.values()])
         symbols, forms = self.symbols, self.nonlinear_forms
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
@@ -163,9 +168,10 @@ class Statement:
         self._require_inside(self.named_forms())
 
     def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
-        """Refuse tags that the mesh lacks, and unknowns off their submeshes. Collective."""
+        """Refuse integrals over regions that are missing, or cannot be meant. Collective."""
         for name, form in forms:
             require_tagged_entities(name, form)
+            refuse_plain_measures(name, form, self._periodic, self.symbols)
         self._require_inside(forms, self.symbols)
 
     def _require_inside(

@@ -62,7 +62,8 @@ def problem_on(domain, element, constraint, k, force=1.0):
         moving = stw.Dirichlet(V, lambda p, time: time * field(p), facets)
         bcs = [stw.Tied(V, facets) if constraint == "tied" else moving]
     load = [ufl.sin(t) * inner(shape, w) * dx]
-    damping = inner(u, w) * ds
+    top = mesh.locate_entities_boundary(domain, dim - 1, lambda p: np.isclose(p[dim - 1], 1))
+    damping = inner(u, w) * ds(1, subdomain_data=mesh.meshtags(domain, dim - 1, np.sort(top), 1))
     return stw.WaveProblem(
         inner(u, w) * dx, stiffness, damping=damping, load=load, t=t, bcs=bcs, v0=field
     )

@@ -106,7 +106,7 @@ class _VirtualWork:
         conditions = [
             condition
             for stated, condition in pairs
-            if isinstance(stated, Dirichlet) and stated.dofs is bc.dofs
+            if isinstance(stated, Dirichlet) and stated.token is bc.token
         ]
         if not conditions:
             raise ValueError(

@@ -29,6 +29,7 @@ class Equations(NamedTuple):
         shift: For a periodic constraint, the vector from one side to the other.
         remake: A callable that makes the same constraint on another space, if that can be done.
         facets: This rank's facets, if the user has chosen some.
+        sides: For a periodic constraint, this rank's own facets on both sides.
     """
 
     space: fem.FunctionSpace
@@ -36,6 +37,7 @@ class Equations(NamedTuple):
     shift: NDArray | None = None
     remake: Callable | None = None
     facets: NDArray | None = None
+    sides: NDArray | None = None
 
 
 class Constraint:

@@ -75,6 +75,13 @@ def gathered(mesh: Mesh, cells: NDArray, numbers: NDArray, dofs: NDArray) -> Fac
     return Facets(*map(np.concatenate, zip(*mesh.comm.allgather(local), strict=True)))
 
 
+def own_paired(mesh: Mesh, pairs: Pairs) -> NDArray:
+    """The indices in the mesh of those facets of the pairs that this rank owns. Collective."""
+    own = exterior_facet_indices(mesh.topology)
+    first = mesh.comm.exscan(len(own)) or 0  # of this rank's facets among the gathered ones
+    return own[np.isin(first + np.arange(len(own)), [pairs.sources, pairs.images])]
+
+
 def facet_vertices(mesh: Mesh) -> NDArray:
     """The vertices of each facet of the reference cell, of shape (facets, corners)."""
     return np.array(basix.topology(mesh.basix_cell())[-2])
