@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,30 +79,40 @@ def takes_time(value: Callable) -> bool:
     """Whether a boundary value is a function of x and t, and not of x alone."""
     if isinstance(value, np.ufunc) and value.nin == 1:
         raise TypeError(_OF_TIME_ALONE)
-    with suppress(ValueError):  # a built-in function may have no signature
+    try:
         signature = inspect.signature(value)
-        parameters = list(signature.parameters.values())
-        try:
-            signature.bind("x", "t")
-        except TypeError:
-            _check_function_of_x(value, parameters)
-            return False
-        if len(parameters) > 1:
-            second = parameters[1]
-            if second.default is not second.empty and second.name not in _NAMES_OF_TIME:
-                warn(
-                    f"the Dirichlet value gets the time as its argument {second.name!r}. If it is "
-                    "a function of x alone, give it no second argument. Otherwise name that one t."
-                )
+    except ValueError:  # a built-in function may have no signature
+        return True
+    parameters = list(signature.parameters.values())
+    if not _takes_two_arguments(signature):
+        _check_function_of_x(value, parameters)
+        return False
+    if len(parameters) > 1:
+        second = parameters[1]
+        if second.default is not second.empty and second.name not in _NAMES_OF_TIME:
+            warn(
+                f"the Dirichlet value gets the time as its argument {second.name!r}. If it is "
+                "a function of x alone, give it no second argument. Otherwise name that one t."
+            )
+    return True
+
+
+def _takes_two_arguments(signature: inspect.Signature) -> bool:
+    """Whether a function with this signature can be called with two positional arguments."""
+    try:
+        signature.bind("x", "t")
+    except TypeError:
+        return False
     return True
 
 
 def _check_function_of_x(value: Callable, parameters: list[inspect.Parameter]) -> None:
-    """Raise or warn if a boundary value with one argument seems meant to depend on time."""
+    """Raise if a boundary value with one argument seems meant to depend on time."""
     if parameters and parameters[0].name in (*_NAMES_OF_TIME, "times"):
         raise TypeError(_OF_TIME_ALONE)
     if any(hasattr(getattr(value, "__self__", value), name) for name in _NAMES_OF_TIME):
-        warn(
-            "the Dirichlet value is a function of x alone, so it is constant in time. Its "
-            "attribute for the time is not updated. Give the function the arguments x and t."
+        raise ValueError(
+            "the Dirichlet value is a function of x alone, and nothing updates its attribute for "
+            "the time. Give the function the arguments x and t. If it is meant to be constant in "
+            "time, write it as lambda x: value(x)."
         )

@@ -11,7 +11,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.expressions import contains
-from stwave_dolfinx.problem.checks.forgotten_time import warn_of_forgotten_time
+from stwave_dolfinx.problem.checks.forgotten_time import refuse_forgotten_time
 from stwave_dolfinx.problem.checks.forms import check_precision, checked_form
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.checks.submeshes import require_inside, warn_of_parents_facets
@@ -126,8 +126,10 @@ class Statement:
         for name, item in (self.bcs | self.constraints).items():
             if is_blocked(self.space) and (facets := getattr(item, "facets", None)) is not None:
                 warn_of_parents_facets(name, item.space.mesh, facets, entity_maps)
-        data = [("load", load) for load in self.loads.items] + [*self.nonlinear_forms.items()]
-        self.look_for_time(data + self.boundary_values())
+        if t is None:
+            with on_all_ranks(self.mesh.comm):
+                refuse_forgotten_time(self.loads.forms() + self.boundary_values(), are_data=True)
+                refuse_forgotten_time(self.operator_forms())
 
     @property
     def nonlinear_forms(self) -> dict[str, ufl.Form]:
@@ -148,20 +150,22 @@ class Statement:
         with on_all_ranks(self.mesh.comm):
             loads = checked_loads(name, load, self.on_space)
             _refuse_symbols(loads.forms() + loads.fields(), self.symbols)
+            if self.t is None:
+                refuse_forgotten_time(loads.forms(), are_data=True)
         self._check_regions(loads.forms())
         self._require_inside(loads.forms())
-        self.look_for_time([(name, item) for item in loads.items])
         return loads
 
     def look_for_time(self, items: list[tuple[str, Any]], unknowns: Sequence[Any] = ()) -> None:
-        """Warn if the problem has no `t`, but one of these named items seems to hold a time.
+        """Raise if the problem has no `t`, but something that is recorded seems to hold a time.
 
         Args:
             items: Forms or expressions, each with the name that messages call it.
             unknowns: The Functions in them that stand for the solution.
         """
         if self.t is None:
-            warn_of_forgotten_time(items, (form for _, form in self.bilinear_forms()), unknowns)
+            matrices = [form for _, form in self.bilinear_forms()]
+            refuse_forgotten_time(items, matrices=matrices, unknowns=unknowns)
 
     def require_coefficients_inside(self) -> None:
         """Raise if a form reads a coefficient outside its submesh. Collective."""

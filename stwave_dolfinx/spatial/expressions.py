@@ -64,10 +64,10 @@ class Applied:
         return ufl.replace(self.value, self.originals)
 
     def look_for_time(self, statement: Statement) -> None:
-        """Warn, once per problem, if the expression seems to hold a time that is not its `t`."""
+        """Raise if the expression seems to hold a time that is not the problem's `t`."""
         if self.originals and statement not in self._seen:
-            self._seen.add(statement)
             statement.look_for_time([("expression", self.symbolic)], [self.operand])
+            self._seen.add(statement)
 
     def update(self, statement: Statement, time: float) -> None:
         """Give the copy of `t` this time, and the others the values of their originals."""

@@ -39,15 +39,49 @@ TIME = stw.TimeSpace.uniform(1.0, 4, 4)
         lambda s: ufl.conditional(ufl.real(s.t) < 0.5, 1.0, 0.0),
         lambda s: s.t * s.x[0] * s.t,
         lambda s: 1 / (1 + s.t),
+        lambda s: 1 + 3 * s.t,
+        lambda s: s.x[0] * (s.x[0] - s.t),
+        lambda s: ufl.dot(s.t * s.x, s.t * s.x),
     ],
 )
 def test_a_forgotten_t(value):
     s = line()
     s.t = constant(s.mesh, 0.0)
-    with pytest.warns(stw.WaveWarning, match="load .* as t="):
-        wave(s, t=None, load=inner(value(s), s.w) * dx)
-    with pytest.warns(stw.WaveWarning, match=r"bcs\[0\] .* as t="):
-        wave(s, t=None, bcs=[stw.Dirichlet(s.V, value(s))])
+    form = inner(value(s), s.w) * dx
+    for name, changes in [
+        ("load", {"load": form}),
+        ("load", {"load": stw.Source(form, np.sin)}),
+        (r"bcs\[0\]", {"bcs": [stw.Dirichlet(s.V, value(s))]}),
+    ]:
+        with pytest.raises(ValueError, match=f"{name} .* as t="):
+            wave(s, t=None, **changes)
+        wave(s, t=constant(s.mesh, 0.0), **changes)
+    with pytest.raises(ValueError, match=r"shots\[0\].* as t="):
+        stw.Survey(wave(s, t=None), TIME, [form], stw.Receivers(s.V, [0.5], [1.0]))
+
+
+@pytest.mark.parametrize("name", ["mass", "stiffness", "damping"])
+def test_a_forgotten_t_in_a_bilinear_form(name):
+    s = line()
+    changes = {name: (2 + ufl.sin(constant(s.mesh, 0.0))) * s.mass}
+    with pytest.raises(ValueError, match=f"{name} .* as t="):
+        wave(s, t=None, **changes)
+    wave(s, t=constant(s.mesh, 0.0), **changes)
+
+
+def test_a_boundary_value_with_the_time_in_an_attribute():
+    class Value:
+        t = 2.0
+
+        def __call__(self, x):
+            return self.t + x[0]
+
+    s, value = line(), Value()
+    for function in (value, value.__call__):
+        with pytest.raises(ValueError, match=r"attribute for the time.* arguments x and t"):
+            stw.Dirichlet(s.V, function)
+    problem = wave(s, u0=value, bcs=[stw.Dirichlet(s.V, lambda x: value(x))])
+    assert trace(stw.solve(problem, TIME), [1.0]) == pytest.approx([2.5])
 
 
 @pytest.mark.parametrize("kind", ["Integrals", "Receivers", "Envelope", "Writer"])
@@ -66,16 +100,17 @@ def test_a_forgotten_t_in_what_is_recorded(kind, folder):
             getattr(stw, kind)(s.V, *points, [0.1], expression=expression).record(slab)
 
     zero = constant(s.mesh, 0.0)
-    with pytest.warns(stw.WaveWarning, match="pass it to WaveProblem as t="):
+    with pytest.raises(ValueError, match="pass it to WaveProblem as t="):
         record(lambda u: (u - ufl.sin(zero)) ** 2)
     record(lambda u: (u - zero) ** 2)
 
 
 def test_other_constants_are_not_taken_for_time():
     s = line()
-    f, width, angle = (constant(s.mesh, value) for value in (0.0, 0.1, 0.0))
-    load = inner(f * ufl.exp(-s.x[0] / width) / 2 + f + ufl.cos(angle), s.w) * dx
-    bcs, mass = [stw.Dirichlet(s.V, f)], ufl.cos(angle) * s.mass
+    f, width, excess = (constant(s.mesh, value) for value in (0.0, 0.1, 0.0))
+    load = (inner(f * ufl.exp(-s.x[0] / width) / 2 + f, s.w) + inner(1 + width, s.w)) * dx
+    load += inner(ufl.as_vector([f]), ufl.grad(s.w)) * dx
+    bcs, mass = [stw.Dirichlet(s.V, f * (1 + s.x[0]))], (1 + excess) * s.mass
     assert probe(stw.solve(wave(s, t=None, mass=mass, load=load, bcs=bcs), TIME)).any()
 
 
@@ -163,7 +198,7 @@ def test_boundary_values_whose_time_is_in_doubt():
             return self.t * x[0]
 
     V = line().V
-    with pytest.warns(stw.WaveWarning, match="arguments x and t"):
+    with pytest.raises(ValueError, match="arguments x and t"):
         stw.Dirichlet(V, Tutorial())
     with pytest.warns(stw.WaveWarning, match="its argument 'k'"):
         stw.Dirichlet(V, lambda x, k=2: k * x[0])

@@ -1,18 +1,17 @@
-"""The warning of a Constant that seems to be the time, but was not passed as `t`."""
+"""The refusal of a Constant that seems to be the time, but was not passed as `t`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal
 
-from stwave_dolfinx._core.errors import warn
-from stwave_dolfinx._core.expressions import coefficients, contains, roots
+from stwave_dolfinx._core.expressions import coefficients, roots
 
-_NONLINEAR = (
+_FUNCTIONS = (
     classes.MathFunction,
     classes.BesselFunction,
     classes.Atan2,
@@ -22,49 +21,79 @@ _NONLINEAR = (
     classes.MaxValue,
     classes.Condition,
 )
+_TENSOR_PRODUCTS = (classes.Inner, classes.Dot, classes.Outer, classes.Cross)
 
 
-def warn_of_forgotten_time(
-    data: list[tuple[str, Any]], matrices: Iterable[ufl.Form], unknowns: Sequence[Any] = ()
+def refuse_forgotten_time(
+    items: Iterable[tuple[str, Any]],
+    *,
+    are_data: bool = False,
+    matrices: Iterable[ufl.Form] = (),
+    unknowns: Sequence[Any] = (),
 ) -> None:
-    """Warn of the first Constant that looks like the time, in a problem without `t`.
+    """Raise if a Constant looks like the time, in a problem without `t`.
 
-    Such a Constant is zero, and is more than a plain factor.
+    Such a Constant is zero, and stands in a function or a divisor, or is multiplied by itself.
 
     Args:
-        data: The forms and expressions to search, each with the name that messages call it.
-        matrices: The bilinear forms. A Constant in one of them is taken for a material's.
+        items: The forms and expressions to search, each with the name that messages call it.
+        are_data: Whether the items are loads or boundary values. In those, the Constant may only
+            be a plain factor of a whole term. So `1 + 3 * t` is refused too.
+        matrices: Bilinear forms. A Constant in one of them is taken for a material's.
         unknowns: Functions that stand for the solution. A Constant beside them may be an offset.
     """
-    materials = [constant for form in matrices for constant in coefficients(form)]
-    for name, item in data:
-        for constant in coefficients(item):
-            is_zero = isinstance(constant, fem.Constant) and np.array_equal(constant.value, 0)
-            is_material = any(constant is other for other in materials)
-            if is_zero and not is_material and _is_nonlinear_in(item, constant, unknowns):
-                warn(
+    materials = {id(constant) for form in matrices for constant in coefficients(form)}
+    symbols = {id(unknown) for unknown in unknowns}
+    for name, item in items:
+        suspects = {id(leaf) for leaf in coefficients(item) if _is_zero(leaf)} - materials
+        if not suspects:
+            continue
+        for node, in_operands in _operators(item, suspects | symbols):
+            if any(leaves & symbols for leaves in in_operands):
+                continue
+            if _is_nonlinear(node, in_operands) or (are_data and _is_no_factor(node, in_operands)):
+                raise ValueError(
                     f"{name} is a function of a Constant that is zero, and does not change in "
                     "time. If that Constant is the time, pass it to WaveProblem as t=. If it is "
-                    "not, pass a new Constant as t= to end this warning."
+                    "not, pass any new Constant as t=."
                 )
-                return
 
 
-def _is_nonlinear_in(item: Any, constant: fem.Constant, unknowns: Sequence[Any]) -> bool:
-    """Whether the Constant is in a function or a divisor, or is multiplied by itself.
+def _is_zero(leaf: fem.Function | fem.Constant) -> bool:
+    """Whether a coefficient is a scalar Constant with the value zero."""
+    return isinstance(leaf, fem.Constant) and np.array_equal(leaf.value, 0)
 
-    Parts of the item that hold one of the `unknowns` do not count.
+
+def _operators(item: Any, watched: set[int]) -> Iterator[tuple[Any, list[set[int]]]]:
+    """Yield each operator of a form or an expression, with the watched leaves in each operand.
+
+    Leaves are given by their `id`. Sums that hold a test function are left out, since each of
+    their operands is a whole term.
     """
-    for node in (node for root in roots(item) for node in unique_pre_traversal(root)):
-        if not isinstance(node, (*_NONLINEAR, classes.Product, classes.Division)):
-            continue
-        if any(contains(node, unknown) for unknown in unknowns):
-            continue
-        in_operand = [contains(operand, constant) for operand in node.ufl_operands]
-        if isinstance(node, _NONLINEAR) and any(in_operand):
-            return True
-        if isinstance(node, classes.Product) and all(in_operand):
-            return True
-        if isinstance(node, classes.Division) and in_operand[1]:
-            return True
-    return False
+    leaves: dict[Any, set[int]] = {}
+    has_argument: dict[Any, bool] = {}
+    for root in roots(item):
+        for node in unique_post_traversal(root):
+            in_operands = [leaves[operand] for operand in node.ufl_operands]
+            leaves[node] = (watched & {id(node)}).union(*in_operands)
+            has_argument[node] = isinstance(node, ufl.Argument) or any(
+                has_argument[operand] for operand in node.ufl_operands
+            )
+            if in_operands and not (isinstance(node, classes.Sum) and has_argument[node]):
+                yield node, in_operands
+
+
+def _is_nonlinear(node: Any, in_operands: list[set[int]]) -> bool:
+    """Whether an operator is nonlinear in a Constant, given the Constants in each operand."""
+    if isinstance(node, classes.Product):
+        return bool(in_operands[0] & in_operands[1])
+    if isinstance(node, classes.Division):
+        return bool(in_operands[1])
+    return isinstance(node, _FUNCTIONS) and any(in_operands)
+
+
+def _is_no_factor(node: Any, in_operands: list[set[int]]) -> bool:
+    """Whether a Constant is in only one part of a sum, or on both sides of a tensor product."""
+    if isinstance(node, classes.Sum):
+        return in_operands[0] != in_operands[1]
+    return isinstance(node, _TENSOR_PRODUCTS) and bool(in_operands[0] & in_operands[1])

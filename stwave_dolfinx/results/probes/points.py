@@ -88,7 +88,7 @@ class PointProbe:
         problem.layout.block_for("Receivers", self._space)
 
     def warn(self, run: Run, shells: dict[str, Shell]) -> None:
-        """Warn of points in the run's layer or in these shells, and of a forgotten time."""
+        """Warn of points in the run's layer or in these shells, and refuse a forgotten time."""
         self._read(run)
         if self._expression:
             self._expression.applied.look_for_time(run.problem.statement)
