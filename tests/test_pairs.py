@@ -228,7 +228,9 @@ def test_results_stay_and_a_kept_solver_follows_a_change(case):
     def results(solution):
         state, last = solution.state, solution[-1]
         fields = state.u, state.v, last.velocity(0.9), last.acceleration(0.9)
-        return solution.energy(), np.array([at_midpoints(case, field) for field in fields])
+        # A fluid in pressure couples to a solid without symmetry, and so has no energy().
+        energy = 1.0 if hasattr(case, "rho_f") else solution.energy()
+        return energy, np.array([at_midpoints(case, field) for field in fields])
 
     with stw.DirectSolver() as solver:
         stored = stw.solve(case.problem, case.time, solver=solver)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import Dofs
+from stwave_dolfinx.diagnostics.energy import EnergyCheck
 from stwave_dolfinx.diagnostics.kinks import KinkCheck
 from stwave_dolfinx.diagnostics.points import PointWarnings
 from stwave_dolfinx.identity.identity import Identity
@@ -69,6 +70,7 @@ class Run:
         self._velocity = VelocityRecovery(operators, data.start, solvers, Info())
         span = data.start.point.t, self.end
         self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
+        self._energy_check = EnergyCheck(self.layout, operators)
         self._nonlinear = operators.nonlinear
         self._history_terms = operators.history.blank()
         self.has_history = bool(self._history_terms or self.forms.layer)
@@ -150,6 +152,7 @@ class Run:
                 self._matrices = self.forms.of_energy()
             mass, stiffness = self._matrices
             u, v = vertex.u, self._velocity.at(vertex, after)
+            self._energy_check.require(self._matrices, u, v)
             energy = (np.vdot(v, mass @ v) + np.vdot(u, stiffness @ u)).real / 2
             if self._nonlinear:
                 self._nonlinear.move_to(PhasePoint(self.start.beside(vertex.t, after), u, v))

@@ -70,7 +70,11 @@ class Slab:
         return self._derivative("acceleration", t, out)
 
     def energy(self) -> float:
-        """½ (vᴴ M v + uᴴ A u), plus any potential, at the slab's end."""
+        """½ (vᴴ M v + uᴴ A u), plus any potential, at the slab's end.
+
+        Raises:
+            ValueError: The mass or the stiffness is not symmetric. Use `Integrals` then.
+        """
         return self.run.energy(self.polynomial.last)
 
     def _derivative(self, quantity: str, t: float, out: Functions | None) -> Any:

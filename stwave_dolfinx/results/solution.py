@@ -107,7 +107,11 @@ class Solution:
         return slab.acceleration(t, out)
 
     def energy(self) -> NDArray[np.float64]:
-        """½ (vᴴ M v + uᴴ A u), plus any potential, at each vertex of `time`."""
+        """½ (vᴴ M v + uᴴ A u), plus any potential, at each vertex of `time`.
+
+        Raises:
+            ValueError: The mass or the stiffness is not symmetric. Use `Integrals` then.
+        """
         if self._energies is None:
             first = self.run.energy(self.polynomials[0].first, after=True)
             self._energies = np.array([first, *(slab.energy() for slab in self._slabs)])

@@ -12,6 +12,7 @@ from problems import (
     WORLD,
     complex_only,
     constant,
+    distance,
     gap,
     line,
     oscillator,
@@ -34,7 +35,12 @@ MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 TIME = stw.TimeSpace([0, 0.2, 0.4, 0.5, 1.0], 3)
 
 
-def assert_all_agree(problem, time=TIME):
+def largest(solution):
+    """The largest velocity of a dof at the end."""
+    return distance(solution.state.v, fem.Function(solution.function_space))
+
+
+def assert_all_agree(problem, time=TIME, has_energy=True):
     expected = stw.solve(problem, time, solver=stw.KroneckerSolver())
     for solver, bound in [
         (stw.DirectSolver(), 1e-9),
@@ -44,7 +50,10 @@ def assert_all_agree(problem, time=TIME):
         with solver:
             solution = stw.solve(problem, time, solver=solver)
         assert gap(probe(solution), probe(expected)) < bound
-        assert gap(solution.energy(), expected.energy()) < 10 * bound
+        if has_energy:
+            assert gap(solution.energy(), expected.energy()) < 10 * bound
+        else:
+            assert distance(solution.state.v, expected.state.v) < 10 * bound * largest(expected)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -66,7 +75,8 @@ def test_forms_that_are_not_symmetric():
     s = square()
     drift = inner(s.u.dx(0), s.w) * dx
     source = stw.PointSource((0.3, 0.6), np.sin)
-    assert_all_agree(wave(s, damping=drift, stiffness=s.stiffness + drift, load=source))
+    problem = wave(s, damping=drift, stiffness=s.stiffness + drift, load=source)
+    assert_all_agree(problem, has_energy=False)
 
 
 @complex_only

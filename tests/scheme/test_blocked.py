@@ -26,6 +26,19 @@ def pulse(t):
     return np.sin(3 * t) ** 4
 
 
+def solid_energy(s, solution):
+    """Twice the solid's kinetic energy per density, at each vertex."""
+
+    def form(u, v):
+        return sum(inner(v[i], v[i]) for i in range(2)) * s.solid
+
+    space = s.V if isinstance(s.W, ufl.MixedFunctionSpace) else s.W
+    integrals = stw.Integrals(space, form, TIME.vertices)
+    for slab in solution:
+        integrals.record(slab)
+    return integrals.traces
+
+
 def plain(s):
     return {"load": shot(s, pulse)}
 
@@ -80,7 +93,10 @@ def test_the_same_as_the_padded_element_by_each_way(kind, folder):
         stw.solve(problem_of(padded, **kind(padded)), TIME),
     )
     assert field_gaps(found := traces(s, solution), traces(padded, expected)).max() < 1e-9
-    assert gap(solution.energy(), expected.energy()) < 1e-9
+    assert gap(solid_energy(s, solution), solid_energy(padded, expected)) < 1e-9
+    for unsymmetric in solution, expected:
+        with pytest.raises(ValueError, match="not symmetric"):
+            unsymmetric.energy()
     for solver in [stw.IterativeSolver()] + [stw.KroneckerSolver()] * (
         kind in (plain, driven, constrained)
     ):
