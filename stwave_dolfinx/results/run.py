@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.variation import Dofs
 from stwave_dolfinx.diagnostics.energy import EnergyCheck
@@ -69,7 +70,9 @@ class Run:
         solvers = discretisation.solvers if shots else LinearSolvers()
         self._velocity = VelocityRecovery(operators, data.start, solvers, Info())
         span = data.start.point.t, self.end
-        self._kinks = KinkCheck(operators.comm, data.boundary, ~operators.massless.dofs, span)
+        has_mass = ~operators.massless.dofs
+        self._kinks = KinkCheck(operators.comm, data.boundary, has_mass, span, self.is_resumed)
+        self._has_warned = False  # of a meaningless acceleration
         self._energy_check = EnergyCheck(self.layout, operators)
         self._nonlinear = operators.nonlinear
         self._history_terms = operators.history.blank()
@@ -88,9 +91,15 @@ class Run:
         if loses_operators:
             self.discretisation.release_operators()
 
-    def modes(self, slab: SlabPolynomial, quantity: str, block: int | None = None) -> NDArray:
-        """The Legendre coefficients of one of the `QUANTITIES`, as rows of a block's owned dofs."""
-        modes = self.layout.values(self.state_modes(slab, quantity))
+    def modes(
+        self, slab: SlabPolynomial, quantity: str, block: int | None = None, *, strict: bool = True
+    ) -> NDArray:
+        """The Legendre coefficients of one of the `QUANTITIES`, as rows of a block's owned dofs.
+
+        Args:
+            strict: Whether an acceleration without meaning raises ValueError, or only warns.
+        """
+        modes = self.layout.values(self.state_modes(slab, quantity, strict=strict))
         return modes if block is None else modes[:, self.layout.owned[block]]
 
     def point_warnings(self, block: int) -> PointWarnings:
@@ -105,8 +114,14 @@ class Run:
         """The block of a member space, which the user has given as the argument `name`."""
         return member_index(name, member, self.layout.space)
 
-    def state_modes(self, slab: SlabPolynomial, quantity: str, dofs: Dofs = slice(None)) -> NDArray:
+    def state_modes(
+        self, slab: SlabPolynomial, quantity: str, dofs: Dofs = slice(None), *, strict: bool = True
+    ) -> NDArray:
         """The Legendre coefficients of a quantity on some dofs of the state vector.
+
+        Args:
+            strict: Whether an acceleration without meaning raises ValueError. Otherwise it warns,
+                for a result that may still be right, such as its integral.
 
         Returns:
             The array (modes, dofs). The velocity has p + 2 modes, and the other quantities p + 1.
@@ -117,10 +132,20 @@ class Run:
             modes = self._velocity.modes(slab, dofs)
         if quantity == "velocity":
             return modes
-        if self._kinks.is_due(slab):
-            with self.coefficients.restored():
-                self._kinks.see(slab, self._velocity.at(slab.first, after=True))
+        self._check_acceleration(slab, strict)
         return differentiation(len(modes) - 1)[:-1] @ modes / slab.length
+
+    def _check_acceleration(self, slab: SlabPolynomial, strict: bool) -> None:
+        """Raise if a slab's acceleration is meaningless, or warn once if not `strict`."""
+        if not self._kinks.is_due(slab) or (self._has_warned and not strict):
+            return
+        with self.coefficients.restored():
+            fault = self._kinks.fault(slab, self._velocity.at(slab.first, after=True))
+        if fault and strict:
+            raise ValueError(fault)
+        if fault:
+            self._has_warned = True
+            warn(fault)
 
     def state(self, vertex: VertexState) -> State:
         """The state at the end of a slab, in new Functions."""

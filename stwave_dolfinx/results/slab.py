@@ -66,7 +66,11 @@ class Slab:
         return self._derivative("velocity", t, out)
 
     def acceleration(self, t: float, out: Functions | None = None) -> Any:
-        """The derivative of `velocity` at a time of the slab. It may jump between slabs."""
+        """The derivative of `velocity` at a time of the slab. It may jump between slabs.
+
+        Raises:
+            ValueError: Kinks in a Dirichlet value, or the rounding of large times, spoil it.
+        """
         return self._derivative("acceleration", t, out)
 
     def energy(self) -> float:

@@ -83,7 +83,7 @@ def peak_acceleration(signal):
     ids=["record", "on a vertex"],
 )
 def test_accelerations_under_a_boundary_value_with_kinks(signal):
-    with pytest.warns(stw.WaveWarning, match="the acceleration is meaningless"):
+    with pytest.raises(ValueError, match="the acceleration is meaningless"):
         peak_acceleration(signal)
 
 

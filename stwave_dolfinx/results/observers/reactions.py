@@ -138,7 +138,10 @@ class _VirtualWork:
 
     def on(self, slab: SlabPolynomial, samples: Samples) -> NDArray:
         """This rank's part of the force at the samples of a slab, (samples, components)."""
-        modes = {name: self.run.state_modes(slab, name) for name in _QUANTITIES.values()}
+        # The inertia of the held dofs may be a negligible part of the force.
+        modes = {
+            name: self.run.state_modes(slab, name, strict=False) for name in _QUANTITIES.values()
+        }
         total = -np.array([self._load(t) @ self._moves for t in samples.times])
         for name, weights in self._weights.items():
             total += samples.of(modes[name] @ weights)

@@ -105,7 +105,7 @@ class Spectrum(Observer):
         for part in self._coverage.add(polynomial, run):
             start, end = np.clip(part, *self._window) if self._window.size else part
             if start < end:
-                modes = run.modes(polynomial, self._quantity, block)
+                modes = run.modes(polynomial, self._quantity, block, strict=False)
                 self._pending.append((self._weights(polynomial, start, end, len(modes)), modes))
         if sum(len(modes) for _, modes in self._pending) >= _PENDING:
             self.contents.settle()
