@@ -262,7 +262,7 @@ def observed() -> dict:
 
     def watched() -> None:
         spectrum, envelope = (
-            stw.Spectrum(case.space, np.arange(1, 41, 2)),
+            stw.Spectrum(case.space, np.arange(1, 41, 2), window=(0, case.end)),
             stw.Envelope(case.space, case.times),
         )
         observers = stw.Receivers(case.space, case.points, case.times), spectrum, envelope

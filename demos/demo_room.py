@@ -150,7 +150,8 @@ periods = int(args.frequency * args.end)
 times = np.linspace(0.0, args.end, 24 * periods + 1)
 microphone = stw.Receivers(V, [args.microphone], times)
 frequencies = args.frequency * np.linspace(0.2, 2, 400)  # the band that the click covers
-transform = stw.Spectrum(V, frequencies)
+# A room with hard walls may still ring at the end. The window accepts that.
+transform = stw.Spectrum(V, frequencies, window=(0.0, args.end))
 for slab in stw.march(problem, stw.TimeSpace.uniform(args.end, slabs=4 * periods, degree=4)):
     microphone.record(slab)
     transform.record(slab)

@@ -279,7 +279,7 @@ def test_checkpoints(case, folder):
 
 @pytest.mark.filterwarnings("ignore:point .* lies in the layer")
 def test_observers(case):
-    spectrum, envelope = stw.Spectrum(case.V, [0.7]), stw.Envelope(case.V, TIMES)
+    spectrum, envelope = stw.Spectrum(case.V, [0.7], window=(0, 1)), stw.Envelope(case.V, TIMES)
     for slab in case.solution:
         spectrum.record(slab)
         envelope.record(slab)

@@ -204,7 +204,10 @@ def test_points_are_found_in_the_mesh_of_each_run():
         return np.array([observer.traces for observer in observers])
 
     short, early = stw.solve(wave(s, load=shot), TIME), observers()
-    survey, spectrum = stw.Survey(wave(s), TIME, [shot], early), stw.Spectrum(s.V, [1.0])
+    survey, spectrum = (
+        stw.Survey(wave(s), TIME, [shot], early),
+        stw.Spectrum(s.V, [1.0], window=(0, 1)),
+    )
     for slab in short:
         spectrum.record(slab)
     before, amplitude = traces(short, observers()), spectrum.sample(points)

@@ -57,7 +57,8 @@ def record(slabs, items):
 
 def results(item):
     if isinstance(item, stw.Spectrum):
-        return item.sample([0.2, 0.7])
+        item.contents.settle()
+        return item.contents.rows  # the string still rings, so not every one can be read
     if isinstance(item, stw.Envelope):
         return np.array([f.x.array for f in (item.max, item.min, item.mean, item.rms)])
     return item.traces
@@ -86,6 +87,19 @@ def state():
 @pytest.mark.skipif(COMPLEX, reason="the sample's envelopes are of real values, and not of moduli")
 def test_the_observers_of_version_3_go_on():
     assert_resumes(SAMPLE, *string())
+
+
+@pytest.mark.skipif(COMPLEX, reason="the sample's envelopes are of real values, and not of moduli")
+def test_a_spectrum_of_version_3_opens_and_warns_of_later_motion():
+    V, problem, held = string()
+    slabs = list(stw.solve(problem, TIME))
+    resumed = record(slabs, observers(V, held))
+    state = stw.load_state(SAMPLE, V, resumed)
+    (expected,) = record(slabs[:2], [stw.Spectrum(V, [0.5, 1.5], window=(0, 0.5))])
+    np.testing.assert_allclose(resumed[1].sample([0.2]), expected.sample([0.2]), rtol=1e-9)
+    record(stw.march(problem, TIME, state=state), resumed)
+    with pytest.warns(stw.WaveWarning, match="still moves"):
+        resumed[1].sample([0.2])
 
 
 @pytest.mark.parametrize("shared_bytes", [0, 800, 2**24])

@@ -44,7 +44,7 @@ def recorded(slabs, *observers):
     return observers
 
 
-@pytest.mark.parametrize("window", [None, (0.33, 1.27)])
+@pytest.mark.parametrize("window", [(0, 2), (0.33, 1.27)])
 @pytest.mark.parametrize(
     ("quantity", "order"), [("value", 0), ("velocity", 1), ("acceleration", 2)]
 )
@@ -54,7 +54,7 @@ def test_a_spectrum_at_any_frequency(quantity, order, window):
     (spectrum,) = recorded(
         slabs[::-1] + slabs[2:5], stw.Spectrum(s.V, frequencies, quantity=quantity, window=window)
     )
-    start, end = window or (0, 2)
+    start, end = window
     rates = 1j * np.pi * (np.array([[1], [-1]]) - 2 * frequencies)
     parts = (
         (np.exp(rates * end) - np.exp(rates * start))
@@ -82,7 +82,7 @@ def test_holes_and_other_runs_are_never_passed_off():
             with pytest.raises(ValueError, match=message):
                 read()
     early, window = recorded(
-        slabs[:5], stw.Spectrum(s.V, [0.5]), stw.Spectrum(s.V, [1], window=(0, 1.5))
+        slabs[:5], stw.Spectrum(s.V, [0.5], window=(0, 1)), stw.Spectrum(s.V, [1], window=(0, 1.5))
     )
     assert early.sample([0.5]) == pytest.approx(0.5)
     with pytest.raises(ValueError, match=r"from 1 to 1\.5"):
@@ -101,21 +101,26 @@ def test_holes_and_other_runs_are_never_passed_off():
 @pytest.mark.parametrize("shot", [(0.75, 1.0), (0.25, -1.0), (0.25, 1.0)])
 def test_a_second_shot_is_told_from_the_first(kind, start, shot):
     """Also its mirror image and its negative, which have the same norm, and from any start."""
-    s, arguments = line(16, 4), {"Spectrum": [0.5], "Envelope": TIMES}[kind]
+    s = line(16, 4)
+
+    def make():
+        if kind == "Spectrum":
+            return stw.Spectrum(s.V, [0.5], window=(0, 2))
+        return stw.Envelope(s.V, TIMES)
 
     def shoot(point, sign):
         load = stw.PointSource([point], lambda t: np.maximum(t - 1, 0) ** 4, sign)
         return wave(s, load=load, bcs=[stw.Dirichlet(s.V)])
 
     first = stw.solve(shoot(0.25, 1.0), TIME)
-    (observer,) = recorded(first, getattr(stw, kind)(s.V, arguments))
+    (observer,) = recorded(first, make())
     state = {"static": stw.static(shoot(*shot)), "halfway": first[3].state}.get(start)
     second = stw.march(shoot(*shot), TIME, state=state)
     if shot != (0.25, 1.0):
         with pytest.raises(ValueError, match="another run"):
             recorded(second, observer)
         return
-    twice, once = recorded(second, observer) + recorded(first, getattr(stw, kind)(s.V, arguments))
+    twice, once = recorded(second, observer) + recorded(first, make())
     found, expected = (x[0][0] if kind == "Spectrum" else x.rms for x in (twice, once))
     assert np.array_equal(found.x.array, expected.x.array)
 
@@ -226,7 +231,7 @@ def test_observers_of_blocked_forms():
         stw.Integrals(s.W, lambda u, v: u[1]("-") * s.dS, TIMES),
         stw.Integrals(s.V, lambda u, v: 2 * v[1] * s.solid, TIMES),
         stw.Reactions(base, TIMES),
-        stw.Spectrum(s.Q, [0.0]),
+        stw.Spectrum(s.Q, [0.0], window=(0, 2)),
     )
     impulse = stw.sampled(TIMES, support.traces[:, 1] - push.traces).antiderivative()(TIMES)
     assert gap(impulse, momentum.traces) < 2e-3
@@ -281,7 +286,7 @@ def test_all_observers_resume_on_other_ranks(folder):
     def observers(s, frequency=0.5):
         return (
             stw.Receivers(s.V, [0.3], TIMES),
-            stw.Spectrum(s.V, [frequency, 2.0]),
+            stw.Spectrum(s.V, [frequency, 2.0], window=(0, 2)),
             stw.Envelope(s.V, TIMES, expression=grad),
             stw.Integrals(s.V, lambda u, v: v * dx, TIMES),
             stw.Reactions(s.left, TIMES),

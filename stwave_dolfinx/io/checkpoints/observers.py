@@ -83,6 +83,9 @@ def restore(file: Incoming, observers: list[Observer], whole: Space, same_proble
     fields = file.fields(wanted_fields)
 
     file.fill_arrays(in_place)  # the last step that can fail
+    for record, entry in pairs:
+        for name in record.arrays.keys() - entry["arrays"].keys():
+            del record.arrays[name]  # it stems from what the observer had recorded before
     for record, name, number in replaced:
         record.arrays[name] = arrays[number]
     for rows, saved in zip(field_rows, fields, strict=True):

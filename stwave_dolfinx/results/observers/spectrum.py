@@ -14,6 +14,7 @@ from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.diagnostics.points import PointWarnings
+from stwave_dolfinx.diagnostics.ringing import RingingCheck
 from stwave_dolfinx.identity.measurement import Measurement
 from stwave_dolfinx.problem.coefficients import MESH
 from stwave_dolfinx.results.observers.coverage import Coverage
@@ -42,14 +43,15 @@ class Spectrum(Observer):
         V: The problem's space, or a member of it.
         frequencies: In cycles per unit of time, the same on all ranks.
         quantity: "value", "velocity" or "acceleration".
-        window: The start and the end of the integral. By default it covers what was recorded.
+        window: The start and the end of the integral. By default it covers what was recorded,
+            and the field must have come to rest.
 
     Raises:
         TypeError, ValueError: An argument is bad. Or, when it is read, the record has a hole, or
-            does not fill the window.
+            does not fill the window, or there is no window and the field still moves.
 
     Example:
-        >>> spectrum = stw.Spectrum(V, [0.5])
+        >>> spectrum = stw.Spectrum(V, [0.5], window=(0.0, 1.0))
         >>> for slab in stw.march(problem, time):
         ...     spectrum.record(slab)
         >>> spectrum.sample([0.5]).real.round(4)
@@ -81,6 +83,7 @@ class Spectrum(Observer):
         # The integrals against the cosine, and then against minus the sine.
         self._rows = np.zeros(shape, SCALAR)
         self._coverage = Coverage("Spectrum")
+        self._ringing = RingingCheck(layout, self._coverage.arrays)
         self._pending = pending = list[tuple[NDArray, NDArray]]()
         # The warnings and the mesh come from the recorded run. The mesh may have moved since.
         self._warnings: PointWarnings | None = None
@@ -102,11 +105,18 @@ class Spectrum(Observer):
         polynomial, run, block = opened(slab, self._layout.space, "Spectrum")
         self._warnings = run.point_warnings(block)
         self._mesh = run.coefficients.part(MESH)
+        recorded_until = self._coverage.end
         for part in self._coverage.add(polynomial, run):
             start, end = np.clip(part, *self._window) if self._window.size else part
             if start < end:
                 modes = run.modes(polynomial, self._quantity, block, strict=False)
                 self._pending.append((self._weights(polynomial, start, end, len(modes)), modes))
+                if not self._window.size:
+                    quantities = [modes]
+                    if self._quantity != "value":
+                        quantities.insert(0, run.modes(polynomial, "value", block))
+                    is_first = recorded_until == -np.inf
+                    self._ringing.see(quantities, polynomial.length, is_first, end > recorded_until)
         if sum(len(modes) for _, modes in self._pending) >= _PENDING:
             self.contents.settle()
 
@@ -130,8 +140,9 @@ class Spectrum(Observer):
         return cosine + 1j * sine
 
     def _whole(self) -> NDArray:
-        """The cosine and sine integrals, (2, frequencies, owned dofs). Raises at a hole."""
+        """The cosine and sine integrals, (2, frequencies, owned dofs), if they are whole."""
         self._coverage.require(*self._window)
+        self._ringing.require_rest(self._coverage.end)
         self.contents.settle()
         return self._rows.reshape(2, len(self), -1 if self._rows.size else 0)
 
