@@ -12,6 +12,7 @@ from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spaces.layout import Layout
+from stwave_dolfinx.spatial.matrices import Assembler
 
 # A smaller relative asymmetry is rounding, also that of coefficients in single precision.
 _ASYMMETRY = 1e-7
@@ -28,6 +29,7 @@ class EnergyCheck:
 
     def __init__(self, layout: Layout, operators: Operators) -> None:
         self._layout = layout
+        self._forms = operators.forms
         self._fields = operators.pencil.fields
         self._free = operators.pencil.free
         self._massless = operators.massless.dofs
@@ -46,7 +48,7 @@ class EnergyCheck:
         comm = self._layout.comm
         if self._passed is not None and not any_rank(comm, (dofs & ~self._passed).any()):
             return
-        if not self._are_symmetric(operators, dofs):
+        if not (self._are_symmetric(operators, dofs) or self._are_symmetric_untied(dofs)):
             raise ValueError(
                 "energy() has no meaning here: the mass or the stiffness is not symmetric, so "
                 "½ (vᴴ M v + uᴴ A u) is not conserved. Record the energy of each field with "
@@ -61,6 +63,23 @@ class EnergyCheck:
             or self._equals_transpose(operator, dofs, conjugate=False)
             for operator in operators
         )
+
+    def _are_symmetric_untied(self, dofs: NDArray) -> bool:
+        """Whether the mass and the stiffness are symmetric before constraints tie their dofs.
+
+        A Bloch phase makes a lossy, complex symmetric operator neither symmetric nor Hermitian.
+        """
+        if not self._layout.prolongation:
+            return False
+        assembler = Assembler(Layout(self._layout.space))
+        parts = self._forms.parts()
+        operators = []
+        for name in "mass", "stiffness":
+            operator: LinearMap = assembler.matrix([])
+            for form, factor in parts[name]:
+                operator = assembler.matrix([form]).scaled(factor, plus=operator)
+            operators.append(operator)
+        return self._are_symmetric(operators, dofs | self._layout.joined(dofs))
 
     def _equals_transpose(self, operator: LinearMap, dofs: NDArray, conjugate: bool) -> bool:
         """Whether an operator equals its transpose, or the conjugate of that, on a mask of dofs."""

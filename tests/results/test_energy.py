@@ -74,6 +74,19 @@ def test_constrained_rows_count_only_if_their_values_are_not_zero():
 
 
 @complex_only
+@pytest.mark.parametrize("modulus", [1, 1 + 1e-3j])
+def test_a_bloch_phase_is_no_asymmetry_and_hides_none(modulus):
+    s = line()
+    stiffness = constant(s.mesh, modulus) * s.stiffness
+    bcs = [stw.Periodic(s.V, 1, phase=np.exp(0.7j))]
+    energy = stw.solve(wave(s, stiffness=stiffness, bcs=bcs, v0=bump), TIME).energy()
+    assert energy == pytest.approx(4 / 15, rel=1e-2)
+    stiffness += inner(s.u.dx(0), s.w) * dx
+    with pytest.raises(ValueError, match="not symmetric"):
+        stw.solve(wave(s, stiffness=stiffness, bcs=bcs, v0=bump), TIME).energy()
+
+
+@complex_only
 @pytest.mark.parametrize("kind", ["Hermitian", "lossy"])
 def test_complex_forms_have_an_energy(kind):
     s = line()
