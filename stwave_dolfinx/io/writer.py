@@ -37,8 +37,8 @@ class Writer:
     never replaced.
 
     Args:
-        path: A `.bp` file (VTX), which keeps the degree of `V`, or an `.xdmf` file, which holds
-            the values at the nodes of the mesh. Missing folders are made.
+        path: A `.bp` file (VTX), which has cells of the degree of `V`, or an `.xdmf` file, whose
+            cells are divided at the dofs. Missing folders are made.
         V: The space of the slabs. One that the format cannot hold is interpolated.
         times: The times of the frames. Those that no slab covers are left out.
         name: The field's name. The members of a mixed space become `name_0`, `name_1`, ...

@@ -123,9 +123,25 @@ def test_cell_data_and_replaced_frames(folder, reader):
 
 
 @pytest.mark.parametrize("reader", XDMF_READERS)
-def test_a_resumed_series_of_release_0_1(folder, reader):
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron", "prism"])
+def test_divided_cells(folder, reader, cell):
+    def cubic(x):
+        return x[0] ** 3 - x[0] * x[1]
+
+    if cell == "quadrilateral":
+        domain = mesh.create_unit_square(COMM, 2, 2, mesh.CellType[cell])
+    else:
+        domain = mesh.create_unit_cube(COMM, 2, 1, 1, mesh.CellType[cell])
+    path = folder / "wave.xdmf"
+    write(path, drift(fem.functionspace(domain, ("DG", 3)), cubic), [0.25, 0.5])
+    check(path, [0.25, 0.5], {"u": cubic}, read=reading_with(reader))
+
+
+@pytest.mark.parametrize("reader", XDMF_READERS)
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_resumed_series_of_release_0_1(folder, reader, degree):
     path, times = folder / "wave.xdmf", np.linspace(0, 1, 5)
     if COMM.rank == 0:
         shutil.copytree(HERE / "data/series_0.1", folder, dirs_exist_ok=True)
-    write(path, drift(square(), linear), times, mode="a")
+    write(path, drift(square(("Lagrange", degree)), linear), times[2:], mode="a")
     check(path, times, {"u": linear}, read=reading_with(reader))

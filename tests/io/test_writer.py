@@ -72,8 +72,9 @@ def test_high_degree(folder, suffix):
     path = folder / f"wave{suffix}"
     write(path, drift(square(("Lagrange", 4)), quartic), [0.4])
     points, _ = next(iter(check(path, [0.4], {"u": quartic}).values()))
-    per_side = 13 if suffix == ".bp" else 4
-    assert np.unique(points[:, 0].round(9)) == pytest.approx(np.linspace(0, 1, per_side))
+    assert len(points) >= 13**2
+    if suffix == ".bp":
+        assert np.unique(points[:, 0].round(9)) == pytest.approx(np.linspace(0, 1, 13))
 
 
 @formats

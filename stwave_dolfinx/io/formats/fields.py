@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from stwave_dolfinx._core.compat import interpolation_points
 
@@ -47,6 +48,33 @@ def split(name: str, value: ufl.core.expr.Expr, element: ufl.AbstractFiniteEleme
     return [part for i, piece in enumerate(pieces) for part in split(f"{name}_{i}", *piece)]
 
 
+def lagrange_space(
+    mesh: Mesh,
+    degree: int,
+    variant: basix.LagrangeVariant,
+    *,
+    continuous: bool,
+    shape: tuple[int, ...] = (),
+) -> fem.FunctionSpace:
+    """Create a Lagrange space whose values have the given shape. Collective."""
+    element = basix.ufl.element(
+        "Lagrange",
+        mesh.basix_cell(),
+        degree,
+        lagrange_variant=variant,
+        discontinuous=not continuous,
+        shape=shape or None,
+        dtype=mesh.geometry.x.dtype,
+    )
+    return fem.functionspace(mesh, element)
+
+
+def stored_bytes(function: fem.Function) -> int:
+    """A bound on this rank's bytes of a function in a file, where a vector has three components."""
+    components = function.function_space.dofmap.index_map_bs
+    return function.x.array.nbytes // components * (1 if components == 1 else 3)
+
+
 class Field:
     """A part of a source function, interpolated to a Lagrange element. Making one is collective.
 
@@ -64,16 +92,8 @@ class Field:
         continuous: bool,
     ) -> None:
         mesh = source.function_space.mesh
-        element = basix.ufl.element(
-            "Lagrange",
-            mesh.basix_cell(),
-            degree,
-            lagrange_variant=variant,
-            discontinuous=not continuous,
-            shape=part.value.ufl_shape or None,
-            dtype=mesh.geometry.x.dtype,
-        )
-        space = fem.functionspace(mesh, element)
+        shape = part.value.ufl_shape
+        space = lagrange_space(mesh, degree, variant, continuous=continuous, shape=shape)
         self.function = fem.Function(space, name=part.name, dtype=source.dtype)
         self._expression = fem.Expression(
             part.value, interpolation_points(space), comm=mesh.comm, dtype=source.dtype
@@ -84,12 +104,6 @@ class Field:
         """Interpolate the current values of the source. Collective."""
         self.function.interpolate(self._expression)
         self.function.x.scatter_forward()
-
-    @property
-    def nbytes(self) -> int:
-        """A bound on this rank's bytes in a file, where each vector has three components."""
-        components = self.function.function_space.dofmap.index_map_bs
-        return self.function.x.array.nbytes // components * (1 if components == 1 else 3)
 
     def checksums(self) -> np.ndarray:
         """This rank's part of two weighted sums: of the field's values, and of their magnitudes.

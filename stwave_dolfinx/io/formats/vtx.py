@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from stwave_dolfinx._core.compat import coordinate_element, vtx_holds
 from stwave_dolfinx.io.formats import frame_index, write_errors
-from stwave_dolfinx.io.formats.fields import Field, Part
+from stwave_dolfinx.io.formats.fields import Field, Part, stored_bytes
 from stwave_dolfinx.io.formats.frame_index import FrameIndex
 from stwave_dolfinx.io.formats.series import RECORD, Series, require_writable
 from stwave_dolfinx.io.formats.vtx_folders import SEGMENT_INDEX, VTXFolders
@@ -104,7 +104,7 @@ class VTXSeries(Series):
         nodes = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         node_bytes = 33 * nodes  # three coordinates, a number and a flag
         cell_bytes = 8 * (len(dofmap.list) + dofmap.list.size)  # a count, and the nodes
-        return node_bytes + cell_bytes + sum(field.nbytes for field in self.fields)
+        return node_bytes + cell_bytes + sum(stored_bytes(field.function) for field in self.fields)
 
     def _data_bytes(self) -> int:
         """The size of the open file's data so far."""

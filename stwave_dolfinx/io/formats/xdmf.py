@@ -14,12 +14,14 @@ from pathlib import Path
 import basix
 from dolfinx import fem
 from dolfinx.io import XDMFFile
+from dolfinx.mesh import Mesh
 
 from stwave_dolfinx._core.collective import any_rank, on_all_ranks
 from stwave_dolfinx._core.compat import coordinate_element, geometry_dofmap
 from stwave_dolfinx.identity.inputs import geometry_checksum
 from stwave_dolfinx.io.formats import frame_index, write_errors
-from stwave_dolfinx.io.formats.fields import Field, Part
+from stwave_dolfinx.io.formats.divided_mesh import VARIANT, DividedMesh
+from stwave_dolfinx.io.formats.fields import Field, Part, stored_bytes
 from stwave_dolfinx.io.formats.frame_index import FrameIndex
 from stwave_dolfinx.io.formats.series import RECORD, Series, require_writable
 from stwave_dolfinx.io.formats.xdmf_folder import XDMFFolder
@@ -30,18 +32,25 @@ _HEADERS = 8192  # bytes: a bound on HDF5's groups for one field
 
 
 class XDMFSeries(Series):
-    """Frames listed in `wave.xdmf` and stored in `wave.frames/`, on the nodes of the mesh."""
+    """Frames listed in `wave.xdmf` and stored in `wave.frames/`.
+
+    XDMF has values only at the nodes of a mesh, or one for each cell. If those of the source's mesh
+    cannot hold the fields, the frames are written on cells that are divided at the fields' dofs.
+    """
 
     def __init__(self, path: Path, source: fem.Function, parts: list[Part]) -> None:
         if ":" in path.name:
             raise ValueError(f"XDMF cannot refer to a file with a colon in its name: {path.name}.")
         self._mesh = source.function_space.mesh
+        if self._mesh.basix_cell() == basix.CellType.pyramid:
+            raise ValueError("DOLFINx writes no pyramid cells to XDMF. Write .bp instead.")
         geometry = coordinate_element(self._mesh)
-        if geometry.degree > 2:
-            raise ValueError(f"XDMF holds no mesh of degree {geometry.degree}. Write .bp instead.")
-        variant = basix.LagrangeVariant(geometry.variant)
+        degree = max(geometry.degree, *(part.degree for part in parts))
+        continuous = all(part.continuous for part in parts if part.degree > 0)
+        fits_mesh = continuous and degree == geometry.degree and _holds(self._mesh)
+        variant = basix.LagrangeVariant(geometry.variant) if fits_mesh else VARIANT
         fields = [
-            Field(part, source, geometry.degree, variant, continuous=True)
+            Field(part, source, degree, variant, continuous=continuous)
             if part.degree > 0
             else Field(part, source, 0, variant, continuous=False)
             for part in parts
@@ -54,6 +63,11 @@ class XDMFSeries(Series):
             field.function.name = key
             self._names[key] = part.name
             self._names |= {f"{side}_{key}": f"{part.name}_{side}" for side in ("real", "imag")}
+        self._functions = [field.function for field in fields]  # as they are written
+        self._divided: DividedMesh | None = None
+        if not fits_mesh:
+            self._divided = DividedMesh(self._mesh, degree, self._functions, continuous=continuous)
+            self._functions = self._divided.functions
         self._folder = XDMFFolder(path)
         self._first_number = 0  # of the data files of this run
         self._next_number = 0
@@ -78,15 +92,24 @@ class XDMFSeries(Series):
         geometry = geometry_checksum(self._mesh)
         if self._grid is None or any_rank(self._comm, geometry != self._geometry):
             self._geometry = geometry
-            size = 8 * (self._mesh.geometry.x.size + geometry_dofmap(self._mesh).size)
-            writes = [partial(XDMFFile.write_mesh, mesh=self._mesh)]
-            self._grid = self._store(writes, size, "Topology", "Geometry")
+            self._grid = self._store_mesh()
+        if self._divided is not None:
+            self._divided.update()
         writes = [  # DOLFINx warns unless the mesh's XPath matches something
-            partial(XDMFFile.write_function, u=field.function, t=t, mesh_xpath="/Xdmf")
-            for field in self.fields
+            partial(XDMFFile.write_function, u=function, t=t, mesh_xpath="/Xdmf")
+            for function in self._functions
         ]
-        size = sum(field.nbytes + _HEADERS for field in self.fields)
+        size = sum(stored_bytes(function) + _HEADERS for function in self._functions)
         self._attributes = self._store(writes, size, "Attribute")
+
+    def _store_mesh(self) -> list[ET.Element]:
+        """Write the mesh of the frames; return its XML elements on rank 0. Collective."""
+        mesh = self._mesh
+        if self._divided is not None:
+            self._divided.move()
+            mesh = self._divided.mesh
+        size = 8 * (mesh.geometry.x.size + geometry_dofmap(mesh).size)
+        return self._store([partial(XDMFFile.write_mesh, mesh=mesh)], size, "Topology", "Geometry")
 
     def _store(self, writes: Sequence[Callable], size: int, *tags: str) -> list[ET.Element]:
         """Fill a new HDF5 file; return on rank 0 the XML elements that describe it. Collective.
@@ -170,6 +193,12 @@ class XDMFSeries(Series):
     def _remove_replaced(self) -> None:
         self._folder.settle()
         self._folder.remove_below(self._first_number)
+
+
+def _holds(mesh: Mesh) -> bool:
+    """Whether DOLFINx can write the cells of a mesh to XDMF as they are."""
+    highest = 1 if mesh.basix_cell() == basix.CellType.prism else 2
+    return coordinate_element(mesh).degree <= highest
 
 
 def _take_elements(path: Path, tags: Sequence[str]) -> list[ET.Element]:
