@@ -9,7 +9,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 from frame_readers import read_xdmf
 from scipy.spatial import KDTree
 from writer_cases import COMM, COMPLEX, check, drift, linear, rotation, square, write
@@ -43,7 +43,9 @@ def one_cell(cell, degree, shape):
     cells = np.arange(len(x))[None]
     if COMM.rank > 0:
         cells, x = cells[:0], x[:0]
-    return mesh.create_mesh(COMM, cells=cells, x=x, e=domain)
+    # ParMETIS fails on a single cell, so it is put on rank 0 without asking.
+    ranks = cpp.graph.AdjacencyList_int32(np.zeros(len(cells), np.int32))
+    return mesh.create_mesh(COMM, cells=cells, x=x, e=domain, partitioner=lambda *_: ranks)
 
 
 def last_grid(path):
