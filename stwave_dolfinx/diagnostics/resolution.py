@@ -91,12 +91,16 @@ class ResolutionWarnings:
             tail.warn(field.name, "its modes")
 
     def _times_beyond(self, slab: SlabPolynomial, tail: "_Tail") -> NDArray:
-        """Times around a slab that lie outside the run, ever further apart."""
+        """Times that the slabs so far have not seen: all over the rest of the run, and around it.
+
+        What looks rough may be the noise before an event.
+        """
         start, end = self._window(slab, tail)
         steps = slab.length * np.geomspace(0.5, SLABS_BEYOND, 32)
         times = np.append(slab.first.t - steps, slab.last.t + steps)
         is_past = (start <= times) & (times < slab.first.t) & self._is_resumed
-        return times[is_past | ((self._vertices[-1] < times) & (times <= end))]
+        rest = np.linspace(slab.last.t, self._vertices[-1], SLABS_BEYOND)
+        return np.union1d(rest, times[is_past | ((slab.last.t < times) & (times <= end))])
 
     def _window(self, slab: SlabPolynomial, tail: "_Tail") -> tuple[float, float]:
         """The first and the last time from which the size of the data is taken."""
