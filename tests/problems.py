@@ -13,9 +13,9 @@ from ufl import div, dx, grad, inner
 import stwave_dolfinx as stw
 from stwave_dolfinx.drivers.solvers import checked_solver
 from stwave_dolfinx.scheme.compiled import compiled_of
-from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.initial import initial_point
+from stwave_dolfinx.scheme.start import Start
 
 WORLD = MPI.COMM_WORLD
 IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)

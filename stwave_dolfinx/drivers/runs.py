@@ -22,10 +22,10 @@ from stwave_dolfinx.problem.sources import require_splines_to_cover
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
-from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.initial import first_state, initial_values
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.spaces.blocks import Functions
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal import instants
@@ -125,7 +125,8 @@ def discretise(
         values = initial_values(problem, request.start, request.state_functions)
     warn_of_broken_constraints(layout, values)
     point = PhasePoint(request.start, *map(layout.vector, values.values()))
-    start = Start(point, request.time.degree, max(abs(request.origin), abs(request.end)))
+    has_past = bool(state and state.lineage and state.lineage[-1].began != "static")
+    start = Start(point, request.time.degree, max(abs(request.origin), abs(request.end)), has_past)
     discretisation = Discretisation(
         problem,
         start,

@@ -15,12 +15,12 @@ from stwave_dolfinx.problem.sources import require_splines_to_cover
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State, with_past
 from stwave_dolfinx.scheme.compiled import compiled_of
-from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.equilibrium import Equilibrium
 from stwave_dolfinx.scheme.initial import initial_values, require_joined_values_to_fit
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.history import StoredHistory
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx._core.matrix import SCALAR
@@ -16,32 +16,8 @@ from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.incident.load import IncidentLoad
 from stwave_dolfinx.scheme.operators import Operators
-from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
-from stwave_dolfinx.spatial.nonlinear import PhasePoint
-from stwave_dolfinx.temporal.instants import EPSILON
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.temporal.signals import Integrator, Rule
-
-
-class Start(NamedTuple):
-    """Where a run starts.
-
-    Attributes:
-        point: The first time, with the initial values as they were given.
-        degree: The user's degree in time.
-        time_scale: The largest |t| of all slabs, which sets the rounding of the times.
-    """
-
-    point: PhasePoint
-    degree: int
-    time_scale: float
-
-    def beside(self, t: float, after: bool) -> float:
-        """A time just after or before a vertex of the run, beyond its rounding."""
-        return t + (16 if after else -16) * EPSILON * self.time_scale
-
-    def end_of(self, slab: SlabPolynomial) -> PhasePoint:
-        """u and ∂u/∂t just before the end of a slab."""
-        return PhasePoint(self.beside(slab.last.t, after=False), slab.last.u, slab.derivative(1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +82,7 @@ def read_load(
         The whole load, and those of its terms that are incident waves.
     """
     incident = [
-        IncidentLoad(name, wave, forms.compiler, operators, start.point.t)
+        IncidentLoad(name, wave, forms.compiler, operators, start)
         for name, wave in forms.stated.incident.items()
     ]
     return Load(forms, rule, incident), incident

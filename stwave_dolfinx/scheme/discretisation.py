@@ -15,7 +15,7 @@ from stwave_dolfinx.linalg.systems.stage_solver import StageSolver
 from stwave_dolfinx.loads.copies import with_own_signals
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.scheme.compiled import CompiledProblem
-from stwave_dolfinx.scheme.data import Data, Start, read_data
+from stwave_dolfinx.scheme.data import Data, read_data
 from stwave_dolfinx.scheme.kronecker import KroneckerStepper
 from stwave_dolfinx.scheme.massless.stepper import consistent
 from stwave_dolfinx.scheme.nonlinear.stepper import NonlinearStepper
@@ -24,6 +24,7 @@ from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.scheme.slabs.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.scheme.solver_cache import SolverCache
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree
 from stwave_dolfinx.temporal.schedule import Step, Workload
 

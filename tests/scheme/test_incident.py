@@ -262,3 +262,37 @@ def test_a_shell_that_crosses_the_background(background):
     exact = [field(np.transpose(INSIDE), t)[0] for t in TIMES]
     assert gap(solution.sample(INSIDE, TIMES)[..., 0], exact) < 1e-2
     assert abs(solution.sample(OUTSIDE, TIMES)[..., :2]).max() < 1e-2
+
+
+@pytest.mark.parametrize("power", [1.0, 1.2])
+@pytest.mark.parametrize("count", [401, 1601])
+def test_the_noise_of_a_record_is_not_magnified(count, power):
+    s, noise = line(16, 3), 3e-4
+    knots = np.linspace(-1, 2.4, count)
+    record = stw.sampled(knots, pulse(knots) + noise * np.random.default_rng(3).normal(size=count))
+    cells = mesh.locate_entities(s.mesh, 1, lambda x: abs(x[0] - 0.5) < 0.26)
+    problem = wave(s, bcs=[], load=stw.Incident(s.V, lambda x, t: record(t - x[0]), cells))
+    time = stw.TimeSpace(2.4 * np.linspace(0, 1, 17) ** power, 5)
+    solution = stw.solve(problem, time)
+    assert abs(solution.sample([0.05, 0.95], TIMES)).max() < 5 * noise
+    if power == 1:
+        resumed = stw.solve(problem, time, state=solution[7].state)
+        assert gap(resumed.sample([0.05], [2.4]), solution.sample([0.05], [2.4])) < 1e-5
+
+
+def test_a_small_part_of_the_shell_that_the_field_misses_is_found():
+    s = square(8, 4)
+    modulus = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    modulus.interpolate(lambda x: np.where((x[0] > 0.75) & (abs(x[1] - 0.625) < 0.125), 0.4, 1))
+    stiffness = modulus * inner(grad(s.u), grad(s.w)) * dx
+    problem = wave(s, stiffness=stiffness, bcs=[], load=stw.Incident(s.V, plane(), middle(s)))
+    with pytest.warns(stw.WaveWarning, match=r"equation in the shell near \(0\.[78]\d*, 0\.[567]"):
+        stw.solve(problem, TIME)
+
+
+def test_a_right_field_on_an_uneven_mesh_draws_no_warning():
+    s = square(64, 1)
+    x = s.mesh.geometry.x
+    x[:, :2] += 0.002 * np.sin(1e4 * x[:, :2] @ [[1, 2.3], [3.7, 1.1]])
+    solution = stw.solve(wave(s, bcs=[], load=stw.Incident(s.V, plane(), middle(s))), TIME)
+    assert abs(solution.sample(OUTSIDE, TIMES)).max() < 0.02

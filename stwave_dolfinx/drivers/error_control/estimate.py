@@ -21,10 +21,10 @@ from stwave_dolfinx.results.norms import L2Norm, outside_layer
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.scheme.compiled import CompiledProblem, compiled_of
-from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.initial import first_state, initial_point
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.spaces.blocks import each, packed
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spaces.next_degree import refusal

@@ -1,12 +1,16 @@
 """The load of an incident wave: Σ (K X − X K) g^(k), where X keeps the dofs of the total field."""
 
+from collections import OrderedDict
+from contextlib import suppress
 from functools import cache
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.collective import on_all_ranks, reduce
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
 from stwave_dolfinx.loads.sampling import SampledField
@@ -17,18 +21,29 @@ from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.scheme.incident.shell import shell_of
 from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.spatial.derivatives.form_changes import Perturbation
 from stwave_dolfinx.spatial.interpolation import Interpolant
 from stwave_dolfinx.temporal.polynomials import (
     differentiation,
+    gauss,
     inverse_norms,
+    legendre,
     projected_derivative,
 )
+from stwave_dolfinx.temporal.signals import on_panels
 
 # The order of the derivative in time that each matrix acts on.
 ORDERS = {"stiffness": 0, "damping": 1, "mass": 2}
 # The two derivatives come from a Legendre series whose degree is this much above the slab's.
 _EXTRA_DEGREE = 4
+# A series is rough if its last two modes exceed these fractions of two earlier ones, and of all.
+_PLATEAU, _NOISE = 0.2, 1e-7
+# Its panels are halved until that changes it by this fraction of those modes, or they are so many.
+_SETTLED, _MOST_PANELS = 0.1, 128
+# A slope is noise if g keeps less than this fraction of it over the first quarter of the slab.
+_STEEP = 0.2
+_KEPT_RATES = 8  # at the ends of the latest slabs, of which some may have been rejected
 
 
 class IncidentLoad(LoadTerm):
@@ -40,10 +55,11 @@ class IncidentLoad(LoadTerm):
     """
 
     def __init__(
-        self, name: str, wave: Incident, compiler: Compiler, operators: Operators, start: float
+        self, name: str, wave: Incident, compiler: Compiler, operators: Operators, start: Start
     ) -> None:
         self.name = name
-        self.shell = shell_of(name, wave, operators, start)
+        self.space = wave.space
+        self.shell = shell_of(name, wave, operators, start.point.t)
         layout = operators.forms.layout
         support = np.flatnonzero(self.shell.sampled)
         self.support = support
@@ -66,6 +82,9 @@ class IncidentLoad(LoadTerm):
             )
         ]
         self._latest: tuple[tuple[float, float, int], NDArray] | None = None
+        self._start = start
+        self._of_fields = operators.pencil.fields[:, support]
+        self._end_rates: OrderedDict[tuple[float, int], NDArray] = OrderedDict()
 
     def moments(self, start: float, end: float, degree: int) -> NDArray:
         """∫ F L_k dt over a slab, (degree + 1, support)."""
@@ -107,8 +126,39 @@ class IncidentLoad(LoadTerm):
 
     def _moments_of_field(self, start: float, end: float, degree: int) -> NDArray:
         """The moments of g, g′ and g″ over a slab, (3, degree + 1, support)."""
-        modes = self.derivatives(start, end, degree)[:, : degree + 1]
-        return modes * ((end - start) / inverse_norms(degree))[:, None]
+        before = self._rate_before(start, end, degree)
+        modes = self.derivatives(start, end, degree)
+        moments = modes[:, : degree + 1] * ((end - start) / inverse_norms(degree))[:, None]
+        # The series of g′ jumps at a vertex, by far more than the noise of a record. With that
+        # impulse, g″ is the derivative of one function, and the errors of both sides cancel.
+        jump = legendre(0.0, modes.shape[1] - 1) @ modes[1] - before
+        moments[2] += np.outer(legendre(0.0, degree), jump)
+        return moments
+
+    def _rate_before(self, start: float, end: float, degree: int) -> NDArray:
+        """g′ as the momentum at a slab's start holds it, on the support.
+
+        That is its value at the end of the slab before. If that slab was not among the latest
+        ones, it is taken to have this one's length.
+        """
+        if (start, degree) not in self._end_rates:
+            if start > self._start.point.t:
+                self.derivatives(max(2 * start - end, self._start.point.t), start, degree)
+            elif self._start.has_past:
+                with suppress(Exception), np.errstate(all="ignore"):  # g may be undefined there
+                    self.derivatives(2 * start - end, start, degree)
+        if (start, degree) not in self._end_rates:
+            return self.first_rate(self.derivatives(start, end, degree), end - start)
+        self._end_rates.move_to_end((start, degree))
+        return self._end_rates[start, degree]
+
+    def first_rate(self, modes: NDArray, length: float) -> NDArray:
+        """g′ at the start of a slab with these `derivatives`, without the steep slope of noise."""
+        at_start, at_quarter = legendre([0.0, 0.25], modes.shape[1] - 1)
+        rate, mean_rate = at_start @ modes[1], 4 * (at_quarter - at_start) @ modes[0] / length
+        size, mean_size = self._sizes(rate[None], mean_rate[None])
+        is_noise = self._of_fields[mean_size < _STEEP * size].any(axis=0)
+        return np.where(is_noise, mean_rate, rate)
 
     def derivatives(self, start: float, end: float, degree: int) -> NDArray:
         """The Legendre modes of g, g′ and g″ on a slab, as the array (3, modes, support)."""
@@ -116,7 +166,7 @@ class IncidentLoad(LoadTerm):
             return self._latest[1]
         field = self.fields[0]
         length = end - start
-        values = field.modes(start, end, degree + _EXTRA_DEGREE)
+        values = self._modes(start, end, degree + _EXTRA_DEGREE)
         with on_all_ranks(self._comm):
             first, last = field(start), field(end)
         # A large offset would cancel in the derivative, so that is taken of g − first.
@@ -125,4 +175,33 @@ class IncidentLoad(LoadTerm):
         rates = projected_derivative(0 * first, shifted, last - first)[:-1] / length
         result = np.array([values, rates, differentiation(len(rates) - 1) @ rates / length])
         self._latest = (start, end, degree), result
+        self._end_rates[end, degree] = rates.sum(axis=0)
+        if len(self._end_rates) > _KEPT_RATES:
+            self._end_rates.popitem(last=False)
         return result
+
+    def _modes(self, start: float, end: float, degree: int) -> NDArray:
+        """The Legendre modes of g on a slab, (degree + 3, support).
+
+        One Gauss rule would alias the noise of a record, in another way at each dof. That is no
+        wave, and would leak out. So a rough field gets panels until its noise is resolved.
+        """
+        field = self.fields[0]
+        modes = field.modes(start, end, degree)
+        if not self.is_callable:
+            return modes
+        tail, before, size = self._sizes(modes[-2:], modes[-6:-4], modes)
+        is_rough = (tail > _PLATEAU * before) & (tail > _NOISE * size)
+        panels = 1
+        while is_rough.any() and panels < _MOST_PANELS:
+            panels *= 2
+            rule = on_panels(np.linspace(0, 1, panels + 1), gauss(degree + 3))
+            coarse, modes = modes, field.modes(start, end, degree, rule)
+            tail, change = self._sizes(modes[-2:], modes - coarse)
+            is_rough &= (change > _SETTLED * tail) & (change > _NOISE * size)
+        return modes
+
+    def _sizes(self, *arrays: NDArray) -> NDArray:
+        """The largest magnitude of each array (rows, support) in each field, (arrays, fields)."""
+        own = [(abs(rows).max(axis=0) * self._of_fields).max(axis=1, initial=0) for rows in arrays]
+        return reduce(self._comm, np.array(own), MPI.MAX)

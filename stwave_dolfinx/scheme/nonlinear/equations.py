@@ -14,11 +14,12 @@ from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.variation import Variation
 from stwave_dolfinx.linalg.nonlinear.newton import ExactJacobian, factorise_exact
 from stwave_dolfinx.linalg.scaling import Scaling
-from stwave_dolfinx.scheme.data import Data, Start
+from stwave_dolfinx.scheme.data import Data
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import VertexState
 from stwave_dolfinx.scheme.slabs.result import ForceSamples, StepResult
 from stwave_dolfinx.scheme.slabs.stages import StageEquations
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms, PhasePoint
 from stwave_dolfinx.temporal.polynomials import gauss

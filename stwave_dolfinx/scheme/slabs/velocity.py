@@ -18,9 +18,9 @@ from stwave_dolfinx.linalg.nonlinear.convergence import FieldTest, Outcome, corr
 from stwave_dolfinx.linalg.nonlinear.ladder import climb, solve_linearised
 from stwave_dolfinx.linalg.solvers import LinearSolvers
 from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
-from stwave_dolfinx.scheme.data import Start
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial, VertexState
+from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.scheme.tangent.variations import Changes, StateVariation
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.tableau import GaussTableau
