@@ -57,7 +57,7 @@ problem = stw.WaveProblem(
     mass=rho * inner(u, w) * dx,
     stiffness=inner(stress, grad(w)) * dx,
     load=slip,
-    pml=stw.PML((-5, -20), (30, 0), speed=c_p),
+    pml=stw.PML((-5, -20), (30, 0)),
 )
 # -
 

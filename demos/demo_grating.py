@@ -52,7 +52,7 @@ problem = stw.WaveProblem(
     stiffness=inner(grad(u), grad(w)) * dx,
     load=stw.Incident(V, lambda x, t: pulse(t - x[1]), lit),
     bcs=[stw.Periodic(V, shift=(1, 0)), stw.Dirichlet(V, dofs=bar)],
-    pml=stw.PML((-0.5, -2), (0.5, 2), speed=1.0, reflection=1e-5, lowest_frequency=0.01),
+    pml=stw.PML((-0.5, -2), (0.5, 2), reflection=1e-5, lowest_frequency=0.01),
 )
 # -
 

@@ -39,7 +39,7 @@ domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, (26, 26), kind)
 V = fem.functionspace(domain, ("Lagrange", 4))
 p, w = ufl.TrialFunction(V), ufl.TestFunction(V)
 mass, stiffness = inner(p / speed**2, w) * dx, inner(grad(p), grad(w)) * dx
-layer = stw.PML((-10 * mm, -10 * mm), (10 * mm, 10 * mm), speed, lowest_frequency=1e3)
+layer = stw.PML((-10 * mm, -10 * mm), (10 * mm, 10 * mm), lowest_frequency=1e3)
 time = stw.TimeSpace.uniform(end=16e-6, slabs=24, degree=6)
 # -
 

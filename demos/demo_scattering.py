@@ -83,7 +83,7 @@ problem = stw.WaveProblem(
     mass=inner(E, w) * dx,
     stiffness=inner(curl(E), curl(w)) * dx,
     convolutions=[metal],
-    pml=stw.PML((-1, -1), (1, 1), speed=1.0, reflection=1e-5),
+    pml=stw.PML((-1, -1), (1, 1), reflection=1e-5),
     load=stw.Incident(V, lambda x, t: (0, pulse(t - x[0])), disc),
 )
 solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=56, degree=7))

@@ -78,7 +78,7 @@ problem = stw.WaveProblem(
     mass=rho * inner(u, w) * dx,
     stiffness=rho * c**2 * inner(grad(u), grad(w)) * dx,
     convolutions=[stw.Convolution(rho * c**2 / Q * inner(grad(u), grad(w)) * dx, loss)],
-    pml=stw.PML((-1.5 + thickness, -1 + thickness), (1.5 - thickness, 0), speed=speeds.max()),
+    pml=stw.PML((-1.5 + thickness, -1 + thickness), (1.5 - thickness, 0)),
     load=stw.PointSource((0.0, 0.0), pulse),
 )
 end = 1.25 + delay

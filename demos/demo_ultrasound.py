@@ -84,7 +84,7 @@ problem = stw.WaveProblem(
         p, p_t, momentum=-2 * beta / (rho**2 * c**4) * p * p_t * w * dx, rtol=1e-6
     ),
     convolutions=[stw.Convolution(loss * stiffness, H)],
-    pml=stw.PML((0, 0), box, speed=c),
+    pml=stw.PML((0, 0), box),
     bcs=[stw.Dirichlet(V, transducer, left)],
 )
 periods = int(frequency * (lead + box[0] / c)) + 7

@@ -11,6 +11,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import div, dx, grad, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx.drivers.layer_tuning import tune_layer
 from stwave_dolfinx.drivers.solvers import checked_solver
 from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.discretisation import Discretisation
@@ -62,7 +63,11 @@ def discretised(problem, quadrature_degree=None):
     """The operators and the data of a run from t = 0."""
     start = Start(initial_point(compiled_of(problem), 0.0), 1, 1.0)
     run = Discretisation(
-        compiled_of(problem), start, checked_solver(None), quadrature_degree=quadrature_degree
+        compiled_of(problem),
+        start,
+        checked_solver(None),
+        quadrature_degree=quadrature_degree,
+        tuning=tune_layer(compiled_of(problem)),
     )
     return run.operators, run.data
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stwave_dolfinx.temporal.signals import Integrator
+from stwave_dolfinx.temporal.signals import Samples
 
 _BIN = 0.05  # in units of 1 / α
 _FEWEST_BINS, _MOST_BINS = 2**10, 2**15
@@ -12,20 +12,18 @@ class LongWaves:
     """The low frequencies of the field that a signal sends out, for estimates of a layer's echo.
 
     Args:
-        start, end: The times of the run.
+        samples: The signal, on a rule for the interval that begins at the start of the run.
+        duration: The length of that interval, as the method `duration` gives it.
         alpha: The largest frequency shift α of the layer for which `echo` will be called.
         order: The field is this derivative of the signal: −1 in 1D, −½ in 2D and 0 in 3D, and one
             more for a dipole.
     """
 
-    def __init__(
-        self, signal: Integrator, start: float, end: float, alpha: float, order: float
-    ) -> None:
-        duration = min(end - start, _MOST_BINS * _BIN / alpha)
+    def __init__(self, samples: Samples, duration: float, alpha: float, order: float) -> None:
         bins = max(2 ** int(np.ceil(np.log2(duration * alpha / _BIN))), _FEWEST_BINS)
         step = duration / bins
         self._bins, self._step = bins, step
-        nodes, weights, values = signal.adaptive(start, start + duration, panels=256)
+        nodes, weights, values = samples
         # Each sample goes to its two bins, so that a short pulse keeps its first moment.
         left, fraction = np.divmod(nodes * bins, 1)
         parts = bins * weights * values
@@ -40,6 +38,11 @@ class LongWaves:
         height = abs(values).max()
         area = abs(np.cumsum(weights * values)).max()
         self._peak = height * (height / (duration * area)) ** order if area else np.inf
+
+    @staticmethod
+    def duration(of_run: float, alpha: float) -> float:
+        """How much of a run's duration the estimate can cover."""
+        return min(of_run, _MOST_BINS * _BIN / alpha)
 
     def echo(self, alpha: float, reflection: float, delay: float) -> float:
         """The largest echo within the run, less the planned one, relative to the field's peak.

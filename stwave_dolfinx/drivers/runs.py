@@ -1,7 +1,7 @@
 """How every driver in time checks its arguments and sets up its run."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,16 @@ from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.info import timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.diagnostics.layer import check_layer
+from stwave_dolfinx.diagnostics.long_waves import Span
 from stwave_dolfinx.diagnostics.start import (
     warn_of_broken_constraints,
     warn_of_other_boundary_values,
 )
 from stwave_dolfinx.drivers.kronecker import require_plain_terms
+from stwave_dolfinx.drivers.layer_tuning import history_for, tune_layer
 from stwave_dolfinx.drivers.solvers import Solver, checked_solver
 from stwave_dolfinx.identity.identity import Identity
+from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.sources import require_splines_to_cover
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.results.state import State
@@ -111,12 +114,12 @@ def checked_request(
 
 
 def discretise(
-    request: Request, further_forms: Sequence[tuple[str, Any]] = ()
+    request: Request, shots: Sequence[LoadForms] = ()
 ) -> tuple[Discretisation, VertexState]:
     """Assemble a run, check its start, and return it with its first state. Collective.
 
     Args:
-        further_forms: Named forms and fields of loads that will be added to the problem's.
+        shots: The loads of a survey, which will be added to the problem's.
     """
     problem = request.problem
     state = request.state
@@ -127,12 +130,19 @@ def discretise(
     point = PhasePoint(request.start, *map(layout.vector, values.values()))
     has_past = bool(state and state.lineage and state.lineage[-1].began != "static")
     start = Start(point, request.time.degree, max(abs(request.origin), abs(request.end)), has_past)
+    dofs = request.time.degree * (len(request.vertices) - 1)
+    is_fixed = isinstance(request.time, TimeSpace)
+    span = Span(request.start, request.start, request.end, dofs if is_fixed else 0)
+    with fair_threads():
+        tuning = tune_layer(problem, span if request.start < request.end else None, state, shots)
+    stated = [shot.stated for shot in shots]
     discretisation = Discretisation(
         problem,
         start,
         request.solver,
         quadrature_degree=request.quadrature_degree,
-        further_forms=further_forms,
+        further_forms=[item for load in stated for item in load.forms() + load.fields()],
+        tuning=tuning,
     )
     if state and state.checkpoint:
         identity = Identity(discretisation, request.vertices, state.lineage)
@@ -142,7 +152,7 @@ def discretise(
                 f"{difference}. Give each run its own file. To go on with other coefficients or "
                 "loads, give load_state same_problem=False."
             )
-    history = state.history if state else None
+    history = history_for(problem, discretisation.operators, state.history) if state else None
     with timed(discretisation.info, "assembly"), fair_threads():
         first = first_state(discretisation, request.end, state is not None, history)
         if request.start < request.end:

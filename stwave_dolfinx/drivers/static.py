@@ -8,6 +8,7 @@ from stwave_dolfinx._core.collective import on_all_ranks, require_same
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.diagnostics.start import warn_of_broken_constraints
+from stwave_dolfinx.drivers.layer_tuning import tune_layer
 from stwave_dolfinx.drivers.solvers import Solver, checked_slab_solver
 from stwave_dolfinx.identity.identity import Identity
 from stwave_dolfinx.loads.load import LoadValues
@@ -57,7 +58,7 @@ def static(problem: WaveProblem, t: float = 0.0, *, solver: Solver | None = None
         warn_of_broken_constraints(layout, initial)
         guess = layout.vector(initial["u0"])
         start = Start(PhasePoint(t, guess, 0 * guess), 1, abs(t))
-        with Discretisation(compiled, start, solver) as discretisation:
+        with Discretisation(compiled, start, solver, tuning=tune_layer(compiled)) as discretisation:
             operators, data = discretisation.operators, discretisation.data
             require_joined_values_to_fit(layout, operators, data, t)
             equilibrium = Equilibrium(operators, t, discretisation.solvers)

@@ -8,14 +8,16 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.identity.expressions import summary_of
 from stwave_dolfinx.identity.fingerprint import Fingerprint
 from stwave_dolfinx.identity.sketch import TOLERANCE, Sketch
-from stwave_dolfinx.problem.pml import PML, settings_of
+from stwave_dolfinx.problem.pml import settings_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.spatial.layer.terms import Layer
 
 # Diagonal entries below this fraction of their field's rows may be rounding.
 _SMALL_DIAGONAL = 1e-6
@@ -32,8 +34,8 @@ def fingerprints(
     """
     statement, comm, fields = problem.statement, operators.comm, operators.pencil.fields
     parts = {"mesh or space": _of_meshes(problem, sketch), "bcs": _of_bcs(problem, sketch, fields)}
-    if statement.pml:
-        parts["pml"] = _of_layer(statement.pml)
+    if operators.forms.layer:
+        parts["pml"] = _of_layer(operators.forms.layer)
     for name, matrix in operators.linear.items():
         parts[name] = _of_matrix(comm, matrix, sketch, fields)
     convolutions = []
@@ -73,7 +75,10 @@ def _of_bcs(problem: CompiledProblem, sketch: Sketch, fields: NDArray) -> Finger
     )
 
 
-def _of_layer(pml: PML) -> Fingerprint:
+def _of_layer(layer: Layer) -> Fingerprint:
+    """The layer's settings. A speed and an α that are found follow from the terms and the load."""
+    tuning = layer.tuning
+    pml = replaced(layer.pml, reflection=min(tuning.reflections), radial_axis=tuning.radial_axis)
     settings = settings_of(pml)
     sizes = np.where(np.isfinite(settings), abs(settings), 0)
     corners = slice(2 * len(pml.lower))

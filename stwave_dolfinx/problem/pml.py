@@ -12,31 +12,34 @@ class PML:
     Where the mesh ends at the box there is no layer. The planes of the box must be planes of the
     mesh, through the layer too. Three cells of degree 4 are a good thickness.
 
+    Each run finds the settings that are None from the forms, the box and the signals of its load.
+
     Args:
         lower, upper: The corners of the box. A coordinate may be infinite.
-        speed: That of the fastest wave in the layer.
-        reflection: What would return of a wave that meets the layer head-on, on a fine mesh.
+        speed: That of the fastest wave in the layer. A run refuses one below half of that.
+        reflection: What would return of a wave that meets the layer head-on, on a fine mesh. By
+            default it is 1e-6, and less on the long sides of a narrow box.
         sponge: A true loss in the layer, relative to its stretching. About 0.05 stops the growth
             of guided waves, as in soft soil on rock. It reflects more.
         lowest_frequency: The lowest one that is to be absorbed. By default the layer suits waves
-            up to a few times as long as the box.
+            up to a few times as long as the box, and longer ones if a signal sends them out.
         radial_axis: The axis whose coordinate is a radius, as in axisymmetric forms. It is then
-            stretched too.
+            stretched too. By default it is the one whose coordinate is a factor of the mass.
 
     Raises:
         TypeError, ValueError: The corners form no box, or a number is out of range.
 
     Example:
-        >>> pml = stw.PML(lower=(0.25, 0.25), upper=(0.75, 1.0), speed=1.0)
+        >>> pml = stw.PML(lower=(0.25, 0.25), upper=(0.75, 1.0))
     """
 
     def __init__(
         self,
         lower: ArrayLike,
         upper: ArrayLike,
-        speed: float,
+        speed: float | None = None,
         *,
-        reflection: float = 1e-6,
+        reflection: float | None = None,
         sponge: float = 0.0,
         lowest_frequency: float | None = None,
         radial_axis: int | None = None,
@@ -48,22 +51,25 @@ class PML:
                 f"each axis, not {lower.tolist()} and {upper.tolist()}."
             )
         self.lower, self.upper = lower, upper
-        self.reflection = arguments.fraction("reflection", reflection)
+        self.reflection = (
+            None if reflection is None else arguments.fraction("reflection", reflection)
+        )
         self.sponge = arguments.finite("sponge", sponge)
         if self.sponge < 0:
             raise ValueError(f"sponge must not be negative, and is {sponge}.")
-        self.lowest_frequency = np.inf  # which sets no limit
+        self.lowest_frequency: float | None = None
         if lowest_frequency is not None:
             self.lowest_frequency = arguments.positive("lowest_frequency", lowest_frequency)
         dim = len(lower)
         if radial_axis is not None and arguments.integer("radial_axis", radial_axis, 0) >= dim:
             raise ValueError(f"radial_axis must be below {dim}, not {radial_axis}.")
         self.radial_axis = radial_axis
-        self.speed = arguments.positive("speed", speed)
+        self.speed = None if speed is None else arguments.positive("speed", speed)
 
     def __repr__(self) -> str:
         lower, upper = tuple(self.lower.tolist()), tuple(self.upper.tolist())
-        return f"PML({lower}, {upper}, speed={self.speed:g})"
+        speed = "" if self.speed is None else f", speed={self.speed:g}"
+        return f"PML({lower}, {upper}{speed})"
 
 
 def settings_of(pml: PML | None) -> NDArray:
@@ -71,7 +77,13 @@ def settings_of(pml: PML | None) -> NDArray:
     if pml is None:
         return np.empty(0)
     axis = -1 if pml.radial_axis is None else pml.radial_axis
-    numbers = [pml.speed, pml.reflection, pml.sponge, pml.lowest_frequency, axis]
+    numbers = [
+        pml.speed or 0,
+        pml.reflection or 0,
+        pml.sponge,
+        pml.lowest_frequency or np.inf,
+        axis,
+    ]
     return np.hstack([pml.lower, pml.upper, numbers])
 
 

@@ -14,6 +14,8 @@ from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.problem.wave_problem import WaveProblem
 from stwave_dolfinx.scheme.terms import TermForms
 from stwave_dolfinx.spatial.interpolation import Interpolant
+from stwave_dolfinx.spatial.layer.medium import LayerMedium
+from stwave_dolfinx.spatial.layer.profile import Tuning
 from stwave_dolfinx.spatial.nonlinear import NonlinearTerms
 
 
@@ -30,12 +32,18 @@ class CompiledProblem:
         self._terms: TermForms | None = None
         self._mesh: Snapshot | None = None
 
-    def terms(self) -> TermForms:
-        """The linear terms. A layer is made anew if the mesh has moved."""
-        if self._terms is None or (self._mesh and self._mesh.has_changed()):
-            self._terms = TermForms(self.compiler, self.layout)
+    def terms(self, tuning: Tuning | None) -> TermForms:
+        """The linear terms. A layer is made anew for another tuning, or if the mesh has moved."""
+        is_tuned = self._terms is not None and self._terms.tuning == tuning
+        if self._terms is None or not is_tuned or (self._mesh and self._mesh.has_changed()):
+            self._terms = TermForms(self.compiler, self.layout, tuning)
             self._mesh = snapshot_of(self.statement, []) if self._terms.layer else None
         return self._terms
+
+    @cached_property
+    def layer_medium(self) -> LayerMedium:
+        """The forms that tell the speed of the waves in a layer."""
+        return LayerMedium(self.compiler, self.layout)
 
     @cached_property
     def nonlinear(self) -> NonlinearTerms | None:

@@ -25,6 +25,7 @@ from stwave_dolfinx.scheme.slabs.result import StepResult
 from stwave_dolfinx.scheme.slabs.stepper import LinearStepper, Stepper, march_steps
 from stwave_dolfinx.scheme.solver_cache import SolverCache
 from stwave_dolfinx.scheme.start import Start
+from stwave_dolfinx.spatial.layer.profile import Tuning
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree
 from stwave_dolfinx.temporal.schedule import Step, Workload
 
@@ -58,6 +59,7 @@ class Discretisation:
         quadrature_degree: The degree of the user's rule in time for the load, if there is one.
         load: The forms and signals of the load, if they are not the problem's present ones.
         further_forms: Named forms and fields of other loads that the run will read.
+        tuning: The settings of the layer, which a problem with a layer needs.
 
     Attributes:
         data: The load, the boundary values, the start, and a copy of all coefficients.
@@ -74,15 +76,17 @@ class Discretisation:
         quadrature_degree: int | None = None,
         load: LoadForms | None = None,
         further_forms: Sequence[tuple[str, Any]] = (),
+        tuning: Tuning | None = None,
     ) -> None:
         problem.statement.require_coefficients_inside()
         self.problem = problem
+        self.tuning = tuning
         self.info = Info()
         self.solvers = solver.cache.solvers
         self._kronecker = solver.kronecker
         PETSc.garbage_cleanup(problem.layout.comm)
         with timed(self.info, "assembly"), fair_threads():
-            operators = solver.cache.operators(problem, start.point, self.info)
+            operators = solver.cache.operators(problem, start.point, self.info, tuning)
             rule = None if quadrature_degree is None else gauss_of_degree(quadrature_degree)
             load = load or with_own_signals(problem.loads)
             self.data = read_data(problem, load, operators, start, rule, further_forms)
@@ -95,7 +99,8 @@ class Discretisation:
             return self._operators
         with self.data.coefficients.restored(), fair_threads():
             solvers = LinearSolvers()
-            operators = assemble_operators(self.problem, self.data.start.point, solvers, Info())
+            point = self.data.start.point
+            operators = assemble_operators(self.problem, point, solvers, Info(), self.tuning)
             solvers.finish()
         return operators
 

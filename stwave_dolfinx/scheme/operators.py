@@ -27,6 +27,7 @@ from stwave_dolfinx.spatial.coarse_spaces import (
     rigid_motions,
 )
 from stwave_dolfinx.spatial.forms import NAMES
+from stwave_dolfinx.spatial.layer.profile import Tuning
 from stwave_dolfinx.spatial.nonlinear import NOT_FINITE, NonlinearTerms, PhasePoint
 from stwave_dolfinx.spatial.symmetry import SymmetryTest
 
@@ -172,15 +173,20 @@ class Operators:
 
 
 def assemble_operators(
-    problem: CompiledProblem, start: PhasePoint | None, solvers: LinearSolvers, info: Info
+    problem: CompiledProblem,
+    start: PhasePoint | None,
+    solvers: LinearSolvers,
+    info: Info,
+    tuning: Tuning | None = None,
 ) -> Operators:
     """Assemble a problem's operators, with its coefficients as they are now. Collective.
 
     Args:
         start: Where the nonlinear terms are linearised. A linear problem needs none.
         solvers: They tell whether the dofs without mass are determined by their own rows.
+        tuning: The settings of the layer, if there is one.
     """
-    forms = problem.terms()
+    forms = problem.terms(tuning)
     nonlinear = problem.nonlinear
     layout = problem.layout
     linear, with_history = forms.assemble()

@@ -14,6 +14,7 @@ from stwave_dolfinx.problem.pml import settings_of
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.operators import Operators, assemble_operators
 from stwave_dolfinx.spaces.blocks import are_same
+from stwave_dolfinx.spatial.layer.profile import Tuning
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 
@@ -27,11 +28,13 @@ class SolverCache:
         self.solvers = solvers
         self._kept: tuple[CompiledProblem, Operators, Snapshot] | None = None
 
-    def operators(self, problem: CompiledProblem, start: PhasePoint, info: Info) -> Operators:
+    def operators(
+        self, problem: CompiledProblem, start: PhasePoint, info: Info, tuning: Tuning | None
+    ) -> Operators:
         """The operators of a problem as it is now. They are assembled unless the kept ones fit."""
-        if (operators := self._kept_for(problem)) is None:
+        if (operators := self._kept_for(problem, tuning)) is None:
             self._kept = None
-            operators = assemble_operators(problem, start, self.solvers, info)
+            operators = assemble_operators(problem, start, self.solvers, info, tuning)
             if self.solvers.name and not operators.nonlinear:
                 coefficients = snapshot_of(problem.statement, problem.statement.bilinear_forms())
                 self._kept = problem, operators, coefficients
@@ -42,7 +45,7 @@ class SolverCache:
         self._kept = None
         self.solvers.close(collective)
 
-    def _kept_for(self, problem: CompiledProblem) -> Operators | None:
+    def _kept_for(self, problem: CompiledProblem, tuning: Tuning | None) -> Operators | None:
         """The kept operators, if the problem has their terms, constraints and coefficients."""
         comm, kept = problem.layout.comm, self._kept
         if any_rank(comm, kept is None or not _have_equal_terms(kept[0], problem)) or kept is None:
@@ -50,7 +53,8 @@ class SolverCache:
         old, operators, coefficients = kept
         before, now = old.layout.prolongation, problem.layout.prolongation
         is_other = (
-            differ(comm, [old.prescribed], [problem.prescribed])
+            operators.forms.tuning != tuning
+            or differ(comm, [old.prescribed], [problem.prescribed])
             or not (before.equals(now) if before and now else before is now)
             or coefficients.has_changed()
         )

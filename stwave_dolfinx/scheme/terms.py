@@ -13,6 +13,7 @@ from stwave_dolfinx._core.machine import return_freed_memory
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import NAMES, Form, LinearTerm
+from stwave_dolfinx.spatial.layer.profile import Tuning
 from stwave_dolfinx.spatial.layer.terms import Layer
 from stwave_dolfinx.spatial.materials import Materials
 from stwave_dolfinx.spatial.matrices import LARGE, Assembler
@@ -37,9 +38,13 @@ class TermForms:
     """The compiled forms of a problem's linear terms. All methods are collective.
 
     They hold for any coefficients. With a layer, they hold only while the mesh does not move.
+
+    Args:
+        tuning: The settings of the layer, if there is one.
     """
 
-    def __init__(self, compiler: Compiler, layout: Layout) -> None:
+    def __init__(self, compiler: Compiler, layout: Layout, tuning: Tuning | None) -> None:
+        self.tuning = tuning
         self.compiler = compiler
         self.layout = layout
         statement = compiler.statement
@@ -49,7 +54,8 @@ class TermForms:
         }
         self.layer: Layer | None = None
         if statement.pml:
-            self.layer = Layer(self._own, layout, statement.pml, statement.meshes())
+            assert tuning is not None
+            self.layer = Layer(self._own, layout, statement.pml, tuning, statement.meshes())
             self.layer.require_no_period(statement.constraints)
         self.materials = Materials(compiler, layout)
         self._terms = self._own | (self.layer.terms if self.layer else {})

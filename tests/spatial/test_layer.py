@@ -241,10 +241,11 @@ def test_data_in_the_layer(name, changes):
         stw.solve(open_line(**changes)[1], stw.TimeSpace([0, 1], 2))
 
 
-@pytest.mark.parametrize("speed", [1 / 343, 30])
+@pytest.mark.parametrize("speed", [1 / 343, 0.45, 30])
 @pytest.mark.ranks
-def test_a_speed_in_other_units(speed):
-    with pytest.warns(stw.WaveWarning, match="the speed of pml"):
+def test_a_speed_that_is_too_low_is_refused_and_one_far_too_high_warns(speed):
+    expect, kind = (pytest.raises, ValueError) if speed < 1 else (pytest.warns, stw.WaveWarning)
+    with expect(kind, match="the speed of pml .* waves of 1 in the layer"):
         stw.solve(open_line(pml=stw.PML(0, 1, speed))[1], stw.TimeSpace([0, 1], 2))
 
 
@@ -319,8 +320,7 @@ def test_a_radius_is_stretched_if_it_is_declared(metre):
 
 
 def test_a_radius_that_is_not_declared():
-    with pytest.warns(stw.WaveWarning, match="give the PML radial_axis=0"):
-        assert on_axis() > 0.01
+    assert on_axis() < 1e-3
 
 
 def test_a_spherical_wave():
@@ -360,7 +360,7 @@ def test_a_declared_radius_must_be_in_the_forms():
 
 @pytest.mark.parametrize("second", [1.0, 1e-9])
 @pytest.mark.parametrize("kind", ["wavelet", "step"])
-def test_long_waves_draw_a_warning_whose_remedy_works(kind, second):
+def test_long_waves_are_absorbed_or_draw_a_warning_whose_remedy_works(kind, second):
     s = symbols(grid(10, 3, 1), ("Lagrange", 4))
     times, delay = np.linspace(0, 34, 300), np.linspace(0, 34, 300) - 15.5
     signal, exact = (
@@ -383,8 +383,9 @@ def test_long_waves_draw_a_warning_whose_remedy_works(kind, second):
         solution = stw.solve(problem, stw.TimeSpace.uniform(34 * second, 60, 6))
         return gap(solution.sample(0.8, second * times)[:, 0], exact)
 
+    assert error() < 5e-3
     with pytest.warns(stw.WaveWarning, match="too long for the layer") as caught:
-        assert error() > 0.1
+        assert error(lowest_frequency=1 / second) > 0.1
     advice = float(re.search(r"lowest_frequency=([^,]+),", str(caught[0].message))[1])
     assert error(lowest_frequency=advice) < 5e-3
 

@@ -75,7 +75,8 @@ def error_estimate(
         problem, start = _finer(run)
         load = problem.loads
     # The user's rule for the load is part of the error, so this run does without it.
-    with Discretisation(problem, start, checked, load=load) as discretisation:
+    tuning = run.discretisation.tuning
+    with Discretisation(problem, start, checked, load=load, tuning=tuning) as discretisation:
         operators, data = discretisation.operators, discretisation.data
         if space:
             first = first_state(discretisation, time.vertices[-1], run.is_resumed)

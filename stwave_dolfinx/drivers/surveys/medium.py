@@ -31,11 +31,9 @@ class Medium:
 
     def __init__(self, request: Request, shots: list[Shot]) -> None:
         time = request.time
-        loads = [shot.load.stated for shot in shots]
         assert isinstance(time, TimeSpace)
-        forms = [item for load in loads for item in load.forms() + load.fields()]
         self.request = request
-        discretisation, first = discretise(request, forms)
+        discretisation, first = discretise(request, [shot.load for shot in shots])
         self.discretisation, self.first = discretisation, first
         operators = discretisation.operators
         self.batch_operators = cache(operators.for_batch)

@@ -21,6 +21,21 @@ _SAME_LEVEL = 0.05
 _ON_PLANE = 1e-6
 
 
+class Tuning(NamedTuple):
+    """The settings of a layer in one run, whether the user gave them or they were found.
+
+    Attributes:
+        speed, radial_axis: As in `PML`.
+        reflections: The `reflection` of each axis.
+        alpha: The frequency shift α.
+    """
+
+    speed: float
+    reflections: tuple[float, ...]
+    alpha: float
+    radial_axis: int | None
+
+
 class Side(NamedTuple):
     """One side of the box that has a layer behind it.
 
@@ -56,12 +71,12 @@ class Profile:
     Attributes:
         alpha: The frequency shift α.
         cells: The profile on each of the meshes.
+        lengths: The extent of the cells inside the box along each axis, (gdim,).
         levels: The values that σ takes on any rank. The first is zero.
         sides: The sides of the box that have a layer.
-        widths: The smallest extent along an axis of each cell in the layer that is not flat.
     """
 
-    def __init__(self, meshes: list[Mesh], pml: PML) -> None:
+    def __init__(self, meshes: list[Mesh], pml: PML, tuning: Tuning) -> None:
         comm = meshes[0].comm
         self.dim = dim = meshes[0].geometry.dim
         require_same(comm, "pml", settings_of(pml))
@@ -96,19 +111,19 @@ class Profile:
                 if any_rank(comm, thick.any()):
                     planes = _planes(comm, depths[0, thick] + margin[thick], depths[1, thick])
                     slices = np.searchsorted(planes[:-1], depths[:, outside].mean(axis=0))
-                    sigmas = self._graded(planes, pml)
+                    sigmas = self._graded(planes, tuning.speed, tuning.reflections[axis])
                     sigmas_of[outside, axis] = sigmas[slices]
                     integrals = sign * np.cumsum(sigmas * np.diff(planes, prepend=0))
                     offsets = integrals - sigmas * (bound + sign * planes)
                     offsets_of[outside, axis] = offsets[slices]
                     self.sides.append(Side(axis, sign, bound, planes[-1]))
-        if any(s.axis == pml.radial_axis and s.sign * s.bound <= 0 for s in self.sides):
+        if any(s.axis == tuning.radial_axis and s.sign * s.bound <= 0 for s in self.sides):
             raise ValueError(
-                "pml has a layer towards the axis, where the stretched radius would vanish and the "
-                "waves would grow. Let the box reach the inner end of the mesh."
+                "pml has a layer towards the axis, where the stretched radius "
+                f"x[{tuning.radial_axis}] would vanish and the waves would grow. Let the box reach "
+                "the inner end of the mesh."
             )
         is_inside = ~sigmas_of.any(axis=1)
-        self.widths = (high - low)[~is_inside & ~is_flat.any(axis=1)].min(axis=1)
         bounds = np.cumsum([len(of_mesh) for of_mesh in nodes])[:-1]
         parts = (np.split(array, bounds) for array in (sigmas_of, offsets_of, is_inside))
         self.cells = [Cells(*arrays) for arrays in zip(*parts, strict=True)]
@@ -124,18 +139,15 @@ class Profile:
         ends = reduce(
             comm, [x[is_inside].max(axis=0, initial=-np.inf) for x in (-low, high)], MPI.MAX
         )
-        box_length = ends.sum(axis=0).max()  # the longest side of the cells inside the box
-        # α keeps elastic layers stable and thin ones accurate, but slower waves pass undamped.
-        thickness = max(side.thickness for side in self.sides)
-        self.alpha = pml.speed / max(4 * thickness, box_length)
-        self.alpha = min(self.alpha, 2 * np.pi * pml.lowest_frequency)
+        self.lengths = ends.sum(axis=0)
+        self.alpha = tuning.alpha
 
-    def _graded(self, planes: NDArray, pml: PML) -> NDArray:
+    def _graded(self, planes: NDArray, speed: float, reflection: float) -> NDArray:
         """The σ of the slices that end at these depths, which grows in proportion to the depth.
 
         A value near one of `levels` is replaced by that. Any other is added to them.
         """
-        strength = pml.speed * np.log(1 / pml.reflection) / 2
+        strength = speed * np.log(1 / reflection) / 2
         sigmas = planes * strength / (planes @ np.diff(planes, prepend=0))
         for index, sigma in enumerate(sigmas):
             near = [old for old in self.levels if abs(old - sigma) < _SAME_LEVEL * sigma]

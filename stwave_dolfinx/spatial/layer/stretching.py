@@ -106,10 +106,15 @@ def monomials(integrand: ufl.core.expr.Expr, dim: int, radius: Any) -> Polynomia
             return _product(first, second)
         return _collected([*first.items(), *second.items()])
 
-    scalar = expand_indices(apply_derivatives(apply_algebra_lowering(integrand)))
+    scalar = in_components(integrand)
     return {
         p: part for p, part in sorted(visit(scalar).items()) if not isinstance(part, classes.Zero)
     }
+
+
+def in_components(integrand: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Write an integrand in scalars alone: the components of its leaves and of their gradients."""
+    return expand_indices(apply_derivatives(apply_algebra_lowering(integrand)))
 
 
 def _product(first: Polynomial, second: Polynomial) -> Polynomial:

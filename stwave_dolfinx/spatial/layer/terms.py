@@ -17,7 +17,7 @@ from stwave_dolfinx.spaces.blocks import mesh_of
 from stwave_dolfinx.spaces.constraints.equations import Equations
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.forms import Form, LinearTerm
-from stwave_dolfinx.spatial.layer.profile import Profile
+from stwave_dolfinx.spatial.layer.profile import Profile, Tuning
 from stwave_dolfinx.spatial.layer.regions import Regions, integrals_of
 from stwave_dolfinx.spatial.layer.stretching import Polynomial, monomials, partial_fractions
 from stwave_dolfinx.temporal.transfer import Transfer
@@ -42,12 +42,18 @@ class Layer:
     """
 
     def __init__(
-        self, terms: dict[str, LinearTerm], layout: Layout, pml: PML, meshes: list[Mesh]
+        self,
+        terms: dict[str, LinearTerm],
+        layout: Layout,
+        pml: PML,
+        tuning: Tuning,
+        meshes: list[Mesh],
     ) -> None:
         self._layout = layout
         self.pml = pml
+        self.tuning = tuning
         self._mass = terms["mass"].forms[0]
-        self.profile = profile = Profile(meshes, pml)
+        self.profile = profile = Profile(meshes, pml, tuning)
         self._regions = {
             mesh.ufl_domain(): Regions(mesh, cells, profile.sides, is_whole=len(meshes) == 1)
             for mesh, cells in zip(meshes, profile.cells, strict=True)
@@ -113,7 +119,7 @@ class Layer:
     def _add(self, name: str, form: Form, transfer: Transfer) -> None:
         """Add the terms that stretch one form, and note its parts that cannot be stretched."""
         # The last two powers of a monomial are those of the radius's stretch, and of 1 / radius.
-        axis = self.pml.radial_axis
+        axis = self.tuning.radial_axis
         has_radius = []
         for integral in integrals_of(form.symbolic):
             regions = self._regions[integral.ufl_domain()]
@@ -136,11 +142,14 @@ class Layer:
             for reason, rest in refused.items():
                 if rest is not None:
                     self.must_vanish.setdefault(name, []).append((form.part(rest), reason))
-        needs_radius = axis is not None and name in ("mass", "stiffness")
+        # A factor of the mass alone is a density that grows, which is stretched in the same way.
+        with_radius = ("mass",) if self.pml.radial_axis is None else ("mass", "stiffness")
+        needs_radius = axis is not None and name in with_radius
         if needs_radius and has_radius and not any(has_radius):
             raise ValueError(
-                f"pml has radial_axis={axis}, but {name} has no factor x[{axis}]. Write the radius "
-                f"as ufl.SpatialCoordinate(mesh)[{axis}], not as a Function and not within abs."
+                f"the radial_axis of pml is {axis}, but {name} has no factor x[{axis}] to stretch. "
+                f"Write the radius as ufl.SpatialCoordinate(mesh)[{axis}], not as a Function and "
+                "not within abs."
             )
 
     def _stretched(
@@ -152,7 +161,7 @@ class Layer:
             parts: The integrand, split by `monomials`.
         """
         regions = self._regions[integral.ufl_domain()]
-        axis = self.pml.radial_axis or 0
+        axis = self.tuning.radial_axis or 0
         profile = regions.profile
         parts = {powers: part for powers, part in parts.items() if not all(powers[-2:])}
         if any(powers[-2] for powers in parts):

@@ -1,0 +1,240 @@
+"""Finds the settings that the user has left out of a `PML`, and checks those that are given."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import any_rank
+from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.matrix import SCALAR
+from stwave_dolfinx.diagnostics.long_waves import Need, Span, need_of
+from stwave_dolfinx.loads.forms import LoadForms
+from stwave_dolfinx.problem.pml import PML
+from stwave_dolfinx.results.state import State
+from stwave_dolfinx.scheme.compiled import CompiledProblem
+from stwave_dolfinx.scheme.operators import Operators
+from stwave_dolfinx.scheme.slabs.history import StoredHistory, StoredTerm
+from stwave_dolfinx.spatial.layer.medium import Speeds, radial_axis_of
+from stwave_dolfinx.spatial.layer.profile import Profile, Tuning
+
+# The reflection of a side that no wave grazes.
+_REFLECTION = 1e-6
+# A side gets up to this power of that reflection. A stronger layer reflects more on the mesh.
+_HIGHEST_POWER = 3
+# A speed that is found is rounded to so many values for each factor of two. So a small change of
+# a coefficient leaves the layer as it is, as the derivatives assume.
+_SPEEDS_PER_OCTAVE = 4
+# A speed that is this many times too high draws a warning.
+_TOO_FAST = 10
+# Poles that differ by less than this fraction are the same.
+_SAME_POLE = 1e-9
+
+
+def tune_layer(
+    problem: CompiledProblem,
+    span: Span | None = None,
+    state: State | None = None,
+    shots: Sequence[LoadForms] = (),
+) -> Tuning | None:
+    """The settings of a run's layer, or None if it has none. Collective.
+
+    Args:
+        span: The times of the run. A static problem has none.
+        state: The state that the run goes on from. The layer keeps the poles of its history.
+        shots: The loads of a survey, which are added to the problem's.
+    """
+    statement = problem.statement
+    if (pml := statement.pml) is None:
+        return None
+    statement.require_coefficients_inside()
+    shape = _unit_profile(problem, (_REFLECTION,) * 3)
+    speeds = problem.layer_medium.speeds(shape, problem.prescribed)
+    stored = _layer_terms(problem, state.history if state else None)
+    tuning = _from_forms(problem, pml, shape, speeds)
+    if stored:
+        tuning = _from_history(problem, pml, tuning, stored)
+    _check_speed(pml, tuning.speed, speeds)
+    if span is None:
+        return tuning
+
+    is_fixed = not _is_at_rest(problem, stored)
+    if state and is_fixed:
+        if not (state.lineage and state.lineage[-1].began == "initial values"):
+            return tuning  # a signal that is cut off in its middle would seem to have a step
+        span = span._replace(origin=state.lineage[-1].origin)
+    is_steady = state is not None and not is_fixed
+    need = need_of([problem.loads, *shots], shape, tuning, span, is_steady)
+    if need is None:
+        return tuning
+    if pml.lowest_frequency is None and not is_fixed:
+        return tuning._replace(alpha=need.alpha)
+    _warn_of_long_waves(need, pml)
+    return tuning
+
+
+def history_for(
+    problem: CompiledProblem, operators: Operators, history: StoredHistory | None
+) -> StoredHistory | None:
+    """A state's history, with this run's poles for a layer that is still at rest. Collective."""
+    stored = _layer_terms(problem, history)
+    if history is None or not stored or not _is_at_rest(problem, stored):
+        return history
+    count = len(operators.convolutions)
+    blank = [
+        term._replace(values=np.zeros((len(term.denominator), term.touched.sum()), SCALAR))
+        for term in operators.history.blank()[count:]
+    ]
+    return history._replace(terms=history.terms[:count] + blank)
+
+
+def _unit_profile(problem: CompiledProblem, reflections: tuple[float, ...]) -> Profile:
+    """The profile of the layer for the speed 1."""
+    statement = problem.statement
+    assert statement.pml is not None
+    return Profile(statement.meshes(), statement.pml, Tuning(1.0, reflections, 1.0, None))
+
+
+def _from_forms(problem: CompiledProblem, pml: PML, shape: Profile, speeds: Speeds) -> Tuning:
+    """The settings that the user, the forms and the box give, whatever the load is."""
+    speed = pml.speed
+    if speed is None:
+        if not 0 < speeds.instantaneous < math.inf:
+            raise ValueError(
+                "pml cannot find the speed of the waves, since no field in its layer has both a "
+                "mass and a stiffness with two gradients that are linear and constant in time. "
+                "Check their coefficients there, or give the PML the speed of the fastest wave."
+            )
+        speed = _rounded_speed(speeds.instantaneous)
+    reflections = tuple(pml.reflection or _reflection(shape, axis) for axis in range(shape.dim))
+    axis = pml.radial_axis
+    if axis is None:
+        axis = radial_axis_of(problem.statement.matrices["mass"], shape)
+    return Tuning(speed, reflections, _alpha(pml, shape, speed), axis)
+
+
+def _rounded_speed(speed: float) -> float:
+    """The nearest of the values that a speed which is found can have."""
+    return 2 ** (round(_SPEEDS_PER_OCTAVE * math.log2(speed)) / _SPEEDS_PER_OCTAVE)
+
+
+def _alpha(pml: PML, shape: Profile, speed: float) -> float:
+    """The frequency shift α for signals that have no long waves."""
+    # α keeps elastic layers stable and thin ones accurate, but slower waves pass undamped.
+    thickness = max(side.thickness for side in shape.sides)
+    alpha = speed / max(4 * thickness, shape.lengths.max())
+    return float(min(alpha, 2 * np.pi * (pml.lowest_frequency or math.inf)))
+
+
+def _reflection(shape: Profile, axis: int) -> float:
+    """The reflection R of an axis, for which R^cos θ is about 1e-3 at the flattest angle θ.
+
+    That is the angle of a wave that runs the box's length, from its middle line and back to it.
+    """
+    thicknesses = [side.thickness for side in shape.sides if side.axis == axis]
+    if not thicknesses:
+        return _REFLECTION
+    width = shape.lengths[axis]
+    if len(thicknesses) == 1:  # the other side is a mirror
+        width *= 2
+    across = width + 2 * min(thicknesses)
+    along = np.delete(shape.lengths, axis).max(initial=0)
+    cosine = across / math.hypot(across, along)
+    return _REFLECTION ** min(math.ceil(0.5 / cosine), _HIGHEST_POWER)
+
+
+def _check_speed(pml: PML, speed: float, speeds: Speeds) -> None:
+    """Raise if the layer is certainly too weak for its waves, and warn if it may not suit them."""
+    fastest = speeds.instantaneous
+    half = 0.5 * (1 - _SAME_POLE)
+    remedy = "Leave speed out, or give that of the fastest wave in the layer."
+    if pml.speed is None:
+        remedy = "It is the speed of the state's history. Give the PML a speed from the start."
+    message = (
+        f"the speed of pml is {speed:g}, but mass and stiffness give waves of {fastest:.3g} in the "
+        f"layer, which would then reflect. {remedy}"
+    )
+    if speed < half * speeds.certain:
+        raise ValueError(message)
+    if fastest and not half * fastest <= speed <= _TOO_FAST * fastest:
+        warn(message)
+
+
+def _warn_of_long_waves(need: Need, pml: PML) -> None:
+    """Warn of waves that are too long for a layer whose α the user or a history has fixed."""
+    advice = f"lowest_frequency={need.alpha / (2 * np.pi):.1g}"
+    remedy = f"Leave out its lowest_frequency, or give {advice}, in the PML."
+    if pml.lowest_frequency is None:
+        remedy = f"The layer keeps the history of the state. Start again with {advice}, in the PML."
+    warn(
+        f"{need.name} sends out waves that are too long for the layer of pml: about "
+        f"{need.echo:.0%} of its field comes back. {remedy}"
+    )
+
+
+def _layer_terms(problem: CompiledProblem, history: StoredHistory | None) -> list[StoredTerm]:
+    """The terms of a history that belong to the layer. They follow those of the convolutions."""
+    if history is None or problem.statement.pml is None:
+        return []
+    return history.terms[sum(1 for _, H in problem.statement.terms().values() if H.poles) :]
+
+
+def _is_at_rest(problem: CompiledProblem, stored: list[StoredTerm]) -> bool:
+    """Whether no wave has reached these terms, as after `static`. Collective."""
+    return not any_rank(problem.layout.comm, any(term.values.any() for term in stored))
+
+
+def _from_history(
+    problem: CompiledProblem, pml: PML, found: Tuning, stored: list[StoredTerm]
+) -> Tuning:
+    """The settings that give the poles −α and −(α + σ) of a history. Those of the user win."""
+    rates = np.array([t.rate * t.denominator[0] for t in stored if len(t.denominator) == 2])
+    if not rates.size or rates.min() <= 0:
+        return found
+    alpha = float(rates.min())
+    tuning = found
+    # A checkpoint may be from a layer that had the same reflection on all axes.
+    uniform = (pml.reflection or _REFLECTION,) * len(found.reflections)
+    for reflections in dict.fromkeys([found.reflections, uniform]):
+        profile = _unit_profile(problem, reflections)
+        levels = np.array(profile.levels)
+        speed = pml.speed or float(rates.max() - alpha) / levels.max() or found.speed
+        if pml.speed is None:
+            speed = _unless_same(speed, _rounded_speed(speed))
+        if _are_among(alpha + speed * levels, rates):
+            tuning = Tuning(speed, reflections, _alpha(pml, profile, speed), found.radial_axis)
+            break
+    if pml.lowest_frequency is None:
+        tuning = tuning._replace(alpha=_unless_same(alpha, tuning.alpha))
+    if pml.radial_axis is None and tuning.radial_axis is not None:
+        return _with_stored_radius(problem, tuning, len(stored))
+    return tuning
+
+
+def _with_stored_radius(problem: CompiledProblem, tuning: Tuning, count: int) -> Tuning:
+    """The tuning without its radius, if a history of `count` terms has not stretched that."""
+
+    def has_count(tuning: Tuning) -> bool:
+        layer = problem.terms(tuning).layer
+        assert layer is not None
+        return count == sum(1 for term in layer.terms.values() if term.transfer.poles)
+
+    plain = tuning._replace(radial_axis=None)
+    if has_count(tuning) or not has_count(plain):
+        return tuning
+    warn(
+        f"state has the history of a layer that does not stretch the radius x[{tuning.radial_axis}]"
+        ", so some per cent of the waves return. Solve from the start again."
+    )
+    return plain
+
+
+def _unless_same(value: float, exact: float) -> float:
+    """The value, or `exact` if the two differ by rounding only."""
+    return exact if math.isclose(value, exact, rel_tol=_SAME_POLE) else value
+
+
+def _are_among(wanted: NDArray, rates: NDArray) -> bool:
+    """Whether each of the wanted numbers is one of the rates, up to rounding."""
+    return bool(np.isclose(wanted[:, None], rates, _SAME_POLE, 0).any(axis=1).all())
