@@ -13,6 +13,7 @@ from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.matrices import Assembler
+from stwave_dolfinx.spatial.symmetry import per_unit_of_mass, sums_around
 
 # A smaller relative asymmetry is rounding, also that of coefficients in single precision.
 _ASYMMETRY = 1e-7
@@ -84,10 +85,12 @@ class EnergyCheck:
     def _equals_transpose(self, operator: LinearMap, dofs: NDArray, conjugate: bool) -> bool:
         """Whether an operator equals its transpose, or the conjugate of that, on a mask of dofs."""
         comm = self._layout.comm
-        scale = dofs * self._scale()
+        scale = dofs * per_unit_of_mass(
+            self._layout, self._fields, self._whole_mass, self._massless
+        )
         random = np.random.default_rng(comm.rank).uniform(-1, 1, len(dofs))
         diagonal = scale**2 * abs(operator.diagonal)
-        diagonal_around = self._around(diagonal)
+        diagonal_around = sums_around(self._layout, self._fields, diagonal)
         has_mass = reduce(comm, (self._fields & ~self._massless).sum(axis=1)) > 0
         for column, columns in enumerate(self._fields):
             probe = columns * scale * random
@@ -102,32 +105,15 @@ class EnergyCheck:
                     plain[rows] *= _best_factor(comm, plain[rows], transposed[rows])
             # A whole block may be rounding. Then only the diagonals of its fields show its units.
             largest = reduce(comm, diagonal[columns].max(initial=0.0), MPI.MAX)
-            allowed = _ASYMMETRY * self._around(abs(plain) + abs(transposed))
+            allowed = _ASYMMETRY * sums_around(
+                self._layout, self._fields, abs(plain) + abs(transposed)
+            )
             allowed += rounding_of(np.sqrt(diagonal_around * largest))
             differs = abs(plain - transposed) > allowed
             # A coupling to a field without mass is judged in the rows of that field.
             if any_rank(comm, (differs if has_mass[column] else differs[columns]).any()):
                 return False
         return True
-
-    def _scale(self) -> NDArray:
-        """Factors (owned dofs,) with which a light material counts as much as a heavy one."""
-        masses = abs(self._whole_mass.diagonal)
-        scale = np.ones(len(masses))
-        for field in self._fields:
-            if not any_rank(self._layout.comm, (self._massless | (masses == 0))[field].any()):
-                scale[field] = masses[field] ** -0.5
-        return scale
-
-    def _around(self, sizes: NDArray) -> NDArray:
-        """For each owned dof, the sum over its cells of the largest size in its own field."""
-        layout = self._layout
-        sums = np.zeros(layout.size)
-        for field in self._fields:
-            local = layout.with_ghosts(field * sizes)
-            for space in layout.spaces:
-                sums += field * layout.around(space, local[layout.cell_dofs(space)].max(axis=1))
-        return sums
 
     def _is_not_zero(self, vector: NDArray) -> NDArray[np.bool_]:
         """Which entries of a state vector are not negligible in their field."""

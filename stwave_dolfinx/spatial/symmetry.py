@@ -23,11 +23,7 @@ class SymmetryTest:
     def __init__(self, layout: Layout, fields: NDArray, mass: LinearMap, massless: NDArray) -> None:
         self._layout = layout
         self._fields = fields
-        self._scale = np.ones(layout.size)
-        # Per unit of mass, a light material counts as much as a heavy one beside it.
-        for field in fields:
-            if not any_rank(layout.comm, (massless | (mass.diagonal == 0))[field].any()):
-                self._scale[field] = abs(mass.diagonal[field]) ** -0.5
+        self._scale = per_unit_of_mass(layout, fields, mass, massless)
 
     def mark(self, matrix: LinearMap) -> LinearMap:
         """Set a matrix's `is_symmetric`, and return the matrix."""
@@ -44,10 +40,26 @@ class SymmetryTest:
         transposed = scale * matrix.apply(probe, transposed=True)
         if not any_rank(layout.comm, (plain != transposed).any()):
             return True
-        sizes = abs(plain) + abs(transposed)
-        terms = np.zeros(layout.size)
-        for rows in self._fields:
-            local = layout.with_ghosts(rows * sizes)
-            for space in layout.spaces:
-                terms += rows * layout.around(space, local[layout.cell_dofs(space)].max(axis=1))
+        terms = sums_around(layout, self._fields, abs(plain) + abs(transposed))
         return not any_rank(layout.comm, (abs(plain - transposed) > rounding_of(terms)).any())
+
+
+def per_unit_of_mass(
+    layout: Layout, fields: NDArray, mass: LinearMap, massless: NDArray
+) -> NDArray:
+    """Factors (owned dofs,) with which a light material counts like a heavy one. Collective."""
+    scale = np.ones(layout.size)
+    for field in fields:
+        if not any_rank(layout.comm, (massless | (mass.diagonal == 0))[field].any()):
+            scale[field] = abs(mass.diagonal[field]) ** -0.5
+    return scale
+
+
+def sums_around(layout: Layout, fields: NDArray, sizes: NDArray) -> NDArray:
+    """For each owned dof, the sum over its cells of the largest size in its field. Collective."""
+    sums = np.zeros(layout.size)
+    for field in fields:
+        local = layout.with_ghosts(field * sizes)
+        for space in layout.spaces:
+            sums += field * layout.around(space, local[layout.cell_dofs(space)].max(axis=1))
+    return sums
