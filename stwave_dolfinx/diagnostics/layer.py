@@ -20,6 +20,8 @@ from stwave_dolfinx.temporal.polynomials import gauss
 
 # The tail of a pulse may reach into the layer with this fraction of its peak.
 _TAIL = 1e-3
+# A load that has this fraction of its peak there is a source in the layer, and is refused.
+_SOURCE = 1e-2
 # A term that is below this fraction of the linear ones reflects less than the layer itself.
 _NEGLIGIBLE = 1e-6
 
@@ -40,18 +42,18 @@ def check_layer(
     steady = LoadValues(data.load_forms)(first.t) if has_past else None
     # A load of its own, since the run's keeps count of how well it was integrated.
     load = Load(data.load_forms, None)
-    warn_of_data_in_layer(operators, replace(data, load=load), end, initial, steady)
+    check_data_in_layer(operators, replace(data, load=load), end, initial, steady)
     require_linear_layer(operators, first.t, end)
 
 
-def warn_of_data_in_layer(
+def check_data_in_layer(
     operators: Operators,
     data: Data,
     end: float,
     initial: dict[str, NDArray],
     steady: NDArray | None,
 ) -> None:
-    """Warn if the start, the load or the boundary values reach into the layer. Collective.
+    """Refuse a source in the layer, and warn of other data that reach into it. Collective.
 
     Args:
         initial: The initial values on the owned dofs, by their names.
@@ -78,13 +80,17 @@ def warn_of_data_in_layer(
         for field in operators.pencil.fields:
             part = largest(operators.comm, values[field & is_deep])
             whole = largest(operators.comm, values[field])
-            if part > _TAIL * whole:
-                warn(
-                    f"{name} reaches {part / whole:.2g} of its peak in the layer of pml, where it "
-                    "does not act as it would in an open domain. Move it into the box, or make "
-                    "the box larger. A force that shakes the whole ground does not suit a layer."
-                )
-                break
+            if part <= _TAIL * whole:
+                continue
+            message = (
+                f"{name} reaches {part / whole:.2g} of its peak in the layer of pml, where it "
+                "does not act as it would in an open domain. Move it into the box, or make "
+                "the box larger. A force that shakes the whole ground does not suit a layer."
+            )
+            if name == "load" and part > _SOURCE * whole:
+                raise ValueError(message)
+            warn(message)
+            break
 
 
 def require_linear_layer(operators: Operators, start: float, end: float) -> None:

@@ -367,11 +367,11 @@ def test_a_shot_may_be_an_incident_wave():
     assert_exact(survey, [c])
 
 
-def test_a_shot_in_the_layer_gets_a_warning():
+def test_a_shot_in_the_layer_is_refused():
     s = line(20)
     medium = wave(s, bcs=[], pml=stw.PML([0.2], [0.8], 1.0))
     shots = [stw.PointSource([x], stw.ricker(4.0, 0.4)) for x in (0.5, 0.1)]
-    with pytest.warns(stw.WaveWarning, match="load reaches .* in the layer"):
+    with pytest.raises(ValueError, match="load reaches .* in the layer"):
         stw.Survey(medium, TIME, shots, stw.Receivers(s.V, [0.5], TIMES)).forward()
 
 

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pytest
@@ -237,7 +238,12 @@ def test_bad_boxes(box, message):
 )
 @pytest.mark.ranks
 def test_data_in_the_layer(name, changes):
-    with pytest.warns(stw.WaveWarning, match=f"{name} reaches .* in the layer"):
+    expect = (
+        partial(pytest.raises, ValueError)
+        if name == "load"
+        else partial(pytest.warns, stw.WaveWarning)
+    )
+    with expect(match=f"{name} reaches .* in the layer"):
         stw.solve(open_line(**changes)[1], stw.TimeSpace([0, 1], 2))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stwave_dolfinx._core.errors import logger
-from stwave_dolfinx.diagnostics.layer import warn_of_data_in_layer
+from stwave_dolfinx.diagnostics.layer import check_data_in_layer
 from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.surveys.medium import Medium, Shot
 from stwave_dolfinx.linalg.products.batch import repeated
@@ -94,7 +94,7 @@ class Batch:
                 probe.warn(self.run, shells)
             if single.forms.layer and forms.stated.items:
                 load = Load(forms, None)
-                warn_of_data_in_layer(single, replace(shared, load=load), request.end, {}, None)
+                check_data_in_layer(single, replace(shared, load=load), request.end, {}, None)
 
     def forward(self, stride: int | None = None) -> Iterator[Marched]:
         """Yield the slabs from first to last, as they were kept or else marched anew.
