@@ -371,7 +371,7 @@ def test_a_shot_in_the_layer_is_refused():
     s = line(20)
     medium = wave(s, bcs=[], pml=stw.PML([0.2], [0.8], 1.0))
     shots = [stw.PointSource([x], stw.ricker(4.0, 0.4)) for x in (0.5, 0.1)]
-    with pytest.raises(ValueError, match="load reaches .* in the layer"):
+    with pytest.raises(ValueError, match=r"load reaches .* in the layer"):
         stw.Survey(medium, TIME, shots, stw.Receivers(s.V, [0.5], TIMES)).forward()
 
 
