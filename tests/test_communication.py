@@ -26,10 +26,12 @@ def solves():
     rho.x.array[:], omega = 1, constant(s.mesh, 2.0)
     moving = stw.PointSource(lambda t: np.column_stack([0.4 + t, 0.5 + 0 * t]), np.sin)
     top = mesh.locate_entities_boundary(s.mesh, 1, lambda x: x[1] == 1)
+    in_box = fem.Function(rho.function_space)
+    in_box.interpolate(lambda x: abs(x[0] - 0.5) < 0.3)
     layered = wave(
         s,
         mass=inner(rho * s.u, s.w) * dx,
-        load=[inner(ufl.sin(omega * s.t), s.w) * dx, moving],
+        load=[inner(ufl.sin(omega * s.t) * in_box, s.w) * dx, moving],
         bcs=[stw.Dirichlet(s.V, lambda x, t: t * x[0], top), stw.Dirichlet(s.V, dofs=[0])],
         pml=stw.PML((0.2, 0), (0.8, 1), 1.0),
     )
