@@ -64,6 +64,8 @@ def studies():
     )
     for observer in (*observers, stw.Reactions(base, [0.1])):
         observer.record(stw.solve(lit, TIME, state=stw.static(lit))[0])
+    layer = stw.PML((0, 0.2), (1, 1))
+    stw.solve(wave(s, bcs=[], load=load, pml=layer), stw.TimeSpace.uniform(20.0, 4, 3))
     if TAKES_BLOCKED_FORMS:
         bed = seabed()
         top = mesh.locate_entities_boundary(bed.mesh, 1, lambda x: x[1] == 1)
