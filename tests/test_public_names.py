@@ -19,7 +19,7 @@ SIGNATURES = {
         "u, v=None, *, potential=None, force=None, momentum=None, time_points=None, rtol=1e-10"
     ),
     "PML": (
-        "lower, upper, speed=None, *, reflection=None, sponge=0.0, lowest_frequency=None, "
+        "lower, upper, speed=None, *, reflection=None, sponge=None, lowest_frequency=None, "
         "radial_axis=None"
     ),
     "DirectSolver": "*, petsc_options=None, petsc_options_prefix=None",

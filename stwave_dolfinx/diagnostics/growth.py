@@ -14,16 +14,16 @@ from stwave_dolfinx.spatial.nonlinear import PhasePoint
 
 # The number of slabs between two checks, each of which costs about half a slab.
 _PERIOD = 32
-# Warn if this fraction of the energy has no source. A layer is only nearly passive.
+# A run grows if this fraction of the energy has no source. A layer is only nearly passive.
 _EXCESS, _EXCESS_WITH_LAYER = 0.25, 0.5
 # The work may be off by this fraction of the sum of its magnitudes on all slabs.
 _SLACK = 0.01
-# Without a balance, warn if every field gains this factor while the data less than double.
+# Without a balance, a run grows if every field gains this factor while the data less than double.
 _GAIN = 1e4
 
 
 class GrowthCheck:
-    """Warns, at most once, if the solution of a march grows without a source.
+    """Finds, at most once, that the solution of a march grows without a source.
 
     All methods are collective.
     """
@@ -55,7 +55,7 @@ class GrowthCheck:
             self._measure = _FieldSizes(operators, data)
 
     def see(self, result: StepResult, is_last: bool) -> str:
-        """Look at a slab, unless it was seen before. Returns a warning, which may be empty."""
+        """Look at a slab, unless it was seen before. Returns an error's message, or ""."""
         slab = result.slab
         if self._measure is None or slab.last.t <= self._reached:
             return ""
@@ -71,13 +71,15 @@ class GrowthCheck:
         return f"the run grows: at t = {slab.last.t:.6g}, {finding}. {self._causes()}"
 
     def _causes(self) -> str:
-        """The sentences of the warning that name the likely causes of growth in this problem."""
+        """The sentences of the message that name the likely causes of growth in this problem."""
         operators = self._operators
         causes = []
-        if operators.forms.layer:
+        if layer := operators.forms.layer:
+            sponge = max(2 * (layer.pml.sponge or 0), 0.2)
             causes.append(
                 "The likely cause is the layer of pml. Some guided waves grow in it, as in soft "
-                "soil on rock or in a plate. Give the PML a sponge of 0.05 or more."
+                f"soil on rock or in a plate. Give the PML sponge={sponge:g}, and start again: the "
+                "last of the finished slabs are spoiled."
             )
         if operators.convolutions:
             causes.append(

@@ -1,15 +1,15 @@
 """All checks that look at the slabs of a run."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from stwave_dolfinx._core.collective import any_rank
-from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.errors import SolverError, warn
 from stwave_dolfinx.diagnostics.growth import GrowthCheck
 from stwave_dolfinx.diagnostics.incident import IncidentCheck
 from stwave_dolfinx.diagnostics.instability import instability_in
+from stwave_dolfinx.diagnostics.layer_growth import LayerGrowthCheck
 from stwave_dolfinx.diagnostics.projection import warn_of_large_projection
 from stwave_dolfinx.diagnostics.resolution import SLABS_BEYOND, ResolutionWarnings
 from stwave_dolfinx.scheme.data import Data
@@ -27,9 +27,9 @@ _ALL_ZERO = (
 
 
 class SlabChecks:
-    """Warns of unresolved data, of a wrong incident wave, of growth and of a zero solution.
+    """Warns of unresolved data, of a wrong incident wave and of a zero solution.
 
-    Making one and its methods are collective.
+    It ends a run that grows with a `SolverError`. Making one and its methods are collective.
 
     Args:
         first: The state at the start, before any projection.
@@ -57,14 +57,35 @@ class SlabChecks:
         if isinstance(time, TimeSpace):
             self._resolution = ResolutionWarnings(operators, data, time, self._is_resumed)
         self._end = time.vertices[-1] if isinstance(time, TimeSpace) else time.end
-        self.restart(warn)
+        self.restart()
 
-    def restart(self, report: Callable[[str], None]) -> None:
-        """Begin a pass over the slabs, whose findings of growth go to `report`."""
-        self._report = report
+    def restart(self, may_be_repeated: bool = False) -> None:
+        """Begin a pass over the slabs.
+
+        Args:
+            may_be_repeated: Whether shorter slabs may yet cure a gain of energy or an instability.
+                These are then kept until `report` is called.
+        """
+        self._may_be_repeated = may_be_repeated
+        self._gain = self._instability = ""
         self._is_stable = True
         self._is_zero = not self._is_resumed  # its first part has had this check
         self._growth = None if self._may_grow else GrowthCheck(self._operators, self._data)
+        self._layer_growth = None
+        layer = self._operators.forms.layer
+        # A line guides no waves along its layer.
+        if layer and layer.pml.sponge is None and layer.profile.dim > 1:
+            start = self._data.start.point.t
+            self._layer_growth = LayerGrowthCheck(self._operators, start, self._is_resumed)
+
+    def report(self) -> None:
+        """Warn of an instability that this pass has found, and raise if it has gained energy."""
+        if self._instability:
+            message = self._instability
+            self._instability = ""
+            warn(message)
+        if self._gain:
+            raise SolverError(self._gain)
 
     def see(self, result: StepResult) -> None:
         """Look at the next slab."""
@@ -77,11 +98,15 @@ class SlabChecks:
             self._resolution.see(slab)
         for check in self._incident:
             check.see(slab, is_last)
+        if self._layer_growth and (finding := self._layer_growth.see(slab)):
+            raise SolverError(finding)
         if self._growth and (finding := self._growth.see(result, is_last)):
-            self._report(finding)
+            self._gain = finding
         if self._is_stable and (finding := instability_in(self._operators, result)):
             self._is_stable = False
-            self._report(finding)
+            self._instability = finding
+        if not self._may_be_repeated:
+            self.report()
         self._is_zero = self._is_zero and self._vanishes(slab)
         if self._is_zero and is_last and not self._data_begin_soon(slab):
             warn(_ALL_ZERO)

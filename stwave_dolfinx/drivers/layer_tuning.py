@@ -218,7 +218,9 @@ def _with_stored_radius(problem: CompiledProblem, tuning: Tuning, count: int) ->
     def has_count(tuning: Tuning) -> bool:
         layer = problem.terms(tuning).layer
         assert layer is not None
-        return count == sum(1 for term in layer.terms.values() if term.transfer.poles)
+        names = [name for name, term in layer.terms.items() if term.transfer.poles]
+        # The history may be from a run that had no sponge yet.
+        return count in (len(names), sum(1 for name in names if not name.startswith("sponge")))
 
     plain = tuning._replace(radial_axis=None)
     if has_count(tuning) or not has_count(plain):

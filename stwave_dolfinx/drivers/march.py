@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stwave_dolfinx._core.errors import SolverError, logger, warn
+from stwave_dolfinx._core.errors import SolverError, logger
 from stwave_dolfinx.diagnostics.slab_checks import SlabChecks
 from stwave_dolfinx.drivers.error_control.adaptive import TYPICAL_SLABS, ErrorControl
 from stwave_dolfinx.drivers.progress import progress_bar
@@ -46,7 +46,7 @@ def march(
 
     Raises:
         TypeError, ValueError: An argument is bad, or a coefficient changes inside the loop.
-        SolverError: A slab cannot be solved.
+        SolverError: A slab cannot be solved, or the run grows without a source.
 
     Example:
         >>> [slab.end for slab in stw.march(problem, stw.TimeSpace([0, 0.5, 1], 4))]
@@ -86,8 +86,8 @@ def solve(
 
     Raises:
         TypeError, ValueError: An argument is bad, or the slabs do not fit in memory.
-        SolverError: A slab cannot be solved, or a tolerance is out of reach. Its `solution` has
-            the slabs that were finished.
+        SolverError: A slab cannot be solved, a tolerance is out of reach, or the run grows
+            without a source. Its `solution` has the slabs that were finished.
 
     Example:
         >>> first = stw.solve(problem, stw.TimeSpace.uniform(end=0.5, slabs=4, degree=4))
@@ -152,20 +152,16 @@ class _March:
     def store_best_pass(self, time: AdaptiveTime, slabs: list[Slab]) -> None:
         """Put the slabs of each pass in the list, until one pass meets the tolerance."""
         statement = self._request.problem.statement
-        findings = list[str]()
-        # Nonlinear slabs may gain energy on a coarse pass only.
-        report = findings.append if statement.needs_iteration else warn
         with self._run:
             for results in ErrorControl(self._discretisation, time, self._first).passes():
                 slabs.clear()
-                findings.clear()
-                self._checks.restart(report)
+                # Nonlinear slabs may gain energy on a coarse pass only.
+                self._checks.restart(may_be_repeated=bool(statement.needs_iteration))
                 for slab in self._checked(results):
                     if len(slabs) % 64 == 0:
                         require_room_for_slabs(statement, time.degree, min(len(slabs), 64) + 1)
                     slabs.append(slab)
-        for finding in findings:
-            warn(finding)
+        self._checks.report()
 
     def solution(self, slabs: list[Slab]) -> Solution:
         """Make the `Solution` of some slabs, and count its unknowns."""

@@ -19,8 +19,9 @@ class PML:
         speed: That of the fastest wave in the layer. A run refuses one below half of that.
         reflection: What would return of a wave that meets the layer head-on, on a fine mesh. By
             default it is 1e-6, and less on the long sides of a narrow box.
-        sponge: A true loss in the layer, relative to its stretching. About 0.05 stops the growth
-            of guided waves, as in soft soil on rock. It reflects more.
+        sponge: A true loss in the layer, relative to its stretching. About 0.2 stops the growth
+            of guided waves, as in soft soil on rock. It reflects more. None gives no sponge, and
+            ends a run at the first sign of growth in the layer. With 0, that sign is ignored.
         lowest_frequency: The lowest one that is to be absorbed. By default the layer suits waves
             up to a few times as long as the box, and longer ones if a signal sends them out.
         radial_axis: The axis whose coordinate is a radius, as in axisymmetric forms. It is then
@@ -40,7 +41,7 @@ class PML:
         speed: float | None = None,
         *,
         reflection: float | None = None,
-        sponge: float = 0.0,
+        sponge: float | None = None,
         lowest_frequency: float | None = None,
         radial_axis: int | None = None,
     ) -> None:
@@ -54,8 +55,8 @@ class PML:
         self.reflection = (
             None if reflection is None else arguments.fraction("reflection", reflection)
         )
-        self.sponge = arguments.finite("sponge", sponge)
-        if self.sponge < 0:
+        self.sponge = None if sponge is None else arguments.finite("sponge", sponge)
+        if self.sponge is not None and self.sponge < 0:
             raise ValueError(f"sponge must not be negative, and is {sponge}.")
         self.lowest_frequency: float | None = None
         if lowest_frequency is not None:
@@ -80,7 +81,7 @@ def settings_of(pml: PML | None) -> NDArray:
     numbers = [
         pml.speed or 0,
         pml.reflection or 0,
-        pml.sponge,
+        pml.sponge or 0,
         pml.lowest_frequency or np.inf,
         axis,
     ]

@@ -1,7 +1,6 @@
-"""The warning of energy without a source: when it comes, and when it must not."""
+"""The error of energy without a source: when it comes, and when it must not."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -31,9 +30,9 @@ def soil(sponge):
 
 
 @pytest.mark.accuracy
-def test_soil_on_rock_warns_under_way_and_a_sponge_cures_it():
+def test_soil_on_rock_fails_the_balance_under_way_and_a_sponge_cures_it():
     time = stw.TimeSpace.uniform(10.0, 300, 3)
-    with pytest.raises(stw.WaveWarning, match=r"the run grows.*sponge"):
+    with pytest.raises(stw.SolverError, match=r"the run grows.*sponge"):
         for slab in stw.march(soil(0.0), time):
             reached = slab.end
     assert reached < 6
@@ -52,7 +51,7 @@ def test_a_wall_that_is_not_passive(second):
         return stw.solve(wave(s, mass=mass, bcs=[], convolutions=[wall], v0=bump), time)
 
     assert abs(solve(1).state.v.x.array).max(initial=0.0) < 0.5
-    with pytest.warns(stw.WaveWarning, match="the run grows.*may not be passive"):
+    with pytest.raises(stw.SolverError, match=r"the run grows.*may not be passive"):
         solve(-1)
 
 
@@ -61,18 +60,18 @@ def test_negative_damping_under_a_driven_boundary():
     driven = [stw.Dirichlet(s.V, lambda x, t: np.sin(np.pi * t) ** 3)]
     time = stw.TimeSpace.uniform(60, 200, 3)
     assert stw.solve(wave(s, bcs=driven), time).energy()[-1] > 1e3  # a resonance
-    with pytest.warns(stw.WaveWarning, match="the run grows.*damping"):
+    with pytest.raises(stw.SolverError, match=r"the run grows.*damping"):
         stw.solve(wave(s, bcs=driven, damping=constant(s.mesh, -0.5) * s.mass), time)
 
 
-def test_a_resonance_draws_no_warning_also_when_resumed():
+def test_a_resonance_draws_no_error_also_when_resumed():
     problem = oscillator(load=uniform_source(lambda t: np.sin(2 * np.pi * t))).problem
     time = stw.TimeSpace.uniform(100, 300, 4)
     state = stw.solve(problem, stw.TimeSpace(time.vertices[:151], 4)).state
     assert stw.solve(problem, time, state=state).energy()[-1] == pytest.approx(100**2 / 8, rel=1e-3)
 
 
-def test_a_pumped_medium_draws_no_warning():
+def test_a_pumped_medium_draws_no_error():
     s = line(3, 1)
     problem = wave(s, stiffness=(1 + 0.4 * ufl.cos(2 * s.t)) * s.mass, bcs=[], u0=1.0)
     assert stw.solve(problem, stw.TimeSpace.uniform(80, 160, 3)).energy()[-1] > 1e4
@@ -83,7 +82,7 @@ def test_a_pumped_medium_draws_no_warning():
     [([30, 0, 0], [1, 0.01, 9]), ([30, 0, 0], [0.1, 1]), ([30, 0], [1, 1])],
     ids=["Lorentz", "Debye", "Prony"],
 )
-def test_a_passive_medium_draws_no_warning(transfer):
+def test_a_passive_medium_draws_no_error(transfer):
     s = line()
     problem = wave(s, convolutions=[stw.Convolution(s.mass, transfer)], v0=bump)
     assert stw.solve(problem, stw.TimeSpace.uniform(30, 130, 3)).energy().min() >= 0
@@ -103,15 +102,15 @@ def bar(penalty, power):
 def test_a_stiff_penalty_that_gains_energy():
     """How much a run gains depends on its rounding, so penalties are tried until one gains much."""
     for penalty in 1e4 + 10 * np.arange(20):
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
+        gains = []
+        try:
             slabs = stw.march(bar(penalty, 2), stw.AdaptiveTime(4.0, 3, rtol=1e-2))
-            gains = [slab.energy() / 0.005 for slab in slabs]
-        if gains[-1] > 1.5:
-            (warning,) = seen
-            assert re.search("the run grows.*contact", str(warning.message))
+            gains.extend(slab.energy() / 0.005 for slab in slabs)
+        except stw.SolverError as error:
+            assert re.search("the run grows.*contact", str(error))
+            assert max(gains) > 1.25
             return
-        assert not seen or max(gains) > 1.25
+        assert gains[-1] <= 1.5
     pytest.fail("no run has gained energy")
 
 

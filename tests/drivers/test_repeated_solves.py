@@ -165,9 +165,8 @@ def test_info_counts_the_solves_without_mass(medium, kind, made):
 
 @pytest.mark.parametrize("is_adaptive", [False, True])
 @pytest.mark.ranks
-@pytest.mark.filterwarnings("ignore:the run grows")
 def test_a_failed_solve_keeps_its_slabs(is_adaptive):
-    s = oscillator(0, -10.0, v0=1)
+    s = oscillator(0, -0.2, v0=1)
     time = stw.TimeSpace.uniform(100, 500, 3)
     if is_adaptive:
         s = line()

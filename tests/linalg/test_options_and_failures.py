@@ -114,13 +114,12 @@ def test_mumps_gets_more_workspace_when_it_lacks_some(relaxations):
     factor.close()
 
 
-@pytest.mark.filterwarnings("ignore:the run grows")
 def test_growth_without_bound_is_an_error():
     with pytest.raises(stw.SolverError, match="not finite at t = "):
-        stw.solve(oscillator(0, -10.0, v0=1).problem, stw.TimeSpace.uniform(100, 500, 3))
+        # It overflows before the energy is first checked.
+        stw.solve(oscillator(0, -10.0, v0=1e290).problem, stw.TimeSpace.uniform(100, 500, 3))
 
 
-@pytest.mark.filterwarnings("ignore:the run grows")
 def test_a_solver_serves_again_after_a_failure(problem):
     solver = stw.DirectSolver()
     with pytest.raises(stw.SolverError), solver:

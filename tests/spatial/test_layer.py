@@ -438,7 +438,7 @@ def test_the_sponge_is_a_damping_that_is_stretched():
         s,
         bcs=[],
         u0=s.pulse,
-        damping=inner(0.2 * sigma * s.u, s.w) * dx,
+        damping=inner(0.2 * sigma**2 / (3 * np.log(1e3) / 1.2) * s.u, s.w) * dx,
         pml=stw.PML(0, 1, 1.0, reflection=1e-3),
     )
     found, expected = (stw.solve(p, stw.TimeSpace.uniform(2.0, 20, 5)) for p in (problem, by_hand))

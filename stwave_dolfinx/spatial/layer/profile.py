@@ -58,11 +58,14 @@ class Cells(NamedTuple):
         sigmas: The damping σ on each axis, (cells, gdim).
         offsets: In a cell, ∫ σ dx from the box on is offset + σ x. Its shape is (cells, gdim).
         is_inside: Whether each cell lies inside the box, (cells,).
+        depths: How far behind the box each cell begins, as a fraction of the layer's thickness,
+            (cells,). In a corner, the largest fraction counts.
     """
 
     sigmas: NDArray
     offsets: NDArray
     is_inside: NDArray
+    depths: NDArray
 
 
 class Profile:
@@ -73,6 +76,7 @@ class Profile:
         cells: The profile on each of the meshes.
         lengths: The extent of the cells inside the box along each axis, (gdim,).
         levels: The values that σ takes on any rank. The first is zero.
+        peaks: The largest σ of each axis on any rank, (gdim,).
         sides: The sides of the box that have a layer.
     """
 
@@ -94,7 +98,9 @@ class Profile:
         is_flat = high - low <= rounding_of(longest + abs(high))
         margins = _ON_PLANE * np.where(is_flat, longest, high - low)
         sigmas_of, offsets_of = np.zeros(low.shape), np.zeros(low.shape)
+        depths_of = np.zeros(len(low))
         self.levels = [0.0]
+        self.peaks = np.zeros(dim)
         self.sides: list[Side] = []
         for axis in range(dim):
             for sign, bound in ((-1, pml.lower[axis]), (1, pml.upper[axis])):
@@ -116,6 +122,8 @@ class Profile:
                     integrals = sign * np.cumsum(sigmas * np.diff(planes, prepend=0))
                     offsets = integrals - sigmas * (bound + sign * planes)
                     offsets_of[outside, axis] = offsets[slices]
+                    depths_of = np.maximum(depths_of, depths[0] / planes[-1])
+                    self.peaks[axis] = max(self.peaks[axis], sigmas.max())
                     self.sides.append(Side(axis, sign, bound, planes[-1]))
         if any(s.axis == tuning.radial_axis and s.sign * s.bound <= 0 for s in self.sides):
             raise ValueError(
@@ -125,7 +133,8 @@ class Profile:
             )
         is_inside = ~sigmas_of.any(axis=1)
         bounds = np.cumsum([len(of_mesh) for of_mesh in nodes])[:-1]
-        parts = (np.split(array, bounds) for array in (sigmas_of, offsets_of, is_inside))
+        columns = sigmas_of, offsets_of, is_inside, depths_of
+        parts = (np.split(array, bounds) for array in columns)
         self.cells = [Cells(*arrays) for arrays in zip(*parts, strict=True)]
         if not self.sides:
             raise ValueError(

@@ -31,6 +31,10 @@ _DIVIDES = (
     "the mesh at the box on that axis"
 )
 
+# The cells that begin before the first of these fractions of the layer's thickness are its first
+# third. Those that begin behind the second are its last third.
+_THIRDS = 0.3, 0.6
+
 
 class Layer:
     """The layer of a problem, whatever its coefficients are. Making one is collective.
@@ -39,6 +43,8 @@ class Layer:
         terms: The terms that are added to the problem's own, to give the stretched ones.
         must_vanish: By the name of a term, its parts that cannot be stretched, with the reason.
         outer_dofs, deep_dofs: The owned dofs on the outer side, and those that no inner cell has.
+        first_third, last_third: The deep dofs in the first and in the last third of the layer's
+            depth. A layer of one or two cells has no last third.
     """
 
     def __init__(
@@ -74,15 +80,20 @@ class Layer:
             for form in sponge.forms:
                 self._add("sponge", form, sponge.transfer)
 
-        outer, inner = [], []
+        outer, inner, shallow, not_last = [], [], [], []
         for space in layout.spaces:
             regions = self._regions[space.ufl_domain()]
             dim = space.mesh.topology.dim
             blocks = fem.locate_dofs_topological(space, dim - 1, regions.outer_facets)
             outer.append(layout.local_dofs(space, dofs.unrolled(blocks, space.dofmap.bs)))
             inner.append(layout.cell_dofs(space, regions.profile.is_inside).ravel())
+            depths = regions.profile.depths
+            shallow.append(layout.cell_dofs(space, depths < _THIRDS[0]).ravel())
+            not_last.append(layout.cell_dofs(space, depths < _THIRDS[1]).ravel())
         self.outer_dofs = layout.joined(layout.marked(np.concatenate(outer)))
         self.deep_dofs = ~layout.joined(layout.marked(np.concatenate(inner)))
+        self.first_third = self.deep_dofs & layout.joined(layout.marked(np.concatenate(shallow)))
+        self.last_third = ~layout.joined(layout.marked(np.concatenate(not_last)))
 
     def inside(self, form: ufl.Form) -> list[ufl.Form]:
         """The parts of a form inside the box. Collective."""
@@ -108,10 +119,15 @@ class Layer:
         return function("+") if integral.integral_type() == "interior_facet" else function
 
     def _sponge(self) -> Iterator[Form]:
-        """Yield the forms of the sponge: the mass in the layer, times each cell's damping rate."""
+        """Yield the forms of the sponge: the mass in the layer, times each cell's damping rate.
+
+        The rate grows with the square of σ, so that little reflects where the sponge begins.
+        """
+        peaks = self.profile.peaks
+        factors = np.divide(self.pml.sponge or 0, peaks, out=0 * peaks, where=peaks > 0)
         for integral in integrals_of(self._mass.symbolic):
             regions = self._regions[integral.ufl_domain()]
-            rates = self.pml.sponge * regions.profile.sigmas.sum(axis=1, keepdims=True)
+            rates = regions.profile.sigmas**2 @ factors[:, None]
             damped = integral.reconstruct(self._on_cells(rates, integral)[0] * integral.integrand())
             if (in_layer := regions.in_cells(damped, ~regions.profile.is_inside)) is not None:
                 yield self._mass.part(in_layer)
