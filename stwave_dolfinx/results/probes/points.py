@@ -17,7 +17,7 @@ from stwave_dolfinx.scheme.incident.shell import Shell
 from stwave_dolfinx.scheme.tangent.slab import SlabVariation
 from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.spatial.derivatives.controls import Controls
-from stwave_dolfinx.spatial.expressions import PointExpression
+from stwave_dolfinx.spatial.point_expression import PointExpression
 
 
 class PointProbe:
