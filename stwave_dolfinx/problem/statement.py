@@ -122,7 +122,7 @@ class Statement:
         symbols, forms = self.symbols, self.nonlinear_forms
         if forms and not any(contains(form, s) for form in forms.values() for s in symbols):
             warn("the forms of Nonlinear hold neither its u nor its v, and so act as a load.")
-        self._check_regions(self.named_forms())
+        self._check_regions(self.named_forms(), self.symbols)
         for name, item in (self.bcs | self.constraints).items():
             if is_blocked(self.space) and (facets := getattr(item, "facets", None)) is not None:
                 warn_of_parents_facets(name, item.space.mesh, facets, entity_maps)
@@ -153,7 +153,6 @@ class Statement:
             if self.t is None:
                 refuse_forgotten_time(loads.forms(), are_data=True)
         self._check_regions(loads.forms())
-        self._require_inside(loads.forms())
         return loads
 
     def look_for_time(self, items: list[tuple[str, Any]], unknowns: Sequence[Any] = ()) -> None:
@@ -171,12 +170,18 @@ class Statement:
         """Raise if a form reads a coefficient outside its submesh. Collective."""
         self._require_inside(self.named_forms())
 
-    def _check_regions(self, forms: list[tuple[str, ufl.Form]]) -> None:
-        """Refuse integrals over regions that are missing, or cannot be meant. Collective."""
+    def _check_regions(
+        self, forms: list[tuple[str, ufl.Form]], unknowns: Sequence[Any] | None = None
+    ) -> None:
+        """Refuse integrals over regions that are missing, or cannot be meant. Collective.
+
+        Args:
+            unknowns: If given, other Functions may end before their integral, until a run starts.
+        """
         for name, form in forms:
             require_tagged_entities(name, form)
             refuse_plain_measures(name, form, self._periodic, self.symbols)
-        self._require_inside(forms, self.symbols)
+        self._require_inside(forms, unknowns)
 
     def _require_inside(
         self, forms: list[tuple[str, ufl.Form]], unknowns: Sequence[Any] | None = None
