@@ -161,7 +161,7 @@ class Matrix:
         return result
 
     def times(self, other: "Matrix", transposed: bool = False) -> sparse.csr_array:
-        """This rank's rows of the product K other, or of Kᵀ other."""
+        """Multiply this matrix, or its transpose, by another one, and return the owned rows."""
         product = (self.petsc.transposeMatMult if transposed else self.petsc.matMult)(other.petsc)
         rows = rows_of(product)
         product.destroy()

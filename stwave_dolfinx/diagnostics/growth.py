@@ -192,7 +192,7 @@ class _EnergyBalance:
         )
 
     def _static_force(self, u: NDArray) -> NDArray:
-        """This rank's part of (A + Σ H(0) K) u.
+        """The force at rest of the stiffness and convolutions, (A + Σ H(0) K) u, on owned dofs.
 
         A passive convolution stores at least the energy of H(0) K.
         """
@@ -217,7 +217,7 @@ class _EnergyBalance:
         return reduce(operators.comm, [twice / 2, self._potential_at(state)])
 
     def _potential_at(self, state: VertexState) -> float:
-        """This rank's part of the potential, or zero if f counts as a load."""
+        """This rank's part of the nonlinear potential, or zero if its force counts as a load."""
         if self._potential is None:
             return 0.0
         self._potential.move_to(PhasePoint(state.t, state.u, 0 * state.u))

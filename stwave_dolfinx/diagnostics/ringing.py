@@ -77,7 +77,11 @@ class RingingCheck:
         )
 
     def _squares(self, modes: NDArray) -> NDArray:
-        """This rank's sums of squares of the mean in time and of the rest, (2, members)."""
+        """Sum the squares of a field on one slab over this rank's dofs of each member.
+
+        Returns:
+            The array (2, members): for the field's mean in time, and for its distance from that.
+        """
         squares = abs(modes) ** 2
         rest = (1 / inverse_norms(len(modes) - 1)[1:]) @ squares[1:]
         return np.array([[part @ dofs for dofs in self._members] for part in (squares[0], rest)])

@@ -173,9 +173,10 @@ class _Projected:
             yield self._fine_times[part], self._fine_factors[part]
 
     def terms(self, times: NDArray, factors: NDArray) -> NDArray:
-        """This rank's terms of the sums and their squares, as the array (times, 2, sums).
+        """What each sample adds to the data's fingerprint on this rank, as (times, 2, sums).
 
-        The first value has sums of its own. So a weight does not hide a weak source beside it.
+        The second axis has the weighted values, and then their squares. The first value has sums of
+        its own. So a weight does not hide a weak source beside it.
         """
         first, summed = self._first
         steady = factors[:, None, None] ** [[1], [2]] * summed

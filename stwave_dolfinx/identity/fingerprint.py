@@ -34,7 +34,7 @@ class Fingerprint(NamedTuple):
         return Fingerprint(values, np.concatenate([part.tolerances.ravel() for part in parts]))
 
     def loosened(self, tolerances: NDArray) -> "Fingerprint":
-        """The same numbers, with at least these tolerances."""
+        """A copy of the fingerprint whose tolerances are at least the given ones."""
         return Fingerprint(self.values, np.maximum(self.tolerances, tolerances))
 
     def row(self, index: int) -> "Fingerprint":

@@ -157,7 +157,11 @@ class Sketch:
         return any_rank(self._layout.comm, now != self._geometry)
 
     def terms_of(self, vector: NDArray, fields: NDArray[np.bool_]) -> NDArray:
-        """This rank's sums of a vector, and those of their squared terms, as (2, 2, fields)."""
+        """Weight this rank's dofs of a vector by the sketch, and sum them in each field.
+
+        Returns:
+            The array (2, sketch vectors, fields): the sums, and then the sums of the squared terms.
+        """
         terms = self.vectors.conj() * vector
         return np.array([terms @ fields.T, abs(terms) ** 2 @ fields.T])
 

@@ -38,7 +38,7 @@ _PREFIX = struct.Struct("<8sIII")  # magic, version, length of the header, its c
 
 
 class Cells(NamedTuple):
-    """This rank's part of a section of fields.
+    """The cells for which this rank has values, in a checkpoint's section of fields.
 
     Attributes:
         nodes: The coordinates, `(cells, nodes, gdim)`.

@@ -98,7 +98,7 @@ class Fronts:
         return np.pad(np.insert(self.order[self._rows], places, self.order), 64).astype(np.int32)
 
     def structure(self, kernels: Kernels) -> Any:
-        """This plan as the structure `Fronts` of frontal.h."""
+        """The plan of the factorisation as the C structure `Fronts` of frontal.h."""
         lists = self._firsts, self._children, self._rows, self._row_offsets
         return kernels.structure(
             "Fronts", len(self.inner), *lists, self.order, self.steps, *self._csr
