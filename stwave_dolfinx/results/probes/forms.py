@@ -2,34 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-import ufl
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.agreement import require_agreement
 from stwave_dolfinx._core.changes import Snapshot
-from stwave_dolfinx._core.collective import on_all_ranks, reduce
-from stwave_dolfinx._core.expressions import coefficients, contains, is_view
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx._core.variation import Variation, total
-from stwave_dolfinx.problem.callables import naming_errors
-from stwave_dolfinx.problem.checks.forms import (
-    check_coefficients,
-    checked_form,
-)
-from stwave_dolfinx.problem.checks.submeshes import require_inside
-from stwave_dolfinx.problem.checks.tags import check_tags, require_tagged_entities
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.results.observation import Samples
 from stwave_dolfinx.results.probes.probe import Field, Reading
+from stwave_dolfinx.results.probes.scalar_forms import ScalarForms
 from stwave_dolfinx.results.run import Run
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.scheme.incident.shell import Shell
 from stwave_dolfinx.scheme.tangent.slab import SlabVariation
-from stwave_dolfinx.spaces.blocks import Space, each
+from stwave_dolfinx.spaces.blocks import Space
 from stwave_dolfinx.spaces.layout import Layout
 from stwave_dolfinx.spatial.derivatives.controls import Controls
 from stwave_dolfinx.spatial.derivatives.form_changes import FormRows
@@ -46,48 +36,23 @@ class FormProbe:
     """
 
     def __init__(self, space: Space, form: Callable, times: NDArray) -> None:
-        self._layout = layout = Layout(space)
-        u, v = layout.new_functions("u"), layout.new_functions("v")
-        self._unknowns = [each(u), each(v)]
-        self.symbols = each(u) + each(v)
-        with on_all_ranks(layout.comm):
-            if isinstance(form, ufl.Form) or not callable(form):
-                raise TypeError("form must be a function, such as lambda u, v: u * dx.")
-            with naming_errors("form"):
-                returned = form(u, v)
-            if not each(returned):
-                raise ValueError("form returned no form.")
-            self.items = [self._checked(item) for item in each(returned)]
-        require_agreement(layout.comm, "Integrals", form=self.items)
-        for item in self.items:
-            require_tagged_entities("form", item)
+        self._forms = forms = ScalarForms("Integrals", space, form, ("u", "v"))
+        self._layout = forms.layout
+        self._unknowns = forms.unknowns
+        self.symbols = forms.symbols
+        self.items = forms.items
         self._is_used = [
             any(contains(f, x) for f in self.items for x in functions)
             for functions in self._unknowns
         ]
         self.times = times
-        is_list = isinstance(returned, list | tuple)
-        self.shape: tuple[int, ...] = (len(times), len(self.items)) if is_list else (len(times),)
-        self._compiled: WeakKeyDictionary[CompiledProblem, Functionals] = WeakKeyDictionary()
+        self.shape: tuple[int, ...] = (len(times), *forms.shape)
         self._assembled: tuple[Functionals, Snapshot, dict[str, Reading]] | None = None
 
     def check(self, problem: CompiledProblem) -> None:
         """Raise unless the forms fit a problem, and compile them for it."""
-        if problem in self._compiled:
-            return
         self._columns(problem.layout)
-        maps = problem.compiler.options.get("entity_maps")
-        t = problem.statement.t
-        for form in self.items:
-            with on_all_ranks(problem.layout.comm):
-                check_coefficients(
-                    "form", form, self._layout.spaces[0], t, other_meshes=maps is not None
-                )
-            require_inside("form", form, maps)
-        problem.statement.look_for_time([("form", form) for form in self.items], self.symbols)
-        self._compiled[problem] = Functionals(
-            problem.compiler, self._layout, self.items, self._unknowns
-        )
+        self._forms.compiled(problem)
 
     def warn(self, run: Run, shells: dict[str, Shell]) -> None:
         """Give no warning, since the user has chosen the region of the forms."""
@@ -150,23 +115,12 @@ class FormProbe:
         blocks = [layout.block_for("Integrals", space) for space in self._layout.spaces]
         return np.concatenate([layout.owned_dofs(block) for block in blocks])
 
-    def _checked(self, returned: Any) -> ufl.Form:
-        """Raise unless the user's function has returned a scalar form in u or v."""
-        form = checked_form("what form returns", returned, rank=0)
-        if any(is_view(other, symbol) for other in coefficients(form) for symbol in self.symbols):
-            raise ValueError("form takes a part by .sub or .split. Use ufl.split or indexing.")
-        if form is None or not any(contains(form, symbol) for symbol in self.symbols):
-            raise ValueError("form returned a form that depends on neither of its arguments.")
-        check_tags("form", form)
-        return form
-
     def _prepared(self, problem: CompiledProblem) -> tuple[Functionals, dict[str, Reading]]:
         """The compiled forms, and the `Reading` of the linear ones for each quantity.
 
         The readings are assembled again if a coefficient has changed.
         """
-        self.check(problem)
-        functionals = self._compiled[problem]
+        functionals = self._forms.compiled(problem)
         kept = self._assembled
         layout = problem.layout
         if kept is None or kept[0] is not functionals or kept[1].has_changed():

@@ -121,6 +121,10 @@ class Reading:
         """The functionals of a quantity, (samples, functionals), the same on all ranks."""
         return samples.of(self._read(field.modes(quantity, self._dofs)))
 
+    def of(self, vectors: NDArray) -> NDArray:
+        """The functionals of state vectors (vectors, owned dofs), as (vectors, functionals)."""
+        return self._read(vectors[:, self._dofs])
+
     def variation(
         self, field: Field, quantity: str, samples: Samples, change: SlabVariation
     ) -> Variation:
