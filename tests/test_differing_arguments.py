@@ -85,6 +85,7 @@ def valid_calls(s, folder):
         *((kind(**given).record, {"slab": slab}) for kind, given in observers),
         (spectrum.__getitem__, {"index": 0}),
         (spectrum.sample, {"points": [0.5]}),
+        (spectrum.integrate, {"form": lambda u: u * dx}),
         (stw.Writer, frames),
         (stw.Writer(**frames).write, {"slab": slab}),
         (stw.save_state, {"path": folder / "a.chk", "state": state}),

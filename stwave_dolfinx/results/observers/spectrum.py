@@ -1,24 +1,21 @@
 """The Fourier transform of a field, exact for the polynomials of the slabs."""
 
-import math
-import operator
 from functools import partial
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from scipy.special import spherical_jn
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.agreement import collective
-from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.diagnostics.points import PointWarnings
 from stwave_dolfinx.diagnostics.ringing import RingingCheck
 from stwave_dolfinx.identity.measurement import Measurement
-from stwave_dolfinx.problem.coefficients import MESH
+from stwave_dolfinx.results.frequency.fields import Expansion, FrequencyFields, Origin
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
 from stwave_dolfinx.results.run import QUANTITIES
@@ -26,7 +23,6 @@ from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import single_space
 from stwave_dolfinx.spaces.layout import Layout
-from stwave_dolfinx.spaces.points import PointEvaluator, as_points
 from stwave_dolfinx.temporal.polynomials import gauss, legendre, to_legendre
 
 # So many modes are gathered before they are added to the integrals.
@@ -35,7 +31,7 @@ _PENDING = 64
 _CHUNK = 2048
 
 
-class Spectrum(Observer):
+class Spectrum(FrequencyFields, Observer):
     """Records ∫ u exp(−2πi f t) dt on all dofs, for some frequencies f. Collective.
 
     `spectrum[i]` is two new Functions (real, imag), such that the transform at the frequency i is
@@ -69,7 +65,7 @@ class Spectrum(Observer):
         quantity: str = "value",
         window: tuple[float, float] | None = None,
     ) -> None:
-        self._layout = layout = Layout(single_space(V))
+        layout = Layout(single_space(V))
         with on_all_ranks(layout.comm):
             self._quantity = arguments.one_of("quantity", quantity, *QUANTITIES)
             self._frequencies = np.atleast_1d(arguments.real_array("frequencies", frequencies))
@@ -89,9 +85,9 @@ class Spectrum(Observer):
         self._coverage = Coverage("Spectrum")
         self._ringing = RingingCheck(layout, self._coverage.arrays)
         self._pending = pending = list[tuple[NDArray, NDArray]]()
-        # The warnings and the mesh come from the recorded run. The mesh may have moved since.
-        self._warnings: PointWarnings | None = None
-        self._mesh = Snapshot(layout.comm, [])
+        identity = sparse.identity(len(self._frequencies))
+        parts = sparse.csr_array(sparse.hstack([identity, 1j * identity]))
+        super().__init__(layout, self._frequencies, Expansion(self._rows, parts), origin=None)
         settings = {"quantity": quantity, "frequencies": self._frequencies, "window": self._window}
         settle = partial(_add, self._rows, pending)
         self.contents = Record(
@@ -108,8 +104,7 @@ class Spectrum(Observer):
     def record(self, slab: Slab) -> None:
         """Add the slab, or what is new of it."""
         polynomial, run, block = opened(slab, self._layout.space, "Spectrum")
-        self._warnings = run.point_warnings(block)
-        self._mesh = run.coefficients.part(MESH)
+        self._origin = Origin(run.problem, run.forms, run.coefficients, run.shells)
         recorded_until = self._coverage.end
         for part in self._coverage.add(polynomial, run):
             start, end = np.clip(part, *self._window) if self._window.size else part
@@ -126,36 +121,12 @@ class Spectrum(Observer):
         if sum(len(modes) for _, modes in self._pending) >= _PENDING:
             self.contents.settle()
 
-    def __len__(self) -> int:
-        return len(self._frequencies)
-
-    @collective()
-    def __getitem__(self, index: int) -> tuple[fem.Function, fem.Function]:
-        cosine, sine = self._whole()[:, operator.index(index)]
-        values = cosine + 1j * sine
-        real = self._layout.function(values.real, name="real")
-        return real, self._layout.function(values.imag, name="imag")
-
-    @collective()
-    def sample(self, points: ArrayLike) -> NDArray:
-        """The transform as a complex array `(frequencies, points, *value_shape)`."""
-        rows = self._whole()
-        with self._mesh.restored():
-            evaluator = PointEvaluator(self._layout.space, points)
-        size = 32 * len(self) * math.prod(evaluator.shape)  # two parts, and their complex sum
-        what = f"Sampling {len(self):,} frequencies at {evaluator.shape[0]:,} points"
-        require_memory(self._layout.comm, size, what, "Take fewer points at a time.")
-        if self._warnings:
-            self._warnings("point", as_points("points", points, self._layout.space.mesh), evaluator)
-        cosine, sine = map(evaluator.values, rows)
-        return cosine + 1j * sine
-
-    def _whole(self) -> NDArray:
-        """The cosine and sine integrals, (2, frequencies, owned dofs), if they are whole."""
+    def _whole(self) -> Expansion:
+        """The transforms. Raises unless the record is whole, and has a window or ends at rest."""
         self._coverage.require(*self._window)
         self._ringing.require_rest(self._coverage.end)
         self.contents.settle()
-        return self._rows.reshape(2, len(self), -1 if self._rows.size else 0)
+        return self._expansion
 
     def _weights(self, slab: SlabPolynomial, start: float, end: float, count: int) -> NDArray:
         """The matrix (2 * frequencies, count) from a slab's modes to its integrals on a part."""

@@ -1,0 +1,1 @@
+"""Complex fields at some frequencies, and what is read from them."""
