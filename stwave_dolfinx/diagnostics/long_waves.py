@@ -25,7 +25,7 @@ from stwave_dolfinx.spatial.layer.profile import Profile, Tuning
 from stwave_dolfinx.temporal.signals import Samples
 
 # α is too large if this fraction of the field returns, and ten times what `reflection` says.
-_ECHO = 0.02
+ECHO = 0.02
 # A smaller α is to bring the echo this many times below that bound.
 _MARGIN = 20
 # An incident wave is sampled at a number of times between these.
@@ -90,7 +90,7 @@ def need_of(
     reflection = max(tuning.reflections)
     # To a long wave, the layer is about ln(1 / reflection) boxes thick.
     spreading = max(np.log(1 / reflection), 1) ** ((1 - shape.dim) / 2)
-    bound = max(_ECHO, 10 * reflection) / spreading
+    bound = max(ECHO, 10 * reflection) / spreading
     heard = span._replace(end=span.origin + LongWaves.duration(duration, tuning.alpha))
     signals = []
     for forms in problem.loads, *senders.shots:

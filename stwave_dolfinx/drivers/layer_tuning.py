@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx.diagnostics.long_waves import Need, Senders, Span, need_of
+from stwave_dolfinx.diagnostics.long_waves import ECHO, Need, Senders, Span, need_of
 from stwave_dolfinx.loads.forms import LoadForms
 from stwave_dolfinx.problem.pml import PML
 from stwave_dolfinx.results.state import State
@@ -36,6 +36,8 @@ _SPEEDS_PER_OCTAVE = 4
 _TOO_FAST = 10
 # Poles that differ by less than this fraction are the same.
 _SAME_POLE = 1e-9
+# α is at most this fraction of a tone's angular frequency. The layer then has 90% of its strength.
+_ALPHA_PER_TONE = 1 / 3
 
 
 def tune_layer(
@@ -82,6 +84,28 @@ def tune_layer(
     if is_free:
         return tuning._replace(alpha=need.alpha)
     _warn_of_long_waves(need, pml)
+    return tuning
+
+
+def tune_layer_for_tones(problem: CompiledProblem, frequencies: ArrayLike) -> Tuning | None:
+    """The settings of a layer that absorbs these frequencies, or None without one. Collective.
+
+    α is halved until it serves, so a small change of the frequencies leaves the layer as it is.
+    """
+    pml = problem.statement.pml
+    tuning = tune_layer(problem)
+    omegas = 2 * np.pi * np.abs(np.atleast_1d(frequencies))
+    if pml is None or tuning is None or not omegas.any():
+        return tuning
+    omega = float(omegas[omegas > 0].min())
+    halvings = max(math.ceil(math.log2(tuning.alpha / (_ALPHA_PER_TONE * omega))), 0)
+    alpha = tuning.alpha / 2**halvings
+    if pml.lowest_frequency is None:
+        return tuning._replace(alpha=alpha)
+    reflection = max(tuning.reflections)
+    echo = reflection ** (omega**2 / (omega**2 + tuning.alpha**2))
+    if echo > max(ECHO, 10 * reflection):
+        _warn_of_long_waves(Need(alpha, f"the frequency {omega / (2 * np.pi):g}", echo), pml)
     return tuning
 
 

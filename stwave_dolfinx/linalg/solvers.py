@@ -13,7 +13,7 @@ from stwave_dolfinx.linalg.methods.failures import matrix_free_refusal
 from stwave_dolfinx.linalg.methods.options import INNER_PREFIXES, Options
 from stwave_dolfinx.linalg.methods.protocols import Method
 from stwave_dolfinx.linalg.operator import Operator
-from stwave_dolfinx.linalg.systems.cache import SystemCache
+from stwave_dolfinx.linalg.systems.cache import MOST_SYSTEMS, SystemCache
 from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
 from stwave_dolfinx.linalg.systems.solver import SystemSolver
 from stwave_dolfinx.linalg.systems.stage_solver import SlabRun, StageSolver
@@ -129,6 +129,14 @@ class LinearSolvers:
             name = DIRECT if is_quick and choice.factorisations_fit(operator, 1) else ITERATIVE
         return ShiftSolver(operator, self._with_fallback(purpose, name, operator, info))
 
+    def for_frequencies(self, purpose: str, operator: Operator, info: Info) -> ShiftSolver:
+        """The solver at shifts near the imaginary axis, where only a factorisation serves.
+
+        It holds one factorisation at a time, and keeps the analysis that all shifts share.
+        """
+        cache = self._cache(purpose, DIRECT, most_systems=1)
+        return ShiftSolver(operator, SystemSolver([cache], info))
+
     def release(self, purpose: str) -> None:
         """Release the systems of one purpose."""
         for key in sorted(self.caches):
@@ -174,13 +182,13 @@ class LinearSolvers:
         fallbacks = [direct] if choice.factorisations_fit(operator, _SERIES_ROWS) else []
         return SystemSolver([self._cache(purpose, ITERATIVE), *fallbacks], info)
 
-    def _cache(self, purpose: str, name: str) -> SystemCache:
+    def _cache(self, purpose: str, name: str, most_systems: int = MOST_SYSTEMS) -> SystemCache:
         """The cache of one purpose and one method, which is made when it is first asked for."""
         # The user's options are meant for the user's method.
         is_users = name == self.name or (self.name is None and purpose == "slabs")
         options = self.options if is_users else Options(prefix=INNER_PREFIXES["block"])
         new_method = partial(_method, name, options, self.rtol, purpose)
-        return self.caches.setdefault((purpose, name), SystemCache(name, new_method))
+        return self.caches.setdefault((purpose, name), SystemCache(name, new_method, most_systems))
 
 
 def _method(name: str, options: Options, rtol: float, purpose: str, operator: Operator) -> Method:

@@ -60,6 +60,12 @@ class Transfer:
         quotient = np.append(polynomial.polydiv(self.numerator, self.denominator)[0], [0, 0])[:3]
         return (quotient / self.rate ** np.arange(3))[::-1]
 
+    def at(self, sigmas: ArrayLike) -> NDArray[np.complex128]:
+        """The values H(σ), in the shape of `sigmas`. On a pole they are not finite."""
+        x = np.asarray(sigmas, complex) / self.rate
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return polynomial.polyval(x, self.numerator) / np.prod(x[..., None] - self.poles, -1)
+
     def at_rest(self) -> float:
         """The static value H(0), or zero if σ = 0 is a pole."""
         return self.numerator[0] / self.denominator[0] if self.denominator[0] else 0.0

@@ -31,6 +31,8 @@ _FAILURES: dict[int, Callable[[str], SolverError]] = {
     **dict.fromkeys((-6, -10), singular),
     **dict.fromkeys((-5, -7, -13, -19, *_LACKS_WORKSPACE), out_of_memory),
 }
+# A shift whose real part is below this fraction of its modulus is near the imaginary axis.
+_NEAR_AXIS = 0.05
 
 
 class PetscFactorisation:
@@ -187,7 +189,9 @@ class ShiftedFactorisation:
         shift = request.shift
         scaling = request.scaling
         # This phase makes the real part positive definite, so that no pivot has to be delayed.
-        self._phase = abs(shift) / shift if shift else 1.0
+        # Near the imaginary axis no phase does, and this one would leave a tiny diagonal.
+        is_off_axis = abs(shift.real) > _NEAR_AXIS * abs(shift)
+        self._phase = abs(shift) / shift if is_off_axis else 1.0
         with on_all_ranks(self._comm):
             rows = self._phase * operator.shifted(shift)
             self._is_paired = np.iscomplexobj(rows.data) and not IS_COMPLEX

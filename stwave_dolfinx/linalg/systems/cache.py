@@ -18,13 +18,17 @@ class SystemCache:
     Args:
         name: The name of the method.
         new_method: Makes the method for an operator.
+        most_systems: How many systems it holds at most.
 
     Attributes:
         systems: From the least recently used, which is released first, to the latest.
     """
 
-    def __init__(self, name: str, new_method: Callable[[Operator], Method]) -> None:
+    def __init__(
+        self, name: str, new_method: Callable[[Operator], Method], most_systems: int = MOST_SYSTEMS
+    ) -> None:
         self.name = name
+        self._most_systems = most_systems
         self._new_method = new_method
         self.systems: list[StageSystem] = []
         self._method: Method | None = None
@@ -60,7 +64,7 @@ class SystemCache:
         """Release the oldest systems, until the count and the memory allow for a new one."""
         comm = method.operator.comm
         while self.systems and (
-            len(self.systems) >= MOST_SYSTEMS
+            len(self.systems) >= self._most_systems
             or any_rank(comm, free_memory(comm) < 3 * method.memory(stages) / comm.size)
         ):
             self.release(self.systems[0])

@@ -1,0 +1,1 @@
+"""The drivers that work in the frequency domain: modes and tones."""
