@@ -49,6 +49,7 @@ from stwave_dolfinx.results.slab import Slab
 from stwave_dolfinx.results.solution import Solution
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.temporal.adaptive_time import AdaptiveTime
+from stwave_dolfinx.temporal.fitting.passive_fit import passive_fit
 from stwave_dolfinx.temporal.power_law import power_law
 from stwave_dolfinx.temporal.records import sampled
 from stwave_dolfinx.temporal.time_space import TimeSpace
@@ -88,6 +89,7 @@ __all__ = [
     "kronecker_matrix",
     "load_state",
     "march",
+    "passive_fit",
     "plot",
     "power_law",
     "read_mesh",

@@ -25,7 +25,7 @@ NOT_COLLECTIVE = {
     *("PML", "AdaptiveTime", "TimeSpace", "Convolution", "Nonlinear", "Source", "PointSource"),
     *("DirectSolver", "IterativeSolver", "KroneckerSolver", "State", "TraceMisfit"),
     *("Slab", "Solution", "SolverError", "WaveWarning", "plot"),
-    *("power_law", "ricker", "sampled", "time_derivative"),
+    *("passive_fit", "power_law", "ricker", "sampled", "time_derivative"),
 }
 
 

@@ -87,6 +87,7 @@ SIGNATURES = {
     "plot.snapshot": "function, *, ax=None, component=None, plane=None",
     "plot.spacetime": "solution, *, ax=None, component=None, space=None",
     "plot.traces": "times, traces, *, ax=None",
+    "passive_fit": "frequencies, values, *, rtol=0.02",
     "power_law": "exponent, band, *, reference=None, rtol=0.02",
     "read_mesh": "path, comm=COMM_WORLD, *, cracks=False, tags=()",
     "ricker": "frequency, delay",

@@ -100,6 +100,16 @@ def real_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
     return array
 
 
+def complex_array(name: str, values: ArrayLike) -> NDArray[np.complex128]:
+    """Return a copy of `values`, of any shape. Raise unless all are finite numbers."""
+    unmasked(name, values)
+    try:
+        array = np.asarray(values).astype(np.complex128, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers, not {values!r:.80}.") from error
+    return real_array(name, array.real) + 1j * real_array(name, array.imag)
+
+
 def time_array(name: str, values: ArrayLike) -> NDArray[np.float64]:
     """Return a read-only copy of `values`, of shape (times,). Raise unless all are finite."""
     array = np.atleast_1d(real_array(name, values))

@@ -233,8 +233,8 @@ def _as_tuple(transfer: Any) -> tuple[tuple, float]:
     if not isinstance(transfer, tuple | list) or len(transfer) not in (2, 3):
         raise TypeError(
             "transfer must be a continuous scipy.signal.lti, (numerator, denominator) or "
-            f"(zeros, poles, gain), not {transfer!r:.80}. Fit such a function to a table or a "
-            "formula first, as the manual shows."
+            f"(zeros, poles, gain), not {transfer!r:.80}. For a table or a formula that is "
+            "not rational, use passive_fit."
         )
     return tuple(arguments.unmasked("transfer", transfer)), 1.0
 

@@ -1,0 +1,1 @@
+"""Passive rational functions that fit a table of values."""
