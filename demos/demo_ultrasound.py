@@ -68,22 +68,23 @@ def transducer(x, t):
 # ## The problem
 #
 # The Functions `p` and `p_t` stand for the solution and its rate in the nonlinear form. The tissue
-# absorbs 0.5 dB/cm at 1 MHz, and that grows as $f^{1.1}$.
+# absorbs 0.5 dB/cm at 1 MHz, and that grows as $f^{1.1}$. For a pressure that loss belongs on
+# the mass, as the term $-\sigma^2 H(\sigma)$.
 
 # +
 u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
 p, p_t = fem.Function(V), fem.Function(V)
-stiffness = inner(grad(u), grad(w)) / rho * dx
+mass = inner(u, w) / (rho * c**2) * dx
 attenuation = 0.5 * 100 / 8.686  # in Np/m
 loss = c * attenuation / (np.pi * frequency)
 H = stw.power_law(0.1, band=(frequency / 2, 6 * frequency), reference=frequency)
 problem = stw.WaveProblem(
-    mass=inner(u, w) / (rho * c**2) * dx,
-    stiffness=stiffness,
+    mass=mass,
+    stiffness=inner(grad(u), grad(w)) / rho * dx,
     nonlinear=stw.Nonlinear(
         p, p_t, momentum=-2 * beta / (rho**2 * c**4) * p * p_t * w * dx, rtol=1e-6
     ),
-    convolutions=[stw.Convolution(loss * stiffness, H)],
+    convolutions=[stw.Convolution(loss * mass, ([0, 0, *H.zeros], H.poles, -H.gain))],
     pml=stw.PML((0, 0), box),
     bcs=[stw.Dirichlet(V, transducer, left)],
 )
@@ -108,7 +109,7 @@ harmonics = 2 * frequency * abs(tones.sample([(x, 0) for x in depths]))
 y = np.fft.fftfreq(512, 1 / (12 * radius))
 spectrum = np.fft.rfft2(transducer([0, y[:, None]], (periods + phases[::2]) / frequency))
 omega = 2 * np.pi * frequency * np.arange(1, spectrum.shape[1])
-k = omega / (c * np.sqrt(1 + loss * H.freqresp(omega)[1]))
+k = omega / c * np.sqrt(1 - loss * H.freqresp(omega)[1])
 k_x = -1j * np.sqrt((2 * np.pi * np.fft.fftfreq(512, y[1]))[:, None] ** 2 - k**2)
 half_step = np.pad(np.exp(-0.5j * k_x * depths[1]), ((0, 0), (1, 0)))
 growth = np.pad(0.5j * depths[1] * beta * k / (rho * c**2), (1, 0))
