@@ -205,3 +205,18 @@ def test_matplotlib_is_loaded_on_use_and_keeps_its_backend():
     )
     headless = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
     subprocess.run([sys.executable, "-c", program], env=headless, check=True)
+
+
+def test_a_pair_of_real_and_imaginary_parts():
+    domain = mesh.create_unit_square(COMM, 3, 3)
+    real = interpolated(domain, ("Lagrange", 1, (2,)), lambda x: x[:2])
+    imag = fem.Function(real.function_space)
+    imag.interpolate(lambda x: 2 * x[:2])
+    x, y, values = pixels(stw.plot.snapshot((real, imag)))
+    assert np.allclose(values, 5**0.5 * np.hypot(x, y))
+    ax = stw.plot.snapshot((real.sub(1), imag.sub(1)))
+    x, y, values = pixels(ax)
+    assert np.allclose(values, y) and ax.images[0].colorbar.ax.get_ylabel() == "Re u"
+    for members in (real, fem.Function(real.function_space.clone())), ((real, real), (imag, imag)):
+        with pytest.raises(TypeError, match="take one member"):
+            stw.plot.snapshot(members)

@@ -102,7 +102,7 @@ def animate(
     with on_all_ranks(comm):
         if comm.rank == 0:
             limit = limit or drawing.peak(np.array([np.nanmax(abs(f)) for f in frames.values()]))
-            _save(path, raster, frames, raster.label("u", u), limit)
+            _save(path, raster, frames, raster.label("u"), limit)
     if len(schedule.pending):  # only a warning, since an error here would lose the run
         warn(f"{path} lacks {len(schedule.pending)} of its frames, whose times are outside {span}.")
 

@@ -68,13 +68,13 @@ def spacetime(
         **drawing.colours(drawing.peak(pixels), signed=raster.signed),
     )
     ax.set(xlabel=AXES[raster.axes[0]], ylabel="t")
-    drawing.add_colour_bar(ax, image, raster.label("u", each(u)[block]))
+    drawing.add_colour_bar(ax, image, raster.label("u"))
     return ax
 
 
 @collective(unchecked=["ax"])
 def snapshot(
-    function: fem.Function,
+    function: fem.Function | tuple[fem.Function, fem.Function],
     *,
     ax: "Axes | None" = None,
     component: int | None = None,
@@ -83,7 +83,8 @@ def snapshot(
     """Draw a function: a curve in 1D, an image in 2D, a slice in 3D. Collective.
 
     Args:
-        function: A function on any space. Of complex values, the real part is drawn.
+        function: A function on any space, or the pair (real, imag) that a `Spectrum`, `Modes` or a
+            `Response` gives for an index. Of complex values, the real part is drawn.
         ax: The axes to draw on.
         component: The component of a vector to draw, in place of its magnitude.
         plane: The slice in 3D, such as `("y", 0.5)`. By default it halves the mesh in z.
@@ -97,17 +98,36 @@ def snapshot(
     Example:
         >>> stw.plot.snapshot(stw.solve(problem, time)(0.3)).figure.savefig("string.png")
     """
-    name = arguments.instance("function", function, fem.Function).name
-    with on_all_ranks(function.function_space.mesh.comm):
+    parts = _parts_of(function)
+    name = parts[0].name
+    with on_all_ranks(parts[0].function_space.mesh.comm):
         drawing.check_axes(ax)
-    if len(function.function_space.component()) > 0:
-        function = function.collapse()
-    raster = Raster(function.function_space, component, plane)
-    pixels = raster.sample(function)
+    if len(parts[0].function_space.component()) > 0:
+        parts = [part.collapse() for part in parts]
+    raster = Raster(parts[0].function_space, component, plane)
+    pixels = raster.sample(*parts)
     ax = drawing.axes_or_new(ax)
-    label = raster.label("u" if name == "f" else name, function)  # "f" is DOLFINx's default
+    is_pair = len(parts) == 2
+    is_named = name != "f" and not is_pair  # "f" is DOLFINx's default
+    label = raster.label(name if is_named else "u", is_pair or np.iscomplexobj(parts[0].x.array))
     drawing.draw_field(ax, raster, pixels, label, drawing.peak(pixels))
     return ax
+
+
+def _parts_of(function: object) -> list[fem.Function]:
+    """The user's Function alone, or the real and the imaginary part of a field."""
+    if not isinstance(function, tuple | list):
+        return [arguments.instance("function", function, fem.Function)]
+    if len(function) == 2 and all(isinstance(part, fem.Function) for part in function):
+        first, second = (part.function_space for part in function)
+        places = [(list(V.component()), V.mesh, V.ufl_element()) for V in (first, second)]
+        # Each call of `sub` makes a new space.
+        if first == second or (len(first.component()) and places[0] == places[1]):
+            return list(function)
+    raise TypeError(
+        "function must be a Function, or a pair (real, imag) on one space. For blocked forms, take "
+        "one member, as in u[0] or (real[0], imag[0])."
+    )
 
 
 def traces(times: ArrayLike, traces: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.spaces.dofs import owned_size
 from stwave_dolfinx.spaces.points import PointEvaluator
 
@@ -79,20 +80,26 @@ class Raster:
         """Whether the pixels have a sign. The magnitude of a vector has none."""
         return self._component is not None
 
-    def label(self, name: str, function: fem.Function) -> str:
-        """The label for what the picture shows of a function, such as "|u|" or "Re u[0]"."""
+    def label(self, name: str, is_complex: bool = IS_COMPLEX) -> str:
+        """The label for what the picture shows of a field, such as "|u|" or "Re u[0]"."""
         if not self.signed:
             return f"|{name}|"
         label = name if self._components == 1 else f"{name}[{self._component}]"
-        return f"Re {label}" if np.iscomplexobj(function.x.array) else label
+        return f"Re {label}" if is_complex else label
 
-    def sample(self, function: fem.Function) -> NDArray[np.float64]:
+    def sample(
+        self, function: fem.Function, imag: fem.Function | None = None
+    ) -> NDArray[np.float64]:
         """Sample a function at the pixels, with NaN outside the mesh. Collective.
+
+        Args:
+            imag: The imaginary part, if the function is only the real one.
 
         Returns:
             The same array on all ranks, of shape (rows, columns), or (columns,) in 1D.
         """
-        values = self._evaluator.values(function.x.array[: self._owned])
+        dofs = function.x.array if imag is None else function.x.array + 1j * imag.x.array
+        values = self._evaluator.values(dofs[: self._owned])
         values = values.reshape(-1, self._components)
         shown = values[:, self._component].real if self.signed else np.linalg.norm(values, axis=1)
         return np.where(self._evaluator.found, shown, np.nan).reshape(self._shape)
