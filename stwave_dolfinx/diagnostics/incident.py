@@ -5,26 +5,21 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, largest, reduce
-from stwave_dolfinx._core.compat import geometry_dofmap
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx.diagnostics.resolution import SLABS_BEYOND
-from stwave_dolfinx.diagnostics.shell_misfit import misfit_of
+from stwave_dolfinx.diagnostics.shell_misfit import ShellJudge
 from stwave_dolfinx.scheme.incident.load import ORDERS, IncidentLoad
+from stwave_dolfinx.scheme.incident.shell import Cells
 from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.scheme.slabs.stages import highest_moment
-from stwave_dolfinx.spaces.constraints.equations import shown
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.polynomials import differentiation, gauss, inverse_norms, legendre
 
-# A residual of this fraction of the inertia is a miss. The false waves are then about as large.
-_RESIDUAL = 0.15
 # A wave has arrived at the start if it has the first fraction of its peak there. A pulse that has
 # the second one is refused.
 _ARRIVED, _CUT_OFF = 0.01, 0.1
@@ -32,8 +27,6 @@ _ARRIVED, _CUT_OFF = 0.01, 0.1
 _RESOLVED = 0.3
 # If the inertia comes from less than this fraction of g, it is that of noise or of a kink.
 _RIPPLE = 0.2
-# Only a field with this fraction of the largest inertia of any field is refused.
-_STRONG = 0.1
 # A wave still rises while its peak grows by the first factor. It still spreads while it reaches
 # further dofs with the second fraction of that peak.
 _RISING, _REACHED = 1.1, 0.1
@@ -74,19 +67,16 @@ class IncidentCheck:
         self._is_resumed = is_resumed
         self._moves = ~wave.shell.held[support]
         self._operators = operators
+        self._judge = ShellJudge(Cells(wave.space, wave.cells), wave.shell, operators)
         fields = operators.pencil.fields[:, support]
         self._fields = fields
         self._total_dofs = fields & wave.shell.total[support]
-        self._sides = [fields & mask[support] for mask in wave.shell.tested]
-        self._tested_dofs = np.any(self._sides, axis=0)
         # For each field, the integrals of g″ · residual, g″ · M g″, g′ · residual and g′ · M g′.
         self._integrals = np.zeros((4, len(fields)), complex)
         # The terms of those integrals on each dof.
         self._on_dofs: NDArray = np.zeros((4, len(support)), complex)
         # On each dof, the integrals of the squares of g, g′, g″, g‴ and the residual, all smoothed.
         self._squares: NDArray = np.zeros((5, len(support)))
-        self._mass = abs(operators.mass.diagonal[support])
-        self._stiffness = abs(operators.stiffness.diagonal[support])
         # For each field, the sizes of g and g′: the largest so far, and those at the start.
         self._peaks, self._at_start = np.zeros((2, 2, len(fields)))
         self._unseen_peak = np.zeros(len(fields))  # of g, at times beyond the slabs so far
@@ -126,7 +116,7 @@ class IncidentCheck:
         products = tests[[1, 1, 0, 0]].conj() * [residual, forces["mass"], residual, momentum]
         on_dofs = (end - start) / inverse_norms(count - 1) @ products
         self._on_dofs += on_dofs
-        self._integrals += reduce(self._comm, on_dofs @ self._tested_dofs.T)
+        self._integrals += reduce(self._comm, on_dofs @ self._judge.tested.T)
         has_wave = self._integrals[1] != 0
         has_settled = self._has_settled(abs(smooth[0]).max(axis=0))
         is_due = is_last or (has_settled and (self._seen() > _FOOT)[has_wave].all())
@@ -215,94 +205,17 @@ class IncidentCheck:
         The result may still be right if only a part of the shell misses, if the cells are too
         coarse to tell, or if the wave is much longer than they are wide.
         """
-        frequency, share = self._inertial_part(field)
-        is_resolved = frequency < _RESOLVED
-        if not is_resolved and share < _RIPPLE:
+        miss = self._judge.of_field(field, self._on_dofs, self._squares)
+        is_resolved = miss.frequency < _RESOLVED
+        fault = miss.fault()
+        if not fault or (not is_resolved and miss.share < _RIPPLE):
             return None
-        points = self._points()
-        sides = [side[field] for side in self._sides if any_rank(self._comm, side[field].any())]
-        misfits = [misfit_of(self._comm, self._on_dofs[:, dofs], points[dofs]) for dofs in sides]
-        whole = min(misfit.whole for misfit in misfits)
-        _, part, place = min(misfits, key=lambda misfit: misfit.part)
-        wall = self._wall_misfit(field, frequency)
-        if whole > max(_RESIDUAL, wall):
-            fault = f"in the shell: it misses by {whole:.0%} of its inertia"
-        elif wall > _RESIDUAL:
-            fault = "where the shell meets a boundary: it misses the condition there"
-        elif part > _RESIDUAL:
-            fault = f"in the shell near {shown(place)}: it misses by {part:.0%} of its inertia"
-        else:
-            return None
-        # The false waves fall with the square of this, once it is below one.
-        half_phase = frequency * self._dofs_across()
-        is_gross = max(whole, wall) * min(half_phase, 1) ** 2 > _RESIDUAL
-        # A faint field has the residual of the strong ones that are coupled to it.
-        inertias = abs(self._integrals[1])
-        is_strong = inertias[field] > _STRONG * inertias.max()
         return _Finding(
             f"the field of {self._wave.name} does not solve the equation {fault}, and so sends out "
             "false waves. Check its speed and its polarisation, add the waves that the boundaries "
             "and the layers of the medium reflect, or refine the mesh.",
-            bool(is_resolved and is_gross and is_strong),
+            is_resolved and miss.is_gross(),
         )
-
-    def _inertial_part(self, field: int) -> tuple[float, float]:
-        """Describe the part of a field's wave that has most of the inertia.
-
-        Returns:
-            Its frequency over that of a single dof, which is about half its phase from one dof to
-            the next, and its size as a fraction of the whole wave.
-        """
-        dofs = self._tested_dofs[field]
-        mass = self._mass[dofs]
-        squares = mass * self._squares[:4, dofs]
-        with np.errstate(all="ignore"):  # a dof without stiffness resolves nothing
-            local = [*squares.sum(axis=1), squares[3] @ (mass / self._stiffness[dofs])]
-            values, _, accelerations, jerks, scaled_jerks = reduce(self._comm, local)
-            share = accelerations / jerks * np.sqrt(accelerations / values)
-            return float(np.sqrt(scaled_jerks / accelerations)), float(share)
-
-    def _wall_misfit(self, field: int, frequency: float) -> float:
-        """How far a field misses the boundary conditions in the shell, relative to its size.
-
-        Args:
-            frequency: The wave's frequency over that of a dof. The mesh causes a misfit like it.
-        """
-        shell, support = self._wave.shell, self._wave.support
-        dofs = self._fields[field] & shell.loaded[support]
-        values, rates, _, _, residuals = self._squares
-        peak, fastest = (largest(self._comm, squares[dofs]) for squares in (values, rates))
-        on_held = largest(self._comm, values[dofs & shell.held[support]])
-        # On a free wall, the force that is left is compared with that of a dashpot.
-        impedances = np.sqrt(self._mass) * np.sqrt(self._stiffness)
-        wall = self._tested_dofs[field] & shell.on_walls[support] & (impedances > 0)
-        local = [residuals[wall] @ (1 / impedances[wall]), impedances[wall].sum()]
-        force, impedance = reduce(self._comm, local)
-        on_free = np.sqrt(force / (impedance * fastest)) - frequency if impedance else 0.0
-        return float(max(np.sqrt(on_held / peak), on_free))
-
-    def _dofs_across(self) -> float:
-        """About how many of the shell's distances between dofs span the wave's cells."""
-        space = self._wave.space
-        mesh = space.mesh
-        nodes = geometry_dofmap(mesh)
-        x = mesh.geometry.x[nodes[self._wave.cells].ravel()]
-        ends = [side.max(axis=0, initial=-np.inf) for side in (x, -x)]
-        extent = reduce(self._comm, ends, MPI.MAX).sum(axis=0).max()
-        widths = np.ptp(mesh.geometry.x[nodes[self._wave.shell.cells]], axis=1)
-        per_cell = space.dofmap.list.shape[1] ** (1 / mesh.topology.dim)
-        return float(per_cell * extent / largest(self._comm, widths.ravel()))
-
-    def _points(self) -> NDArray:
-        """For each dof of the wave's support, the midpoint of a cell that has it, (dofs, gdim)."""
-        layout = self._operators.forms.layout
-        space = self._wave.space
-        cells = self._wave.shell.cells
-        mesh = space.mesh
-        middles = mesh.geometry.x[geometry_dofmap(mesh)[cells], : mesh.geometry.dim].mean(axis=1)
-        holders = np.zeros(layout.local_size, int)
-        holders[layout.cell_dofs(space)[cells]] = np.arange(len(cells))[:, None]
-        return middles[holders[self._wave.support]]
 
 
 def _smooth_derivatives(modes: NDArray, degree: int, length: float) -> NDArray:

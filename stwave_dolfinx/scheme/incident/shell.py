@@ -1,6 +1,6 @@
-"""The dofs around the cells of an `Incident`, and what may not act on them."""
+"""The dofs around some cells, such as those of an `Incident`, and what may not act on them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from dolfinx import fem, la
@@ -20,6 +20,16 @@ from stwave_dolfinx.spatial.nonlinear import PhasePoint
 # Elements of degree 1 have dofs inside the shell only at its corners. Fewer than this fraction of
 # the shell's dofs are too few for a check.
 _FEWEST_INNER = 0.1
+
+
+class Cells(NamedTuple):
+    """This rank's indices of some cells, and the space whose dofs they divide."""
+
+    space: fem.FunctionSpace
+    cells: NDArray[np.int32]
+
+
+Region: TypeAlias = Cells | Incident
 
 
 class Shell(NamedTuple):
@@ -49,16 +59,23 @@ class Shell(NamedTuple):
     mixed: NDArray[np.bool_]
 
 
-def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell:
-    """Find the shell of a wave. Collective.
+def shell_of(
+    name: str, region: Region, operators: Operators, t: float, with_convolutions: bool = False
+) -> Shell:
+    """Find the shell of a region. Collective.
 
-    Raises if it has none, or if a term acts there whose load we cannot form.
+    Raises if it has none, or if a term acts there that the shell cannot take.
+
+    Args:
+        t: The first time at which terms that depend on time are tried.
+        with_convolutions: Whether convolutions may act there, as they may at one frequency.
     """
     layout = operators.forms.layout
-    matrices = list(operators.linear.values())
-    on_cells = layout.cell_dofs(wave.space)
+    allowed = operators.convolutions if with_convolutions else []
+    matrices = [*operators.linear.values(), *(term.matrix for term in allowed)]
+    on_cells = layout.cell_dofs(region.space)
     in_space = layout.marked(on_cells)
-    total = in_space & layout.joined(layout.marked(on_cells[wave.cells]))
+    total = in_space & layout.joined(layout.marked(on_cells[region.cells]))
     scattered = in_space & ~total
     is_total = layout.with_ghosts(total)[on_cells] != 0
     mixed = is_total.any(axis=1) & ~is_total.all(axis=1)
@@ -67,10 +84,12 @@ def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell
     crossing = _crossing(matrices, total, scattered)
     if not any_rank(layout.comm, crossing.any()):
         raise ValueError(
-            f"{name} has no shell, so no wave can enter. Leave some cells outside its own, between "
-            "them and any layer."
+            f"{name} has no shell, so no wave can enter or leave. Leave some cells outside its "
+            "own, between them and any layer."
         )
     for term in operators.history.terms:
+        if term in allowed:
+            continue
         if any_rank(layout.comm, _crossing([term.matrix], total, scattered).any()):
             raise _acting(name, term.name if term in operators.convolutions else "the layer of pml")
     with_others = _coupled(operators.pencil.matrices, ~in_space)
@@ -80,7 +99,7 @@ def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell
         _require_linear(name, operators, total, scattered, t)
 
     loaded = in_space & layout.joined(layout.marked(on_cells[cells]) | crossing)
-    is_beside, is_behind = scattered & _boundary_dofs(wave, mixed, layout)
+    is_beside, is_behind = scattered & _boundary_dofs(region, mixed, layout)
     may_move = in_space | operators.free
     is_testable = operators.free & ~is_behind
     sampled = loaded
@@ -101,29 +120,45 @@ def shell_of(name: str, wave: Incident, operators: Operators, t: float) -> Shell
     return Shell(total, scattered, loaded, sampled, on_walls, held, tested, indices, mixed)
 
 
-def _boundary_dofs(wave: Incident, mixed: NDArray, layout: Layout) -> NDArray[np.bool_]:
-    """The owned dofs of a wave's shell that lie on the boundary of the mesh. Collective.
+def require_apart(name: str, shell: Shell, wave: str, of_wave: Shell, operators: Operators) -> None:
+    """Raise if a region's shell joins the total field of a wave to its scattered one. Collective.
+
+    Args:
+        name, wave: What messages call the region, and the incident wave.
+    """
+    matrices = list(operators.linear.values())
+    sides = shell.loaded & of_wave.total, shell.loaded & of_wave.scattered
+    if any_rank(operators.comm, _crossing(matrices, *sides).any()):
+        raise ValueError(
+            f"the shell of {name} cuts that of {wave}, where the values are neither the total nor "
+            "the scattered field. Let the cells end at least one cell inside those of the "
+            "Incident, or one cell outside them."
+        )
+
+
+def _boundary_dofs(region: Region, mixed: NDArray, layout: Layout) -> NDArray[np.bool_]:
+    """The owned dofs of a region's shell that lie on the boundary of the mesh. Collective.
 
     Args:
         mixed: Which cells of this rank belong to the shell, (cells,).
 
     Returns:
-        Two masks, (2, owned dofs). The first has the facets that touch the wave's cells. The second
-        has those behind the shell, whose condition holds for the scattered field alone.
+        Two masks, (2, owned dofs). The first has the facets that touch the region. The second has
+        those behind the shell, whose condition holds for the scattered field alone.
     """
-    space = wave.space
+    space = region.space
     topology = space.mesh.topology
     dim = topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim - 1, 0)
-    of_wave = la.vector(topology.index_map(0))
-    of_wave.array[compute_incident_entities(topology, wave.cells.astype(np.int32), dim, 0)] = 1
-    of_wave.scatter_reverse(la.InsertMode.add)
-    of_wave.scatter_forward()
+    of_region = la.vector(topology.index_map(0))
+    of_region.array[compute_incident_entities(topology, region.cells.astype(np.int32), dim, 0)] = 1
+    of_region.scatter_reverse(la.InsertMode.add)
+    of_region.scatter_forward()
     cells, vertices = topology.connectivity(dim - 1, dim), topology.connectivity(dim - 1, 0)
     facets = exterior_facet_indices(topology)
     facets = facets[mixed[cells.array[cells.offsets[facets]]]]
-    is_beside = np.array([of_wave.array[vertices.links(facet)].any() for facet in facets], bool)
+    is_beside = np.array([of_region.array[vertices.links(facet)].any() for facet in facets], bool)
     masks = []
     for chosen in facets[is_beside], facets[~is_beside]:
         blocks = fem.locate_dofs_topological(space, dim - 1, chosen)
@@ -163,8 +198,8 @@ def _require_linear(
 
 
 def _acting(name: str, term: str) -> ValueError:
-    """The error for a term that acts in the shell of the wave with this name."""
+    """The error for a term that acts in the shell of the region with this name."""
     return ValueError(
-        f"{term} acts in the shell of {name}, the cells that touch its own from outside. Only a "
-        "constant mass, damping and stiffness may. Choose other cells, or keep that term inside."
+        f"{term} acts in the shell of {name}, the cells that touch its own from outside. Choose "
+        "cells whose shell is free of it, or keep that term inside."
     )
