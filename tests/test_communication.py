@@ -58,12 +58,15 @@ def studies():
     load = stw.Incident(s.V, lambda x, t: np.sin(t - x[1]), cells)
     lit = wave(s, bcs=[base, stw.Periodic(s.V, (1, 0))], load=load)
     observers = (
-        stw.Spectrum(s.V, [1]),
+        stw.Spectrum(s.V, [1], window=(0, 0.1)),
         stw.Envelope(s.V, [0.1]),
         stw.Integrals(s.V, lambda u, v: u * dx, [0.1]),
     )
     for observer in (*observers, stw.Reactions(base, [0.1])):
         observer.record(stw.solve(lit, TIME, state=stw.static(lit))[0])
+    upper = mesh.locate_entities(s.mesh, 2, lambda x: x[1] > 0.79)
+    with pytest.raises(ValueError, match="does not solve the equation"):
+        observers[0].far_field(upper, [lambda x, f: x[1]])
     layer = stw.PML((0, 0.2), (1, 1))
     stw.solve(wave(s, bcs=[], load=load, pml=layer), stw.TimeSpace.uniform(20.0, 4, 3))
     if TAKES_BLOCKED_FORMS:

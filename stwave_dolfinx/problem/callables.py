@@ -87,7 +87,7 @@ def takes_time(value: Callable) -> bool:
     except ValueError:  # a built-in function may have no signature
         return True
     parameters = list(signature.parameters.values())
-    if not _takes_two_arguments(signature):
+    if not takes_two_arguments(value):
         _check_function_of_x(value, parameters)
         return False
     if len(parameters) > 1:
@@ -115,12 +115,14 @@ def _check_argument_for_time(second: inspect.Parameter) -> None:
     warn(message)
 
 
-def _takes_two_arguments(signature: inspect.Signature) -> bool:
-    """Whether a function with this signature can be called with two positional arguments."""
+def takes_two_arguments(function: Callable) -> bool:
+    """Whether a function can be called with two positional arguments, as far as is known."""
     try:
-        signature.bind("x", "t")
+        inspect.signature(function).bind("x", "t")
     except TypeError:
         return False
+    except ValueError:  # a built-in function may have no signature
+        pass
     return True
 
 

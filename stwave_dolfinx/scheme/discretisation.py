@@ -1,11 +1,13 @@
 """The one owner of a run: its operators, its data and its linear solvers."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from petsc4py import PETSc
 
 from stwave_dolfinx._core.arguments import replaced
+from stwave_dolfinx._core.changes import Snapshot
 from stwave_dolfinx._core.errors import SolverError
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
@@ -26,6 +28,7 @@ from stwave_dolfinx.scheme.slabs.stepper import LinearStepper, Stepper, march_st
 from stwave_dolfinx.scheme.solver_cache import SolverCache
 from stwave_dolfinx.scheme.start import Start
 from stwave_dolfinx.spatial.layer.profile import Tuning
+from stwave_dolfinx.spatial.nonlinear import PhasePoint
 from stwave_dolfinx.temporal.polynomials import gauss_of_degree
 from stwave_dolfinx.temporal.schedule import Step, Workload
 
@@ -99,12 +102,14 @@ class Discretisation:
         """The run's operators. Once they are released, each reading assembles them again."""
         if self._operators is not None:
             return self._operators
-        with self.data.coefficients.restored(), fair_threads():
-            solvers = LinearSolvers(matrix_free=self.matrix_free)
-            point = self.data.start.point
-            operators = assemble_operators(self.problem, point, solvers, Info(), self.tuning)
-            solvers.finish()
-        return operators
+        return self.reassembly()
+
+    @property
+    def reassembly(self) -> Callable[[], Operators]:
+        """A function that assembles the run's operators anew. It keeps no matrix and no load."""
+        data = self.data
+        settings = data.start.point, self.matrix_free, self.tuning
+        return partial(_reassembled, self.problem, data.coefficients, *settings)
 
     def release_operators(self) -> None:
         """Let go of the matrices, which a finished run seldom needs."""
@@ -159,3 +164,18 @@ class Discretisation:
             self.solvers.close(collective=is_on_all_ranks)
         # Stored slabs keep this object alive, and must not keep the user's factorisations.
         self.solvers = LinearSolvers()
+
+
+def _reassembled(
+    problem: CompiledProblem,
+    coefficients: Snapshot,
+    start: PhasePoint,
+    matrix_free: bool | None,
+    tuning: Tuning | None,
+) -> Operators:
+    """Assemble the operators of an earlier run, with the coefficients that it had. Collective."""
+    with coefficients.restored(), fair_threads():
+        solvers = LinearSolvers(matrix_free=matrix_free)
+        operators = assemble_operators(problem, start, solvers, Info(), tuning)
+        solvers.finish()
+    return operators

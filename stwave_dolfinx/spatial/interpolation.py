@@ -1,6 +1,7 @@
 """Interpolating initial and boundary values, whether they are arrays, UFL or callables."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,28 +104,43 @@ class Interpolant:
 
     def _at(self, x: NDArray, t: float) -> NDArray:
         """Evaluate an array or a callable at points (3, points). Returns (components, points)."""
-        flat = math.prod(self._shape), x.shape[1]
         if isinstance(self._value, np.ndarray):
-            return np.repeat(self._value.reshape(-1, 1), flat[1], axis=1)
-        with naming_errors(self._name):
-            values = self._value(x, t) if self._timed else self._value(x)
-            arguments.unmasked(self._name, values)
-            if isinstance(values, list | tuple) and (len(values),) == self._shape:
-                values = np.broadcast_arrays(*values, x[0])[:-1]  # a component may be a number
-            values = np.asarray(values)
-        if values.shape == () and self._shape == ():
-            values = np.full(flat, values)
-        if values.shape not in (flat, (*self._shape, flat[1])):
-            raise ValueError(
-                f"{self._name} returned the shape {values.shape} for {flat[1]} points, but the "
-                f"space needs {(*self._shape, flat[1])}."
-            )
+            return np.repeat(self._value.reshape(-1, 1), x.shape[1], axis=1)
+        further = (t,) if self._timed else ()
+        values = values_at(self._name, self._value, self._shape, x, *further)
         if not np.can_cast(values.dtype, default_scalar_type, "same_kind"):
             raise TypeError(
                 f"{self._name} returned {values.dtype}, but PETSc is built for "
                 f"{np.dtype(default_scalar_type)}."
             )
-        return np.ascontiguousarray(values.reshape(flat), default_scalar_type)
+        return np.ascontiguousarray(values, default_scalar_type)
+
+
+def values_at(
+    name: str, function: Callable, shape: tuple[int, ...], x: NDArray, *further: float
+) -> NDArray:
+    """Call the user's function at points (3, points), and return the array (components, points).
+
+    Args:
+        name: What messages call the function.
+        shape: The shape that its value must have at one point.
+        further: Its arguments after x.
+    """
+    flat = math.prod(shape), x.shape[1]
+    with naming_errors(name):
+        values = function(x, *further)
+        arguments.unmasked(name, values)
+        if isinstance(values, list | tuple) and (len(values),) == shape:
+            values = np.broadcast_arrays(*values, x[0])[:-1]  # a component may be a number
+        values = np.asarray(values)
+    if values.shape == () and shape == ():
+        values = np.full(flat, values)
+    if values.shape not in (flat, (*shape, flat[1])):
+        raise ValueError(
+            f"{name} returned the shape {values.shape} for {flat[1]} points, but the "
+            f"space needs {(*shape, flat[1])}."
+        )
+    return values.reshape(flat)
 
 
 def _components(value: Any, components: slice, shape: tuple[int, ...]) -> Any:

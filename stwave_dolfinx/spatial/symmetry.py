@@ -27,21 +27,33 @@ class SymmetryTest:
 
     def mark(self, matrix: LinearMap) -> LinearMap:
         """Set a matrix's `is_symmetric`, and return the matrix."""
-        matrix.is_symmetric = all(self._has_symmetric_columns(matrix, g) for g in self._fields)
+        everywhere = np.ones(self._layout.size, bool)
+        matrix.is_symmetric = all(self._mirrors(matrix, everywhere, g) for g in self._fields)
         return matrix
 
-    def _has_symmetric_columns(self, matrix: LinearMap, columns: NDArray) -> bool:
-        """Whether the columns of one field's dofs equal the rows of those dofs, to rounding."""
+    def holds_between(
+        self, matrix: LinearMap, rows: NDArray, columns: NDArray, conjugate: bool = False
+    ) -> bool:
+        """Whether a marked matrix equals Kᵀ, or Kᴴ if `conjugate`, between two masks of dofs."""
+        if matrix.is_symmetric and (matrix.is_real or not conjugate):
+            return True
+        return all(self._mirrors(matrix, rows, columns & g, conjugate) for g in self._fields)
+
+    def _mirrors(
+        self, matrix: LinearMap, rows: NDArray, columns: NDArray, conjugate: bool = False
+    ) -> bool:
+        """Whether K equals Kᵀ, or Kᴴ, to rounding on some rows and some columns of one field."""
         layout = self._layout
         scale = self._scale
         random = np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)
         probe = columns * scale * random
         plain = scale * matrix.apply(probe)
-        transposed = scale * matrix.apply(probe, transposed=True)
-        if not any_rank(layout.comm, (plain != transposed).any()):
+        mirrored = scale * matrix.apply(probe, transposed=True)
+        gaps = rows * abs(plain - (mirrored.conj() if conjugate else mirrored))
+        if not any_rank(layout.comm, gaps.any()):
             return True
-        terms = sums_around(layout, self._fields, abs(plain) + abs(transposed))
-        return not any_rank(layout.comm, (abs(plain - transposed) > rounding_of(terms)).any())
+        terms = sums_around(layout, self._fields, abs(plain) + abs(mirrored))
+        return not any_rank(layout.comm, (gaps > rounding_of(terms)).any())
 
 
 def per_unit_of_mass(

@@ -1,6 +1,7 @@
 """The Fourier transform of a field, exact for the polynomials of the slabs."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from dolfinx import fem
@@ -15,11 +16,13 @@ from stwave_dolfinx._core.machine import fair_threads, require_memory
 from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.diagnostics.ringing import RingingCheck
 from stwave_dolfinx.identity.measurement import Measurement
-from stwave_dolfinx.results.frequency.fields import Expansion, FrequencyFields, Origin
+from stwave_dolfinx.results.frequency.fields import Expansion, Origin
+from stwave_dolfinx.results.frequency.flows import SteadyFields
 from stwave_dolfinx.results.observers.coverage import Coverage
 from stwave_dolfinx.results.observers.record import Observer, Record, opened
 from stwave_dolfinx.results.run import QUANTITIES
 from stwave_dolfinx.results.slab import Slab
+from stwave_dolfinx.scheme.operators import Operators
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spaces.blocks import single_space
 from stwave_dolfinx.spaces.layout import Layout
@@ -31,7 +34,7 @@ _PENDING = 64
 _CHUNK = 2048
 
 
-class Spectrum(FrequencyFields, Observer):
+class Spectrum(SteadyFields, Observer):
     """Records ∫ u exp(−2πi f t) dt on all dofs, for some frequencies f. Collective.
 
     `spectrum[i]` is two new Functions (real, imag), such that the transform at the frequency i is
@@ -88,6 +91,8 @@ class Spectrum(FrequencyFields, Observer):
         identity = sparse.identity(len(self._frequencies))
         parts = sparse.csr_array(sparse.hstack([identity, 1j * identity]))
         super().__init__(layout, self._frequencies, Expansion(self._rows, parts), origin=None)
+        # Assembles the operators of the latest run when they are first needed.
+        self._assembled: Callable[[], Operators] | None = None
         settings = {"quantity": quantity, "frequencies": self._frequencies, "window": self._window}
         settle = partial(_add, self._rows, pending)
         self.contents = Record(
@@ -104,7 +109,9 @@ class Spectrum(FrequencyFields, Observer):
     def record(self, slab: Slab) -> None:
         """Add the slab, or what is new of it."""
         polynomial, run, block = opened(slab, self._layout.space, "Spectrum")
-        self._origin = Origin(run.problem, run.forms, run.coefficients, run.shells)
+        if self._origin is None or self._origin.coefficients is not run.coefficients:
+            self._origin = Origin(run.problem, run.forms, run.coefficients, run.shells)
+            self._assembled = cache(run.discretisation.reassembly)
         recorded_until = self._coverage.end
         for part in self._coverage.add(polynomial, run):
             start, end = np.clip(part, *self._window) if self._window.size else part
@@ -127,6 +134,20 @@ class Spectrum(FrequencyFields, Observer):
         self._ringing.require_rest(self._coverage.end)
         self.contents.settle()
         return self._expansion
+
+    def _operators(self) -> Operators:
+        """The operators of the latest run. Raises unless its u itself was recorded here."""
+        if self._quantity != "value":
+            raise ValueError(
+                f"power, far_field and amplitude need the Spectrum of u, not of its "
+                f'{self._quantity}. Record one with quantity="value".'
+            )
+        if self._assembled is None:
+            raise ValueError(
+                "power, far_field and amplitude need the problem, which a checkpoint does not "
+                "hold. Resume the run from the loaded state, and record at least one more slab."
+            )
+        return self._assembled()
 
     def _weights(self, slab: SlabPolynomial, start: float, end: float, count: int) -> NDArray:
         """The matrix (2 * frequencies, count) from a slab's modes to its integrals on a part."""
