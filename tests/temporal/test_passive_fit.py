@@ -161,6 +161,7 @@ def changed(row, value):
         (F, abs(LAYER), "no phase"),
         (F, SIGMA / abs(miki(F)), "no phase"),
         (F[::20], SIGMA[::20] * [0.02, 0.03, 0.05], "no phase"),
+        (F, 1 + 0.05 * (-1) ** np.arange(60), "Raise rtol.*right without loss"),
         (F, -2 * SIGMA**2, "negative mass or stiffness"),
         (
             F,

@@ -10,6 +10,8 @@ from stwave_dolfinx.temporal.fitting.search import MOST_POLES, Result, Search
 
 # A part of a value that is below this share of it may be rounding, in single precision too.
 _ROUNDING = 1e-6
+# An error above this is not put down to the noise of a table.
+_MOST_NOISE = 0.1
 _WHAT_VALUES_ARE = "H itself, such as σ / Z for a wall or σ² (ε − 1) for a permittivity"
 _CONVENTION = "We use exp(+2πi f t), with σ = 2πi f, so that ε = (n − ik)² and a mass has Z = σ m."
 _MIRRORED = (
@@ -78,8 +80,9 @@ def passive_fit(
             _warn_of_mirror(len(result.transfer[1]), mirror, rtol)
             return result.transfer
         if is_imaginary:
-            raise ValueError(_NO_PHASE.format(finding="H / σ is real, but not constant"))
-        cause = _likely_cause(frequencies, values, result, mirror)
+            cause = _NO_PHASE.format(finding="H / σ is real, but not constant")
+        else:
+            cause = _likely_cause(frequencies, values, result, mirror)
     raise ValueError(
         f"No passive function was found within rtol = {rtol:g}: the nearest, with "
         f"{len(result.transfer[1])} poles, is off by {_percent(result.error)} at the "
@@ -125,8 +128,13 @@ def _likely_cause(frequencies: NDArray, values: NDArray, nearest: Result, mirror
     # With few rows to a pole, a good fit of the mirror image would be no evidence.
     mirrored = mirror.run(0 if is_real else min(MOST_POLES // 2, len(values) // 2)).error
     is_mirrored = mirrored < nearest.error / 3
-    if is_real and is_mirrored and mirrored < 0.1:
+    if is_real and is_mirrored and mirrored < _MOST_NOISE:
         return "These values are a negative mass or stiffness. Put that into the problem's forms."
+    if is_real and nearest.error < _MOST_NOISE:
+        return (
+            "Raise rtol above the noise of the table. Its values are all real, which is right "
+            "without loss. If they are only magnitudes, they lack their phase."
+        )
     if is_real:
         return _NO_PHASE.format(finding="they are all real, but not those of a medium without loss")
     if is_mirrored and len(values) > 3:
