@@ -5,6 +5,7 @@
 #include "lanes.h"
 
 enum { N = NODES, Q = POINTS, SLOTS = 4 * COMPONENTS, ROW = 2 * LANES };
+enum { SLOPES = 3 * COMPONENTS, SLOPE_PAIRS = SLOPES * (SLOPES + 1) / 2 };
 enum { AHEAD = 12 }; /* how many lines of a tensor are fetched before they are needed */
 #define UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < count; i++)
 
@@ -126,6 +127,37 @@ INLINE void weigh_line(const Group *group, int64_t place, int line, const Wide *
         UNROLLED(i, Q) slots[a][line * Q + i] = sums[a][i];
 }
 
+/* Whether a group has one tensor, which joins all slopes and no values. A stiffness on deformed
+ * cells is of that kind. */
+static int has_only_slopes(const Group *group) {
+    const Tensor *D = group->tensors;
+    for (int a = 0; a < SLOTS; a += 4)
+        if (D->offsets[a] < D->offsets[a + 1]) return 0;
+    return group->count == 1 && D->count == SLOPE_PAIRS;
+}
+
+/* `weigh_line` for a group that has only slopes. It reads no pattern, and is three times as fast. */
+INLINE void weigh_slopes(const Group *group, int64_t place, int line, const Wide *factors,
+                         AtPoints *slots) {
+    const Real *values = (const Real *)group->tensors->values + place * SLOPE_PAIRS * Q * CELLS;
+    for (int i = 0; i < SLOPE_PAIRS * Q * CELLS; i += 64 / sizeof(Real))
+        __builtin_prefetch(values + AHEAD * SLOPE_PAIRS * Q * CELLS + i);
+    for (int i = 0, point = line * Q; i < Q; i++, point++) {
+        Wide in[SLOPES], rows[SLOPES] = {0};
+        UNROLLED(a, SLOPES) in[a] = slots[a + a / 3 + 1][point];
+        const Real *entry = values + i * CELLS;
+        UNROLLED(a, SLOPES) UNROLLED(b, SLOPES) {
+            if (b < a) continue;
+            rows[a] += times_entry(entry, in[b]);
+            if (b > a) rows[b] += times_entry(entry, in[a]);
+            entry += Q * CELLS;
+        }
+        UNROLLED(c, COMPONENTS) slots[4 * c][point] = (Wide){0};
+        UNROLLED(a, SLOPES)
+            slots[a + a / 3 + 1][point] = factors[0] * rows[a] + factors[1] * other_part(rows[a]);
+    }
+}
+
 /* `add_product` for one slice of the rows. */
 static void add_slice(const Group *group, int slice, const Lanes *x, Lanes *y) {
     AtPoints slots[SLOTS];
@@ -137,6 +169,7 @@ static void add_slice(const Group *group, int slice, const Lanes *x, Lanes *y) {
         factors[2 * k] = joined(real, real);
         factors[2 * k + 1] = joined(imaginary, imaginary);
     }
+    const int is_dense = has_only_slopes(group);
     for (int64_t block = 0; block < group->cells / CELLS; block++) {
         const int32_t *nodes = group->nodes + block * CELL_NODES;
         for (int c = 0; c < COMPONENTS; c++) {
@@ -156,7 +189,9 @@ static void add_slice(const Group *group, int slice, const Lanes *x, Lanes *y) {
                     __builtin_prefetch(x + COMPONENTS * (int64_t)next[n] + c, 0, 2);
                     __builtin_prefetch(y + COMPONENTS * (int64_t)next[n] + c, 1, 2);
                 }
-            weigh_line(group, block * Q * Q + line, line, factors, slots);
+            const int64_t place = block * Q * Q + line;
+            if (is_dense) weigh_slopes(group, place, line, factors, slots);
+            else weigh_line(group, place, line, factors, slots);
         }
         for (int c = 0; c < COMPONENTS; c++) {
             const Wide *nodal = slots[4 * c + !COLLOCATED];

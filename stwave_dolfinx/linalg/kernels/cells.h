@@ -8,8 +8,9 @@
  * At a point, the "slot" 4 c holds the component c, and the next three its reference gradient. */
 
 /* The tensor D of one integral. Its row a has the slots columns[offsets[a] : offsets[a + 1]], whose
- * values are those of the same range of `entries`. `values` is the array
- * (cells / width, POINTS * POINTS, count, POINTS, width). `weights` is one row of a vector. */
+ * values are those of the same range of `entries`. The entries follow the upper triangle row by
+ * row. `values` is the array (cells / width, POINTS * POINTS, count, POINTS, width). `weights` is
+ * one row of a vector. */
 typedef struct {
     int32_t count;
     const int32_t *offsets, *columns, *entries;

@@ -74,7 +74,7 @@ class Tensor:
 
     Attributes:
         cells: The indices of those cells, in rising order.
-        pairs: The array (entries, 2) of the slots a ≤ b whose entry is not zero.
+        pairs: The array (entries, 2) of the slots a ≤ b whose entry is not zero, in rising order.
         values: The array (cells, points², entries, points).
     """
 
