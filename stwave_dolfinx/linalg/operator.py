@@ -21,6 +21,7 @@ from stwave_dolfinx.linalg.matrix_free.operator import CellOperator
 from stwave_dolfinx.linalg.products.side_by_side import multiply
 
 _DOFS_AT_ONCE = 4096  # whose temporaries stay in the cache
+_SAFE_RANGE = 1e100  # for the largest of some numbers that are squared
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,11 @@ def at_shift(function: Callable[[NDArray], NDArray], shift: complex) -> complex:
 
 def dof_norms(values: NDArray) -> NDArray:
     """The Euclidean norm of each column of an array (vectors, dofs), safe from overflow."""
-    norms = np.empty(values.shape[1])
-    for first in range(0, len(norms), _DOFS_AT_ONCE):
-        sizes = abs(values[:, first : first + _DOFS_AT_ONCE])
-        peak = sizes.max() or 1.0
-        sizes /= peak
-        norms[first : first + _DOFS_AT_ONCE] = peak * np.sqrt(np.einsum("ij,ij->j", sizes, sizes))
-    return norms
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->j", values, values.conj()).real)
+    if 1 / _SAFE_RANGE < norms.max(initial=0.0) < _SAFE_RANGE or not values.any():
+        return norms
+    return np.hypot.reduce(abs(values), axis=0)
 
 
 class Term(NamedTuple):
@@ -141,6 +140,11 @@ class Operator:
         return int(reduce(self.comm, np.count_nonzero(self.free)))
 
     @cached_property
+    def _constrained(self) -> NDArray:
+        """The indices of the owned dofs that are not free."""
+        return np.flatnonzero(~self.free)
+
+    @cached_property
     def is_real(self) -> bool:
         """Whether all entries are real."""
         return all(matrix.is_real for matrix in self.matrices)
@@ -207,13 +211,15 @@ class Operator:
             x: The array (stages, owned dofs).
             transposed: Whether to take each K_kᵀ. It does not transpose `shift`.
         """
-        total = np.zeros(x.shape, np.result_type(x, shift, float if self.is_real else complex))
-        for (_, g), product in zip(self.terms, self.products(x, transposed), strict=True):
+        products = self.products(x, transposed)
+        dtype = np.result_type(x, shift, float if self.is_real else complex)
+        total = self.terms[0].function(shift).astype(dtype) @ next(products)
+        for (_, g), product in zip(self.terms[1:], products, strict=True):
             weights = g(shift)
             for first in range(0, x.shape[1], _DOFS_AT_ONCE):
                 dofs = slice(first, first + _DOFS_AT_ONCE)
                 total[:, dofs] += weights @ product[:, dofs]
-        total *= self.free
+        total[:, self._constrained] = 0
         return total
 
     def products(self, x: NDArray, transposed: bool = False) -> Iterator[NDArray]:
@@ -227,9 +233,10 @@ class Operator:
             yield from (K.apply_to_each(x, transposed) for K in self.matrices)
             return
         shape = len(self.free), 4 * math.ceil(len(x) / 4)  # whole registers
-        columns = lanes.zeros(shape, x.dtype)
+        columns = lanes.empty(shape, x.dtype)
         product = lanes.empty(shape, x.dtype)
-        np.multiply(x.T, self.free[:, None], out=columns[:, : len(x)])
+        np.matmul(x.T, np.eye(len(x), shape[1]), out=columns)  # BLAS transposes faster than NumPy
+        columns[self._constrained] = 0
         for K in self.stored:
             if isinstance(K, CellOperator):
                 K.multiply(columns, product)

@@ -11,7 +11,7 @@ from stwave_dolfinx.linalg.kernels import build
 from stwave_dolfinx.linalg.products.halo import Halo
 
 # Fewer entries of a matrix are not worth compiling the kernel.
-_LEAST_ENTRIES = 100_000
+_LEAST_ENTRIES = 50_000
 
 
 class _Plan:
@@ -36,9 +36,10 @@ class _Plan:
             self.outside = compact.real if matrix.is_real else compact
         values = np.ascontiguousarray(own.data.real) if IS_COMPLEX and matrix.is_real else own.data
         self.own = sparse.csr_array((values, own.indices, own.indptr), own.shape)
-        self.csr = own.indptr.astype(np.int64), own.indices.astype(np.int32, copy=False), values
         is_worth_it = matrix.is_real and matrix.nonzeros >= _LEAST_ENTRIES
         self.kernels = build.load(matrix.comm, "batch") if is_worth_it else None
+        if self.kernels:
+            self.csr = own.indptr.astype(np.int64), own.indices.astype(np.int32, copy=False), values
 
 
 _plans: WeakKeyDictionary[Matrix, _Plan] = WeakKeyDictionary()

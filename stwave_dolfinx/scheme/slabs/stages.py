@@ -125,7 +125,7 @@ class StageEquations:
         if first.kinematic_velocity is None:
             first = replace(first, kinematic_velocity=velocities[0])
         last = VertexState(end, u, momentum, velocities[1], tuple(history))
-        return StepResult(SlabPolynomial(first, d, last, self._step), self.moments), force
+        return StepResult(SlabPolynomial(first, d, last, self._step), self.moments), force.copy()
 
 
 @cache
