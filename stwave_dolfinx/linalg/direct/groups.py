@@ -17,7 +17,7 @@ from stwave_dolfinx.linalg.operator import Operator
 
 def is_small(dimension: int, size: int) -> bool:
     """Whether a system is so small that SuperLU on one rank is the fastest factorisation."""
-    return dimension == 1 or size < 2000
+    return dimension == 1 or size < (2000 if dimension == 2 else 500)
 
 
 def group_count(ranks: int, systems: int) -> int:
