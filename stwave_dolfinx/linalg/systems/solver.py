@@ -6,6 +6,7 @@ from stwave_dolfinx._core.errors import IterationFailed, OutOfMemory, SolverErro
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx.linalg.iterative.progress import TooSlow
 from stwave_dolfinx.linalg.methods.failures import add_advice
+from stwave_dolfinx.linalg.methods.protocols import ANY_PACE, Pace
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.systems.cache import SystemCache
 from stwave_dolfinx.linalg.systems.refinement import ResidualTooLarge, Tolerance
@@ -57,6 +58,7 @@ class SystemSolver:
         with timed(self._info, "solve"):
             while True:
                 system = None
+                tolerance.pace = self._pace()
                 try:
                     system = self._cache.get(operator, shifts)
                     with system.in_use(self._info):
@@ -66,6 +68,10 @@ class SystemSolver:
                         if isinstance(error, OutOfMemory | IterationFailed):
                             add_advice(error, operator)
                         raise
+
+    def _pace(self) -> Pace:
+        """The pace that the method in use must keep, which here is any."""
+        return ANY_PACE
 
     def _fall_back(self, system: StageSystem | None, error: SolverError) -> bool:
         """Go on with the next way or method after a failure. Returns whether there is one."""

@@ -46,7 +46,6 @@ class StageSolver(SystemSolver):
     def __init__(self, caches: list[SystemCache], info: Info, run: SlabRun) -> None:
         super().__init__(caches, info)
         self._run = run
-        self._tolerance = Tolerance()  # that of the latest solve
         self._precedents: dict[Series, Precedent] = {}
         self._remaining_slabs = run.slabs * run.shots
 
@@ -103,8 +102,6 @@ class StageSolver(SystemSolver):
         name = self.name
         self._info.solver = solver_name(name)
         before = self._info.iterations
-        tolerance.pace = self._pace()
-        self._tolerance = tolerance
         x = self.solve(operator, slab_shifts(step), rhs, transposed, shots, tolerance, overwrite)
         if step.is_last_use and self._run.releases:
             self._cache.release(self._cache.systems[-1])
@@ -125,4 +122,3 @@ class StageSolver(SystemSolver):
     def _take_next_method(self, reason: str) -> None:
         super()._take_next_method(reason)
         self._info.solver = solver_name(self.name)
-        self._tolerance.pace = self._pace()
