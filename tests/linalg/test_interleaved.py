@@ -268,15 +268,15 @@ def test_a_breakdown_falls_back(module, name, value, monkeypatch):
 def test_each_breakdown_goes_on_from_the_passes_before_it(single, monkeypatch, caplog):
     """Single precision fails in its second pass, and double precision in its first."""
     problem = wave(square(6), bcs=[], v0=lambda x: np.sin(9 * x[0] * x[1]))
-    right_hand_sides, solve = [], KernelSystems.solve
+    right_hand_sides, solve = [], KernelSystems.solve_columns
 
-    def failing(self, sides, **options):
-        right_hand_sides.append(largest(WORLD, sides[0]))
+    def failing(self, columns, *options):
+        right_hand_sides.append(largest(WORLD, columns[:, 0]))
         if len(right_hand_sides) > 1:
             raise IterationFailed("It broke down.")
-        return solve(self, sides, **options)
+        solve(self, columns, *options)
 
-    monkeypatch.setattr(KernelSystems, "solve", failing)
+    monkeypatch.setattr(KernelSystems, "solve_columns", failing)
     with caplog.at_level("INFO", "stwave_dolfinx"):
         solved(problem, stw.TimeSpace([0, 0.1], 4))
     assert [message for message in caplog.messages if "broke down" in message] == [
@@ -290,13 +290,13 @@ def test_each_breakdown_goes_on_from_the_passes_before_it(single, monkeypatch, c
 @pytest.mark.parametrize("stalls_in_double", [False, True])
 def test_a_stall_goes_on_in_double_precision_and_no_further(stalls_in_double, single, monkeypatch):
     problem = wave(square(6), bcs=[], v0=lambda x: np.sin(9 * x[0] * x[1]))
-    time, solve = stw.TimeSpace([0, 0.1], 4), KernelSystems.solve
+    time, solve = stw.TimeSpace([0, 0.1], 4), KernelSystems.solve_columns
 
-    def halved(self, sides, **options):
-        factor = 0.5 if stalls_in_double or single()[-1] is np.float32 else 1
-        return {k: factor * x for k, x in solve(self, sides, **options).items()}
+    def halved(self, columns, *options):
+        solve(self, columns, *options)
+        columns *= 0.5 if stalls_in_double or single()[-1] is np.float32 else 1
 
-    monkeypatch.setattr(KernelSystems, "solve", halved)
+    monkeypatch.setattr(KernelSystems, "solve_columns", halved)
     if stalls_in_double:
         with pytest.raises(stw.SolverError, match=r"true relative residual.*Use DirectSolver"):
             solved(problem, time)

@@ -19,7 +19,7 @@ from stwave_dolfinx.linalg.iterative.deflation import Deflation
 from stwave_dolfinx.linalg.iterative.triangle import Triangle
 from stwave_dolfinx.linalg.kernels.build import Kernels
 from stwave_dolfinx.linalg.kernels.lanes import aligned, zeros
-from stwave_dolfinx.linalg.methods.protocols import ANY_PACE, Pace
+from stwave_dolfinx.linalg.methods.protocols import Pace
 
 
 class InterleavedSystems:
@@ -88,38 +88,31 @@ class InterleavedSystems:
         """The iterations so far, summed over the shifts."""
         return self._cg.iterations
 
-    def solve(
-        self, sides: Sequence[NDArray], tolerance: float, pace: Pace = ANY_PACE
-    ) -> list[NDArray]:
-        """The solution for each shift, towards scaled residuals of the joint norm `tolerance`.
-
-        Args:
-            sides: The right-hand side of each shift, as an array (owned dofs,).
-        """
+    def solve(self, columns: NDArray, tolerance: float, pace: Pace) -> None:
+        """Replace the right-hand sides (owned dofs, shifts) by the solutions."""
+        sides = columns.T
         triangle = self._triangle
         n = len(self._scale)
         scaled = [triangle.scale * side[triangle.dofs] for side in sides]
         sizes = np.zeros(self._lanes)
         sizes[: len(sides)] = [norm(self._comm, self._scale * side) for side in scaled]
         if (size := sizes.max()) <= tolerance:
-            return [np.zeros_like(side) for side in sides]
+            columns.fill(0)
+            return
         p = zeros((n, self._lanes), self._complex)
         w = zeros((triangle.coarse_dofs.stop, self._lanes), self._complex)
         for lane in range(len(sides)):  # each copy is freed as soon as it is in its lane
             np.divide(scaled.pop(0), size, out=p[:, lane], casting="same_kind")
         if self._deflation:
             unused = (0, 0), (0, self._lanes - len(sides))
-            self._deflation.start(np.pad(np.array(sides, complex).T, unused) / size, w)
+            self._deflation.start(np.pad(columns, unused) / size, w)
         with np.errstate(all="ignore"):
             p /= self._pivots
             x = self._iterate(p, w, sizes / size, tolerance / size, pace)
         del p, w
-        solutions = np.empty((len(sides), n), complex)
-        for solution, lane in zip(solutions, x.T, strict=False):
-            solution[triangle.dofs] = size * triangle.scale * lane
+        columns[triangle.dofs] = (size * triangle.scale)[:, None] * x[:, : len(sides)]
         if self._deflation:
-            solutions += size * self._deflation.solution().T[: len(sides)]
-        return list(solutions)
+            columns += size * self._deflation.solution()[:, : len(sides)]
 
     def _iterate(
         self, p: NDArray, w: NDArray, sizes: NDArray, tolerance: float, pace: Pace

@@ -173,8 +173,14 @@ class LaneSystems(Protocol):
     def iterations(self) -> int:
         """The iterations so far, summed over the shifts."""
 
-    def solve(self, sides: Sequence[NDArray], tolerance: float, pace: Pace) -> list[NDArray]:
-        """The complex solution for each side, to scaled residuals of the joint `tolerance`."""
+    def solve(self, columns: NDArray, tolerance: float, pace: Pace) -> None:
+        """Replace each shift's right-hand side by its solution.
+
+        Args:
+            columns: The complex array (owned dofs, shifts).
+            tolerance: The joint norm of the scaled residuals at which the iteration may stop.
+            pace: How fast it must gain.
+        """
 
     def close(self) -> None:
         """Release the memory."""
@@ -207,16 +213,32 @@ class KernelSystems:
         pace: Pace = ANY_PACE,
     ) -> dict[int, NDArray]:
         """Solve each group that has right-hand sides. Its systems are their own transposes."""
-        edges = self._edges
         solutions = {}
         for indices, systems in self._groups.items():
             if indices.start not in sides:
                 continue
-            own = [edges.restricted(sides[k]) if edges else sides[k] for k in indices]
-            for k, x in zip(indices, systems.solve(own, tolerance, pace), strict=True):
-                x = x if np.iscomplexobj(sides[k]) else x.real
-                solutions[k] = edges.summed(x) if edges else x
+            columns = np.stack([sides[k] for k in indices], axis=1, dtype=complex)
+            self._solve_group(systems, columns, tolerance, pace)
+            for k, x in zip(indices, columns.T, strict=True):
+                solutions[k] = x if np.iscomplexobj(sides[k]) else x.real
         return solutions
+
+    def solve_columns(self, columns: NDArray, tolerance: float, pace: Pace) -> None:
+        """Solve at all shifts, in place of the complex right-hand sides (owned dofs, shifts)."""
+        for indices, systems in self._groups.items():
+            self._solve_group(systems, columns[:, indices.start : indices.stop], tolerance, pace)
+
+    def _solve_group(
+        self, systems: LaneSystems, columns: NDArray, tolerance: float, pace: Pace
+    ) -> None:
+        """Solve the systems of one group, in place of their right-hand sides."""
+        if self._edges is None:
+            systems.solve(columns, tolerance, pace)
+            return
+        factors = np.column_stack([self._edges.restricted(side) for side in columns.T])
+        systems.solve(factors, tolerance, pace)
+        for column, own in zip(columns.T, factors.T, strict=True):
+            column[:] = self._edges.summed(own)
 
     def close(self) -> None:
         """Release the memory."""

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import largest, norm, reduce
+from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx.linalg.iterative.conjugate_gradients import (
     PIVOT_BLEND,
     ConjugateGradients,
@@ -16,7 +16,8 @@ from stwave_dolfinx.linalg.iterative.method import KernelSystems
 from stwave_dolfinx.linalg.iterative.progress import patience_for
 from stwave_dolfinx.linalg.kernels.lanes import MOST_LANES, aligned, zeros
 from stwave_dolfinx.linalg.matrix_free.shifted import ShiftedProduct
-from stwave_dolfinx.linalg.methods.protocols import ANY_PACE, Pace, Way
+from stwave_dolfinx.linalg.matrix_free.stiff_block import StiffBlock, stiff_block
+from stwave_dolfinx.linalg.methods.protocols import Pace, Way
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling, mean_modulus
 
@@ -75,7 +76,11 @@ class DiagonalSystems:
     ) -> None:
         self._comm = operator.comm
         self._cg = cg
+        self._real = real
         self._complex = dtype = np.result_type(real, np.complex64)
+        self._block = block and block.factorised(shifts)
+        self._stiff = block.dofs if block else np.zeros(0, int)
+        self._count = len(shifts)
         shifts = [*shifts, *[shifts[0]] * (MOST_LANES - len(shifts))]
         # All is divided by the largest pivot, so that single precision can hold it in any units.
         scale = operator.free * scaling.rows
@@ -97,35 +102,30 @@ class DiagonalSystems:
         """The iterations so far, summed over the shifts."""
         return self._cg.iterations
 
-    def solve(
-        self, sides: Sequence[NDArray], tolerance: float, pace: Pace = ANY_PACE
-    ) -> list[NDArray]:
-        """The solution for each shift, towards scaled residuals of the joint norm `tolerance`.
-
-        Args:
-            sides: The right-hand side of each shift, as an array (owned dofs,).
-        """
-        tolerance *= self._unit**0.5
-        sizes = np.zeros(MOST_LANES)
-        sizes[: len(sides)] = [norm(self._comm, self._scale * side) for side in sides]
-        if (size := sizes.max()) <= tolerance:
-            return [np.zeros_like(side) for side in sides]
+    def solve(self, columns: NDArray, tolerance: float, pace: Pace) -> None:
+        """Replace the right-hand sides (owned dofs, shifts) by the solutions."""
+        reals = columns.view(float)
+        size = largest(self._comm, [reals.min(initial=0.0), reals.max(initial=0.0)])
+        if not size:
+            return
         r = zeros(self._inverses.shape, self._complex)
-        for lane, side in enumerate(sides):
-            np.divide(side, size, out=r[:, lane], casting="same_kind")
+        used = np.s_[:, : 2 * self._count]
+        np.divide(reals, size, out=r.view(self._real)[used], casting="same_kind")
         with np.errstate(all="ignore"):
-            x = self._iterate(r, sizes / size, tolerance / size, pace)
-        return [np.multiply(lane, size / self._unit, dtype=complex) for lane in x.T[: len(sides)]]
+            x = self._iterate(r, tolerance / size * self._unit**0.5, pace)
+        np.multiply(x.view(self._real)[used], size / self._unit, out=reals, dtype=float)
 
-    def _iterate(self, r: NDArray, sizes: NDArray, tolerance: float, pace: Pace) -> NDArray:
+    def _iterate(self, r: NDArray, tolerance: float, pace: Pace) -> NDArray:
         """The solution for the right-hand side r, which is overwritten. Both are (dofs, lanes)."""
         product = self._product
         kernels = product.kernels
         n = len(r)
-        x = zeros(r.shape, self._complex)
-        p, q = (zeros((product.dofs.local_size, MOST_LANES), self._complex) for _ in range(2))
+        # One large array gets large pages, which cost far less to fill.
+        x, p, q = zeros((3, product.dofs.local_size, MOST_LANES), self._complex)
         sums = np.zeros((2, MOST_LANES), complex)
         step = np.zeros(MOST_LANES, self._complex)  # which x takes with the next direction
+        stiff = self._stiff
+        z = np.zeros((len(stiff), MOST_LANES), complex)  # the preconditioned residual on those dofs
 
         def turn(beta: NDArray) -> NDArray:
             factors = step, beta.astype(self._complex), self._inverses, self._diagonal
@@ -140,9 +140,12 @@ class DiagonalSystems:
             rho, square = reduce(self._comm, sums)
             return rho, np.sqrt(square.real + square.imag)
 
-        self._cg.run(turn, advance, advance(step), sizes, tolerance, pace)
+        rho, sizes = advance(step)
+        self._cg.run(turn, advance, (rho, sizes), sizes, tolerance, pace)
         kernels.direction(n, step, step, self._inverses, self._diagonal, r, x, p, q)
-        return x
+        return x[:n]
 
     def close(self) -> None:
-        """Release nothing, since NumPy owns all its memory."""
+        """Release the factorisations of the block."""
+        if self._block:
+            self._block.close()

@@ -16,6 +16,7 @@ from stwave_dolfinx._core.errors import Singular, logger
 from stwave_dolfinx._core.info import Info, timed
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx.linalg.direct.method import FactorisedSystems
+from stwave_dolfinx.linalg.iterative.method import KernelSystems
 from stwave_dolfinx.linalg.methods.protocols import ANY_PACE, Method, Pace, ShiftedSystems
 from stwave_dolfinx.linalg.products.batch import for_shots, of_all_shots
 from stwave_dolfinx.linalg.products.combination import Combiner
@@ -154,12 +155,27 @@ class StageSystem:
         """Make one pass through the shifted systems, aiming at a residual of the norm `target`."""
         assert self._systems is not None
         tolerance = target / self._magnification
+        if isinstance(self._systems, KernelSystems) and self._form.independent and self._is_real:
+            return self._solve_in_lanes(self._systems, rhs, tolerance, pace)
         solve_shifts = partial(
             self._systems.solve, transposed=transposed, tolerance=tolerance, pace=pace
         )
         y = self._form.inverse @ rhs
         self._substitute(y, partial(self._solve_blocks, solve_shifts), transposed, shots=1)
         return self._form.basis @ y
+
+    def _solve_in_lanes(
+        self, systems: KernelSystems, rhs: NDArray, tolerance: float, pace: Pace
+    ) -> NDArray:
+        """Solve a real, block diagonal system. The change of basis also lays it out in lanes."""
+        form = self._form
+        # The rows of block k become the real and the imaginary part of column k.
+        places = np.zeros((2 * len(form.blocks), len(rhs)))
+        for k, block in enumerate(form.blocks):
+            places[2 * k : 2 * k + 2, block] = np.eye(2, block.stop - block.start)
+        parts = rhs.T @ (places @ form.inverse).T
+        systems.solve_columns(parts.view(complex), tolerance, pace)
+        return form.basis @ places.T @ parts.T
 
     def _substitute(self, y: NDArray, solve: _SolveBlocks, transposed: bool, shots: int) -> None:
         """Solve the block triangular system in place, from its last block to its first."""
