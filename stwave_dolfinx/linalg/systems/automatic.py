@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx.linalg.operator import Operator, dof_norms
@@ -36,12 +37,10 @@ class AutomaticTolerance:
 
     Args:
         rows: The factor of each owned row, by which residuals are scaled.
-        slabs: The number of slabs in the run.
     """
 
-    def __init__(self, operator: Operator, rows: NDArray, slabs: int) -> None:
+    def __init__(self, operator: Operator, rows: NDArray) -> None:
         self._comm = comm = operator.comm
-        self._fraction = _FRACTION * min(_FEW_SLABS / slabs, 1)
         self._rows = rows
         self._free = operator.free
         masses = abs(operator.matrices[0].diagonal)
@@ -51,24 +50,28 @@ class AutomaticTolerance:
         ratios = masses[operator.free] / reduce(comm, least, MPI.MIN)[fields]
         media = np.emath.logn(_MEDIUM_WIDTH, ratios).astype(int)
         self._shape = len(least), 1 + int(reduce(comm, media.max(initial=0), MPI.MAX))
-        self._groups = np.ravel_multi_index((fields, media), self._shape)
+        groups = np.ravel_multi_index((fields, media), self._shape)
+        members = np.ones(len(groups)), (groups, np.flatnonzero(operator.free))
+        self._members = sparse.csr_array(members, (np.prod(self._shape), len(rows)))
         self._counts = self._sums(np.ones(len(rows))).clip(1)
         self._log_scales = self._sums(np.log(rows)) / self._counts
 
-    def allowed(self, d: NDArray, residual: NDArray, earlier_top: NDArray | None) -> float:
+    def allowed(
+        self, d: NDArray, residual: NDArray, earlier_top: NDArray | None, slabs: int
+    ) -> float:
         """The scaled norm to which each field's residual must fall, if it keeps its shape.
 
         Args:
             d, residual: The stage derivatives and their residual, as arrays (stages, owned dofs).
             earlier_top: The `top_mode` of the slab before, if that had the same degree.
+            slabs: The number of slabs in the run.
         """
         sizes = self._units * dof_norms(d)
         unit = largest(self._comm, sizes * self._free)  # keeps the squares in range
         if not 0 < unit < np.inf:
             return 0.0
-        bounds = self._fraction * self._missing_mode(
-            d, sizes / unit, earlier_top, self._units / unit
-        )
+        fraction = _FRACTION * min(_FEW_SLABS / slabs, 1)
+        bounds = fraction * self._missing_mode(d, sizes / unit, earlier_top, self._units / unit)
         is_moving = bounds.any(axis=1)
         if not is_moving.any():
             return 0.0
@@ -120,5 +123,4 @@ class AutomaticTolerance:
 
     def _sums(self, values: NDArray) -> NDArray:
         """The sum of an array (owned dofs,) over the free dofs of each field and medium."""
-        sums = np.bincount(self._groups, values[self._free], np.prod(self._shape))
-        return reduce(self._comm, sums.astype(float)).reshape(self._shape)
+        return reduce(self._comm, self._members @ values).reshape(self._shape)

@@ -29,6 +29,9 @@ _LEAST_GAIN = 0.1
 _FAR_FROM_ROUNDING = 1e-9
 # The first guess leaves out directions in which the earlier stages have less of their square.
 _DEPENDENT = 1e-13
+# Without matrices, a first guess costs as much as a digit. If it gains less than that, so many
+# slabs go without one.
+_GUESS_PAUSE = 3
 
 # The relative residual that the automatic tolerance's first pass aims at on the first slab.
 _FIRST_AIM = 1e-5
@@ -54,11 +57,13 @@ class Precedent(NamedTuple):
         debt: The integral over the slab of the residual that the automatic tolerance has left, as
             the array (owned dofs,). The next slab makes up for it. Otherwise a rigid motion or a
             gradient would keep the errors of all slabs.
+        pause: The number of slabs that are to go without a first guess.
     """
 
     solution: NDArray
     aim: float
     debt: NDArray | None
+    pause: int
 
 
 @dataclass
@@ -70,11 +75,13 @@ class _Start:
         earlier_top_mode: The `top_mode` of the slab before, if that had the same degree.
         aim: The relative residual that a first pass aims at under the automatic tolerance. Each
             pass renews it.
+        pause: The number of later slabs that are to go without a first guess.
     """
 
     guess: NDArray | None = None
     earlier_top_mode: NDArray | None = None
     aim: float = _FIRST_AIM
+    pause: int = 0
 
 
 @dataclass
@@ -111,6 +118,7 @@ class Refinement:
         series: If it is transposed, each K_k is replaced by its transpose. S is not.
         solve_roughly: From a right-hand side and the norm of the residual to aim at, to a solution.
         is_single_precision: Whether `solve_roughly` has so few digits that a stall is a failure.
+        automatic_tolerance: Gives the automatic tolerance for this operator and scaling.
     """
 
     operator: Operator
@@ -120,6 +128,7 @@ class Refinement:
     tolerance: Tolerance
     solve_roughly: Callable[[NDArray, float], NDArray]
     is_single_precision: bool
+    automatic_tolerance: Callable[[], AutomaticTolerance]
 
     def solve(self, rhs: NDArray, rtol: float) -> NDArray:
         """The solution, given the method's own relative tolerance."""
@@ -133,7 +142,7 @@ class Refinement:
         del tolerance.unfinished[self.series]
         if tolerance.precedents is not None:
             debt = length * to_legendre(len(x))[0] @ residual if tolerance.automatic_slabs else None
-            tolerance.precedents[self.series] = Precedent(x, start.aim, debt)
+            tolerance.precedents[self.series] = Precedent(x, start.aim, debt, start.pause)
         return x
 
     def _start(self, rhs: NDArray, length: float) -> _Start:
@@ -148,6 +157,8 @@ class Refinement:
             rhs += precedent.debt / length
         earlier = precedent.solution
         top = top_mode(earlier) if len(earlier) == len(rhs) else None
+        if precedent.pause:
+            return _Start(None, top, precedent.aim, precedent.pause - 1)
         return _Start(self._first_guess(earlier, rhs), top, precedent.aim)
 
     def _refine(self, rhs: NDArray, rtol: float, start: _Start) -> tuple[NDArray, NDArray]:
@@ -163,8 +174,12 @@ class Refinement:
         if not 0 < total < np.inf:
             return rhs, rhs  # the caller finds what is not finite
         x, residual, before = self._better_of_guess_and_zero(start.guess, rhs, total)
+        has_poor_guess = start.guess is not None and before > _LEAST_GAIN * total
+        if has_poor_guess and self.operator.is_matrix_free:
+            start.pause = _GUESS_PAUSE
         start.guess = x  # the passes change it in place
         judge = self._automatic_tolerance(len(rhs))
+        slabs = self.tolerance.automatic_slabs
         aim = start.aim if judge else 0.0
         target = max(rtol, aim, _MOST_GAIN) * total
         for count in range(_MOST_PASSES):
@@ -173,7 +188,7 @@ class Refinement:
             residual = self._multiply(x)
             np.subtract(rhs, residual, out=residual)
             missed = self._sizes(residual)
-            automatic = judge.allowed(x, residual, start.earlier_top_mode) if judge else 0.0
+            automatic = judge.allowed(x, residual, start.earlier_top_mode, slabs) if judge else 0.0
             start.aim = automatic / total / 1.5
             if (missed <= automatic).all():
                 return x, residual
@@ -213,10 +228,9 @@ class Refinement:
 
         They do not at degree 1, or if a dof has no mass.
         """
-        slabs = self.tolerance.automatic_slabs
-        if not slabs or degree == 1 or self.operator.lacks_pivots:
+        if not self.tolerance.automatic_slabs or degree == 1 or self.operator.lacks_pivots:
             return None
-        return AutomaticTolerance(self.operator, self.scaling.rows, slabs)
+        return self.automatic_tolerance()
 
     def _multiply(self, x: NDArray) -> NDArray:
         return self.operator.apply_stages(self.shifts, x, self.series.is_transposed)
@@ -234,7 +248,7 @@ class Refinement:
             np.subtract(rhs, residual, out=residual)
             if (size := self._sizes(residual).max()) < total:
                 return guess, residual, size
-        return np.zeros_like(rhs), rhs, total
+        return np.zeros(rhs.shape, rhs.dtype), rhs, total
 
     def _least_side(self, x: NDArray, missed: NDArray, total: float) -> float:
         """The size of the smallest right-hand side of any field.

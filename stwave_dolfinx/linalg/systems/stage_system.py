@@ -6,7 +6,7 @@ S = basis · triangular · inverse. In that basis, each diagonal block of `trian
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from stwave_dolfinx.linalg.methods.protocols import ANY_PACE, Method, Pace, Shif
 from stwave_dolfinx.linalg.products.batch import for_shots, of_all_shots
 from stwave_dolfinx.linalg.products.combination import Combiner
 from stwave_dolfinx.linalg.scaling import mean_modulus, scaling_of
+from stwave_dolfinx.linalg.systems.automatic import AutomaticTolerance
 from stwave_dolfinx.linalg.systems.refinement import Refinement, Series, Tolerance
 from stwave_dolfinx.linalg.systems.shifts import ShiftMatrix
 
@@ -56,7 +57,10 @@ class StageSystem:
                 self._eigenvalues.append(shift.conjugate())
             self._eigenvalues_of_block.append(range(first, len(self._eigenvalues)))
         self._couplings = [term.function(shifts.scale * form.triangular) for term in operator.terms]
-        self._scaling = scaling_of(operator, mean_modulus(self._eigenvalues))
+        self._scaling = scaling = scaling_of(operator, mean_modulus(self._eigenvalues))
+        self._automatic = cache(
+            lambda transposed: AutomaticTolerance(operator, scaling.transposed(transposed).rows)
+        )
         # Side by side, the shifts share one tolerance. In turn, each leaves the same residual.
         count = 1 if form.independent else len(form.blocks)
         largest = max(np.linalg.norm(form.basis[:, block], 2) for block in form.blocks)
@@ -146,6 +150,7 @@ class StageSystem:
             tolerance,
             partial(self._solve_in_basis, transposed=series.is_transposed, pace=tolerance.pace),
             self.ways[0].is_single_precision,
+            partial(self._automatic, series.is_transposed),
         )
         return refinement.solve(rhs, self._rtol)
 
