@@ -66,6 +66,13 @@ class CellDofs:
             self._leaders.add_to_owners(self._weights.T @ local[self.dependent], local)
             local[self.dependent] = 0
 
+    def with_ghosts(self, values: NDArray) -> NDArray:
+        """The local array of some values on the owned dofs, without the constraints."""
+        local = np.empty(self.local_size, values.dtype)
+        local[: self.size] = values
+        self._ghosts.fetch(local, local[self.size :])
+        return local
+
     def assembled(self, cells: NDArray, values: NDArray) -> NDArray:
         """Sum an array (cells, nodes³, components) on the owned dofs, without the constraints."""
         components = values.shape[2]

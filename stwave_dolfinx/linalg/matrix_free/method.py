@@ -35,6 +35,7 @@ class MatrixFreeMethod:
     def __init__(self, operator: Operator, rtol: float) -> None:
         self.operator = operator
         self.rtol = rtol
+        self._block: StiffBlock | None = None  # the first one that is found serves all shifts
 
     def ways(self, shifts: Sequence[complex], scaling: Scaling, independent: bool) -> list[Way]:
         """The iteration in single precision, and then in double."""
@@ -53,18 +54,23 @@ class MatrixFreeMethod:
     ) -> KernelSystems:
         """Set up the iteration in the precision `real`, for as many shifts at once as may be."""
         size = MOST_LANES if independent else 1
-        patience = patience_for(self.operator, mean_modulus(shifts), real is np.float64)
+        modulus = mean_modulus(shifts)
+        self._block = self._block or stiff_block(self.operator, modulus)
+        patience = patience_for(self.operator, modulus, real is np.float64)
         cg = partial(ConjugateGradients, real, _PATIENCE_FACTOR * patience)
         groups = {}
         for first in range(0, len(shifts), size):
             indices = range(first, min(first + size, len(shifts)))
             own = [shifts[k] for k in indices]
-            groups[indices] = DiagonalSystems(self.operator, own, scaling, real, cg())
+            groups[indices] = DiagonalSystems(self.operator, own, scaling, real, cg(), self._block)
         return KernelSystems(groups, None)
 
 
 class DiagonalSystems:
-    """The systems of up to four shifts, one in each lane. All methods are collective."""
+    """The systems of up to four shifts, one in each lane. All methods are collective.
+
+    The preconditioner is a diagonal, except on the dofs of `block`, where it is exact.
+    """
 
     def __init__(
         self,
@@ -73,6 +79,7 @@ class DiagonalSystems:
         scaling: Scaling,
         real: type,
         cg: ConjugateGradients,
+        block: StiffBlock | None,
     ) -> None:
         self._comm = operator.comm
         self._cg = cg
@@ -96,6 +103,7 @@ class DiagonalSystems:
         pivots = np.column_stack([K.diagonal.real for K in operator.matrices]) @ blend
         self._inverses = zeros(pivots.shape, dtype)
         np.divide(1, pivots, out=self._inverses, where=operator.free[:, None], casting="same_kind")
+        self._inverses[self._stiff] = 0
 
     @property
     def iterations(self) -> int:
@@ -130,6 +138,9 @@ class DiagonalSystems:
         def turn(beta: NDArray) -> NDArray:
             factors = step, beta.astype(self._complex), self._inverses, self._diagonal
             kernels.direction(n, *factors, r, x, p, q)
+            if self._block:
+                p[stiff] += z
+                q[stiff] += self._diagonal[stiff] * z
             product.add_product(p, q)
             kernels.dot(n, p, q, sums)
             return reduce(self._comm, sums[0])
@@ -137,6 +148,12 @@ class DiagonalSystems:
         def advance(alpha: NDArray) -> tuple[NDArray, NDArray]:
             step[:] = alpha
             kernels.update(n, step, self._inverses, self._scale, q, r, sums)
+            if self._block:
+                sides = r[stiff].astype(complex)
+                solutions = self._block.solve(dict(enumerate(sides.T[: self._count])))
+                for lane, solution in solutions.items():
+                    z[:, lane] = self._unit * solution
+                sums[0] += np.einsum("ij,ij->j", sides, z)
             rho, square = reduce(self._comm, sums)
             return rho, np.sqrt(square.real + square.imag)
 

@@ -112,21 +112,25 @@ class CellOperator:
             dofs.collect(target)
             out[:, columns] += target[: dofs.size, :count]
         if dofs.has_constraints:  # as in the matrix, a dependent dof keeps its diagonal entry
-            out[dofs.dependent] += self._own_diagonal[dofs.dependent, None] * x[dofs.dependent]
+            out[dofs.dependent] += self.own_diagonal[dofs.dependent, None] * x[dofs.dependent]
 
     @cached_property
     def _groups(self) -> list[CellGroup]:
-        """One group for each integral, in double precision."""
+        """The groups of the integrals on the operator's own nodes."""
+        return self.groups_on(self.dofs.nodes)
+
+    def groups_on(self, nodes: NDArray) -> list[CellGroup]:
+        """One group for each integral in double precision, given the array (cells, nodes³)."""
         groups = []
         for factor, tensor in self.integrals:
             kernels = tensor.rule.kernels(self.comm, np.float64)
             assert kernels is not None  # or else there would be a matrix
             term = tensor, factor, np.ones(lanes.MOST_LANES)
-            groups.append(CellGroup(kernels, np.float64, tensor.cells, self.dofs.nodes, [term]))
+            groups.append(CellGroup(kernels, np.float64, tensor.cells, nodes, [term]))
         return groups
 
     @cached_property
-    def _own_diagonal(self) -> NDArray:
+    def own_diagonal(self) -> NDArray:
         """The diagonal of the integrals."""
         parts = [f * self.dofs.summed(D.cells, D.diagonals()) for f, D in self.integrals]
         return np.sum(parts, axis=0)
@@ -134,7 +138,7 @@ class CellOperator:
     @cached_property
     def diagonal(self) -> NDArray:
         """The owned diagonal entries. They lack what joins two dofs of one cell in a constraint."""
-        return self._own_diagonal + (0 if self.rest is None else self.rest.diagonal)
+        return self.own_diagonal if self.rest is None else self.own_diagonal + self.rest.diagonal
 
     @cached_property
     def row_sums(self) -> NDArray:
