@@ -13,11 +13,13 @@ from ufl import grad, inner
 
 import stwave_dolfinx as stw
 from stwave_dolfinx._core.compat import TAKES_BLOCKED_FORMS
+from stwave_dolfinx.linalg.matrix_free import method
 from stwave_dolfinx.linalg.matrix_free.method import DiagonalSystems, MatrixFreeMethod
 from stwave_dolfinx.linalg.methods import choice
 from stwave_dolfinx.scheme import terms
 from stwave_dolfinx.spatial.derivatives.sensitivity import MatrixSensitivity
 from stwave_dolfinx.spatial.matrices import Assembler
+from stwave_dolfinx.spatial.matrix_free import assembler
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the (slabs|mesh) do(es)? not resolve", "ignore:the field of the Incident"
@@ -496,3 +498,41 @@ def test_matrices_take_over_where_they_are_faster(case, steps, preferred, monkey
         observed(case, solution), observed(case, case.solution), strict=True
     ):
         assert gap(found, expected) < 1e-7
+
+
+def with_a_tiny_cell(shape):
+    """The cell in the middle is a hundredth as wide as the others."""
+    domain = brick((7, 6, 6)).mesh
+    x, centre = domain.geometry.x, np.array([0.5, 7 / 12, 7 / 12])
+    is_corner = (abs(x - centre) < 0.09).all(axis=1)
+    x[is_corner] = centre + 0.01 * (x[is_corner] - centre)
+    s = brick(shape=shape, domain=domain)
+    stiffness = elastic(s) * s.dx if shape else s.stiffness
+    return driven(s, stiffness=stiffness, damping=inner(s.u, s.w) * s.ds)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("shape", "degree"), [((), 6), ((), 3), ((3,), 6)])
+def test_a_tiny_cell_costs_few_iterations(shape, degree, monkeypatch):
+    s, time = with_a_tiny_cell(shape), stw.TimeSpace.uniform(1.0, 4, degree)
+    found, expected = both(lambda solver: stw.solve(s.problem, time, solver=solver))
+    assert gap(found.sample(POINTS, TIMES), expected.sample(POINTS, TIMES)) < 1e-7
+    monkeypatch.setattr(method, "stiff_block", lambda *_: None)
+    plain = stw.solve(s.problem, time, solver=without_matrices())
+    assert found.info.iterations < 0.7 * plain.info.iterations
+
+
+@pytest.mark.ranks
+def test_facets_are_assembled_in_portions(monkeypatch):
+    s = brick()
+    tags = mesh.meshtags(s.mesh, 2, np.sort(side(s, 1, 0.0)), 4)
+    ds = ufl.ds(s.mesh, subdomain_data=tags, metadata=s.rule)
+    driven(s, damping=(1 + s.x[0]) * inner(s.u, s.w) * ds + 3 * inner(s.u, s.w) * ds(4))
+    expected = stw.solve(s.problem, TIME, solver=stw.DirectSolver())
+    monkeypatch.setattr(assembler, "_FEW_FACET_ENTRIES", 8 * 27**2)
+    monkeypatch.setattr(assembler, "_FACET_ENTRIES_PER_DOF", 0)
+    rows, portions = Assembler.rows, []
+    monkeypatch.setattr(Assembler, "rows", lambda *given: portions.append(1) or rows(*given))
+    found = stw.solve(s.problem, TIME, solver=without_matrices())
+    assert gap(found.sample(POINTS, TIMES), expected.sample(POINTS, TIMES)) < 1e-7
+    assert len(portions) > 3

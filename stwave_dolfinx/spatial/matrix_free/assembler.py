@@ -1,9 +1,12 @@
 """Bilinear forms on hexahedra as operators without a matrix."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -12,13 +15,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stwave_dolfinx._core.changes import Snapshot
-from stwave_dolfinx._core.collective import rank_bounds
+from stwave_dolfinx._core.collective import rank_bounds, reduce
 from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.matrix import Matrix, rows_of
 from stwave_dolfinx.linalg.matrix_free.cell_dofs import CellDofs
 from stwave_dolfinx.linalg.matrix_free.operator import CellOperator, Integral
 from stwave_dolfinx.linalg.methods.failures import matrix_free_refusal
+from stwave_dolfinx.problem.checks.submeshes import connect_facets, entities_of
 from stwave_dolfinx.problem.coefficients import snapshot_of
 from stwave_dolfinx.problem.compiling.compiler import Compiler
 from stwave_dolfinx.spaces import dofs
@@ -34,6 +38,9 @@ from stwave_dolfinx.spatial.matrix_free.sensitivity import PointSensitivity
 # Below this degree, or with fewer dofs, matrices are the faster.
 _LEAST_DEGREE = 3
 _LEAST_DOFS = 20_000
+# So many entries of the matrices of facets are assembled at once, or else the second number.
+_FACET_ENTRIES_PER_DOF = 24
+_FEW_FACET_ENTRIES = 10_000_000
 
 
 class CellForms:
@@ -123,7 +130,7 @@ class CellAssembler:
             logger.info("Assembling %s, since it has %s.", forms[0].name, reason)
             return self._assembler.matrix_and_support(forms)
         others = [form for _, form in parts if not form.symbolic.empty()]
-        rows, touched = self._assembler.rows(others)
+        rows, touched = self._facet_rows(others)
         if tensors:
             cells = np.unique(np.concatenate([tensor.cells for tensor, _ in tensors]))
             touched |= layout.marked(layout.cell_dofs(layout.spaces[0], cells))
@@ -148,6 +155,18 @@ class CellAssembler:
         nodes = self._forms.dofs.nodes
         return [PointSensitivity(form.compiler, i, nodes, variable) for i in integrals], rest
 
+    def _facet_rows(self, forms: list[Form]) -> tuple[sparse.csr_array, NDArray[np.bool_]]:
+        """This rank's rows of integrals over facets, and which owned dofs lie in their cells."""
+        layout = self._layout
+        rows = sparse.csr_array((layout.size, layout.global_size))
+        touched = np.zeros(layout.size, bool)
+        for form in forms:
+            for portion in _portions(form, layout):
+                part, own = Assembler(layout).rows([portion])
+                rows = rows + part
+                touched |= own
+        return rows, touched
+
     def _diagonal_rows(self, tensors: list) -> sparse.csr_array:
         """This rank's rows of some tensors whose matrices are diagonal."""
         layout = self._layout
@@ -157,6 +176,30 @@ class CellAssembler:
         rows = sparse.csr_array(csr, (layout.size, layout.global_size))
         rows.eliminate_zeros()
         return layout.prolongation.matrix(rows) if layout.prolongation else rows
+
+
+def _portions(form: Form, layout: Layout) -> list[Form]:
+    """Split a form over facets into forms over so few that their assembly takes little memory.
+
+    For a facet, DOLFINx stores the whole matrix of its cell, although most of that is zero.
+    Collective.
+    """
+    integrals = integrals_of(form.symbolic)
+    if any(integral.integral_type() != "exterior_facet" for integral in integrals):
+        return [form]
+    connect_facets(layout.spaces[0].mesh)
+    facets = [entities_of(integral) for integral in integrals]
+    entries = sum(map(len, facets)) * layout.spaces[0].element.space_dimension ** 2
+    most = max(_FACET_ENTRIES_PER_DOF * layout.size, _FEW_FACET_ENTRIES)
+    count = int(reduce(layout.comm, math.ceil(entries / most), MPI.MAX))
+    if count < 2:
+        return [form]
+    parts = (
+        integral.reconstruct(subdomain_id=1, subdomain_data=[(1, some.ravel())])
+        for integral, own in zip(integrals, facets, strict=True)
+        for some in np.array_split(own, count)
+    )
+    return [form.part(ufl.Form([part])) for part in parts]
 
 
 def _assembled(
