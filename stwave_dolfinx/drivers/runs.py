@@ -16,6 +16,7 @@ from stwave_dolfinx.diagnostics.start import (
     warn_of_broken_constraints,
     warn_of_other_boundary_values,
 )
+from stwave_dolfinx.drivers.expected_memory import log_expected_memory
 from stwave_dolfinx.drivers.kronecker import require_plain_terms
 from stwave_dolfinx.drivers.layer_tuning import history_for, tune_layer
 from stwave_dolfinx.drivers.solvers import Solver, checked_solver
@@ -127,6 +128,7 @@ def discretise(
     problem = request.problem
     state = request.state
     layout = request.problem.layout
+    log_expected_memory(problem, int(np.max(request.time.degree)))
     with fair_threads():
         values = initial_values(problem, request.start, request.state_functions)
     warn_of_broken_constraints(layout, values)

@@ -59,7 +59,10 @@ def choose_solvers(operator: Operator, workload: Workload) -> Choice:
         # The first steps show whether the iteration keeps the pace that makes it the faster.
         choice = Choice([ITERATIVE, DIRECT], most_steps)
         return _logged(choice, f"factorising may take up to {gain:.1f} times as long")
-    return _logged(Choice([DIRECT]), "the factorisations fit, and iterating would gain little")
+    systems = costs.system_count(operator, workload.degree)
+    size = systems * costs.estimate(operator).factorisation_bytes
+    reason = f"the factorisations fit in {size / 1e6:,.0f} MB, and iterating would gain little"
+    return _logged(Choice([DIRECT]), reason)
 
 
 def _logged(choice: Choice, reason: str) -> Choice:
