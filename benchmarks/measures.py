@@ -21,7 +21,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner, pi, sin
 
 import stwave_dolfinx as stw
-from benchmarks import surveys
+from benchmarks import matrix_free, surveys
 from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenCube, OpenLayers
 from benchmarks.coupled import seabed
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
@@ -349,6 +349,25 @@ def open_cube(plain: bool) -> dict:
     case, time = OpenCube(plain), stw.TimeSpace.uniform(5 / OpenCube.frequency, 8, 8)
     seconds = _timed(lambda: case.traces(time, stw.IterativeSolver(rtol="auto"))[0], 2)[0]
     return {"seconds": seconds, "bytes": (_peak() - before) / case.u0.x.array.size}
+
+
+def cube_of_hexahedra(variant: int, cells: int, has_matrices: bool, is_automatic: bool) -> dict:
+    """Eight slabs of a variant of I. The memory is that on top of Python and the libraries."""
+    rtol = "auto" if is_automatic else 1e-10
+
+    def run(cells: int) -> tuple[float, int]:
+        problem, time, size = matrix_free.cube(matrix_free.VARIANTS[variant], cells, 8)
+
+        def march() -> None:
+            with stw.IterativeSolver(rtol=rtol, matrix_free=not has_matrices) as solver:
+                deque(stw.march(problem, time, solver=solver, progress=False), 0)
+
+        return _timed(march, 3 if size < 200_000 else 1)[0], size
+
+    run(3)  # compiles
+    before = _peak()
+    seconds, size = run(cells)
+    return {"seconds": seconds, "bytes": (_peak() - before) / size}
 
 
 def iterations() -> dict:

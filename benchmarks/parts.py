@@ -10,6 +10,7 @@ from statistics import median
 from typing import NamedTuple
 
 from benchmarks import race
+from benchmarks.matrix_free import VARIANTS
 from benchmarks.sweep import examine
 
 # Take new ones after any change that these have prompted, so that nothing is tuned to them.
@@ -116,6 +117,36 @@ def hexahedra() -> Figures:
         )
     )
     return Figures(rows, runs)
+
+
+def without_matrices() -> Iterator[Row]:
+    def run(
+        variant: str, cells: int, has_matrices: bool = False, auto: bool = True, ranks: int = 1
+    ) -> dict:
+        arguments = VARIANTS.index(variant), cells, int(has_matrices), int(auto)
+        return measure("cube_of_hexahedra", *arguments, ranks=ranks)
+
+    seconds = {}
+    for name, variant, cells, auto in (
+        ("I", "plain", 10, True),
+        ("I at the default tolerance", "plain", 10, False),
+        ("I with Gauss's rule of five points", "Gauss", 10, True),
+        ("An elastic solid with absorbing sides", "elastic", 7, True),
+        ("I with a layer and a constant Q", "layer and Q", 10, True),
+    ):
+        ours, theirs = (run(variant, cells, has, auto)["seconds"] for has in (False, True))
+        seconds[variant, auto] = ours
+        yield f"{name}: against matrices", versus(theirs, ours)
+    yield "Lobatto's rule against Gauss's", versus(seconds["Gauss", True], seconds["plain", True])
+    ours, theirs, two = run("plain", 24), run("plain", 24, True), run("plain", 24, ranks=2)
+    yield "913,000 dofs: against matrices", versus(theirs["seconds"], ours["seconds"])
+    yield "913,000 dofs: two ranks against one", times(ours["seconds"] / two["seconds"])
+    for name, figures in (
+        ("with matrices", theirs),
+        ("without", ours),
+        ("without, and with a layer", run("layer", 24)),
+    ):
+        yield f"913,000 dofs: memory for each, {name}", f"{figures['bytes'] / 1000:.2f} kB"
 
 
 def devito() -> Iterator[Row]:
@@ -298,6 +329,7 @@ PARTS: dict[str, Callable[[], Figures]] = {
 } | {
     part.__name__: lambda part=part: Figures([*part()], [])
     for part in (
+        without_matrices,
         devito,
         paper,
         ranks,
