@@ -26,7 +26,14 @@ SOURCES = Path(__file__).parent
 FLAGS = ("-O3", "-g0", "-ffp-contract=fast")
 # Compilers differ in how they are told to use all of this processor's instructions.
 _NATIVE_FLAGS = ("-march=native", "-mcpu=native")
-_C_TYPES = {"d": "double", "f": "float", "i4": "int32_t", "i8": "int64_t"}
+_C_TYPES: dict[np.dtype, str] = {
+    np.dtype(np.float32): "float[]",
+    np.dtype(np.complex64): "float[]",
+    np.dtype(np.float64): "double[]",
+    np.dtype(np.complex128): "double[]",
+    np.dtype(np.int32): "int32_t[]",
+    np.dtype(np.int64): "int64_t[]",
+}
 
 _loaded: dict[str, "Kernels | str"] = {}  # the kernels, or why they cannot be had
 _warned: set[str] = set()  # not empty once the user has been warned
@@ -41,8 +48,7 @@ class Kernels:
 
     def pointer(self, array: np.ndarray) -> Any:
         """A typed pointer to a contiguous array. A complex number is two real ones."""
-        kind = array.dtype.str[1:] if array.dtype.kind == "i" else array.dtype.char.lower()
-        return self.ffi.from_buffer(_C_TYPES[kind] + "[]", array)
+        return self.ffi.from_buffer(_C_TYPES[array.dtype], array)
 
     def structure(self, name: str, *members: Any) -> Any:
         """A pointer to a new C structure. It keeps the arrays among its members alive."""
