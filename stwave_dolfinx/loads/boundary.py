@@ -29,6 +29,9 @@ from stwave_dolfinx.temporal.polynomials import gauss, projected_derivative
 class Condition:
     """One boundary condition of either kind, ready to be evaluated. Making one is collective.
 
+    Args:
+        as_complex: Whether its value may be complex in a real build too, as that of a drive.
+
     Attributes:
         dofs: The owned dofs that it constrains, in the state vector.
         block_dofs: The same dofs in the numbering of their block.
@@ -38,7 +41,13 @@ class Condition:
     """
 
     def __init__(
-        self, compiler: Compiler, layout: Layout, name: str, bc: Dirichlet | fem.DirichletBC
+        self,
+        compiler: Compiler,
+        layout: Layout,
+        name: str,
+        bc: Dirichlet | fem.DirichletBC,
+        *,
+        as_complex: bool = False,
     ) -> None:
         chosen = dofs_of(bc)
         if not any_rank(layout.comm, len(chosen)):
@@ -63,6 +72,7 @@ class Condition:
                 space,
                 cells.astype(np.int32),
                 timed=bc.takes_time,
+                as_complex=as_complex,
             )
             if isinstance(value, ufl.core.expr.Expr):
                 self.depends_on_time = contains(value, compiler.t)

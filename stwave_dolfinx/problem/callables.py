@@ -95,6 +95,14 @@ def takes_time(value: Callable) -> bool:
     return True
 
 
+def names_time(value: Callable) -> bool:
+    """Whether a function has an argument with a name such as t."""
+    try:
+        return bool({*_NAMES_OF_TIME, "times"} & set(inspect.signature(value).parameters))
+    except ValueError:  # a built-in function may have no signature
+        return False
+
+
 def _check_argument_for_time(second: inspect.Parameter) -> None:
     """Refuse a second argument of a boundary value that is a parameter, and not the time.
 

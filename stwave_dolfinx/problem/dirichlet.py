@@ -26,7 +26,8 @@ class Dirichlet:
     Args:
         V: The problem's space, or a subspace of it such as `V.sub(0)`.
         value: A number, a UFL expression that may contain the problem's `t`, a `fem.Function`,
-            or a callable of x and t, or of x alone.
+            or a callable of x and t, or of x alone. As a drive of `harmonic`, a callable takes x
+            and the frequency, and numbers may be complex in any build.
         facets: This rank's facets of the mesh of `V`, as from `facet_tags.find`. By default the
             whole boundary, without the sides on which the problem is `Periodic`.
         dofs: In place of facets, what `fem.locate_dofs_topological` or `_geometrical` returns.
@@ -52,7 +53,7 @@ class Dirichlet:
     ) -> None:
         comm = single_space(V).mesh.comm
         with on_all_ranks(comm):
-            self.value = checked_value("the Dirichlet value", value, V)
+            self.value = checked_value("the Dirichlet value", value, V, may_be_complex=True)
             is_callable = callable(self.value) and not isinstance(self.value, ufl.core.expr.Expr)
             self.takes_time = is_callable and takes_time(self.value)
             if facets is not None and dofs is not None:

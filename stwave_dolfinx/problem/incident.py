@@ -23,7 +23,8 @@ class Incident:
     Args:
         V: The problem's space, or a member of it.
         field: A solution of the equation near the boundary of the cells: a UFL expression in x and
-            the problem's `t`, or a callable of x and t.
+            the problem's `t`, or a callable of x and t. As a drive of `harmonic`, it is a callable
+            of x and the frequency, which may give complex values in any build.
         cells: This rank's cells, as from `cell_tags.find` or `mesh.locate_entities`.
 
     Raises:

@@ -6,7 +6,7 @@ import ufl
 
 from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx._core.expressions import contains
-from stwave_dolfinx.problem.checks.forms import checked_form
+from stwave_dolfinx.problem.checks.forms import checked_form, scalars
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.incident import Incident
 from stwave_dolfinx.problem.sources import (
@@ -46,7 +46,10 @@ class Loads(NamedTuple):
 
 
 def checked_loads(place: str, load: Any, on_space: SpaceChecks) -> Loads:
-    """Check the load that the user gave as the argument named `place`. Zero forms are left out."""
+    """Check the load that the user gave as the argument named `place`. Zero forms are left out.
+
+    These checks hold in time and for a tone alike.
+    """
     loads = Loads([], {})
     for index, item in enumerate(listed(load)):
         if isinstance(item, Incident):
@@ -70,14 +73,28 @@ def checked_loads(place: str, load: Any, on_space: SpaceChecks) -> Loads:
     return loads
 
 
+def require_in_time(loads: Loads, t: Any) -> None:
+    """Raise if a load has a part that only a tone can take. `t` is the problem's time constant."""
+    for name, field in loads.fields():
+        if isinstance(field, ufl.core.expr.Expr) and not contains(field, t):
+            raise ValueError(
+                f"the field of {name} does not hold the time. Pass that to WaveProblem as t=."
+            )
+    if not all(map(callable, loads.signals())):
+        raise TypeError(
+            "signal must be a callable from times to their values in a load. A source whose "
+            "signal is a number is a drive: pass it to harmonic."
+        )
+    for source in loads.items:
+        if isinstance(source, PointSource):
+            for weight in weights_of(source).values():
+                scalars(f"the direction or the moment of {source}", weight)
+
+
 def _checked_incident(name: str, wave: Incident, on_space: SpaceChecks) -> Incident:
     """Check that an incident wave fits the problem. Returns a copy with the field on its mesh."""
     on_space.require_subspace(name, wave.space)
     field = on_space.on_member(f"the field of {name}", wave.field, wave.space)
-    if isinstance(field, ufl.core.expr.Expr) and not contains(field, on_space.t):
-        raise ValueError(
-            f"the field of {name} does not hold the time. Pass that to WaveProblem as t=."
-        )
     return replaced(wave, field=field)
 
 

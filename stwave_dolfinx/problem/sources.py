@@ -1,6 +1,7 @@
 """Loads that are a signal in time multiplied by something fixed in space."""
 
 from collections.abc import Callable, Iterable
+from numbers import Number
 from typing import Any, cast
 
 import numpy as np
@@ -13,24 +14,39 @@ from stwave_dolfinx._core.arguments import replaced
 from stwave_dolfinx._core.memory_limits import require_room
 from stwave_dolfinx.problem.checks.forms import checked_form, scalars
 from stwave_dolfinx.temporal.instants import within
-from stwave_dolfinx.temporal.records import pieces_of, valid_interval
+from stwave_dolfinx.temporal.records import pieces_of, sampling_of, valid_interval
 from stwave_dolfinx.temporal.signals import Signal
 
 Path = Callable[[NDArray], ArrayLike]  # from times to a moving point's (times, coordinates)
 _POINT_BYTES = 2000  # about what a run needs for each point of a source
 
 
-def _checked_signal(signal: Any) -> Signal:
-    """Return the user's signal. Raise unless it is a callable that is not of UFL."""
-    if isinstance(signal, ufl.core.expr.Expr | ufl.Form) or not callable(signal):
+def _checked_signal(signal: Any, count: int | None = None) -> Any:
+    """Return the user's signal: a callable that is not of UFL, or a tone's amplitudes as an array.
+
+    Args:
+        count: The number of points, if each may have an amplitude of its own.
+    """
+    if callable(signal) and not isinstance(signal, ufl.core.expr.Expr | ufl.Form):
+        return signal
+    is_array = isinstance(signal, Number | list | tuple | np.ndarray)
+    if not is_array or np.shape(signal) not in ((), (count,)):
         raise TypeError(
-            f"signal must be a callable from times to their values, not {type(signal).__name__}."
+            f"signal must be a callable from times to their values, not {type(signal).__name__}. "
+            "For harmonic it is a callable of the frequency, a number, or one for each point."
         )
-    return signal
+    return scalars("signal", signal, may_be_complex=True)
+
+
+def is_in_time(signal: Any) -> bool:
+    """Whether `ricker` or `sampled` has made a signal, so that it is a function of the time."""
+    return isinstance(signal, _Ricker) or sampling_of(signal) is not None
 
 
 def _short(signal: Signal) -> str:
     """A short text for a signal. For a spline it is only the name of its class."""
+    if isinstance(signal, np.ndarray):
+        return f"{signal.size} amplitudes" if signal.ndim else f"{signal:g}"
     return f"a {type(signal).__name__}" if pieces_of(signal) else repr(signal)
 
 
@@ -40,10 +56,11 @@ class Source:
     Args:
         form: A linear form that does not depend on time.
         signal: A callable from an array of times, or from one time, to the values. Its optional
-            attribute `breakpoints` lists times at which something happens.
+            attribute `breakpoints` lists times at which something happens. As a drive of
+            `harmonic`, it is a complex number or a callable of the frequency.
 
     Raises:
-        TypeError, ValueError: The form is not linear, or the signal is not a callable.
+        TypeError, ValueError: The form is not linear, or the signal is of another kind.
 
     Example:
         A measured signal, spread over the domain:
@@ -54,7 +71,7 @@ class Source:
     # The attributes that must be the same on all ranks.
     _compared = ("form", "signal")
 
-    def __init__(self, form: ufl.Form, signal: Signal) -> None:
+    def __init__(self, form: ufl.Form, signal: Signal | complex) -> None:
         self.form = checked_form("the form of a Source", form, rank=1)  # None if it is zero
         self.signal = _checked_signal(signal)
 
@@ -69,14 +86,15 @@ class PointSource:
         point: Its coordinates, as many as the mesh has or three. The same on all ranks. For a point
             that moves, a callable from an array of times to an array (times, coordinates). For n
             points at rest, an array (n, coordinates). `direction` and `moment` may have n rows too.
-        signal: As for `Source`. For n points it gives (times, n), or (times,) for all.
+        signal: As for `Source`. For n points it gives (times, n), or (times,) for all. As a
+            drive of `harmonic`, it may be or give n numbers.
         direction: Of the space's value shape. On a scalar space it is 1, unless `moment` is given.
         moment: A dipole or a moment tensor, of the shape of grad(w). On a facet or a vertex the
             gradient is the mean of the cells that meet there.
         space: For blocked forms, the member that it acts on.
 
     Raises:
-        TypeError, ValueError: An argument is not numbers, or the signal is not a callable.
+        TypeError, ValueError: An argument is not numbers, or the signal is of another kind.
 
     Example:
         >>> shot = stw.PointSource([0.3], stw.ricker(4.0, 0.4))
@@ -89,7 +107,7 @@ class PointSource:
     def __init__(
         self,
         point: ArrayLike | Path,
-        signal: Signal,
+        signal: Signal | ArrayLike,
         direction: ArrayLike | None = None,
         *,
         moment: ArrayLike | None = None,
@@ -104,11 +122,12 @@ class PointSource:
             what = f"A PointSource of {len(point):,} points"
             require_room(_POINT_BYTES * len(point), what, "Take fewer, or use a Source.")
         if direction is not None or moment is None:
-            direction = scalars("direction", 1.0 if direction is None else direction)
+            direction = 1.0 if direction is None else direction
+            direction = scalars("direction", direction, may_be_complex=True)
         if moment is not None:
-            moment = np.atleast_1d(scalars("moment", moment))
+            moment = np.atleast_1d(scalars("moment", moment, may_be_complex=True))
         self.point = point
-        self.signal = _checked_signal(signal)
+        self.signal = _checked_signal(signal, point_count(self))
         self.space: Any = space  # a problem's own copy of the source always has one
         self.direction, self.moment = direction, moment  # None if they do not act
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -11,7 +12,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx.problem.checks.forgotten_time import refuse_forgotten_time, zeros_in_divisors
-from stwave_dolfinx.problem.checks.forms import check_precision, checked_form
+from stwave_dolfinx.problem.checks.forms import check_precision, checked_form, scalars
 from stwave_dolfinx.problem.checks.nonlinear_unknowns import check_for_unknowns
 from stwave_dolfinx.problem.checks.on_space import SpaceChecks, listed
 from stwave_dolfinx.problem.checks.submeshes import check_for_parents_facets, require_inside
@@ -19,7 +20,7 @@ from stwave_dolfinx.problem.checks.tags import require_tagged_entities
 from stwave_dolfinx.problem.compiling.quadrature import with_own_quadrature
 from stwave_dolfinx.problem.convolution import Convolution
 from stwave_dolfinx.problem.dirichlet import Dirichlet, checked_bc
-from stwave_dolfinx.problem.loads import Loads, checked_loads
+from stwave_dolfinx.problem.loads import Loads, checked_loads, require_in_time
 from stwave_dolfinx.problem.nonlinear import Nonlinear
 from stwave_dolfinx.problem.periodic_sides import refuse_plain_measures, without_periodic_sides
 from stwave_dolfinx.problem.pml import PML
@@ -98,6 +99,7 @@ class Statement:
             self.convolutions = self._checked_convolutions(convolutions)
             self.pml = None if pml is None else arguments.instance("pml", pml, PML)
             self.loads = checked_loads("load", load, self.on_space)
+            require_in_time(self.loads, t)
             self.bcs: dict[str, Dirichlet | fem.DirichletBC] = {}
             self.constraints: dict[str, Equations] = {}
             from_mpc = {}
@@ -110,6 +112,8 @@ class Statement:
                     self.constraints[name] = bc.equations
                 else:
                     self.bcs[name] = checked_bc(name, bc, self.on_space)
+                    if isinstance(bc, Dirichlet) and isinstance(bc.value, np.ndarray):
+                        scalars(f"the value of {name}", bc.value)  # only a drive may be complex
             self.initial = {name: self._checked_initial(name, v) for name, v in initial.items()}
             self.nonlinear = self._checked_nonlinear(nonlinear)
         # Of a MultiPointConstraint, each rank has only its own equations.
@@ -117,9 +121,7 @@ class Statement:
             rows = [row for part in self.mesh.comm.allgather(equations.rows) for row in part]
             self.constraints[name] = Equations(equations.space, rows)
         self._periodic = {name: c for name, c in self.constraints.items() if c.sides is not None}
-        for name, bc in self.bcs.items():
-            if self._periodic and isinstance(bc, Dirichlet) and bc.is_whole_boundary:
-                self.bcs[name] = without_periodic_sides(name, bc, [*self._periodic.values()])
+        self.bcs = {name: self.on_boundary(name, bc) for name, bc in self.bcs.items()}
         if self.nonlinear:
             check_for_unknowns(self.nonlinear)
         self._check_regions(self.named_forms(), self.symbols)
@@ -147,8 +149,21 @@ class Statement:
         """All forms, each with the name of its argument."""
         return [*self.operator_forms(), *self.loads.forms()]
 
+    def on_boundary(self, name: str, bc: Any) -> Dirichlet | fem.DirichletBC:
+        """A checked condition, less the periodic sides if it has no facets. Collective."""
+        if self._periodic and isinstance(bc, Dirichlet) and bc.is_whole_boundary:
+            return without_periodic_sides(name, bc, [*self._periodic.values()])
+        return bc
+
     def checked_shot(self, name: str, load: Any) -> Loads:
-        """Check a further load, as a survey adds it to the problem's own. Collective."""
+        """Check a further load in time, as a survey adds it to the problem's own. Collective."""
+        loads = self.checked_load(name, load)
+        with on_all_ranks(self.mesh.comm):
+            require_in_time(loads, self.t)
+        return loads
+
+    def checked_load(self, name: str, load: Any) -> Loads:
+        """Check that a further load, in time or of a tone, fits the problem. Collective."""
         with on_all_ranks(self.mesh.comm):
             loads = checked_loads(name, load, self.on_space)
             _refuse_symbols(loads.forms() + loads.fields(), self.symbols)

@@ -64,7 +64,7 @@ def require_joined_values_to_fit(
     values = np.zeros(layout.size, SCALAR)
     for t, level in zip(times, levels, strict=True):
         values[boundary.dofs] = level
-        layout.prolongation.require_fit(values, sizes, t)
+        layout.prolongation.require_fit(values, sizes, f"t = {t:.6g}")
 
 
 def first_state(

@@ -39,6 +39,7 @@ class Interpolant:
         name: What messages call the value.
         value: An array, a UFL expression, or a callable of x, and of t if `timed`.
         cells: The cells on which to interpolate. By default, all.
+        as_complex: Whether an array or a callable gives complex values, in a real build too.
     """
 
     def __init__(
@@ -50,7 +51,10 @@ class Interpolant:
         cells: NDArray[np.int32] | None = None,
         *,
         timed: bool = False,
+        as_complex: bool = False,
     ) -> None:
+        is_complex = as_complex and not isinstance(value, ufl.core.expr.Expr)
+        self._dtype = np.complex128 if is_complex else default_scalar_type
         cells = np.arange(len(space.dofmap.list), dtype=np.int32) if cells is None else cells
         self._name = name
         self._value = value
@@ -79,9 +83,8 @@ class Interpolant:
                 part += fem.Constant(space.mesh, np.zeros(part.ufl_shape, default_scalar_type))
                 expression = compiler.expression(name, part, collapsed)
             target, source = cell_dofs(field, cells), cell_dofs(collapsed, cells)
-            self._fields.append(
-                _Field(fem.Function(collapsed), expression, components, target, source)
-            )
+            function = fem.Function(collapsed, dtype=self._dtype)
+            self._fields.append(_Field(function, expression, components, target, source))
 
     def __call__(self, t: float) -> NDArray:
         """Interpolate the value at time t, and return the root space's dofs with the ghosts.
@@ -90,7 +93,7 @@ class Interpolant:
         """
         if self._is_copy:
             return self._value.x.array.copy()
-        values = np.zeros(self._size, default_scalar_type)
+        values = np.zeros(self._size, self._dtype)
         self._clock.value = t
         if not self._cells.size:
             return values
@@ -108,12 +111,12 @@ class Interpolant:
             return np.repeat(self._value.reshape(-1, 1), x.shape[1], axis=1)
         further = (t,) if self._timed else ()
         values = values_at(self._name, self._value, self._shape, x, *further)
-        if not np.can_cast(values.dtype, default_scalar_type, "same_kind"):
+        if not np.can_cast(values.dtype, self._dtype, "same_kind"):
             raise TypeError(
                 f"{self._name} returned {values.dtype}, but PETSc is built for "
                 f"{np.dtype(default_scalar_type)}."
             )
-        return np.ascontiguousarray(values, default_scalar_type)
+        return np.ascontiguousarray(values, self._dtype)
 
 
 def values_at(

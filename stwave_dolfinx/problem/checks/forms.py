@@ -60,8 +60,9 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
         isinstance(leaf, ufl.classes.ComplexValue) for leaf in terminals(form)
     ):
         raise ValueError(
-            f"{name} holds a complex number, but PETSc is built for real ones. In time, a complex "
-            "impedance or modulus is a Convolution with a real transfer function."
+            f"{name} holds a complex number, but PETSc is built for real ones. A complex "
+            "impedance or modulus is a Convolution with a real transfer function. The complex "
+            "amplitude of a drive is the signal of a Source."
         )
     for integral in form.integrals():
         if (degree := integral.metadata().get("quadrature_degree", -1)) > 0:
@@ -158,8 +159,13 @@ def _require_no_field_of_a_higher_dimension(name: str, integral: ufl.Integral) -
             )
 
 
-def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
+def checked_value(
+    name: str, value: Any, space: fem.FunctionSpace, *, may_be_complex: bool = False
+) -> Any:
     """Check the user's value for a field on a space.
+
+    Args:
+        may_be_complex: Whether numbers may be complex in a real build too.
 
     Returns:
         An array of the space's value shape, a UFL expression, or a callable.
@@ -191,13 +197,18 @@ def checked_value(name: str, value: Any, space: fem.FunctionSpace) -> Any:
     array = np.array(arguments.unmasked(name, value))
     if array.shape not in ((), shape):
         raise ValueError(f"{name} has the shape {array.shape}, but the space has {shape}.")
-    return np.broadcast_to(scalars(name, array), shape)
+    return np.broadcast_to(scalars(name, array, may_be_complex=may_be_complex), shape)
 
 
-def scalars(name: str, values: Any) -> np.ndarray:
-    """Return a copy of the values in PETSc's scalar type. Raise unless all are finite."""
+def scalars(name: str, values: Any, *, may_be_complex: bool = False) -> np.ndarray:
+    """Return a copy of the values in PETSc's scalar type. Raise unless all are finite.
+
+    Args:
+        may_be_complex: Whether complex values stay so in a real build, as a tone's amplitudes do.
+    """
     array = np.asarray(arguments.unmasked(name, values))
-    if not np.can_cast(array.dtype, default_scalar_type, "same_kind"):
+    dtype = np.complex128 if may_be_complex and np.iscomplexobj(array) else default_scalar_type
+    if not np.can_cast(array.dtype, dtype, "same_kind"):
         raise TypeError(
             f"{name} is of type {array.dtype}, but PETSc is built for "
             f"{np.dtype(default_scalar_type)}."
@@ -206,7 +217,7 @@ def scalars(name: str, values: Any) -> np.ndarray:
         index = np.argwhere(~np.isfinite(array))[0].tolist()
         place = f" at the index {tuple(index)}" if array.size > 9 else f": {array}"
         raise ValueError(f"{name} is not finite{place}.")
-    return array.astype(default_scalar_type)
+    return array.astype(dtype)
 
 
 @contextmanager

@@ -134,12 +134,13 @@ class Prolongation:
         """Whether some constraints join only dofs that have Dirichlet values."""
         return bool(self._conditions)
 
-    def require_fit(self, values: NDArray, sizes: NDArray, t: float) -> None:
+    def require_fit(self, values: NDArray, sizes: NDArray, when: str) -> None:
         """Raise unless the Dirichlet values obey the constraints that join only such values.
 
         Args:
-            values: The values of the owned dofs at the time `t`, (size,).
+            values: The values of the owned dofs, (size,).
             sizes: For each owned dof, the magnitude of its field, (size,).
+            when: The time or the frequency of the values, in the words of a message.
         """
         terms = [dict(equation.terms) for _, equation in self._conditions]
         rows = _as_rows(terms, self._bounds[-1])[:, self._first : self._end]
@@ -147,7 +148,7 @@ class Prolongation:
         violated = np.flatnonzero(abs(gaps) > _SAME_VALUE * abs(scales))
         if violated.size:
             name, equation = self._conditions[violated[0]]
-            raise _misfit(name, equation, abs(gaps[violated[0]]), t)
+            raise _misfit(name, equation, abs(gaps[violated[0]]), when)
 
     def _is_dependent(self) -> NDArray[np.bool_]:
         """A mask of the dependent dofs among the owned ones, (size,)."""
@@ -197,10 +198,10 @@ def _split_columns(
     return kept, product(factors, substitutes)
 
 
-def _misfit(name: str, equation: Equation, gap: float, t: float) -> ValueError:
+def _misfit(name: str, equation: Equation, gap: float, when: str) -> ValueError:
     """The error for Dirichlet values that miss an equation of a constraint by `gap`."""
     place = "" if equation.place is None else f" near {shown(equation.place)}"
     return ValueError(
         f"the Dirichlet values contradict {name}{place}: dofs that it joins differ by {gap:.3g} at "
-        f"t = {t:.6g}. Give values that obey it, or give them on only one of the joined parts."
+        f"{when}. Give values that obey it, or give them on only one of the joined parts."
     )
