@@ -19,6 +19,7 @@ except ModuleNotFoundError as error:
 from stwave_dolfinx._core.errors import SolverError, WaveWarning
 from stwave_dolfinx.drivers.error_control.error_map import error_map
 from stwave_dolfinx.drivers.error_control.estimate import error_estimate
+from stwave_dolfinx.drivers.frequency.harmonic import harmonic
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
 from stwave_dolfinx.drivers.solvers import DirectSolver, IterativeSolver
@@ -40,6 +41,7 @@ from stwave_dolfinx.problem.sources import PointSource, Source, ricker
 from stwave_dolfinx.problem.tied import Tied
 from stwave_dolfinx.problem.time_constant import time_derivative
 from stwave_dolfinx.problem.wave_problem import WaveProblem
+from stwave_dolfinx.results.frequency.response import Response
 from stwave_dolfinx.results.observers.envelope import Envelope
 from stwave_dolfinx.results.observers.integrals import Integrals
 from stwave_dolfinx.results.observers.reactions import Reactions
@@ -70,6 +72,7 @@ __all__ = [
     "PointSource",
     "Reactions",
     "Receivers",
+    "Response",
     "Slab",
     "Solution",
     "SolverError",
@@ -86,6 +89,7 @@ __all__ = [
     "error_estimate",
     "error_map",
     "gradient",
+    "harmonic",
     "kronecker_matrix",
     "load_state",
     "march",

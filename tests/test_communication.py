@@ -67,6 +67,8 @@ def studies():
     upper = mesh.locate_entities(s.mesh, 2, lambda x: x[1] > 0.79)
     with pytest.raises(ValueError, match="does not solve the equation"):
         observers[0].far_field(upper, [lambda x, f: x[1]])
+    tone = stw.Incident(s.V, lambda x, f: np.exp(-2j * np.pi * f * x[1]), cells)
+    stw.harmonic(lit, np.linspace(0.1, 0.2, 6), [tone, base, stw.PointSource((0.5, 0.1), np.sin)])
     layer = stw.PML((0, 0.2), (1, 1))
     stw.solve(wave(s, bcs=[], load=load, pml=layer), stw.TimeSpace.uniform(20.0, 4, 3))
     if TAKES_BLOCKED_FORMS:

@@ -31,6 +31,12 @@ SIGNATURES = {
     "Envelope": "V, times, *, quantity='value', expression=None",
     "Integrals": "V, form, times",
     "Reactions": "bc, times",
+    "harmonic": "problem, frequencies, drive, *, rtol=1e-06, state=None, solver=None",
+    "Response.sample": "points, *, space=None",
+    "Response.integrate": "form",
+    "Response.power": "cells, *, space=None",
+    "Response.far_field": "cells, waves, *, space=None",
+    "Response.amplitude": "cells, wave, *, space=None",
     "Spectrum": "V, frequencies, *, quantity='value', window=None",
     "Spectrum.sample": "points, *, space=None",
     "Spectrum.integrate": "form",
@@ -113,6 +119,8 @@ PROPERTIES = [
     "Envelope.min",
     "Envelope.mean",
     "Envelope.rms",
+    "Response.frequencies",
+    "Response.info",
     "Spectrum.frequencies",
     "Slab.degree",
     "Slab.end",
@@ -153,6 +161,6 @@ def test_nothing_becomes_public_by_accident():
         if inspect.isclass(item) and not issubclass(item, Exception):
             members = (m for m in dir(item) if m == "__call__" or not m.startswith("_"))
             found.update(f"{name}.{member}" for member in members)
-    assert found == {*SIGNATURES, *PROPERTIES, "Slab", "SolverError", "WaveWarning"}
+    assert found == {*SIGNATURES, *PROPERTIES, "Response", "Slab", "SolverError", "WaveWarning"}
     assert issubclass(stw.SolverError, RuntimeError)
     assert issubclass(stw.WaveWarning, UserWarning)

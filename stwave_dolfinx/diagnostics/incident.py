@@ -24,7 +24,7 @@ from stwave_dolfinx.temporal.polynomials import differentiation, gauss, inverse_
 # the second one is refused.
 _ARRIVED, _CUT_OFF = 0.01, 0.1
 # The cells resolve a wave whose frequency is below this fraction of the one of a single dof.
-_RESOLVED = 0.3
+RESOLVED = 0.3
 # If the inertia comes from less than this fraction of g, it is that of noise or of a kink.
 _RIPPLE = 0.2
 # A wave still rises while its peak grows by the first factor. It still spreads while it reaches
@@ -206,16 +206,20 @@ class IncidentCheck:
         coarse to tell, or if the wave is much longer than they are wide.
         """
         miss = self._judge.of_field(field, self._on_dofs, self._squares)
-        is_resolved = miss.frequency < _RESOLVED
+        is_resolved = miss.frequency < RESOLVED
         fault = miss.fault()
         if not fault or (not is_resolved and miss.share < _RIPPLE):
             return None
-        return _Finding(
-            f"the field of {self._wave.name} does not solve the equation {fault}, and so sends out "
-            "false waves. Check its speed and its polarisation, add the waves that the boundaries "
-            "and the layers of the medium reflect, or refine the mesh.",
-            is_resolved and miss.is_gross(),
-        )
+        return _Finding(false_waves(self._wave.name, fault), is_resolved and miss.is_gross())
+
+
+def false_waves(name: str, fault: str) -> str:
+    """The message for the named incident wave, given the `fault` of its `Miss`."""
+    return (
+        f"the field of {name} does not solve the equation {fault}, and so sends out false waves. "
+        "Check its speed and its polarisation, add the waves that the boundaries and the layers "
+        "of the medium reflect, or refine the mesh."
+    )
 
 
 def _smooth_derivatives(modes: NDArray, degree: int, length: float) -> NDArray:

@@ -22,7 +22,7 @@ from stwave_dolfinx.temporal.polynomials import gauss
 _TAIL = 1e-3
 # Data that have these fractions there are refused. The result would be off by 1% or more.
 # A boundary value may be right at any size, as on a wall that runs straight outwards.
-_REFUSED = {"load": 1e-2, "u0": 0.1, "v0": 0.1, "bcs": np.inf}
+_REFUSED = {"load": 1e-2, "drive": 1e-2, "u0": 0.1, "v0": 0.1, "bcs": np.inf}
 # A term that is below this fraction of the linear ones reflects less than the layer itself.
 _NEGLIGIBLE = 1e-6
 
@@ -71,18 +71,27 @@ def check_data_in_layer(
             change = abs(moments).sum(axis=0) - _NEGLIGIBLE * abs(held)
             sizes["load"][load.support] += change.clip(0)
     sizes["load"] *= operators.free
-    # The user's own values on the outer side are meant.
-    is_deep = operators.forms.layer.deep_dofs & ~operators.forms.layer.outer_dofs
-    if any_rank(operators.comm, is_deep[operators.constrained].any()):
+    if any_rank(operators.comm, _deep_dofs(operators)[operators.constrained].any()):
         held = 0 if steady is None else data.boundary.at(start)
         for t in data.boundary.sample_times(start, end):
             sizes["bcs"][operators.constrained] += abs(data.boundary.at(t) - held)
+    check_sizes_in_layer(operators, sizes)
+
+
+def check_sizes_in_layer(operators: Operators, sizes: dict[str, NDArray]) -> None:
+    """Refuse data that lie in the layer, or warn of them. Collective.
+
+    Args:
+        sizes: The magnitudes of data on the owned dofs, by the names in `_REFUSED`.
+    """
+    is_deep = _deep_dofs(operators)
     for name, values in sizes.items():
         for field in operators.pencil.fields:
             part = largest(operators.comm, values[field & is_deep])
             whole = largest(operators.comm, values[field])
             measure = "peak"
-            if name == "load":  # the peak of a point source would hide a load that is spread out
+            # The peak of a point source would hide a load that is spread out.
+            if name in ("load", "drive"):
                 sums = reduce(operators.comm, [values[field & is_deep].sum(), values[field].sum()])
                 if part and sums[0] / sums[1] > part / whole:
                     part, whole = sums
@@ -98,6 +107,12 @@ def check_data_in_layer(
                 raise ValueError(message)
             warn(message)
             break
+
+
+def _deep_dofs(operators: Operators) -> NDArray[np.bool_]:
+    """The owned dofs within the layer. The user's own values on its outer side are meant."""
+    assert operators.forms.layer is not None
+    return operators.forms.layer.deep_dofs & ~operators.forms.layer.outer_dofs
 
 
 def require_linear_layer(operators: Operators, start: float, end: float) -> None:

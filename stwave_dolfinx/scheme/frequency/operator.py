@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx.linalg.operator import Operator, Power, Term
+from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.temporal.transfer import Transfer
@@ -65,6 +66,10 @@ class FrequencyOperator:
             rhs.T.ravel(), transposed, shift=shift, shots=shots
         )
         return np.divide(solution.reshape(rhs.T.shape).T, factor, order="C")
+
+    def scaling(self, sigma: complex) -> Scaling:
+        """Factors of the rows and the columns that free T(σ) from the units of its fields."""
+        return scaling_of(self.pencil, 1 / abs(sigma)) if sigma else scaling_of(self._at_rest, 0)
 
     def solver_of(self, operator: Operator, purpose: str = "tone") -> ShiftSolver:
         """A direct solver for any operator on these dofs. Each purpose holds one factorisation."""

@@ -92,7 +92,7 @@ def shell_of(
             continue
         if any_rank(layout.comm, _crossing([term.matrix], total, scattered).any()):
             raise _acting(name, term.name if term in operators.convolutions else "the layer of pml")
-    with_others = _coupled(operators.pencil.matrices, ~in_space)
+    with_others = coupled(operators.pencil.matrices, ~in_space)
     if any_rank(layout.comm, (crossing & scattered & with_others).any()):
         raise _acting(name, "a coupling to another field")
     if operators.nonlinear:
@@ -103,12 +103,12 @@ def shell_of(
     may_move = in_space | operators.free
     is_testable = operators.free & ~is_behind
     sampled = loaded
-    tested = [loaded & is_testable & ~_coupled(matrices, ~loaded & may_move)]
+    tested = [loaded & is_testable & ~coupled(matrices, ~loaded & may_move)]
     inner_count, count = reduce(layout.comm, [tested[0].sum(), crossing.sum()])
     if inner_count < _FEWEST_INNER * count:
         # These equations reach beyond the shell, where a body may begin on either side.
-        sampled = loaded | (in_space & _coupled(matrices, crossing))
-        whole = crossing & is_testable & ~_coupled(matrices, ~sampled & may_move)
+        sampled = loaded | (in_space & coupled(matrices, crossing))
+        whole = crossing & is_testable & ~coupled(matrices, ~sampled & may_move)
         tested = [whole & total, whole & scattered]
     missing = np.setdiff1d(np.flatnonzero(sampled), on_cells[cells])
     holder = np.zeros(layout.local_size, int)
@@ -166,7 +166,7 @@ def _boundary_dofs(region: Region, mixed: NDArray, layout: Layout) -> NDArray[np
     return np.array(masks)
 
 
-def _coupled(matrices: list[LinearMap], dofs: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def coupled(matrices: list[LinearMap], dofs: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The dofs that some entry of the matrices, or of their transposes, joins to `dofs`."""
     probe = dofs * np.random.default_rng(matrices[0].comm.rank).uniform(1, 2, len(dofs))
     return np.any(
@@ -176,7 +176,7 @@ def _coupled(matrices: list[LinearMap], dofs: NDArray[np.bool_]) -> NDArray[np.b
 
 def _crossing(matrices: list[LinearMap], inside: NDArray, outside: NDArray) -> NDArray[np.bool_]:
     """The dofs of each of two sets that the matrices join to the other set."""
-    return (inside & _coupled(matrices, outside)) | (outside & _coupled(matrices, inside))
+    return (inside & coupled(matrices, outside)) | (outside & coupled(matrices, inside))
 
 
 def _require_linear(

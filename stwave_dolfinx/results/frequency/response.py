@@ -1,0 +1,41 @@
+"""The result of `harmonic`."""
+
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.info import Info
+from stwave_dolfinx.results.frequency.fields import Expansion, Origin
+from stwave_dolfinx.results.frequency.flows import SteadyFields
+from stwave_dolfinx.scheme.discretisation import Discretisation
+from stwave_dolfinx.scheme.operators import Operators
+
+
+class Response(SteadyFields):
+    """The steady answer u(x) exp(2πi f t) to a drive at each frequency f, as `harmonic` gives it.
+
+    `response[i]` is u at one frequency, as two Functions (real, imag). The fields share a few
+    vectors, so a long sweep needs little memory.
+
+    Example:
+        >>> response = stw.harmonic(problem, [0.25, 0.75], inner(1, w) * dx)
+        >>> real, imag = response[0]
+        >>> response.integrate(lambda u: u * dx).real.round(4)
+        array([ 0.1107, -0.0643])
+    """
+
+    def __init__(
+        self, frequencies: NDArray, expansion: Expansion, origin: Origin, solved: Discretisation
+    ) -> None:
+        super().__init__(origin.problem.layout, frequencies, expansion, origin)
+        self._discretisation = solved
+
+    @property
+    def info(self) -> Info:
+        """The work that was done, such as the number of `factorisations`."""
+        return self._discretisation.info
+
+    def _operators(self) -> Operators:
+        return self._discretisation.operators
+
+    def __repr__(self) -> str:
+        first, last = self.frequencies.min(), self.frequencies.max()
+        return f"Response({len(self)} frequencies from {first:g} to {last:g})"

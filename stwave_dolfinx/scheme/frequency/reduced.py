@@ -1,0 +1,263 @@
+"""The equations of a tone on a reduced basis, with an estimate of their error.
+
+docs/method.md has the formulas, under "Tones".
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import get_lapack_funcs
+
+from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.rounding import random_signs
+from stwave_dolfinx.scheme.frequency.basis import Basis
+from stwave_dolfinx.scheme.frequency.drive import Drive
+from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
+
+_EPSILON = float(np.finfo(float).eps)
+# A norm is estimated from so many random complex vectors. That is seldom off by this factor.
+_SAMPLES, _SAFETY = 4, 3.0
+# The basis has all modes near a frequency if it leaves this fraction of one mode's random load.
+_MISSING_MODE = 3e-3
+# A correction that is at most this multiple of the estimate of its rounding cannot get smaller.
+_ROUNDING = 10.0
+# So many products with the matrices share one reading of the basis.
+_ROWS_AT_ONCE = 32
+
+
+class Trial(NamedTuple):
+    """The reduced solution at one frequency, and the verdict on it.
+
+    Attributes:
+        coordinates: Those of the answers to the drive and to the random load, (2, vectors).
+        needs: Whether the basis must grow for the drive, and whether for the random load, (2,).
+        is_accurate: Whether the tolerance is met. If it is not, and the basis has no need to grow,
+            then rounding is in the way.
+    """
+
+    frequency: float
+    coordinates: NDArray[np.complex128]
+    needs: NDArray[np.bool_]
+    is_accurate: bool
+
+
+class ReducedModel:
+    """Galerkin's equations Vᴴ T(σ) V y = Vᴴ F on a basis that grows. All methods are collective.
+
+    The basis grows by corrections T(σ₀)⁻¹ r of residuals r, where σ₀ is called the anchor. It also
+    answers a random load. So it holds each mode nearby, even one that the drive hardly excites.
+
+    Args:
+        rtol: The tolerance for each field, relative to its norm at each frequency.
+    """
+
+    def __init__(self, T: FrequencyOperator, drive: Drive, rtol: float) -> None:
+        self._T = T
+        self._drive = drive
+        self._rtol = rtol
+        pencil = T.pencil
+        self._fields = pencil.fields & pencil.free
+        dtype = float if pencil.is_real else complex
+        self.basis = Basis(T.comm, pencil.fields, dtype)
+        self._matrices = np.zeros((len(pencil.terms), 0, 0), dtype)  # each Vᴴ K V
+        self._shapes = np.zeros((0, drive.shapes.shape[0]), dtype)  # this rank's part of Vᴴ shapes
+        self._random_load = np.zeros(0)
+        self._reduced_random_load = np.zeros(0)
+        self._reduced_noise: NDArray | None = None
+        self._own_draws = np.random.default_rng([1, T.comm.rank])
+        self._shared_draws = np.random.default_rng(0)
+
+    def move_anchor(self, sigma: complex) -> None:
+        """Factorise at a new anchor σ₀, which must lie off the imaginary axis.
+
+        It also finds the sketch Z = T(σ₀)⁻ᵀ Ω, for random vectors Ω in each field. Then Zᵀ r
+        tells the norm of a correction without a solve.
+        """
+        T = self._T
+        self._anchor = sigma
+        self._anchor_weights = T.weights(sigma)
+        self._scaling = T.scaling(sigma)
+        counts = reduce(T.comm, self._fields.sum(axis=1))
+        # A typical factor for the equations of each field, and for its dofs.
+        logarithms = reduce(T.comm, np.log(self._scaling) @ self._fields.T)
+        self._row_factors, self._units = np.exp(logarithms / counts.clip(1))
+        if not len(self.basis):
+            self._random_units = self._units
+            white = self._own_draws.normal(size=T.layout.size) * (self._units @ self._fields)
+            self._random_load = T.pencil.free * (T.pencil.matrices[0] @ white)
+        samples = _complex_normal(self._own_draws, (_SAMPLES, T.layout.size)) / _SAMPLES**0.5
+        self._sketch = T.solve(sigma, np.vstack([f * samples for f in self._fields]), True)
+        self._sketched_matrices = self._left_products(self._sketch)
+        self._sketched_shapes = self._sketch @ self._drive.shapes.T
+        self._sketched_random_load = reduce(T.comm, self._sketch @ self._random_load)
+        self._noise = np.zeros(T.layout.size)
+        self._noise_norms = np.zeros(len(self._fields))
+        self._prepare_estimates()
+
+    def trial(self, frequency: float) -> Trial:
+        """Solve the reduced equations at a frequency, and judge the solution."""
+        comm, basis = self._T.comm, self.basis
+        sigma = 2j * np.pi * frequency
+        weights = self._T.weights(sigma)
+        amplitudes = self._drive.amplitudes(frequency)
+        solve = _DenseSolver(self._at(weights), self._row_factors[basis.field_of])
+        load = reduce(comm, _times(self._shapes, amplitudes))
+        coordinates = solve(np.array([load, self._reduced_random_load]))
+
+        loads = [reduce(comm, self._sketched_shapes @ amplitudes), self._sketched_random_load]
+        residuals = loads - coordinates @ np.tensordot(weights, self._sketched_matrices, 1).T
+        corrections, random_corrections = self._sketched_norms(residuals)
+        missing = abs(sigma**2 - self._anchor**2) * random_corrections / self._random_units
+        lacks_modes = not np.linalg.norm(missing) <= _MISSING_MODE
+
+        # The error is T(σ)⁻¹ T(σ₀) times the correction, whose direction is not known.
+        errors = solve(np.tensordot(corrections, self._anchor_samples, 1))
+        errors = np.linalg.norm(basis.field_norms(errors), axis=0) + _SAFETY * corrections
+        sizes = basis.field_norms(coordinates[0])
+        is_accurate = (errors <= self._rtol * sizes).all()
+        noise = self._total(sizes) * self._noise_norms
+        is_settled = is_accurate or (corrections <= _ROUNDING * noise).all()
+        if any_rank(comm, is_settled and not is_accurate and not lacks_modes):
+            if self._reduced_noise is None:
+                self._reduced_noise = basis.coordinates(self._noise[None])
+            rounding = self._total(basis.field_norms(solve(self._reduced_noise)[0]))
+            excess = max(self._total(corrections) / (self._total(noise) or 1.0), 1.0)
+            is_accurate = rounding * excess <= self._rtol
+        # The ranks must agree, even if their processors round differently.
+        *needs, fails = reduce(comm, np.array([not is_settled, lacks_modes, not is_accurate], int))
+        return Trial(frequency, coordinates, np.array(needs, bool), not (fails or needs[1]))
+
+    def improve(self, trial: Trial) -> None:
+        """Add to the basis the corrections that a trial needs."""
+        T = self._T
+        sigma = 2j * np.pi * trial.frequency
+        loads = np.array([self._drive.load(trial.frequency), self._random_load])[trial.needs]
+        fields = self.basis.combined(trial.coordinates[trial.needs])
+        forces = zip(T.weights(sigma), T.pencil.products(fields), strict=True)
+        corrections = T.solve(self._anchor, loads - sum(w * force for w, force in forces))
+        if trial.needs[0]:
+            self._estimate_rounding(sigma, fields[0] + corrections[0])
+        self._extend(corrections)
+        if T.operators.massless.has_constraints:
+            self._extend(self._supremisers(corrections))
+        self._prepare_estimates()
+
+    def _supremisers(self, vectors: NDArray) -> NDArray:
+        """The motions that the multipliers in some vectors push, (vectors, owned dofs).
+
+        All corrections obey the constraints, so their equations alone leave a multiplier open.
+        """
+        T = self._T
+        massless = T.operators.massless.dofs
+        factors = ~massless * self._scaling.rows * self._scaling.columns
+        return np.array([factors * T.apply(abs(self._anchor), massless * x) for x in vectors])
+
+    def _extend(self, vectors: NDArray) -> None:
+        """Extend the basis by some vectors, and all that is projected on it."""
+        T = self._T
+        old = len(self.basis)
+        new = self.basis.extend(vectors)
+        if not len(new):
+            return
+        parts, sketched = [], []
+        for products in self._products(new):
+            parts.append(self.basis.coordinates(products))
+            sketched.append(reduce(T.comm, _times(products, self._sketch.T)))
+        shape = len(self._matrices), len(new), -1
+        columns = np.concatenate(parts).reshape(shape)
+        is_hermitian = T.pencil.is_real and T.pencil.is_symmetric
+        self._matrices = np.pad(self._matrices, [(0, 0), (0, len(new)), (0, len(new))])
+        self._matrices[:, old:] = columns if is_hermitian else self._left_products(new.conj())
+        self._matrices[:, :, old:] = columns.swapaxes(1, 2)
+        self._sketched_matrices = np.dstack(
+            [self._sketched_matrices, np.concatenate(sketched).reshape(shape).swapaxes(1, 2)]
+        )
+        self._shapes = np.vstack([self._shapes, new.conj() @ self._drive.shapes.T])
+        self._reduced_random_load = np.append(
+            self._reduced_random_load, reduce(T.comm, new.conj() @ self._random_load)
+        )
+
+    def _products(self, x: NDArray, transposed: bool = False) -> Iterator[NDArray]:
+        """Yield each K or Kᵀ times the rows of x, with those of several matrices in one array."""
+        products = map(np.array, self._T.pencil.products(x, transposed))
+        while some := list(islice(products, max(_ROWS_AT_ONCE // len(x), 1))):
+            yield np.concatenate(some)
+
+    def _left_products(self, x: NDArray) -> NDArray:
+        """xᵀ K V for each matrix K and each row of x, as the array (terms, rows, vectors)."""
+        parts = [self.basis.coordinates(p.conj()).conj() for p in self._products(x, True)]
+        return np.concatenate(parts).reshape(len(self._matrices), len(x), len(self.basis))
+
+    def _at(self, weights: NDArray) -> NDArray:
+        """The reduced matrix for some weights of the terms. It is real if it can be."""
+        terms, count, _ = self._matrices.shape
+        by_entry = self._matrices.reshape(terms, count**2).T
+        return _times(by_entry, weights if weights.imag.any() else weights.real).reshape(
+            count, count
+        )
+
+    def _prepare_estimates(self) -> None:
+        """Multiply the anchor's reduced matrix by random vectors in each field."""
+        field_of = self.basis.field_of
+        samples = _complex_normal(self._shared_draws, (_SAMPLES, len(field_of))) / _SAMPLES**0.5
+        in_fields = samples * (field_of == np.arange(len(self._fields))[:, None, None])
+        self._anchor_samples = in_fields @ self._at(self._anchor_weights).T
+        self._reduced_noise = None
+
+    def _estimate_rounding(self, sigma: complex, u: NDArray) -> None:
+        """Find a load like the rounding of T(σ) u for a u of size 1, and the norms that it has."""
+        T = self._T
+        signs = random_signs(T.comm, (2, len(u)))
+        u = u / (self._total(T.pencil.field_norms(u)) or 1.0)
+        self._noise = _EPSILON * signs[0] * abs(T.apply(sigma, signs[1] * abs(u)))
+        self._noise_norms = self._sketched_norms(reduce(T.comm, self._sketch @ self._noise))
+
+    def _sketched_norms(self, sketched: NDArray) -> NDArray:
+        """The norm of each field of a correction, from an array (..., rows of the sketch)."""
+        return np.hypot.reduce(abs(sketched).reshape(*sketched.shape[:-1], -1, _SAMPLES), axis=-1)
+
+    def _total(self, norms: NDArray) -> float:
+        """One norm for all fields, in which their parts compare as their energies do."""
+        return float(np.hypot.reduce(norms / self._units))
+
+
+class _DenseSolver:
+    """Solves with a small matrix, whose rows are scaled first. If it is singular, it gives zeros.
+
+    Args:
+        matrix: The square matrix, which is overwritten.
+        factors: The factor of each row.
+    """
+
+    def __init__(self, matrix: NDArray, factors: NDArray) -> None:
+        self._factors = factors
+        self._is_singular = not matrix.size
+        if matrix.size:
+            matrix *= factors[:, None]
+            factorise, self._solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+            self._lu, self._pivots, zero_pivot = factorise(matrix)
+            self._is_singular = zero_pivot > 0
+
+    def __call__(self, rhs: NDArray) -> NDArray[np.complex128]:
+        """The solution for each row of an array (rows, size)."""
+        if self._is_singular:
+            return np.zeros(rhs.shape, complex)
+        columns = np.ascontiguousarray((self._factors * rhs).T, complex).view(self._lu.dtype)
+        solutions, _ = self._solve(self._lu, self._pivots, columns)
+        return np.ascontiguousarray(solutions).view(complex).T
+
+
+def _times(large: NDArray, x: NDArray) -> NDArray:
+    """The matrix product large · x, without a complex copy of a real `large`."""
+    if np.isrealobj(x) or np.iscomplexobj(large):
+        return large @ x
+    columns = np.ascontiguousarray(x if x.ndim == 2 else x[:, None])
+    return (large @ columns.view(float)).view(complex).reshape(len(large), *x.shape[1:])
+
+
+def _complex_normal(generator: np.random.Generator, shape: tuple[int, int]) -> NDArray:
+    """Random complex numbers with the mean square 1."""
+    return generator.normal(scale=0.5**0.5, size=(*shape, 2)).view(complex)[..., 0]
