@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from demo_runner import DEMOS, run
 from frame_readers import read_vtx
-from problems import gap
+from problems import gap, written
 from submeshes import blocked_only
 
 import stwave_dolfinx as stw
@@ -87,6 +87,19 @@ def test_room(folder):
     same = run(folder, "room", *own, *shares, *points)
     expected = np.interp(same["times"], box["times"], box["response"])
     assert abs(same["response"] - expected).max() < 1e-6 * abs(expected).max()
+
+
+@pytest.mark.accuracy
+@pytest.mark.slow
+def test_room_with_a_measured_wall(folder):
+    pytest.importorskip("gmsh")
+    f = np.geomspace(5, 100, 30)
+    Z = 2e4 + 2j * np.pi * f * 200 + 1e7 / (2j * np.pi * f)  # a panel that resonates at 36 Hz
+    rows = "\n".join(" ".join(map(str, row)) for row in zip(f, Z.real, Z.imag, strict=True))
+    table = written(folder / "panel.txt", rows)
+    box = run(folder, "room", f"--impedance=walls={table}", "--end", "0.2", *SMALL_ROOM)
+    assert len(box["fits"]["walls"][1]) == 2
+    assert box["spectrum"][box["peaks"]] == pytest.approx(box["theory"][box["expected"]], rel=0.03)
 
 
 def test_room_names_the_walls_it_has(folder, capsys):
