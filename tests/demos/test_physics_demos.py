@@ -78,6 +78,9 @@ def test_room(folder):
     rigid = 343 / 2 * np.array([1 / 5, 1 / 3.7, np.hypot(1 / 5, 1 / 3.7)])
     assert box["frequencies"][box["peaks"]] == pytest.approx(rigid, rel=0.01)
     assert box["spectrum"][box["peaks"]] == pytest.approx(box["theory"][box["expected"]], rel=0.03)
+    transform = np.exp(-2j * np.pi * np.outer(box["frequencies"][box["peaks"]], box["times"]))
+    of_run = abs(transform @ box["response"] / (transform @ box["click"](box["times"])))
+    assert of_run == pytest.approx(box["theory"][box["expected"]], rel=0.03)
 
     own = ("--mesh", str(folder / "room_box.msh"), "--end", "0.2", *SMALL_ROOM)
     shares = [f"--absorption={share}" for share in ("floor=0.2", "ceiling=0.1", "walls=0.05")]
