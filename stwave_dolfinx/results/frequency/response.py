@@ -15,11 +15,14 @@ class Response(SteadyFields):
     `response[i]` is u at one frequency, as two Functions (real, imag). The fields share a few
     vectors, so a long sweep needs little memory.
 
+    Raises:
+        TypeError, ValueError: An argument of one of its methods is bad.
+
     Example:
         >>> response = stw.harmonic(problem, [0.25, 0.75], inner(1, w) * dx)
         >>> real, imag = response[0]
         >>> response.integrate(lambda u: u * dx).real.round(4)
-        array([ 0.1107, -0.0643])
+        array([ 0.1107, -0.0641])
     """
 
     def __init__(
