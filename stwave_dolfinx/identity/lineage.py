@@ -56,7 +56,7 @@ Lineage = tuple[Leg, ...]
 
 
 def to_json(lineage: Lineage) -> list[dict[str, Any]]:
-    """A lineage as lists and dictionaries, as docs/checkpoints.md describes them."""
+    """A lineage as lists and dictionaries, as the package `io.checkpoints` specifies them."""
     return [
         leg.sampling._asdict()
         | {"until": leg.until, "began": leg.began, "is_edited": leg.is_edited}

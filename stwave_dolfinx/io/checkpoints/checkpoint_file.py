@@ -1,4 +1,4 @@
-"""The bytes of a checkpoint: a header and its sections, as in `docs/checkpoints.md`.
+"""The bytes of a checkpoint: a header and its sections, as `io.checkpoints` specifies them.
 
 Each rank opens the file itself. MPI-IO may take a colon in the path for a file system's prefix.
 Arrays never pass through MPI: all ranks hold them alike, so rank 0 writes them and each reads them.

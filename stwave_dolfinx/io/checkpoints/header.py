@@ -1,6 +1,6 @@
 """The header of a checkpoint: what it says of the sections, and how earlier versions are read.
 
-`docs/checkpoints.md` states the format.
+The docstring of the package `io.checkpoints` states the format.
 """
 
 import math

@@ -1,4 +1,12 @@
-"""Saving a State, and loading it on any number of ranks."""
+"""Saving a State, and loading it on any number of ranks.
+
+Cells are recognised by their position. Each node must be the same to 2e-12 of the largest
+coordinate, or 6e-6 on a float32 mesh. So a mesh in which two cells coincide is refused. A save
+follows a symbolic link.
+
+A dof is stored once for each cell that shares it. The time to save and to load grows in proportion
+to the number of observers.
+"""
 
 import os
 from collections.abc import Sequence
