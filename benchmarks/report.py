@@ -19,7 +19,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def blocks(part: str, figures: Figures) -> dict[str, str]:
-    """The text of each marked block that a part fills."""
+    """The blocks of text of a part, by name. All are printed, but no page has that of the runs."""
     runs, found = figures.runs, {part: table(["Measure", "Figure"], figures.rows)}
     if runs:
         header = ["Problem", "Method", "Steps", "Error", "Seconds"]

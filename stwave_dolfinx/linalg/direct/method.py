@@ -1,4 +1,10 @@
-"""The shifted systems by factorisation: which one, and on which ranks."""
+"""The shifted systems by factorisation: which one, and on which ranks.
+
+SuperLU takes 1D problems, those under 2,000 dofs in 2D or 500 in 3D, and 2D forms that are not
+symmetric in a group of one rank. Our multifrontal L Lᵀ takes symmetric forms in a small group, if
+one rank has the memory. It does not pivot, so a system on which it misses a known solution is
+factorised again by SuperLU or MUMPS. MUMPS takes all other cases, and any with `petsc_options`.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

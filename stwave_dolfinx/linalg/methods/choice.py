@@ -1,4 +1,11 @@
-"""The choice between the direct and the iterative solver."""
+"""The choice between the direct and the iterative solver.
+
+The iterative solver is taken if the factors and their workspace exceed 80% of the free memory. It
+is also tried if a quick iteration would be faster. No model foresees the iterations on flat cells
+or on rubber, so the first steps decide: once they gain more slowly than they must to beat the
+direct solver, that takes over. The iteration without matrices gives way to the one with them in the
+same manner.
+"""
 
 import math
 from typing import NamedTuple
