@@ -1,4 +1,9 @@
-"""Each cell's part of the error, as its distance from the solution of the next degree."""
+"""Each cell's part of the error, as its distance from the solution of the next degree.
+
+A discontinuous element has the gradient within each cell. At degree 0, or if no form has a `dS`, it
+has the value itself. The part of a field on facets is shared by the cells beside each facet. The
+map is zero in the layer and in the shell of an `Incident`.
+"""
 
 from typing import Any, NamedTuple
 

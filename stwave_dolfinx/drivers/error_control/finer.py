@@ -1,4 +1,9 @@
-"""A problem stated again on spaces one degree higher, and where the two runs are compared."""
+"""A problem stated again on spaces one degree higher, and where the two runs are compared.
+
+These have no next degree, and are refused: Crouzeix–Raviart, enriched and custom elements, vertex
+or custom quadrature, a `MultiPointConstraint`, and a run that was resumed with a convolution or a
+layer.
+"""
 
 from collections.abc import Iterator
 from typing import Any

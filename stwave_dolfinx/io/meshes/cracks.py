@@ -1,4 +1,9 @@
-"""The check for cracks: places where cells of a mesh touch or overlap, but share no facet."""
+"""The check for cracks: places where cells of a mesh touch or overlap, but share no facet.
+
+One point of each facet is tested, so a contact that is smaller than the facets on both sides can be
+missed. A gap counts as contact only if it is below 1e-8 of a cell's size. Parts that meet only at a
+corner, or in 3D along an edge, pass.
+"""
 
 import math
 from collections.abc import Iterator

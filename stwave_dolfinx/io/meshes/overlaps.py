@@ -2,6 +2,10 @@
 
 The elements that are in just the same groups form a piece, and each piece has one tag. A group of
 several pieces has a tuple of tags. Its number in the file is then the tag of no element.
+
+Groups with the same members all get the lowest of their numbers. In an XDMF file, groups overlap
+where one set of tags lists an element several times. The first rank then holds that list for a
+moment.
 """
 
 from collections.abc import Iterator
