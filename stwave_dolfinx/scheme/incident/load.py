@@ -1,4 +1,8 @@
-"""The load of an incident wave: Σ (K X − X K) g^(k), where X keeps the dofs of the total field."""
+"""The load of an incident wave: Σ (K X − X K) g^(k), where X keeps the dofs of the total field.
+
+Here g is the interpolant of the field. In full, the load is (M X − X M) g″ + (C X − X C) g′ + (A X
+− X A) g.
+"""
 
 from collections import OrderedDict
 from contextlib import suppress
