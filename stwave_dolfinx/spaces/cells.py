@@ -1,5 +1,6 @@
 """Finding the cell and the reference coordinates of points, on straight and curved cells."""
 
+from itertools import chain
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from stwave_dolfinx._core.compat import geometry_dofmap
 
 # A point belongs to a cell if it is within this fraction of the cell's size.
 _TOLERANCE = 1e-8
+_MOST_STEPS = 30  # of Newton's method
 _BATCH = 20_000  # pairs of a point and a cell that are tested at once
 
 
@@ -135,7 +137,7 @@ def left_inverse(jacobian: NDArray) -> NDArray:
 def _owned_nodes(mesh: Mesh) -> NDArray:
     """The geometry nodes of this rank's own cells, of shape (cells, nodes per cell, gdim)."""
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.geometry.x[geometry_dofmap(mesh)[:owned], : mesh.geometry.dim]
+    return mesh.geometry.x[:, : mesh.geometry.dim].take(geometry_dofmap(mesh)[:owned], axis=0)
 
 
 def _candidates(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
@@ -146,28 +148,35 @@ def _candidates(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, N
     """
     if not len(points) or not len(nodes):
         return np.empty(0, int), np.empty(0, int)
-    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    low, high = _boxes(nodes)
     is_curved = nodes.shape[1] > len(basix.geometry(mesh.basix_cell()))
-    size = (high - low).max(axis=1, keepdims=True)
-    padding = (0.25 if is_curved else 2 * _TOLERANCE) * size + _rounding(nodes)[:, None]
-    low, high = low - padding, high + padding
+    size = (high - low).max(axis=0)
+    padding = (0.25 if is_curved else 2 * _TOLERANCE) * size + _rounding(low, high)
+    low, high = (low - padding).T, (high + padding).T
     near = np.flatnonzero(((high >= points.min(axis=0)) & (low <= points.max(axis=0))).all(axis=1))
-    centres = (low + high)[near] / 2
-    radii = (high - low)[near].max(axis=1) / 2
+    centres = (low[near] + high[near]) / 2
+    radii = (high[near] - low[near]).max(axis=1) / 2
     tree = KDTree(points)
     # Most cells hold no point. The search for only the nearest one rules them out much faster.
     reach = 1.01 * radii.max(initial=0)
     is_hit = tree.query(centres, p=np.inf, distance_upper_bound=reach)[0] <= 1.01 * radii
     hits = tree.query_ball_point(centres[is_hit], radii[is_hit], p=np.inf, return_sorted=False)
     cells = np.repeat(near[is_hit], [len(hit) for hit in hits])
-    indices = np.fromiter((index for hit in hits for index in hit), int, len(cells))
+    indices = np.fromiter(chain.from_iterable(hits), int, len(cells))
     boxed = ((points[indices] >= low[cells]) & (points[indices] <= high[cells])).all(axis=1)
     return indices[boxed], cells[boxed]
 
 
-def _rounding(nodes: NDArray) -> NDArray:
-    """The rounding error of the coordinates of each cell, of shape (cells,)."""
-    return 8 * np.finfo(float).eps * abs(nodes).max(axis=(1, 2))
+def _boxes(nodes: NDArray) -> tuple[NDArray, NDArray]:
+    """The lowest and the highest coordinates of each cell's nodes, each of shape (gdim, cells)."""
+    # With the cells along the last axis, NumPy reduces ten times as fast.
+    by_node = np.ascontiguousarray(nodes.transpose(1, 2, 0))
+    return by_node.min(axis=0), by_node.max(axis=0)
+
+
+def _rounding(low: NDArray, high: NDArray) -> NDArray:
+    """The rounding error of the coordinates in each of some boxes, of shape (cells,)."""
+    return 8 * np.finfo(float).eps * np.maximum(high, -low).max(axis=0)
 
 
 def _pull_back(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
@@ -180,13 +189,15 @@ def _pull_back(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, ND
     Returns:
         The reference points (pairs, tdim), and whether each cell holds its point (pairs,).
     """
-    reach = _TOLERANCE * np.ptp(nodes, axis=1).max(axis=1) + _rounding(nodes)
+    low, high = _boxes(nodes)
+    reach = _TOLERANCE * (high - low).max(axis=0) + _rounding(low, high)
     nodes = nodes - points[:, None]
     corners = basix.geometry(mesh.basix_cell())
     is_simplex = len(corners) == corners.shape[1] + 1
     reference = np.tile(corners.mean(axis=0), (len(points), 1))
     active = np.arange(len(points))
-    for _ in range(30):
+    is_affine = is_simplex and nodes.shape[1] == len(corners)
+    for _ in range(1 if is_affine else _MOST_STEPS):
         offset, jacobian = cell_map(mesh, nodes[active], reference[active])
         step = (left_inverse(jacobian) @ offset[..., None])[..., 0]
         moved = np.clip(reference[active] - step, -0.25, 1.25)
