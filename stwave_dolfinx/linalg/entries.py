@@ -10,6 +10,8 @@ from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.matrix import entries_of
 from stwave_dolfinx.linalg.operator import Operator
 
+_ENTRIES_AT_ONCE = 300_000  # of a Kronecker product, so that SciPy's temporaries stay in the cache
+
 
 def free_rows(operator: Operator, matrix: LinearMap) -> sparse.csr_array:
     """This rank's rows of a matrix, without the operator's constrained rows and columns.
@@ -45,7 +47,13 @@ def kronecker_rows(
         terms: Each matrix K in space, with its matrix T in time.
         size: The number of rows and of columns of each T.
     """
-    total = sparse.kron(identity_rows(operator), sparse.identity(size), format="csr")
-    for matrix, factor in terms:
-        total = total + sparse.kron(free_rows(operator, matrix), factor, format="csr")
-    return sparse.csr_array(total)
+    pairs = [(identity_rows(operator), sparse.eye(size, format="coo"))]
+    pairs += [(free_rows(operator, matrix), sparse.coo_array(factor)) for matrix, factor in terms]
+    count = len(operator.free)
+    entries = sum(rows.nnz * factor.nnz for rows, factor in pairs)
+    step = max(count * _ENTRIES_AT_ONCE // max(entries, 1), 1)
+    bands = []
+    for first in range(0, max(count, 1), step):
+        band, *others = (sparse.kron(K[first : first + step], T, format="csr") for K, T in pairs)
+        bands.append(sum(others, band))
+    return sparse.csr_array(sparse.vstack(bands, format="csr"))
