@@ -1,6 +1,7 @@
 """The entry to this package: all linear solves of one of the user's solvers."""
 
 from functools import partial
+from typing import NamedTuple
 
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.info import Info
@@ -20,24 +21,35 @@ from stwave_dolfinx.linalg.systems.stage_solver import SlabRun, StageSolver
 from stwave_dolfinx.temporal.schedule import Workload
 
 DEFAULT_RTOL = 1e-10
-# By purpose, the relative residual that an iteration must reach. Other purposes, such as the slabs,
-# take the user's rtol. The projection magnifies all errors.
-_TOLERANCES = {
-    "projection": 0.0,
-    "algebraic": 1e-13,
-    "damping": 1e-13,
-    "mass": 1e-13,
-    "static": 1e-13,
-    "kernel": 1e-13,
-    "motion": 1e-7,
-    "rounding": 1e-5,
-}
-# Where we choose, a single shift is factorised if that takes fewer seconds than this.
-_MOST_SECONDS = 60
-# A mass takes few iterations. A stiffness with a kernel takes about a hundred solves.
-_MOST_SECONDS_BY_PURPOSE = {"mass": 2, "static": 600, "kernel": 6000}
 # The series of the projection has four rows, and so the factorisations of a slab of that degree.
 _SERIES_ROWS = 4
+
+
+class _Purpose(NamedTuple):
+    """How the systems of one purpose are solved.
+
+    Attributes:
+        rtol: The relative residual that an iteration must reach. None takes the user's.
+        most_seconds: Where we choose, a single shift is factorised if that takes less time.
+        always_chooses: Whether we choose even if the user has asked for an iteration.
+    """
+
+    rtol: float | None = None
+    most_seconds: float = 60
+    always_chooses: bool = False
+
+
+# Those that are not listed, such as the slabs, take the defaults.
+_PURPOSES = {
+    "projection": _Purpose(0.0),  # it magnifies all errors
+    "algebraic": _Purpose(1e-13),
+    "damping": _Purpose(1e-13),
+    "mass": _Purpose(1e-13, most_seconds=2),  # it takes few iterations
+    "static": _Purpose(1e-13, most_seconds=600),
+    "kernel": _Purpose(1e-13, most_seconds=6000, always_chooses=True),  # about a hundred solves
+    "motion": _Purpose(1e-7),
+    "rounding": _Purpose(1e-5),
+}
 
 
 class LinearSolvers:
@@ -123,9 +135,9 @@ class LinearSolvers:
             caches = [self._cache(purpose, name) for name in (MATRIX_FREE, ITERATIVE)]
             return ShiftSolver(operator, SystemSolver(caches, info))
         name = like.method_name if like else self.name
-        if name is None or (name == ITERATIVE and purpose == "kernel"):
-            most_seconds = _MOST_SECONDS_BY_PURPOSE.get(purpose, _MOST_SECONDS)
-            is_quick = costs.estimate(operator).factorisation_seconds < most_seconds
+        settings = _PURPOSES.get(purpose, _Purpose())
+        if name is None or (name == ITERATIVE and settings.always_chooses):
+            is_quick = costs.estimate(operator).factorisation_seconds < settings.most_seconds
             name = DIRECT if is_quick and choice.factorisations_fit(operator, 1) else ITERATIVE
         return ShiftSolver(operator, self._with_fallback(purpose, name, operator, info))
 
@@ -195,7 +207,8 @@ def _method(name: str, options: Options, rtol: float, purpose: str, operator: Op
     """Make the method of this name for an operator."""
     if name == DIRECT:
         return DirectMethod(operator, options)
+    own = _PURPOSES.get(purpose, _Purpose()).rtol
+    rtol = float(options.given().get("ksp_rtol", rtol)) if own is None else own
     if name == MATRIX_FREE:
-        return MatrixFreeMethod(operator, _TOLERANCES.get(purpose, rtol))
-    rtol = float(options.given().get("ksp_rtol", rtol))
-    return IterativeMethod(operator, options, _TOLERANCES.get(purpose, rtol))
+        return MatrixFreeMethod(operator, rtol)
+    return IterativeMethod(operator, options, rtol)
