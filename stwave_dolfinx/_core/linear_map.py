@@ -64,3 +64,13 @@ class LinearMap(Protocol):
 
     def scaled(self, factor: float, plus: "LinearMap | None" = None) -> "LinearMap":
         """The operator factor · K + plus, for a square K. A `plus` of None stands for zero."""
+
+
+def empty_columns_of(K: LinearMap, rows: int) -> NDArray[np.bool_]:
+    """Which owned columns are zero, by a random product with the transpose. Collective.
+
+    Args:
+        rows: The number of owned rows.
+    """
+    probe = np.random.default_rng(K.comm.rank).uniform(-1, 1, rows)
+    return K.apply(probe, transposed=True) == 0

@@ -13,7 +13,7 @@ from scipy import sparse
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import any_rank, rank_bounds, reduce
 from stwave_dolfinx._core.csr import row_magnitudes, selected_entries
-from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.linear_map import LinearMap, empty_columns_of
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
@@ -193,8 +193,7 @@ class Matrix:
 
     def empty_columns(self) -> NDArray[np.bool_]:
         """Which owned columns are zero."""
-        probe = np.random.default_rng(self.comm.rank).uniform(-1, 1, len(self.row_sums))
-        return self.apply(probe, transposed=True) == 0
+        return empty_columns_of(self, len(self.row_sums))
 
     def columns(self, chosen: NDArray[np.integer], square: bool = False) -> "Matrix":
         """The columns that each rank chooses among its own; if `square`, only on those rows."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.changes import differ
 from stwave_dolfinx._core.collective import reduce
-from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.linear_map import LinearMap, empty_columns_of
 from stwave_dolfinx._core.matrix import Matrix, entries_of
 from stwave_dolfinx.linalg.kernels import lanes
 from stwave_dolfinx.linalg.matrix_free.cell_dofs import CellDofs
@@ -163,8 +163,7 @@ class CellOperator:
 
     def empty_columns(self) -> NDArray[np.bool_]:
         """Which owned columns are zero."""
-        probe = np.random.default_rng(self.comm.rank).uniform(1, 2, self.dofs.size)
-        return self.apply(probe, transposed=True) == 0
+        return empty_columns_of(self, self.dofs.size)
 
     def columns(self, chosen: NDArray[np.integer], square: bool = False) -> LinearMap:
         """The restriction to the columns that each rank chooses; if `square`, to those rows too."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.linear_map import LinearMap
+from stwave_dolfinx._core.linear_map import LinearMap, empty_columns_of
 from stwave_dolfinx._core.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -100,8 +100,7 @@ class Restriction:
 
     def empty_columns(self) -> NDArray[np.bool_]:
         """Which owned columns are zero."""
-        probe = np.random.default_rng(self.comm.rank).uniform(1, 2, self._of_rows.size)
-        return self.apply(probe, transposed=True) == 0
+        return empty_columns_of(self, self._of_rows.size)
 
     def columns(self, chosen: NDArray[np.integer], square: bool = False) -> LinearMap:
         """The restriction to some of its columns, as a matrix."""

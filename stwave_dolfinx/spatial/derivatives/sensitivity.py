@@ -124,7 +124,7 @@ class MatrixSensitivity:
                 sums[part] += left @ right.swapaxes(1, 2)
 
     def local_weights(self, factor: float) -> NDArray:
-        """This rank's part of the gradient for all added pairs, times `factor`.
+        """This rank's part of the gradient of Re Σ testᴴ K trial, times `factor`.
 
         Returns:
             A flat array with one weight for each number of the variable, ghosts included.

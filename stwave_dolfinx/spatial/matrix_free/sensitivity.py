@@ -63,7 +63,7 @@ class PointSensitivity:
                     sums[piece] += np.einsum("cpv,cpv->cp", test[a], trial[b])
 
     def local_weights(self, factor: float) -> NDArray:
-        """This rank's part of the gradient for all added pairs, times `factor`. Collective.
+        """This rank's part of the gradient of Re Σ testᴴ K trial, times `factor`. Collective.
 
         Returns:
             A flat array with one weight for each number of the variable, ghosts included.
