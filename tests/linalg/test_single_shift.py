@@ -120,3 +120,10 @@ def test_the_matrix_of_a_series_is_what_its_parts_say():
     assert gap(form.basis @ form.triangular @ form.inverse, shifts.unit) < 1e-15
     assert gap(form.basis.T @ form.basis, np.eye(4)) < 1e-15
     assert gap(reversal @ shifts.unit @ np.linalg.inv(reversal), shifts.unit.T) < 1e-15
+
+
+@pytest.mark.parametrize("shift", [0.3, 0.2 + 0.4j])
+def test_fronts_take_more_right_hand_sides_than_a_batch_has(shift):
+    grid = Grid("symmetric", side=50)
+    solver = LinearSolvers(DIRECT).for_single_shifts("test", grid.operator, Info())
+    assert grid.error(solver, shift, shots=35) < 1e-9

@@ -134,6 +134,14 @@ class FrontalFactorisation:
     def solve_batch(self, parts: list[NDArray], transposed: bool = False) -> None:
         """Replace the real and imaginary parts of several right-hand sides by the solutions'."""
         real = parts[0]
+        if real.shape[1] > lanes.MOST_SHOTS:  # for which the kernel has room
+            for first in range(0, real.shape[1], lanes.MOST_SHOTS):
+                shots = slice(first, first + lanes.MOST_SHOTS)
+                group = [part[:, shots].copy() for part in parts]
+                self.solve_batch(group)
+                for part, solution in zip(parts, group, strict=True):
+                    part[:, shots] = solution
+            return
         # A complex L needs room for an imaginary part, and a real L never reads it.
         needs_scratch = np.iscomplexobj(self._factor) and len(parts) == 1
         imaginary = np.zeros_like(real) if needs_scratch else parts[-1]
