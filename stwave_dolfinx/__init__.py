@@ -20,6 +20,7 @@ from stwave_dolfinx._core.errors import SolverError, WaveWarning
 from stwave_dolfinx.drivers.error_control.error_map import error_map
 from stwave_dolfinx.drivers.error_control.estimate import error_estimate
 from stwave_dolfinx.drivers.frequency.harmonic import harmonic
+from stwave_dolfinx.drivers.frequency.modes import modes
 from stwave_dolfinx.drivers.kronecker import KroneckerSolver, kronecker_matrix
 from stwave_dolfinx.drivers.march import march, solve
 from stwave_dolfinx.drivers.solvers import DirectSolver, IterativeSolver
@@ -41,6 +42,7 @@ from stwave_dolfinx.problem.sources import PointSource, Source, ricker
 from stwave_dolfinx.problem.tied import Tied
 from stwave_dolfinx.problem.time_constant import time_derivative
 from stwave_dolfinx.problem.wave_problem import WaveProblem
+from stwave_dolfinx.results.frequency.modes import Modes
 from stwave_dolfinx.results.frequency.response import Response
 from stwave_dolfinx.results.observers.envelope import Envelope
 from stwave_dolfinx.results.observers.integrals import Integrals
@@ -67,6 +69,7 @@ __all__ = [
     "Integrals",
     "IterativeSolver",
     "KroneckerSolver",
+    "Modes",
     "Nonlinear",
     "Periodic",
     "PointSource",
@@ -93,6 +96,7 @@ __all__ = [
     "kronecker_matrix",
     "load_state",
     "march",
+    "modes",
     "passive_fit",
     "plot",
     "power_law",

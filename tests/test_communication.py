@@ -69,6 +69,7 @@ def studies():
         observers[0].far_field(upper, [lambda x, f: x[1]])
     tone = stw.Incident(s.V, lambda x, f: np.exp(-2j * np.pi * f * x[1]), cells)
     stw.harmonic(lit, np.linspace(0.1, 0.2, 6), [tone, base, stw.PointSource((0.5, 0.1), np.sin)])
+    stw.modes(lit, 2)
     layer = stw.PML((0, 0.2), (1, 1))
     stw.solve(wave(s, bcs=[], load=load, pml=layer), stw.TimeSpace.uniform(20.0, 4, 3))
     if TAKES_BLOCKED_FORMS:

@@ -92,6 +92,9 @@ SIGNATURES = {
     "kronecker_matrix": "problem, time, *, stabilised=True",
     "load_state": "path, V, observers=(), *, same_problem=True",
     "march": "problem, time, *, solver=None, state=None, quadrature_degree=None, progress=None",
+    "modes": "problem, count, *, near=0.0, state=None, solver=None",
+    "Modes.sample": "points, *, space=None",
+    "Modes.integrate": "form",
     "plot.animate": "slabs, path, times, *, component=None, plane=None, limit=None, space=None",
     "plot.snapshot": "function, *, ax=None, component=None, plane=None",
     "plot.spacetime": "solution, *, ax=None, component=None, space=None",
@@ -119,6 +122,10 @@ PROPERTIES = [
     "Envelope.min",
     "Envelope.mean",
     "Envelope.rms",
+    "Modes.decay_rates",
+    "Modes.frequencies",
+    "Modes.info",
+    "Modes.quality",
     "Response.frequencies",
     "Response.info",
     "Spectrum.frequencies",
@@ -161,6 +168,7 @@ def test_nothing_becomes_public_by_accident():
         if inspect.isclass(item) and not issubclass(item, Exception):
             members = (m for m in dir(item) if m == "__call__" or not m.startswith("_"))
             found.update(f"{name}.{member}" for member in members)
-    assert found == {*SIGNATURES, *PROPERTIES, "Response", "Slab", "SolverError", "WaveWarning"}
+    without_constructor = {"Modes", "Response", "Slab", "SolverError", "WaveWarning"}
+    assert found == {*SIGNATURES, *PROPERTIES, *without_constructor}
     assert issubclass(stw.SolverError, RuntimeError)
     assert issubclass(stw.WaveWarning, UserWarning)

@@ -1,0 +1,259 @@
+"""The modes of any T(σ): with loss, with histories, or with forms that are not symmetric."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.errors import Singular
+from stwave_dolfinx.linalg.eigen.arnoldi import Arnoldi, RitzPairs
+from stwave_dolfinx.linalg.eigen.linearisation import Linearisation
+from stwave_dolfinx.linalg.eigen.problem import (
+    NO_MORE,
+    NOT_CONVERGED,
+    Artefacts,
+    Eigenpairs,
+    Eigenproblem,
+    Sizes,
+    singular_at_all_shifts,
+    too_few,
+)
+
+RTOL = 1e-11
+# The residuals of Ritz pairs are not known below this.
+_LEAST_RESIDUAL = 1e-14
+# A problem whose states are no longer than this is solved in full.
+_SMALL = 200
+_MOST_CYCLES = 40
+_MOST_MOVES = 6
+# Where no mode shows at one guess of their frequency, these multiples of it are tried in turn.
+_GUESSES = 1, 30**-1, 30, 30**-2, 30**-3
+# The shift is moved if it misses the wanted modes by more than this factor.
+_FAR = 5
+# The real part of a shift among the modes, over its imaginary part. So it is no eigenvalue.
+_DETUNING = 1e-3
+# A λ below this fraction of the shift's square cannot be told from zero.
+_LEAST_VALUE = 1e-10
+# A shape with more than this share of its kinetic energy in a layer is the layer's own.
+_IN_LAYER = 0.9
+# The terms of uᴴ T u cancel to less than this fraction in a true mode.
+_BALANCED = 0.1
+
+
+class _Choice(NamedTuple):
+    """The Ritz pairs of one cycle, sorted.
+
+    Attributes:
+        sigmas: The σ of each pair.
+        has_converged: Whether each pair has converged.
+        pool: The indices of the pairs near the target that may be true modes.
+        wanted: The indices of those that are nearest in frequency.
+    """
+
+    pairs: RitzPairs
+    sigmas: NDArray
+    has_converged: NDArray[np.bool_]
+    pool: NDArray
+    wanted: NDArray
+
+    @property
+    def found(self) -> NDArray:
+        """The indices of the wanted pairs that have converged."""
+        return self.wanted[self.has_converged[self.wanted]]
+
+
+class GeneralSearch:
+    """Finds the `count` modes nearest to the angular frequency `omega`. It is collective.
+
+    A relaxation and a layer have clusters of eigenvalues, in which no Krylov method converges. So
+    the Ritz pairs are sorted first, and only the wanted ones must converge.
+
+    Attributes:
+        linearisation: That of the latest shift.
+    """
+
+    linearisation: Linearisation
+
+    def __init__(
+        self,
+        problem: Eigenproblem,
+        sizes: Sizes,
+        count: int,
+        omega: float,
+        artefacts: Artefacts | None,
+    ) -> None:
+        self._problem = problem
+        self._sizes = sizes
+        self._count = count
+        self._omega = omega
+        self._artefacts = artefacts
+        self._comm = problem.pencil.comm
+        self._pool_size = 2 * count + 10
+        self._basis_size = self._pool_size + count + 30
+        # The σ of each converged pair that has been judged, and whether it is a true mode.
+        self._verdicts: list[tuple[complex, bool]] = []
+
+    def run(self) -> Eigenpairs:
+        """The modes, with shapes of any size and phase."""
+        arnoldi, choice = self._place_shift()
+        size = self._basis_size
+        # What the latest start from a random vector began with: the steps, and the reach.
+        first_step, reach = 0, np.inf
+        least_steps = 0
+        for cycle in range(1, _MOST_CYCLES):
+            is_whole = len(arnoldi) == arnoldi.dimension
+            is_complete = len(choice.found) == self._count
+            if is_whole and not is_complete:
+                raise too_few(choice.sigmas[choice.found], self._count, NO_MORE)
+            if is_complete and (is_whole or arnoldi.steps - first_step >= least_steps):
+                distances = abs(choice.sigmas[choice.found].imag - self._omega)
+                margin = 100 * RTOL * abs(choice.sigmas[choice.found]).sum()
+                if is_whole or distances.sum() > reach - margin:
+                    return self._eigenpairs(arnoldi, choice, choice.found)
+                # One start sees one mode of each multiple eigenvalue. So start anew, until that
+                # brings no nearer mode within half the steps that the first ones took.
+                least_steps = least_steps or arnoldi.steps // 2
+                first_step, reach = arnoldi.steps, distances.sum()
+                is_kept = np.isin(np.arange(len(arnoldi)), choice.pool) & choice.has_converged
+                arnoldi.keep(is_kept)
+                arnoldi.start_anew()
+            else:
+                arnoldi.keep(self._worth_keeping(choice))
+                if cycle % 4 == 0:
+                    size = min(3 * size // 2, 5 * self._basis_size)
+            arnoldi.extend(max(size, len(arnoldi) + 20))
+            choice = self._choose(arnoldi)
+        raise too_few(choice.sigmas[choice.found], self._count, NOT_CONVERGED)
+
+    def _place_shift(self) -> tuple[Arnoldi, _Choice]:
+        """Make a first cycle at one shift after another, until one lies among the wanted modes."""
+        guesses = self._guesses()
+        shift: complex | None = next(guesses)
+        moves = 0
+        latest = None
+        while shift is not None:
+            try:
+                linearisation = Linearisation(self._problem, self._sizes, shift)
+                arnoldi = Arnoldi(self._comm, linearisation.apply, linearisation.size)
+            except Singular:
+                shift = next(guesses, None)
+                continue
+            self.linearisation = linearisation
+            self._verdicts.clear()
+            arnoldi.extend(_SMALL if arnoldi.dimension <= _SMALL else self._basis_size)
+            latest = arnoldi, self._choose(arnoldi)
+            better = self._better_shift(latest[1])
+            if better is None:
+                shift = next(guesses, None)
+            elif 1 / _FAR < abs(better / shift) < _FAR or moves == _MOST_MOVES:
+                return latest
+            else:
+                shift = better
+                moves += 1
+        if latest is None:
+            raise singular_at_all_shifts()
+        raise too_few(np.empty(0), self._count, "It has looked at frequencies of all sizes.")
+
+    def _guesses(self) -> Iterator[complex]:
+        """Yield the shifts to try while no mode has been seen."""
+        if self._omega:
+            yield self._omega * (_DETUNING + 1j)
+        for factor in _GUESSES:
+            yield factor * self._sizes.guess(self._count) ** 0.5 * (1 + 1j) / 2
+
+    def _better_shift(self, choice: _Choice) -> complex | None:
+        """The shift that suits the modes that a cycle shows, or None if it shows none."""
+        sigmas = choice.sigmas[choice.pool]
+        # The double eigenvalue σ = 0 of a rigid motion is split by the root of the residual.
+        ratios = abs(sigmas / self.linearisation.shift)
+        omegas = sigmas.imag[np.minimum(ratios, 1) ** 2 > 10 * choice.pairs.residuals[choice.pool]]
+        if not len(omegas):
+            return None
+        omegas = omegas[np.argsort(abs(omegas - self._omega))[: self._count]]
+        if omegas.max() < self._omega:
+            return omegas.max() * (_DETUNING + 1j)
+        # From here, the lowest modes are as near as those of the mean frequency.
+        return np.exp(np.log(omegas).mean()) * (1 + 1j) / 2
+
+    def _choose(self, arnoldi: Arnoldi) -> _Choice:
+        """Sort the Ritz pairs of a basis."""
+        shift = self.linearisation.shift
+        pairs = arnoldi.ritz_pairs()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sigmas = shift + 1 / pairs.values
+        tolerances = RTOL * np.minimum(abs(sigmas / shift), 1) ** 2
+        has_converged = pairs.residuals <= np.maximum(tolerances, _LEAST_RESIDUAL)
+        rings = np.flatnonzero(np.isfinite(sigmas) & (sigmas.imag >= 2 * abs(sigmas.real)))
+        rings = rings[np.argsort(abs(sigmas[rings] - 1j * self._omega))]
+        shapes = self.linearisation.shapes(arnoldi.basis, pairs.combinations[rings])
+        is_outside = np.zeros(len(rings), bool)
+        if self._artefacts:
+            sizes = self._artefacts.dofs * self._sizes.mass
+            is_outside = self._sizes.shares(shapes, sizes) > _IN_LAYER
+        pool: list[int] = []
+        for index, shape in zip(rings[~is_outside], shapes[~is_outside], strict=True):
+            if has_converged[index]:
+                is_candidate = self._is_mode(sigmas[index], shape)
+            else:
+                is_low = abs(sigmas[index]) < abs(shift) / _FAR
+                is_candidate = len(pool) < self._pool_size and not (
+                    is_low and self._is_rigid(sigmas[index], shape)
+                )
+            if is_candidate:
+                pool.append(index)
+        indices = np.array(pool, int)
+        wanted = indices[np.argsort(abs(sigmas[indices].imag - self._omega))[: self._count]]
+        return _Choice(pairs, sigmas, has_converged, indices, wanted)
+
+    def _worth_keeping(self, choice: _Choice) -> NDArray[np.bool_]:
+        """Which Ritz pairs outlive a restart: the pool, and half of the rest from the shift on."""
+        is_kept = np.zeros(len(choice.sigmas), bool)
+        is_kept[choice.pool[: self._pool_size]] = True
+        is_kept[choice.wanted] = True
+        others = np.flatnonzero(~is_kept)
+        is_kept[others[np.argsort(-abs(choice.pairs.values[others]))[: len(others) // 3]]] = True
+        return is_kept
+
+    def _is_mode(self, sigma: complex, shape: NDArray) -> bool:
+        """Whether a converged pair is a true mode.
+
+        The linearisation also has eigenvalues at infinity, and at the poles of the histories. Their
+        shapes are rounding, and do not balance the terms of T.
+        """
+        for earlier, verdict in self._verdicts:
+            if abs(sigma - earlier) <= 100 * RTOL * abs(sigma):
+                return verdict
+        terms = self._terms(sigma, shape)
+        verdict = bool(
+            abs(terms.sum()) < _BALANCED * abs(terms).max()
+            and not self._is_rigid(sigma, shape, terms)
+            and not (self._artefacts and self._artefacts.is_artefact(sigma, shape))
+        )
+        self._verdicts.append((sigma, verdict))
+        return verdict
+
+    def _is_rigid(self, sigma: complex, shape: NDArray, terms: NDArray | None = None) -> bool:
+        """Whether no force restores a shape, as none restores a rigid motion or a gradient.
+
+        Args:
+            terms: The `_terms` of the shape, if they are known.
+        """
+        terms = self._terms(sigma, shape) if terms is None else terms
+        shape = self.linearisation.field_weights**0.5 * shape
+        mass = reduce(self._comm, self._sizes.mass @ abs(shape) ** 2)
+        least = _LEAST_VALUE * abs(self.linearisation.shift) ** 2
+        least += self._sizes.rounding(np.array([sigma]), shape[None])[0]
+        return bool(not mass or abs(sigma) ** 2 <= least or abs(terms[1:].sum()) <= least * mass)
+
+    def _terms(self, sigma: complex, shape: NDArray) -> NDArray:
+        """The terms H_k(σ) uᴴ K_k u, with the fields weighed alike, as an array (terms,)."""
+        left = self.linearisation.field_weights * shape
+        forms = [np.vdot(left, K @ shape) for K in self._problem.pencil.matrices]
+        return self._problem.weights(sigma) * reduce(self._comm, forms)
+
+    def _eigenpairs(self, arnoldi: Arnoldi, choice: _Choice, indices: NDArray) -> Eigenpairs:
+        """The modes of some Ritz pairs."""
+        shapes = self.linearisation.shapes(arnoldi.basis, choice.pairs.combinations[indices])
+        return Eigenpairs(choice.sigmas[indices], shapes)

@@ -1,0 +1,110 @@
+"""The entry to this package: the modes nearest to a frequency, with normalised shapes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.linalg.eigen.general import RTOL, GeneralSearch
+from stwave_dolfinx.linalg.eigen.hermitian import HermitianSearch, is_hermitian
+from stwave_dolfinx.linalg.eigen.problem import (
+    Artefacts,
+    Eigenpairs,
+    Eigenproblem,
+    Sizes,
+    on_first_rank,
+    products,
+    too_few,
+)
+
+# Rounding that may move a λ by more than this fraction is worth a warning.
+_DOUBTFUL = 1e-2
+# Shapes whose Gram matrix has a wider range of eigenvalues than this are not independent.
+_DEPENDENT = 1e-8
+
+
+def nearest_modes(
+    problem: Eigenproblem, count: int, omega: float, artefacts: Artefacts | None = None
+) -> Eigenpairs:
+    """The `count` modes nearest to the angular frequency `omega`, from the lowest up. Collective.
+
+    Left out are those of frequency zero, those with |Q| < 1, and the artefacts. The shapes have
+    |uᴴ M u| = 1, and those of a multiple eigenvalue are M-orthogonal.
+
+    Raises:
+        SolverError: Fewer were found.
+    """
+    sizes = Sizes(problem)
+    if not sizes.typical:
+        raise too_few(np.empty(0), count, "No free dof has both a mass and a stiffness.")
+    if is_hermitian(problem, sizes):
+        modes = _in_order(HermitianSearch(problem, sizes, count, omega).run())
+    else:
+        search = GeneralSearch(problem, sizes, count, omega, artefacts)
+        modes = _in_order(search.run())
+        modes = _tidied(problem, sizes, modes, search.linearisation.shift)
+    doubts = sizes.rounding(*modes) / abs(modes.sigmas) ** 2
+    if doubts.max() > _DOUBTFUL:
+        frequency = modes.sigmas[doubts.argmax()].imag / (2 * np.pi)
+        warn(
+            f"Rounding may move the mode at {frequency:.4g} by {doubts.max() / 2:.1%}, and a lower "
+            "one would be taken for a rigid motion. The stiffest cells are too stiff for so slow "
+            "a motion: use larger cells, or less contrast."
+        )
+    return modes
+
+
+def _in_order(modes: Eigenpairs) -> Eigenpairs:
+    """The same modes in the order of their frequencies."""
+    order = np.argsort(modes.sigmas.imag)
+    return Eigenpairs(modes.sigmas[order], modes.shapes[order])
+
+
+def _tidied(problem: Eigenproblem, sizes: Sizes, modes: Eigenpairs, shift: complex) -> Eigenpairs:
+    """Drop the decay rates that are mere error, and normalise the shapes. Collective.
+
+    Args:
+        shift: Where the modes were searched from. Their errors grow with the distance from it.
+    """
+    sigmas, shapes = modes
+    moduli = abs(sigmas)
+    errors = (10 * RTOL * abs(sigmas - shift) * np.maximum(moduli, abs(shift))) / moduli
+    errors += sizes.rounding(sigmas, shapes) / moduli
+    weights = problem.weights(1j * sigmas.imag)[:, sizes.is_present]
+    has_real_operator = problem.pencil.is_real & ~weights.imag.any(axis=1)
+    # A real operator without symmetry may magnify errors, and has no slight loss to confuse.
+    errors *= np.where(has_real_operator, 100, 1)
+    sigmas = np.where(abs(sigmas.real) <= errors, 1j * sigmas.imag, sigmas)
+    is_real = has_real_operator & (sigmas.real == 0)
+    is_pending = np.ones(len(sigmas), bool)
+    for index, sigma in enumerate(sigmas):
+        copies = is_pending & (abs(sigmas - sigma) <= 10 * errors[index])
+        if copies.any():
+            shapes[copies] = _normalised(problem, sizes, shapes[copies], is_real[copies].all())
+        is_pending &= ~copies
+    return Eigenpairs(sigmas, shapes.real if is_real.all() else shapes)
+
+
+def _normalised(problem: Eigenproblem, sizes: Sizes, shapes: NDArray, is_real: bool) -> NDArray:
+    """The shapes of one eigenvalue, M-orthonormal and as nearly real as a phase makes them.
+
+    Collective.
+
+    Args:
+        is_real: Whether their span has a real basis, which is then taken.
+    """
+    comm = problem.pencil.comm
+    mass = problem.pencil.matrices[0]
+    if is_real:
+        parts = np.vstack([shapes.real, shapes.imag])
+        gram = products(comm, parts, sizes.mass * parts)
+        directions = on_first_rank(comm, np.linalg.eigh, gram)[1]
+        shapes = directions[:, len(shapes) :].T @ parts
+    gram = products(comm, shapes, mass.apply_to_each(shapes))
+    squares, directions = on_first_rank(comm, np.linalg.eigh, gram + gram.conj().T)
+    if squares[0] > _DEPENDENT * squares[-1]:
+        shapes = (directions / squares**0.5 @ directions.conj().T).T @ shapes
+    if not is_real:
+        shapes = shapes * np.exp(-0.5j * np.angle(reduce(comm, shapes**2 @ sizes.mass)))[:, None]
+    lengths = abs(products(comm, shapes, mass.apply_to_each(shapes)).diagonal()) ** 0.5
+    return shapes / lengths[:, None]
