@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
+from numpy.polynomial import Polynomial, polynomial
 from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core import arguments
@@ -65,6 +65,16 @@ class Transfer:
         x = np.asarray(sigmas, complex) / self.rate
         with np.errstate(divide="ignore", invalid="ignore"):
             return polynomial.polyval(x, self.numerator) / np.prod(x[..., None] - self.poles, -1)
+
+    def series(self, sigma: complex, step: complex, count: int) -> NDArray[np.complex128]:
+        """The first coefficients of the Taylor series of H(σ + step · z) in z, (count,)."""
+        x, dx = sigma / self.rate, step / self.rate
+        shifted = Polynomial(self.numerator)(Polynomial([x, dx])).coef
+        series = np.append(shifted, np.zeros(count))[:count]
+        for pole in self.poles:
+            geometric = (dx / (pole - x)) ** np.arange(count) / (x - pole)
+            series = np.convolve(series, geometric)[:count]
+        return series
 
     def at_rest(self) -> float:
         """The static value H(0), or zero if σ = 0 is a pole."""

@@ -55,11 +55,18 @@ class Basis:
             result[:, dofs] = _product(y[:, self.field_of == field], rows)
         return result
 
+    def vectors(self) -> NDArray:
+        """All of V, as a new array (vectors, owned dofs)."""
+        result = np.zeros((len(self), self._size), self._dtype)
+        for field, (dofs, rows) in enumerate(zip(self._dofs, self._rows, strict=True)):
+            for index, row in zip(np.flatnonzero(self.field_of == field), rows, strict=True):
+                result[index, dofs] = row
+        return result
+
     def field_norms(self, y: NDArray) -> NDArray:
         """The norm of each field of V y for coordinates (..., vectors), as (..., fields)."""
-        peak = abs(y).max(initial=0.0) or 1.0
         is_in_field = self.field_of[:, None] == np.arange(len(self._rows))
-        return peak * np.sqrt(abs(y / peak) ** 2 @ is_in_field)
+        return np.sqrt(abs(y) ** 2 @ is_in_field)
 
     def extend(self, x: NDArray) -> NDArray:
         """Add vectors until each field of each row of x is in the span, and return those."""

@@ -114,6 +114,25 @@ class Drive:
         """The whole load, (owned dofs,)."""
         return self.amplitudes(frequency) @ self.shapes
 
+    def series(
+        self, frequencies: NDArray, sigma: complex, step: float, count: int
+    ) -> NDArray[np.complex128]:
+        """The Taylor series in z of a load like this one at σ + step · z, (count, owned dofs).
+
+        It is that of a polynomial through the loads at some of the rising frequencies. A factor
+        that the whole load shares is left out, since it need not be smooth.
+        """
+        chebyshev = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+        nodes = frequencies[np.unique(np.rint((len(frequencies) - 1) * chebyshev).astype(int))]
+        samples = np.array([self.amplitudes(frequency) for frequency in nodes])
+        terms = np.zeros((count, samples.shape[1]), complex)
+        if not self._fields and np.linalg.matrix_rank(samples) == 1:
+            terms[0] = samples[abs(samples).max(axis=1).argmax()]
+        else:
+            powers = np.vander((2j * np.pi * nodes - sigma) / step, increasing=True)
+            terms[: len(nodes)] = np.linalg.pinv(powers) @ samples
+        return terms @ self.shapes
+
     def source_load(self, frequency: float) -> NDArray[np.complex128]:
         """The load of the forms and the points alone, (owned dofs,)."""
         amplitudes = self._of_signals(frequency)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_lapack_funcs
 
-from stwave_dolfinx._core.collective import any_rank, reduce
+from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.scheme.frequency.basis import Basis
 from stwave_dolfinx.scheme.frequency.drive import Drive
@@ -26,6 +26,8 @@ _MISSING_MODE = 3e-3
 _ROUNDING = 10.0
 # So many products with the matrices share one reading of the basis.
 _ROWS_AT_ONCE = 32
+# Rounding hides what further terms of a Taylor series would add to the basis.
+_TERMS = 8
 
 
 class Trial(NamedTuple):
@@ -47,8 +49,9 @@ class Trial(NamedTuple):
 class ReducedModel:
     """Galerkin's equations Vᴴ T(σ) V y = Vᴴ F on a basis that grows. All methods are collective.
 
-    The basis grows by corrections T(σ₀)⁻¹ r of residuals r, where σ₀ is called the anchor. It also
-    answers a random load. So it holds each mode nearby, even one that the drive hardly excites.
+    The basis grows by solves at one σ₀ at a time, which is called the anchor. They give the Taylor
+    series of the answer there, and corrections T(σ₀)⁻¹ r of residuals r. The model also answers a
+    random load. So it holds each mode nearby, even one that the drive hardly excites.
 
     Args:
         rtol: The tolerance for each field, relative to its norm at each frequency.
@@ -66,15 +69,19 @@ class ReducedModel:
         self._shapes = np.zeros((0, drive.shapes.shape[0]), dtype)  # this rank's part of Vᴴ shapes
         self._random_load = np.zeros(0)
         self._reduced_random_load = np.zeros(0)
-        self._reduced_noise: NDArray | None = None
         self._own_draws = np.random.default_rng([1, T.comm.rank])
         self._shared_draws = np.random.default_rng(0)
+        self._white_noise = _samples(self._own_draws, T.layout.size, count=2)
 
-    def move_anchor(self, sigma: complex) -> None:
-        """Factorise at a new anchor σ₀, which must lie off the imaginary axis.
+    def move_anchor(self, sigma: complex, frequencies: NDArray) -> None:
+        """Factorise at a new anchor σ₀, and add the answer's Taylor series there to the basis.
 
         It also finds the sketch Z = T(σ₀)⁻ᵀ Ω, for random vectors Ω in each field. Then Zᵀ r
         tells the norm of a correction without a solve.
+
+        Args:
+            sigma: The anchor, which must lie off the imaginary axis.
+            frequencies: Rising ones around it, at which the drive may be read.
         """
         T = self._T
         self._anchor = sigma
@@ -88,47 +95,59 @@ class ReducedModel:
             self._random_units = self._units
             white = self._own_draws.normal(size=T.layout.size) * (self._units @ self._fields)
             self._random_load = T.pencil.free * (T.pencil.matrices[0] @ white)
-        samples = _complex_normal(self._own_draws, (_SAMPLES, T.layout.size)) / _SAMPLES**0.5
+        samples = _samples(self._own_draws, T.layout.size)
         self._sketch = T.solve(sigma, np.vstack([f * samples for f in self._fields]), True)
         self._sketched_matrices = self._left_products(self._sketch)
         self._sketched_shapes = self._sketch @ self._drive.shapes.T
         self._sketched_random_load = reduce(T.comm, self._sketch @ self._random_load)
-        self._noise = np.zeros(T.layout.size)
-        self._noise_norms = np.zeros(len(self._fields))
-        self._prepare_estimates()
+        terms = self._series(frequencies)
+        self._estimate_rounding(sigma, terms[0])
+        self._add(terms)
 
-    def trial(self, frequency: float) -> Trial:
-        """Solve the reduced equations at a frequency, and judge the solution."""
+    def _series(self, frequencies: NDArray) -> NDArray:
+        """The first terms of the answer's Taylor series at the anchor, (terms, owned dofs)."""
+        T = self._T
+        step = abs(2j * np.pi * frequencies - self._anchor).max()
+        loads = self._drive.series(frequencies, self._anchor, step, _TERMS)
+        weights = [transfer.series(self._anchor, step, _TERMS) for transfer in T.transfers]
+        terms = np.zeros((_TERMS, T.layout.size), complex)
+        for order, load in enumerate(loads):
+            for matrix, series in zip(T.pencil.matrices, weights, strict=True):
+                if depth := len(np.trim_zeros(series[1 : order + 1], "b")):
+                    load -= matrix @ (series[depth:0:-1] @ terms[order - depth : order])
+            terms[order] = T.solve(self._anchor, load)
+        return terms
+
+    def trial(self, frequency: float, weights: NDArray) -> Trial:
+        """Solve the reduced equations at a frequency, where T has these weights, and judge that."""
         comm, basis = self._T.comm, self.basis
         sigma = 2j * np.pi * frequency
-        weights = self._T.weights(sigma)
         amplitudes = self._drive.amplitudes(frequency)
         solve = _DenseSolver(self._at(weights), self._row_factors[basis.field_of])
         load = reduce(comm, _times(self._shapes, amplitudes))
         coordinates = solve(np.array([load, self._reduced_random_load]))
 
         loads = [reduce(comm, self._sketched_shapes @ amplitudes), self._sketched_random_load]
-        residuals = loads - coordinates @ np.tensordot(weights, self._sketched_matrices, 1).T
+        residuals = loads - coordinates @ (self._sketched_matrices.T @ weights)
         corrections, random_corrections = self._sketched_norms(residuals)
         missing = abs(sigma**2 - self._anchor**2) * random_corrections / self._random_units
         lacks_modes = not np.linalg.norm(missing) <= _MISSING_MODE
 
         # The error is T(σ)⁻¹ T(σ₀) times the correction, whose direction is not known.
-        errors = solve(np.tensordot(corrections, self._anchor_samples, 1))
-        errors = np.linalg.norm(basis.field_norms(errors), axis=0) + _SAFETY * corrections
+        loads = np.vstack([(self._anchor_samples.T @ corrections).T, self._reduced_noise])
+        squares = basis.field_norms(solve(loads)) ** 2
+        errors = np.sqrt(squares[:_SAMPLES].sum(axis=0)) + _SAFETY * corrections
+        rounding = self._total(np.sqrt(squares[_SAMPLES:].sum(axis=0)))
         sizes = basis.field_norms(coordinates[0])
-        is_accurate = (errors <= self._rtol * sizes).all()
         noise = self._total(sizes) * self._noise_norms
-        is_settled = is_accurate or (corrections <= _ROUNDING * noise).all()
-        if any_rank(comm, is_settled and not is_accurate and not lacks_modes):
-            if self._reduced_noise is None:
-                self._reduced_noise = basis.coordinates(self._noise[None])
-            rounding = self._total(basis.field_norms(solve(self._reduced_noise)[0]))
-            excess = max(self._total(corrections) / (self._total(noise) or 1.0), 1.0)
-            is_accurate = rounding * excess <= self._rtol
+        is_settled = (errors <= self._rtol * sizes).all()
+        if not is_settled and (corrections <= _ROUNDING * noise).all():
+            is_settled = True
+            rounding *= max(self._total(corrections) / self._total(noise), 1)
         # The ranks must agree, even if their processors round differently.
-        *needs, fails = reduce(comm, np.array([not is_settled, lacks_modes, not is_accurate], int))
-        return Trial(frequency, coordinates, np.array(needs, bool), not (fails or needs[1]))
+        faults = [not is_settled, lacks_modes, not rounding <= self._rtol]
+        verdict = reduce(comm, np.array(faults, int)) > 0
+        return Trial(frequency, coordinates, verdict[:2], not verdict.any())
 
     def improve(self, trial: Trial) -> None:
         """Add to the basis the corrections that a trial needs."""
@@ -140,15 +159,19 @@ class ReducedModel:
         corrections = T.solve(self._anchor, loads - sum(w * force for w, force in forces))
         if trial.needs[0]:
             self._estimate_rounding(sigma, fields[0] + corrections[0])
-        self._extend(corrections)
-        if T.operators.massless.has_constraints:
-            self._extend(self._supremisers(corrections))
+        self._add(corrections)
+
+    def _add(self, solutions: NDArray) -> None:
+        """Add solutions at the anchor to the basis, with what their multipliers need."""
+        self._extend(solutions)
+        if self._T.operators.massless.has_constraints:
+            self._extend(self._supremisers(solutions))
         self._prepare_estimates()
 
     def _supremisers(self, vectors: NDArray) -> NDArray:
         """The motions that the multipliers in some vectors push, (vectors, owned dofs).
 
-        All corrections obey the constraints, so their equations alone leave a multiplier open.
+        All solutions obey the constraints, so their equations alone leave a multiplier open.
         """
         T = self._T
         massless = T.operators.massless.dofs
@@ -200,20 +223,21 @@ class ReducedModel:
         )
 
     def _prepare_estimates(self) -> None:
-        """Multiply the anchor's reduced matrix by random vectors in each field."""
+        """Multiply the anchor's reduced matrix by random vectors, and project the noise."""
         field_of = self.basis.field_of
-        samples = _complex_normal(self._shared_draws, (_SAMPLES, len(field_of))) / _SAMPLES**0.5
+        samples = _samples(self._shared_draws, len(field_of))
         in_fields = samples * (field_of == np.arange(len(self._fields))[:, None, None])
         self._anchor_samples = in_fields @ self._at(self._anchor_weights).T
-        self._reduced_noise = None
+        self._reduced_noise = self.basis.coordinates(self._noise)
 
     def _estimate_rounding(self, sigma: complex, u: NDArray) -> None:
-        """Find a load like the rounding of T(σ) u for a u of size 1, and the norms that it has."""
+        """Draw the noise: loads like the rounding of T(σ) u, for a u of this shape and size 1."""
         T = self._T
-        signs = random_signs(T.comm, (2, len(u)))
         u = u / (self._total(T.pencil.field_norms(u)) or 1.0)
-        self._noise = _EPSILON * signs[0] * abs(T.apply(sigma, signs[1] * abs(u)))
-        self._noise_norms = self._sketched_norms(reduce(T.comm, self._sketch @ self._noise))
+        terms = abs(T.apply(sigma, random_signs(T.comm, len(u)) * abs(u)))
+        self._noise = _EPSILON * terms * self._white_noise
+        sketched = reduce(T.comm, self._noise @ self._sketch.T)
+        self._noise_norms = np.hypot.reduce(self._sketched_norms(sketched))
 
     def _sketched_norms(self, sketched: NDArray) -> NDArray:
         """The norm of each field of a correction, from an array (..., rows of the sketch)."""
@@ -258,6 +282,6 @@ def _times(large: NDArray, x: NDArray) -> NDArray:
     return (large @ columns.view(float)).view(complex).reshape(len(large), *x.shape[1:])
 
 
-def _complex_normal(generator: np.random.Generator, shape: tuple[int, int]) -> NDArray:
-    """Random complex numbers with the mean square 1."""
-    return generator.normal(scale=0.5**0.5, size=(*shape, 2)).view(complex)[..., 0]
+def _samples(generator: np.random.Generator, size: int, count: int = _SAMPLES) -> NDArray:
+    """Random complex rows Ω, (count, size), for which |Ω x|² has the mean |x|²."""
+    return generator.normal(scale=(2 * count) ** -0.5, size=(count, size, 2)).view(complex)[..., 0]

@@ -58,8 +58,15 @@ def solve_tone(T: FrequencyOperator, frequency: float, load: NDArray, rtol: floa
             break
     # The frequency itself is rounded too.
     error = max(error, _EPSILON * sensitivity)
-    if not error <= min(rtol, _USELESS) and not (error < _USELESS and sensitivity < _RESONANT):
+    if not error <= min(rtol, _USELESS) and not sensitivity < _RESONANT:
         raise _no_answer(frequency)
+    if not error <= max(rtol, _USELESS):
+        raise Singular(
+            f"rounding spoils the answer at the frequency {frequency:.9g} by about {error:.0%}: "
+            "the body is too slender for double precision, its stiffness varies too much, or it is "
+            "free and the frequency is too low. Use fewer cells across it, or the equations of a "
+            "beam or a plate."
+        )
     return Tone(u, error)
 
 

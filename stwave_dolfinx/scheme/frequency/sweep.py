@@ -15,17 +15,17 @@ from stwave_dolfinx.scheme.frequency.single import solve_tone
 
 # An anchor costs about as much as so many frequencies that are solved one by one.
 _ANCHOR_COST = 4
-# The basis grows so many times at one anchor, and up to twice as often until that is reached.
-_STEPS = 12
-# The first anchor lies this fraction of the frequencies ahead.
-_FIRST_REACH = 0.1
+# The corrections at one anchor: for the drive, for that in 3D, where a factorisation costs more,
+# and for the random load.
+_CORRECTIONS, _CORRECTIONS_IN_3D, _RANDOM_CORRECTIONS = 3, 10, 24
+# The first anchor lies this fraction of the frequencies ahead. A later one lies this fraction of
+# those ahead that the one before has solved, or of those that are left.
+_FIRST_REACH, _REACH = 0.2, 0.6
 # The real part of an anchor, as a fraction of its distance from the next frequency, and the
 # least one as a fraction of its modulus. So no anchor lies on a resonance.
 _DAMPING, _LEAST_DAMPING = 0.2, 1e-3
 # A basis with more vectors is replaced by a new one, since its work grows with their cube.
 _MOST_VECTORS = 300
-# Compressing the answers changes them by at most this fraction of the tolerance.
-_COMPRESSION = 0.1
 
 
 class Answers(NamedTuple):
@@ -71,6 +71,8 @@ class Sweep:
         self._show = show
         self._done = 0
         self._pending = np.flatnonzero(frequencies).tolist()
+        self._weights = T.weights(2j * np.pi * frequencies)
+        self._reach = int(_FIRST_REACH * len(frequencies))
         self._left_over: list[int] = []
         self.answers: list[Answers] = []
         self.rounding: dict[float, float] = {}
@@ -88,26 +90,26 @@ class Sweep:
 
     def _use_one_basis(self) -> None:
         """Go on with a new reduced model, until its basis is full or few frequencies are left."""
-        model = ReducedModel(self._T, self._drive, (1 - _COMPRESSION) * self._rtol)
+        model = ReducedModel(self._T, self._drive, self._rtol)
+        pending = self._pending
         found: dict[int, NDArray] = {}
-        reach = int(_FIRST_REACH * len(self._pending))
         skipped = 1
-        while self._pending and len(model.basis) < _MOST_VECTORS:
+        while len(pending) >= _ANCHOR_COST and len(model.basis) < _MOST_VECTORS:
+            reach = min(self._reach, int(_REACH * len(pending)))
             before = len(found)
-            self._use_one_anchor(model, min(reach, len(self._pending) // 2), found)
+            self._use_one_anchor(model, reach, found)
             gain = len(found) - before
-            logger.debug("%d frequencies with a basis of %d.", gain, len(model.basis))
+            logger.debug("Solved %d frequencies with a basis of %d.", gain, len(model.basis))
+            # If the anchor was not reached, the next one lies in the middle of the gap.
+            self._reach = int(_REACH * gain) if gain > reach else (reach - gain) // 2
             if gain >= _ANCHOR_COST:
                 skipped = 1
             elif reach < _ANCHOR_COST:  # the frequencies are far apart here
                 skipped *= 2
-                self._left_over += self._pending[:skipped]
-                del self._pending[:skipped]
-            reach = max(gain // 2, reach // 4)
-            if len(self._pending) < _ANCHOR_COST:
-                break
+                self._left_over += pending[:skipped]
+                del pending[:skipped]
         if found:
-            self.answers.append(self._compressed(model.basis, found))
+            self.answers.append(_on_basis(model.basis, found))
 
     def _use_one_anchor(self, model: ReducedModel, reach: int, found: dict[int, NDArray]) -> None:
         """Solve the next frequencies with one factorisation.
@@ -117,45 +119,28 @@ class Sweep:
             found: Receives the coordinates of each answer, by the number of its frequency.
         """
         pending = self._pending
-        first, middle = self._frequencies[[pending[0], pending[reach]]]
-        damping = max(_DAMPING * (middle - first), _LEAST_DAMPING * abs(middle))
+        window = self._frequencies[pending[: 2 * reach + 1]]
+        middle = window[reach]
+        damping = max(_DAMPING * (middle - window[0]), _LEAST_DAMPING * abs(middle))
         try:
-            model.move_anchor(2 * np.pi * complex(damping, middle))
+            model.move_anchor(2 * np.pi * complex(damping, middle), window)
         except Singular:
             return
-        steps = 0
+        for_drive = _CORRECTIONS_IN_3D if self._T.pencil.dimension == 3 else _CORRECTIONS
+        budget = np.array([for_drive, _RANDOM_CORRECTIONS])
         while pending:
-            frequency = self._frequencies[pending[0]]
-            trial = model.trial(frequency)
+            index = pending[0]
+            trial = model.trial(self._frequencies[index], self._weights[index])
             if trial.is_accurate:
                 found[pending.pop(0)] = trial.coordinates[0].copy()
-                self._count(frequency)
+                self._count(trial.frequency)
             elif not trial.needs.any():
                 self._left_over.append(pending.pop(0))
-            elif steps < (2 * _STEPS if frequency <= middle or len(pending) < reach else _STEPS):
+            elif (budget >= trial.needs).all():
                 model.improve(trial)
-                steps += 1
+                budget -= trial.needs
             else:
                 return
-
-    def _compressed(self, basis: Basis, found: dict[int, NDArray]) -> Answers:
-        """Some answers on a basis, with only as many vectors as their tolerance needs."""
-        coordinates = np.array([np.pad(y, (0, len(basis) - len(y))) for y in found.values()])
-        coordinates = coordinates if coordinates.imag.any() else coordinates.real
-        # Each field gets a unit, and each frequency the size of its weakest field in those.
-        sizes = basis.field_norms(coordinates)
-        units = sizes.max(axis=0)
-        units[units == 0] = 1
-        weakest = np.min(sizes / units, axis=1, keepdims=True, where=sizes > 0, initial=1.0)
-        scaled = coordinates / weakest
-        left, values, _ = np.linalg.svd(scaled / units[basis.field_of], full_matrices=False)
-        least = _COMPRESSION * self._rtol
-        if np.finfo(float).eps * values.max(initial=0) > least:  # the SVD would lose a weak field
-            left = np.eye(len(found))
-        else:
-            left = left[:, : np.count_nonzero(values > least)]
-        left = self._T.comm.bcast(left)  # the SVD is not unique
-        return Answers(np.array([*found]), weakest * left, basis.combined(left.conj().T @ scaled))
 
     def _solve_alone(self, index: int) -> None:
         """Solve at one frequency with a factorisation of its own."""
@@ -163,25 +148,42 @@ class Sweep:
         field, error = solve_tone(self._T, frequency, self._drive.load(frequency), self._rtol)
         if error > self._rtol:
             self.rounding[frequency] = error
-        self.answers.append(Answers(np.array([index]), np.ones((1, 1)), field[None]))
+        self.answers.append(_one_each(np.array([index]), field[None]))
         self._count(frequency)
 
     def _boundary_values(self, boundary: KnownField) -> Answers:
         """The boundary values at all frequencies, on a basis of their own."""
         T = self._T
         basis = Basis(T.comm, T.pencil.fields[:, boundary.support], float)
-        rows = []
-        for frequency in self._frequencies:
+        found = {}
+        for index, frequency in enumerate(self._frequencies):
             self._drive.require_joined_values_to_fit(frequency)
             values = boundary.values(frequency)[None]
             basis.extend(values)
-            rows.append(basis.coordinates(values)[0])
-        vectors = np.zeros((len(basis), T.layout.size))
-        vectors[:, boundary.support] = basis.combined(np.eye(len(basis)))
-        coefficients = np.array([np.pad(y, (0, len(basis) - len(y))) for y in rows])
-        return Answers(np.arange(len(rows)), coefficients, vectors)
+            found[index] = basis.coordinates(values)[0]
+        answers = _on_basis(basis, found)
+        vectors = np.zeros((len(answers.vectors), T.layout.size))
+        vectors[:, boundary.support] = answers.vectors
+        return answers._replace(vectors=vectors)
 
     def _count(self, frequency: float) -> None:
         """Show that one more frequency is done."""
         self._done += 1
         self._show(self._done / len(self._frequencies), f"f = {frequency:.4g}")
+
+
+def _on_basis(basis: Basis, found: dict[int, NDArray]) -> Answers:
+    """The answers with some coordinates, which lack the vectors that a basis has gained since."""
+    indices = np.array([*found])
+    coordinates = np.zeros((len(found), len(basis)), complex)
+    for row, y in zip(coordinates, found.values(), strict=True):
+        row[: len(y)] = y
+    if 2 * len(found) < len(basis):
+        return _one_each(indices, basis.combined(coordinates))
+    return Answers(indices, coordinates, basis.vectors())
+
+
+def _one_each(indices: NDArray, fields: NDArray) -> Answers:
+    """The answers that keep each of some fields (frequencies, owned dofs), as two real vectors."""
+    coefficients = np.kron([1, 1j], np.eye(len(fields)))
+    return Answers(indices, coefficients, np.concatenate([fields.real, fields.imag]))
