@@ -70,7 +70,7 @@ class Transfer:
         """The first coefficients of the Taylor series of H(σ + step · z) in z, (count,)."""
         x, dx = sigma / self.rate, step / self.rate
         shifted = Polynomial(self.numerator)(Polynomial([x, dx])).coef
-        series = np.append(shifted, np.zeros(count))[:count]
+        series = np.append(shifted, np.zeros(count))[:count].astype(complex)
         for pole in self.poles:
             geometric = (dx / (pole - x)) ** np.arange(count) / (x - pole)
             series = np.convolve(series, geometric)[:count]

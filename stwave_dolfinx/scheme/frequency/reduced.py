@@ -134,8 +134,8 @@ class ReducedModel:
         lacks_modes = not np.linalg.norm(missing) <= _MISSING_MODE
 
         # The error is T(σ)⁻¹ T(σ₀) times the correction, whose direction is not known.
-        loads = np.vstack([(self._anchor_samples.T @ corrections).T, self._reduced_noise])
-        squares = basis.field_norms(solve(loads)) ** 2
+        samples = np.vstack([(self._anchor_samples.T @ corrections).T, self._reduced_noise])
+        squares = basis.field_norms(solve(samples)) ** 2
         errors = np.sqrt(squares[:_SAMPLES].sum(axis=0)) + _SAFETY * corrections
         rounding = self._total(np.sqrt(squares[_SAMPLES:].sum(axis=0)))
         sizes = basis.field_norms(coordinates[0])
