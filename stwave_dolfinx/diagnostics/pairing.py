@@ -78,7 +78,8 @@ class PairingCheck:
             inertia = self._pairing.inertia(frequency, moving)
             for miss in self._judge.of_tone(2 * np.pi * frequency, wave, residual, inertia):
                 tolerance = _RESIDUAL + miss.frequency**2
-                if fault := miss.fault(tolerance):
+                # On curved cells, a long wave that is right may miss by much in single parts.
+                if fault := miss.fault(tolerance, weight_of_parts=miss.harm):
                     message = (
                         f"at the frequency {frequency:.6g}, {name} does not solve the equation "
                         f"{fault}. Check its wave number and its polarisation, add the waves that "

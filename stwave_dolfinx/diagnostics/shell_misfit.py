@@ -52,7 +52,8 @@ class Miss(NamedTuple):
         frequency: Its frequency over that of a single dof, which is about half its phase from one
             dof to the next.
         share: The size of the part that has most of the inertia, as a fraction of the whole wave.
-        half_phase: About half its phase across the region.
+        harm: The error that a misfit of 1 causes. That is 1, unless the wave is much longer than
+            the region is wide.
         is_strong: Whether it is one of the strong fields, whose residual a faint one also has.
     """
 
@@ -60,25 +61,28 @@ class Miss(NamedTuple):
     wall: float
     frequency: float
     share: float
-    half_phase: float
+    harm: float
     is_strong: bool
 
-    def fault(self, tolerance: float = _RESIDUAL) -> str:
-        """Say where the field misses, or return "". The `tolerance` is for the whole shell."""
+    def fault(self, tolerance: float = _RESIDUAL, weight_of_parts: float = 1.0) -> str:
+        """Say where the field misses, or return the empty string.
+
+        Args:
+            tolerance: The largest misfit of the whole shell. Walls and parts may always have 15%.
+            weight_of_parts: The factor with which the misfit of a part counts.
+        """
         whole, part, place = self.misfit
         if whole > max(tolerance, self.wall):
             return f"in the shell: it misses by {whole:.0%} of its inertia"
         if self.wall > max(tolerance, _RESIDUAL):
             return "where the shell meets a boundary: it misses the condition there"
-        if part > max(tolerance, _RESIDUAL):
+        if weight_of_parts * part > max(tolerance, _RESIDUAL):
             return f"in the shell near {shown(place)}: it misses by {part:.0%} of its inertia"
         return ""
 
     def is_gross(self, tolerance: float = _RESIDUAL) -> bool:
         """Whether the error that the miss causes is certainly above the tolerance."""
-        # The error falls with the square of the phase, once that is below one.
-        error = max(self.misfit.whole, self.wall) * min(self.half_phase, 1) ** 2
-        return error > tolerance and self.is_strong
+        return self.is_strong and self.harm * max(self.misfit.whole, self.wall) > tolerance
 
 
 class ShellJudge:
@@ -119,7 +123,9 @@ class ShellJudge:
         wall = self._wall_misfit(field, squares, frequency)
         inertias = abs(reduce(comm, self.tested @ terms[1]))
         is_strong = bool(inertias[field] > _STRONG * inertias.max())
-        return Miss(misfit, wall, frequency, share, frequency * self._dofs_across, is_strong)
+        # The error falls with the square of half the phase across the region, once that is below 1.
+        harm = min(frequency * self._dofs_across, 1) ** 2
+        return Miss(misfit, wall, frequency, share, harm, is_strong)
 
     def of_tone(
         self, omega: float, wave: NDArray, residual: NDArray, inertia: NDArray
