@@ -97,7 +97,6 @@ def harmonic(
     T.info.unknowns = T.pencil.size * len(distinct)
     solved = T.discretisation
     origin = Origin(compiled, T.operators.forms, solved.data.coefficients, assembled.shells)
-    solved.release_operators()
     return Response(given, _expansion(sweep.answers, len(distinct), places), origin, solved)
 
 

@@ -1,5 +1,8 @@
 """The result of `harmonic`."""
 
+from functools import cache
+from weakref import WeakValueDictionary
+
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.info import Info
@@ -7,6 +10,10 @@ from stwave_dolfinx.results.frequency.fields import Expansion, Origin
 from stwave_dolfinx.results.frequency.flows import SteadyFields
 from stwave_dolfinx.scheme.discretisation import Discretisation
 from stwave_dolfinx.scheme.operators import Operators
+
+# The discretisation of the newest Response on each communicator. Only it keeps its matrices, which
+# may be far larger than the fields. An older one assembles them again if `power` needs them.
+_newest: WeakValueDictionary[int, Discretisation] = WeakValueDictionary()
 
 
 class Response(SteadyFields):
@@ -29,15 +36,21 @@ class Response(SteadyFields):
         self, frequencies: NDArray, expansion: Expansion, origin: Origin, solved: Discretisation
     ) -> None:
         super().__init__(origin.problem.layout, frequencies, expansion, origin)
-        self._discretisation = solved
+        self._info = solved.info
+        self._assembled = cache(lambda: solved.operators)
+        ranks = origin.problem.layout.comm.py2f()
+        if older := _newest.get(ranks):
+            older.release_operators()
+        _newest[ranks] = solved
 
     @property
     def info(self) -> Info:
         """The work that was done, such as the number of `factorisations`."""
-        return self._discretisation.info
+        return self._info
 
     def _operators(self) -> Operators:
-        return self._discretisation.operators
+        """The operators that the fields were solved with."""
+        return self._assembled()
 
     def __repr__(self) -> str:
         first, last = self.frequencies.min(), self.frequencies.max()
