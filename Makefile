@@ -106,7 +106,7 @@ test-sanitiser: install
 
 validate: test-slow .venv-complex/installed
 	$(MAKE) test-mpi test-complex REPEATS=
-	$(RUN) $(PYTEST) -s --full-size tests/test_reference_cases.py tests/test_media.py
+	$(RUN) $(PYTEST) -s --full-size tests/test_reference_*.py tests/test_media.py
 	mpiexec -n 2 $(RUN) $(PYTEST) --full-size tests/drivers/test_resources.py -k leak
 	[ ! -x .venv-complex/bin/python ] || .venv-complex/bin/python $(PYTEST) -n 2 -m "not accuracy" \
 	    tests/problem tests/loads tests/linalg/test_interleaved.py \

@@ -322,6 +322,22 @@ def test_observers(case):
     assert envelope.rms.x.array**2 == pytest.approx(squares, rel=1e-9, abs=1e-20)
 
 
+@pytest.mark.parametrize("kind", [k for k in KINDS if k not in NONLINEAR])
+def test_the_power_of_a_tone(kind):
+    s = reference(kind, 1.0, 5)
+    dim = s.mesh.topology.dim
+    point, direction = [0.3] * dim, np.ones(s.V.value_shape) if s.V.value_shape else None
+    response = stw.harmonic(s.problem, [0.6], stw.PointSource(point, 1.0, direction))
+    left = mesh.locate_entities(s.mesh, dim, lambda x: x[0] < 0.67)
+    if kind in (open_domain, grating, open_brick):
+        with pytest.raises(ValueError, match="layer of pml acts in the shell"):
+            response.power(left)
+        return
+    work = 0.6j * np.pi * response.sample([point]).sum()
+    # All media are passive, so the rest absorbs a part of what the source gives.
+    assert -1e-9 * abs(work) <= response.power(left)[0] <= work.real + 1e-9 * abs(work)
+
+
 def test_error_control(case):
     fine = stw.solve(case.problem, case.time.refined(2)).sample(case.points, TIMES)
     adaptive = stw.solve(

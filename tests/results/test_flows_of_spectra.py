@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from problems import gap, line, wave
+from problems import WORLD, gap, line, symbols, wave
 from ufl import ds, dx, inner
 
 import stwave_dolfinx as stw
@@ -23,7 +23,8 @@ def backward(x, f):
 
 
 def cells_between(s, start, end):
-    return mesh.locate_entities(s.mesh, 1, lambda x: (start - 1e-9 < x[0]) & (x[0] < end + 1e-9))
+    dim = s.mesh.topology.dim
+    return mesh.locate_entities(s.mesh, dim, lambda x: (start - 1e-9 < x[0]) & (x[0] < end + 1e-9))
 
 
 def string(load):
@@ -134,3 +135,20 @@ def test_bad_cells_and_waves(lit):
         spectrum.amplitude(cells_between(lit, 0.375, 0.75), forward)
     with pytest.raises(TypeError, match="waves must be a list"):
         spectrum.far_field(behind, forward)
+
+
+@pytest.mark.slow
+def test_a_run_without_matrices():
+    s = symbols(
+        mesh.create_box(WORLD, [(0, 0, 0), (1, 0.1, 0.1)], (10, 1, 1), mesh.CellType.hexahedron),
+        ("Lagrange", 3),
+    )
+    ends = mesh.locate_entities_boundary(s.mesh, 2, lambda x: abs(x[0] - 0.5) > 0.49)
+    on_ends = ds(1, domain=s.mesh, subdomain_data=mesh.meshtags(s.mesh, 2, np.sort(ends), 1))
+    load = stw.Incident(s.V, lambda x, t: PULSE(t - x[0]), cells_between(s, 0.3, 1))
+    problem = wave(s, damping=inner(s.u, s.w) * on_ends, bcs=[], load=load)
+    s.solution = stw.march(problem, TIME, solver=stw.IterativeSolver(matrix_free=True))
+    spectrum, behind = spectrum_of(s, [1.5]), cells_between(s, 0.6, 1)
+    size = 2 / (np.e * np.sqrt(np.pi) * 1.5)
+    assert abs(spectrum.amplitude(behind, forward)) == pytest.approx(size, rel=1e-3)
+    assert -spectrum.power(behind) == pytest.approx(0.01 * (3 * np.pi * size) ** 2 / 2, rel=1e-3)
