@@ -21,7 +21,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner, pi, sin
 
 import stwave_dolfinx as stw
-from benchmarks import matrix_free, surveys
+from benchmarks import far_field, matrix_free, surveys
 from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenCube, OpenLayers
 from benchmarks.coupled import seabed
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
@@ -382,6 +382,11 @@ def iterations() -> dict:
 def nonlinear(is_beam: bool) -> dict:
     """One of the two nonlinear races."""
     return race(SwingingBeam() if is_beam else Westervelt())
+
+
+def pattern(dim: int, is_maxwell: bool, cells: int) -> dict:
+    """The seconds of one tone, and of its far field in 360 directions."""
+    return far_field.seconds(dim, is_maxwell, cells)
 
 
 def long_elastic_slab() -> dict:

@@ -288,6 +288,16 @@ def tones() -> Iterator[Row]:
         )
 
 
+def far_fields() -> Iterator[Row]:
+    for dim, is_maxwell, cells in (2, 0, 128), (2, 1, 64), (3, 0, 20), (3, 1, 12):
+        figures = measure("pattern", dim, is_maxwell, cells)
+        name = f"{('Sound', 'Light')[is_maxwell]} in {dim}D, {figures['dofs']:,} dofs"
+        yield (
+            f"{name}: 360 directions over one solve",
+            times(figures["far field"] / figures["solve"]),
+        )
+
+
 def nonlinear() -> Iterator[Row]:
     for is_beam, name in enumerate(("Westervelt", "CSM3")):
         runs = measure("nonlinear", is_beam)
@@ -339,6 +349,7 @@ PARTS: dict[str, Callable[[], Figures]] = {
         blocked,
         surveys,
         tones,
+        far_fields,
         nonlinear,
         extras,
         sweep,
