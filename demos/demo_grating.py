@@ -11,7 +11,8 @@
 # A plane wave falls on a row of metal bars, with its electric field along them. Such a grating
 # reflects long waves, and lets short ones pass. The period and the speed of light are 1.
 #
-# This demo shows how to get a spectrum from one pulse, and when to stop the run.
+# This demo shows how to get the reflected and the transmitted wave from one pulse, and when to stop
+# the run.
 
 # +
 import argparse
@@ -44,13 +45,17 @@ domain = mesh.create_rectangle(
 V = fem.functionspace(domain, ("Lagrange", 3))
 u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
 bar = fem.locate_dofs_geometrical(V, lambda x: (abs(x[:2]) < 0.101).all(axis=0))
-lit = mesh.locate_entities(domain, 2, lambda x: x[1] > -1.01)
-peak = 0.35
-pulse = stw.ricker(peak, delay=5.5)
+
+
+def above(y):
+    return mesh.locate_entities(domain, 2, lambda x: x[1] > y - 0.01)
+
+
+pulse = stw.ricker(0.35, delay=5.5)
 problem = stw.WaveProblem(
     mass=inner(u, w) * dx,
     stiffness=inner(grad(u), grad(w)) * dx,
-    load=stw.Incident(V, lambda x, t: pulse(t - x[1]), lit),
+    load=stw.Incident(V, lambda x, t: pulse(t - x[1]), above(-1)),
     bcs=[stw.Periodic(V, shift=(1, 0)), stw.Dirichlet(V, dofs=bar)],
     pml=stw.PML((-0.5, -2), (0.5, 2), reflection=1e-5, lowest_frequency=0.01),
 )
@@ -68,14 +73,26 @@ for slab in stw.march(problem, stw.TimeSpace.uniform(end=200.0, slabs=250, degre
     most = max(most, energy := slab.energy())
     if energy < 2e-6 * most:
         break
+# -
 
-ratios = frequencies / peak
-incident = 2 * ratios**2 * np.exp(-(ratios**2)) / (np.sqrt(np.pi) * peak)
-# Below the frequency 1, only the mean over a period travels on.
-reflected, transmitted = (
-    abs(spectrum.sample([(x, y) for x in np.arange(-5, 5) / 10]).mean(axis=1) / incident) ** 2
-    for y in (-1.5, 1.5)
-)
+# ## The waves
+#
+# Below the frequency 1, only the order that is constant across a period travels on. `amplitude`
+# finds its factor where some cells end.
+
+
+# +
+def upward(x, f):
+    return np.exp(-2j * np.pi * f * x[1])
+
+
+def downward(x, f):
+    return np.exp(2j * np.pi * f * x[1])
+
+
+incident = spectrum.amplitude(above(-0.5), upward)
+reflected = abs(spectrum.amplitude(above(-0.5), downward) / incident) ** 2
+transmitted = abs(spectrum.amplitude(above(0.5), upward) / incident) ** 2
 error = abs(reflected + transmitted - 1).max()
 
 figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")

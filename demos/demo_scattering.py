@@ -13,8 +13,8 @@
 # $$ \varepsilon(\partial_t)\, E_{tt} + \nabla \times \nabla \times E = 0,
 #    \qquad \varepsilon(\sigma) = 1 + \frac{\omega_p^2}{\sigma (\sigma + \gamma)}. $$
 #
-# This demo shows how to send in a wave, and how to state a dispersive material. Lengths are in µm,
-# and the speed of light is 1.
+# This demo shows how to send in a wave, how to state a dispersive material, and how to get a
+# cross-section and a pattern. Lengths are in µm, and the speed of light is 1.
 
 # +
 import argparse
@@ -89,35 +89,41 @@ problem = stw.WaveProblem(
 solution = stw.solve(problem, stw.TimeSpace.uniform(end, slabs=56, degree=7))
 # -
 
-# ## The cross-section
-#
-# That is the scattered power over the intensity of the wave. We take the flux through circles in
-# the scattered field, and average it over their radii.
+# The total field outside the disc is the solution plus the incident wave, on the dofs that the disc
+# does not have.
 
 # +
-frequencies = np.linspace(0.3, 1.8, 31)
-fields = stw.Spectrum(V, frequencies)
-for slab in solution:
-    fields.record(slab)
-x = ufl.SpatialCoordinate(data.mesh)
-r = ufl.real(ufl.sqrt(inner(x, x)))
-weight = ufl.conditional(
-    ufl.real(abs(r - 0.88)) < 0.12, ufl.cos(np.pi * (r - 0.88) / 0.24) ** 2 / 0.12, 0
-)
-around = ufl.as_vector([-x[1], x[0]]) / r
-powers = []
-for (real, imag), f in zip(fields, frequencies, strict=True):
-    flux = ufl.dot(imag, around) * curl(real) - ufl.dot(real, around) * curl(imag)
-    powers.append(
-        comm.allreduce(fem.assemble_scalar(fem.form(weight * flux * dx))).real / (2 * np.pi * f)
-    )
-section = powers / (2 * frequencies**2 * np.exp(-(frequencies**2)) / np.sqrt(np.pi)) ** 2
+total, outside = solution(2.4), fem.Function(V)
+outside.interpolate(lambda x: (0 * x[0], pulse(2.4 - x[0])))
+outside.x.array[fem.locate_dofs_topological(V, 2, disc)] = 0
+total.x.array[:] += outside.x.array
+# -
+
+# ## The cross-section and the pattern
+#
+# The same problem also answers tones. The cross-section is the power that leaves a larger disc,
+# over the intensity $\omega^2 / 2$ of the wave. The far field divides it among the directions.
+
+
+# +
+def plane_wave(angle):
+    c, s = np.cos(angle), np.sin(angle)
+    return lambda x, f: np.outer([-s, c], np.exp(-2j * np.pi * f * (c * x[0] + s * x[1])))
+
+
+frequencies, angles = np.linspace(0.3, 1.8, 31), np.linspace(0, np.pi, 61)
+omega = 2 * np.pi * frequencies
+response = stw.harmonic(problem, frequencies, stw.Incident(V, plane_wave(0), disc))
+larger_disc = mesh.locate_entities(data.mesh, 2, lambda x: np.hypot(x[0], x[1]) < 0.95)
+section = response.power(larger_disc) / (omega**2 / 2)
+strengths = response.far_field(larger_disc, [plane_wave(angle) for angle in angles])
+patterns = abs(strengths) ** 2 / (8 * np.pi * omega[:, None])
 # -
 
 # ## Against Mie's series
 #
 # $\varepsilon E$ is the curl of a potential, which is a series of Bessel functions for each
-# $\sigma$. We compare the cross-section, and $E_y$ in the shadow of the wire.
+# $\sigma$. We compare the cross-section, the pattern, and $E_y$ in the shadow of the wire.
 
 # +
 n = np.arange(25)[:, None]
@@ -129,12 +135,11 @@ def mie(sigma):
     return (ivp(n, z) - q * iv(n, z)) / (kvp(n, z) - q * kv(n, z))
 
 
-series = (
-    np.pi
-    / (2 * frequencies)
-    * ((2 - (n == 0)) * abs(mie(2j * np.pi * frequencies)) ** 2).sum(axis=0)
-)
+terms = (2 - (n == 0)) * mie(1j * omega)
+series = np.pi / (2 * frequencies) * (abs(terms) ** 2 / (2 - (n == 0))).sum(axis=0)
 section_error = abs(section / series - 1).max()
+exact_patterns = np.pi / (2 * omega[:, None]) * abs(terms.T @ ((-1) ** n * np.cos(n * angles))) ** 2
+pattern_error = abs(patterns - exact_patterns).max() / exact_patterns.max()
 
 receiver, long = 0.5, np.arange(1024) / 32
 sigma = (0.4 + 2j * np.pi * np.fft.rfftfreq(len(long), long[1]))[:160]
@@ -150,25 +155,31 @@ without, exact = (
 trace = solution.sample([(receiver, 0)], times)[:, 0, 1].real
 error = abs(trace - exact).max() / abs(exact).max()
 
-figure, (left, right, last) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-stw.plot.snapshot(solution(2.4), ax=left, component=1)
+figure, ((left, right), (widths, lobes)) = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")
+stw.plot.snapshot(total, ax=left, component=1).axis((-1, 1, -1, 1))
 left.add_patch(plt.Circle((0, 0), radius, fill=False, linewidth=0.7))
-left.add_patch(plt.Rectangle((-1, -1), 2, 2, fill=False, linewidth=0.7, linestyle="--"))
 left.plot(receiver, 0, "k.")
-left.set(title="$E_y$: total inside, scattered outside", xlabel="x (µm)", ylabel="y (µm)")
+left.set(title="$E_y$ at t = 2.4", xlabel="x (µm)", ylabel="y (µm)")
 right.plot(times, without, color="0.7", label="without the wire")
 right.plot(times, trace, label="computed")
 right.plot(times[::2], exact[::2], "k.", markersize=3, label="Mie's series")
 right.set(title="$E_y$ behind the wire", xlabel="t (µm / c)")
 right.legend(loc="upper right", fontsize="small")
-last.plot(frequencies, section, label="computed")
-last.plot(frequencies, series, "k.", markersize=4, label="Mie's series")
-last.set(title="Scattering cross-section", xlabel="frequency (c / µm)", ylabel="width (µm)")
-last.legend()
+widths.plot(frequencies, section, label="computed")
+widths.plot(frequencies, series, "k.", markersize=4, label="Mie's series")
+widths.set(title="Scattering cross-section", xlabel="frequency (c / µm)", ylabel="width (µm)")
+widths.legend()
+for index in 4, 14, 24:
+    label = f"frequency {frequencies[index]:.1f}"
+    lobes.plot(np.degrees(angles), patterns[index], label=label)
+    lobes.plot(np.degrees(angles[::2]), exact_patterns[index, ::2], "k.", markersize=3)
+lobes.set(title="Pattern", xlabel="angle (degrees)", ylabel="width (µm / radian)", xlim=(0, 180))
+lobes.legend()
 if comm.rank == 0:
     figure.savefig(args.output / "scattering.png")
     print(f"The trace differs from Mie's series by {error:.1e} of its peak")
     print(f"The cross-section differs from it by {section_error:.1e} at most")
+    print(f"The patterns differ from it by {pattern_error:.1e} of their peak")
     print(f"Wrote scattering.png to {args.output}")
 plt.close(figure)
 # -

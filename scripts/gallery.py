@@ -19,6 +19,7 @@ import stwave_dolfinx as stw
 
 ROOT = Path(__file__).resolve().parents[1]
 WIDTH, COLOURS = 900, 256
+IN_OVERVIEW = "earthquake", "ultrasound", "scattering", "swinging_beam"
 
 
 def shrink(name: str) -> None:
@@ -32,12 +33,12 @@ def shrink(name: str) -> None:
 
 def draw_overview(demos: dict[str, dict]) -> None:
     """The README's row of pictures."""
-    quake, sound, light = (demos[name] for name in ("earthquake", "ultrasound", "scattering"))
+    quake, sound, light, beam = (demos[name] for name in IN_OVERVIEW)
     figure, axes = plt.subplots(1, 4, figsize=(9, 2.1), layout="constrained")
     panels = [
         ("An earthquake", quake["velocity"], 1, (-4, 20, -20, 0)),
         ("Focused ultrasound", sound["solution"].state.u, None, (0, 0.0135, 0, 0.0104)),
-        ("Light on a metal wire", light["solution"](2.4), 1, (-1, 1, -0.85, 0.85)),
+        ("Light on a metal wire", light["total"], 1, (-1, 1, -0.85, 0.85)),
     ]
     for ax, (title, field, component, limits) in zip(axes, panels, strict=False):
         image = stw.plot.snapshot(field, ax=ax, component=component).images[0]
@@ -46,7 +47,7 @@ def draw_overview(demos: dict[str, dict]) -> None:
         ax.set(title=title, aspect="auto")
         ax.axis(limits)
     axes[0].images[0].set_clim(-quake["limit"], quake["limit"])
-    for index, shape in enumerate(demos["swinging_beam"]["shapes"]):
+    for index, shape in enumerate(beam["shapes"]):
         axes[3].fill(*shape.T, color=plt.cm.viridis(index / 6), alpha=0.8)
     axes[3].set(title="A soft beam", ylim=(-0.21, 0.09))
     for ax in axes:
@@ -67,6 +68,6 @@ with tempfile.TemporaryDirectory() as folder:
             continue
         demos[name] = runpy.run_path(str(script), run_name="__main__")
         shrink(name)
-    if not chosen:
+    if demos.keys() >= set(IN_OVERVIEW):
         draw_overview(demos)
     os.chdir(ROOT)

@@ -161,6 +161,7 @@ def test_scattering(folder):
     pytest.importorskip("gmsh")
     demo = run(folder, "scattering")
     assert demo["error"] < 2e-4 and demo["section_error"] < 1e-2
+    assert demo["pattern_error"] < 1e-3
 
 
 @pytest.mark.serial
