@@ -1,5 +1,7 @@
 """A random problem without units, solved by SciPy on matrices that DOLFINx assembles."""
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +23,10 @@ class Reference:
         self.n, self.fields = self.x.shape[1], np.eye(len(draw.fields))
         self._assemble()
         self._constrain()
-        self._solution = integrate.solve_ivp(
+
+    @cached_property
+    def _solution(self):
+        return integrate.solve_ivp(
             lambda t, y: self._evaluate(t, y)[0],
             (0, rp.DURATION),
             self._start(),
@@ -42,6 +47,20 @@ class Reference:
         sums = np.kron(self.fields, rp.left(self.x)).T
         values = self._around(times, lambda _, momentum, force: np.array([momentum, force]) @ sums)
         return (values[2, :, 0] - values[0, :, 0]) / (2 * STEP) - values[1, :, 1]
+
+    def tones(self, points, frequencies):
+        """The answer of small waves to the point source and the ramp, (tones, points, fields)."""
+        rows = np.array([self._point_load(point) for point in points])
+        answers = []
+        for sigma in 2j * np.pi * frequencies:
+            T = sigma**2 * self.M + sigma * self.C + self.A
+            if self.memory:
+                K, a, b, c = self.memory
+                T += (c @ np.linalg.solve(sigma * np.eye(len(a)) - a, b)).item() * K
+            load = self.free.T @ (self._first(self.source) - T @ self.lift)
+            u = self.lift + self.free @ np.linalg.solve(self.free.T @ T @ self.free, load)
+            answers.append(rows @ u.reshape(-1, self.n).T)
+        return np.array(answers)
 
     def _around(self, times, measure):
         times = np.add.outer([-STEP, 0, STEP], times)

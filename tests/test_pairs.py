@@ -338,6 +338,48 @@ def test_the_power_of_a_tone(kind):
     assert -1e-9 * abs(work) <= response.power(left)[0] <= work.real + 1e-9 * abs(work)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_tone_equals_the_spectrum_of_a_long_run(kind, monkeypatch):
+    """A weak burst, whose band lies below all resonances, drives the kind's terms alone."""
+    with monkeypatch.context() as patch:
+        patch.setattr(stw, "WaveProblem", dict)
+        s, stated = kind()
+    if kind in (stiffening_ring, stiffening_voltage):
+        with pytest.raises(ValueError, match="harmonic cannot take a stiffness that depends on t"):
+            stw.harmonic(stw.WaveProblem(**stated), 0.1, inner(1, s.w) * dx)
+        return
+    if box := stated.get("pml"):  # the same layer for both
+        settings = {"reflection": box.reflection, "sponge": box.sponge, "lowest_frequency": 0.03}
+        stated["pml"] = stw.PML(box.lower, box.upper, box.speed, **settings)
+    omega, width, delay = 0.7, 12.0, 50.0
+    frequencies = omega / (2 * np.pi) * np.linspace(0.9, 1.1, 8)
+    points = np.outer([0.45, 0.75], np.ones(s.mesh.geometry.dim))
+
+    def burst(t):
+        envelope = np.exp(-(((t - delay) / width) ** 2)) * np.tanh(t / 4) ** 4  # from rest
+        return 1e-6 * envelope * np.cos(omega * (t - delay))
+
+    def of_burst(f, later=0.0):
+        bands = np.exp(-((width * (2 * np.pi * f + np.array([-omega, omega])) / 2) ** 2)).sum()
+        return 1e-6 * np.pi**0.5 * width / 2 * bands * np.exp(-2j * np.pi * f * (delay + later))
+
+    place, push = points.mean(axis=0), np.ones(s.V.value_shape)
+    loads, drive = ([stw.PointSource(place, signal, push)] for signal in (burst, of_burst))
+    if kind is plain:
+        stated["bcs"] = [stw.Dirichlet(s.V, lambda x, t: burst(t - x[0]))]
+        drive.append(stw.Dirichlet(s.V, lambda x, f: of_burst(f, x[0])))
+    if kind is lit_body:
+        cells = stated["load"][0].cells
+        loads.append(stw.Incident(s.V, lambda x, t: burst(t - x[0]), cells))
+        drive.append(stw.Incident(s.V, lambda x, f: of_burst(f, x[0]), cells))
+    driven = stw.WaveProblem(**stated | {"load": loads, "u0": None, "v0": None})
+    spectrum = stw.Spectrum(s.V, frequencies)
+    for slab in stw.march(driven, stw.TimeSpace.uniform(2 * delay, 16, 12)):
+        spectrum.record(slab)
+    response = stw.harmonic(driven, frequencies, drive)
+    assert worst_gap(response.sample(points), spectrum.sample(points)) < 1e-5
+
+
 def test_error_control(case):
     fine = stw.solve(case.problem, case.time.refined(2)).sample(case.points, TIMES)
     adaptive = stw.solve(

@@ -16,6 +16,7 @@ import stwave_dolfinx as stw
 
 POINTS = np.array([(0.2, 0.1), (0.45, 0.9), (0.7, 0.6)])
 TIMES = np.linspace(0.02, 0.98, 9) * DURATION
+TONES = np.geomspace(0.05, 1.5, 40)
 QUICK_SEEDS = [3, 18, 33]  # which together have every kind of feature
 SOLVERS = {
     None: lambda: None,
@@ -78,6 +79,23 @@ class Run(Stated):
         reactions = np.column_stack([observer.traces for observer in observers[2 * count :]])
         return values, velocities * self.units.time, reactions * sizes / self.units.energy
 
+    def tones(self):
+        """The answer at rest to the point source and the boundary value, without units."""
+        d, units = self.draw, self.units
+        drive = [self.point_source(units.length * np.array([0.4, 0.3]), 1.0, 0)]
+        if d["driven"]:
+            wavenumber = (1 if d["periodic"] == -1 else 2) * np.pi / units.length
+            size = units.fields[d.driven]
+            side = self.supports[d.driven].facets
+            part = self.parts[d.driven]
+            drive.append(stw.Dirichlet(part, lambda x: size * np.cos(wavenumber * x[1]), side))
+        zero = tuple(map(fem.Function, self.members))
+        rest = stw.State(0.0, *[zero if d.is_blocked else zero[0]] * 2)
+        solver = self.solver if isinstance(self.solver, stw.DirectSolver) else None
+        response = stw.harmonic(self.problem, TONES / units.time, drive, state=rest, solver=solver)
+        values = np.dstack([response.sample(self.points, space=V) for V in self.members])
+        return values / units.fields[: len(self.parts)]
+
     def results(self):
         return self.without_units(recorded(self.solution, self.observers()))
 
@@ -114,6 +132,19 @@ def test_against_scipy(seed):
         reference = Reference(run.draw)
         expected = *reference.traces(POINTS, TIMES), reference.reactions(TIMES)
     assert_close(run.results(), expected, [1e-4, 2e-3, 1e-2])
+
+
+def test_tones(seed):
+    run = run_of(seed)
+    if run.draw["varying"]:
+        with pytest.raises(ValueError, match="that depends on t"):
+            run.tones()
+        return
+    if run.draw["layer"]:
+        expected = Run(run.draw, Units(1.0, 1.0, 1.0, np.ones(2)), MPI.COMM_SELF).tones()
+    else:
+        expected = Reference(run.draw).tones(POINTS, TONES)
+    assert (abs(run.tones() - expected).max(axis=1) < 1e-5 * abs(expected).max(axis=1)).all()
 
 
 @pytest.mark.slow

@@ -1,5 +1,8 @@
 """The steady answer to a tone: its drives, its tolerance and its refusals."""
 
+import sys
+import tracemalloc
+
 import numpy as np
 import pytest
 import ufl
@@ -100,7 +103,8 @@ def test_each_kind_of_load():
     ]
     for drive, expected in cases:
         assert gaps(stw.harmonic(held, BAND, drive).sample(X), expected) < 1e-5
-    assert not stw.harmonic(held, BAND, stw.Source(form, 0)).sample(X).any()
+    for nothing in stw.Source(form, 0), ufl.Form([]):
+        assert not stw.harmonic(held, BAND, nothing).sample(X).any()
 
 
 @pytest.mark.ranks
@@ -238,6 +242,53 @@ def test_a_kept_solver_follows_a_changed_coefficient():
         changed = stw.harmonic(tuned, BAND, push, solver=solver)
     assert gaps(changed.sample(X), green(K / 2, 0.3, X) / 4) < 1e-6
     assert gaps(first.sample(X), green(K[[9]], 0.3, X)) < 1e-6
+
+
+def test_a_band_with_more_modes_than_one_basis_holds():
+    s = string(200)
+    frequencies = np.linspace(1, 80, 400)
+    error, count = worst_error(wave(s, damping=s.mass), frequencies, stw.PointSource([0.3], 1), 9)
+    assert error < 1e-6 and count < len(frequencies) / 4
+
+
+@pytest.mark.ranks
+def test_frequencies_that_are_far_apart():
+    s = string(200)
+    frequencies = np.linspace(1.1, 80, 9)
+    error, count = worst_error(wave(s), frequencies, stw.PointSource([0.3], 1))
+    assert error < 1e-6 and count < 2 * len(frequencies)
+
+
+@pytest.mark.serial
+def test_a_sweep_holds_no_field_for_each_frequency():
+    s = square(40)
+    room, frequencies = wave(s, damping=s.mass), np.linspace(0.2, 1.2, 1000)
+    stw.harmonic(room, frequencies[:8], stw.PointSource((0.3, 0.2), 1))
+    tracemalloc.start()
+    stw.harmonic(room, frequencies, stw.PointSource((0.3, 0.2), 1))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < len(frequencies) / 4 * 16 * owned_size(s.V)
+
+
+@pytest.mark.serial
+def test_a_long_sweep_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("stwave_dolfinx.drivers.progress._DELAY", 0.0)
+    s = string()
+    stw.harmonic(wave(s), BAND, stw.PointSource([0.3], 1))
+    assert "%|" in capsys.readouterr().err
+
+
+@pytest.mark.ranks
+def test_the_power_of_a_source_after_its_coefficient_has_changed():
+    s = string()
+    density = constant(s.mesh, 1.0)
+    endless = wave(s, mass=density * s.mass, bcs=[], pml=stw.PML([0.2], [0.8]))
+    response = stw.harmonic(endless, BAND, stw.PointSource([0.5], 1))
+    density.value = 4
+    cells = mesh.locate_entities(s.mesh, 1, lambda x: abs(x[0] - 0.5) < 0.11)
+    assert response.power(cells) == pytest.approx(0.25, rel=1e-4)
 
 
 def test_hexahedra():
