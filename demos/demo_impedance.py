@@ -14,8 +14,8 @@
 # $$ \rho\, u_{tt} = (c\, u_x + e\, \phi_x)_x, \qquad (e\, u_x - \varepsilon\, \phi_x)_x = 0,
 #    \qquad p_{tt} = c_w^2\, p_{xx}. $$
 #
-# This demo shows blocked forms, with each field on its own submesh. All is in SI units. It needs
-# DOLFINx 0.10 or newer.
+# This demo shows `harmonic`, and blocked forms with each field on its own submesh. All is in SI
+# units. It needs DOLFINx 0.10 or newer.
 
 # +
 import argparse
@@ -75,8 +75,7 @@ interface = ufl.dS(1, domain=domain, subdomain_data=[(1, sides.ravel())])
 
 # ## The problem
 #
-# The back is grounded. A pulse of charge flows onto the front electrode, and the far end of the
-# water absorbs the wave.
+# The back is grounded, and the far end of the water absorbs the wave.
 
 # +
 rho, c, e, eps = 7500.0, 117e9, 23.3, 1470 * 8.8541878e-12
@@ -91,13 +90,10 @@ mass -= inner(u("+"), q("-")) * interface
 stiffness = inner(c * u.dx(0) + e * phi.dx(0), w.dx(0)) * ufl.dx(plate)
 stiffness += inner(e * u.dx(0) - eps * phi.dx(0), psi.dx(0)) * ufl.dx(plate)
 stiffness += inner(p.dx(0) / rho_w, q.dx(0)) * ufl.dx(water) + inner(p("-"), w("+")) * interface
-peak, delay = 0.7e6, 2.5e-6
-charge = stw.ricker(peak, delay)
 problem = stw.WaveProblem(
     mass,
     stiffness,
     damping=inner(p / (rho_w * c_w), q) * at(water, 2 * d),
-    load=stw.Source(inner(-1 / area, psi) * at(plate, d), charge),
     bcs=[stw.Dirichlet(Phi, 0.0, point(plate, 0))],
     entity_maps=[plate_map, water_map],
 )
@@ -105,18 +101,15 @@ problem = stw.WaveProblem(
 
 # ## Against Mason's formula
 #
-# The impedance is the spectrum of the voltage over that of the current. The run must last until
-# the plate has stopped ringing.
+# A current of 1 A brings the charge $1 / (i \omega)$ onto the front electrode. The voltage there is
+# then the impedance.
 
 # +
-end, frequencies = 160e-6, np.linspace(0.2e6, 1.5e6, 131)
-voltage = stw.Spectrum(Phi, frequencies)
-for slab in stw.march(problem, stw.TimeSpace.uniform(end, slabs=320, degree=8)):
-    voltage.record(slab)
-omega, ratios = 2 * np.pi * frequencies, frequencies / peak
-of_charge = 2 * ratios**2 * np.exp(-(ratios**2) - 1j * omega * delay) / (np.sqrt(np.pi) * peak)
-impedance = voltage.sample([d])[:, 0] / (1j * omega * of_charge)
+frequencies = np.linspace(0.2e6, 1.5e6, 131)
+current = stw.Source(inner(-1 / area, psi) * at(plate, d), lambda f: 1 / (2j * np.pi * f))
+impedance = stw.harmonic(problem, frequencies, current).sample([d], space=Phi)[:, 0]
 
+omega = 2 * np.pi * frequencies
 stiffened = c + e**2 / eps
 theta, z = omega * d * np.sqrt(rho / stiffened), rho_w * c_w / np.sqrt(rho * stiffened)
 motion = (2j * (1 - np.cos(theta)) + z * np.sin(theta)) / (1j * np.sin(theta) + z * np.cos(theta))
