@@ -22,6 +22,7 @@ from ufl import dx, grad, inner, pi, sin
 
 import stwave_dolfinx as stw
 from benchmarks import far_field, matrix_free, surveys
+from benchmarks import tones as tone_race
 from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenCube, OpenLayers
 from benchmarks.coupled import seabed
 from benchmarks.nonlinear import SwingingBeam, Westervelt, race
@@ -311,6 +312,11 @@ def tones() -> dict:
             last.errors(exact).l2 / last.errors(0).l2
         )
     return figures
+
+
+def swept_room(dimension: int, cells: int) -> dict:
+    tone_race.compile_all(dimension)
+    return tone_race.race(dimension, cells)
 
 
 def open_shot() -> dict:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from benchmarks import race
 from benchmarks.matrix_free import VARIANTS
 from benchmarks.sweep import examine
+from benchmarks.tones import CASES as ROOMS
 
 # Take new ones after any change that these have prompted, so that nothing is tuned to them.
 SWEEP_SEEDS = range(1200, 1240)
@@ -298,6 +299,17 @@ def far_fields() -> Iterator[Row]:
         )
 
 
+def harmonic() -> Iterator[Row]:
+    for dimension, cells in ROOMS:
+        room = measure("swept_room", dimension, cells)
+        yield (
+            f"500 frequencies of a room in {dimension}D, {room['dofs']:,} dofs",
+            f"{room['sweep']:.1f} s and {room['factorisations']} factorisations: "
+            f"{times(room['sweep'] / room['one'])} one frequency, and "
+            f"{versus(room['one by one'], room['sweep'])} than one by one",
+        )
+
+
 def nonlinear() -> Iterator[Row]:
     for is_beam, name in enumerate(("Westervelt", "CSM3")):
         runs = measure("nonlinear", is_beam)
@@ -350,6 +362,7 @@ PARTS: dict[str, Callable[[], Figures]] = {
         surveys,
         tones,
         far_fields,
+        harmonic,
         nonlinear,
         extras,
         sweep,
