@@ -12,7 +12,7 @@ REPEATS := --few-repeats
 # Without bytecode, each process would compile the package and the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 # What differs most in a complex build. `make validate` runs all tests there.
-COMPLEX := -k "complex or taylor or (test_pairs and (grating or voltage-1)) or test_observers"
+COMPLEX := -k "complex or taylor or bloch_waves or (test_pairs and (grating or voltage-1)) or test_observers"
 KERNELS := analysis.c batch.c $(foreach k,0 1,"frontal.c -DCOMPLEX=$k -DWIDE_BLAS=$k") \
     $(foreach k,1 4,$(foreach s,0 1,"sweeps.c -DLANES=$k -DSINGLE=$s")) \
     $(foreach k,0 1,"cells.c -DNODES=4 -DPOINTS=$(if $(filter 1,$k),4,5) -DCOMPONENTS=3 -DCOLLOCATED=$k -DSINGLE=$k")
