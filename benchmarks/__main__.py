@@ -17,6 +17,8 @@ for part in args.only:
         print(text, end="\n\n", flush=True)
         if args.publish:
             report.publish(name, text)
+    if args.publish:
+        report.publish_headline(figures.runs)
     if part == "smooth":
         folder = report.ROOT / "docs/images" if args.publish else Path("output")
         folder.mkdir(exist_ok=True)

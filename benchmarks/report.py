@@ -7,10 +7,19 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-from benchmarks.parts import LOOSE, Figures, lead
+from benchmarks.parts import Figures, lead
 from benchmarks.race import Result
 
 ROOT = Path(__file__).parents[1]
+RIVALS = "Newmark", "leapfrog"
+HEADLINES = {
+    "D": "2D sound on quadrilaterals, 66,000 dofs",
+    "E": "3D sound on tetrahedra, 114,000 dofs",
+    "F": "3D elastic waves on tetrahedra, 47,000 dofs",
+    "G": "3D Maxwell's equations on tetrahedra, 54,000 dofs",
+    "I": "3D sound on hexahedra, 69,000 dofs",
+    "I, graded by 100": "The same, with three cells a hundredth as wide",
+}
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -24,39 +33,18 @@ def blocks(part: str, figures: Figures) -> dict[str, str]:
     if runs:
         header = ["Problem", "Method", "Steps", "Error", "Seconds"]
         found[f"{part} runs"] = table(header, map(_line, runs))
-    if part == "realistic":
-        names = {
-            "D": "2D shot, 66,000 dofs, six points per wavelength",
-            "E": "3D sound on Gmsh's tetrahedra, 114,000 dofs",
-            "F": "3D elastic waves on the same shape, 47,000 dofs",
-            "G": "3D Maxwell's equations on it, 54,000 dofs",
-        }
-        rivals = ("Newmark",), ("Newmark", LOOSE), ("leapfrog",)
-        rows = [[text, *(lead(runs, key, 1e-3, *r) for r in rivals)] for key, text in names.items()]
-        rows = [[cell or "not raced" for cell in row] for row in rows]
-        header = ["Problem", "Against Newmark", 'The same with `rtol="auto"`', "Against leapfrog"]
-        found["headline"] = table(header, rows)
-        default, loose = (lead(runs, "E", 1e-3, "leapfrog", *ours) for ours in ((), (LOOSE,)))
-        found["tetrahedra headline"] = (
-            f"Against an explicit code on mass-lumped tetrahedra, for 3D sound, we are {default}.\n"
-            f'With `rtol="auto"` we are {loose}.'
-        )
-    if part == "hexahedra":
-        plain, graded = (
-            lead(runs, run.problem, 1e-3, "leapfrog", LOOSE) for run in (runs[0], runs[-1])
-        )
-        found["hexahedra headline"] = (
-            'Against an explicit spectral element code on hexahedra, even with `rtol="auto"`, we '
-            f"are {plain}.\nIf a few cells are a hundredth as wide, we are {graded}."
-        )
-    if part == "smooth":
-        coarse, fine = (lead(runs, "A", error, "Newmark") for error in (1e-3, 1e-6))
-        found["smooth headline"] = (
-            f"Against Newmark, on a mesh far finer than its wave, we are {coarse} at an error of "
-            f"1e-3,\nand {fine} at 1e-6. Against leapfrog, with the cells graded by 100, we are "
-            f"{lead(runs, 'B', 1e-6, 'leapfrog')}."
-        )
     return found
+
+
+def publish_headline(runs: list[Result]) -> None:
+    """Renew the rows of the README's table whose problems are among the runs."""
+    page = ROOT / "README.md"
+    text = page.read_text()
+    for problem in HEADLINES.keys() & {run.problem for run in runs}:
+        leads = [lead(runs, problem, 1e-3, rival) or "not raced" for rival in RIVALS]
+        start = f"| {HEADLINES[problem]} |"
+        text = re.sub(re.escape(start) + ".*", f"{start} {' | '.join(leads)} |", text)
+    page.write_text(text)
 
 
 def _line(run: Result) -> list[str]:
@@ -68,7 +56,7 @@ def _line(run: Result) -> list[str]:
 def publish(name: str, text: str) -> None:
     """Replace the marked block, wherever it stands."""
     marks = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in (ROOT / "README.md", ROOT / "docs/performance.md", ROOT / "docs/tutorial.md"):
+    for page in (ROOT / "docs/performance.md", ROOT / "docs/tutorial.md"):
         page.write_text(marks.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))
 
 
