@@ -146,7 +146,8 @@ def test_a_run_without_matrices():
     ends = mesh.locate_entities_boundary(s.mesh, 2, lambda x: abs(x[0] - 0.5) > 0.49)
     on_ends = ds(1, domain=s.mesh, subdomain_data=mesh.meshtags(s.mesh, 2, np.sort(ends), 1))
     load = stw.Incident(s.V, lambda x, t: PULSE(t - x[0]), cells_between(s, 0.3, 1))
-    problem = wave(s, damping=inner(s.u, s.w) * on_ends, bcs=[], load=load)
+    damping = inner(s.u, s.w) * on_ends + 1e-4 * s.mass
+    problem = wave(s, damping=damping, bcs=[], load=load)
     s.solution = stw.march(problem, TIME, solver=stw.IterativeSolver(matrix_free=True))
     spectrum, behind = spectrum_of(s, [1.5]), cells_between(s, 0.6, 1)
     size = 2 / (np.e * np.sqrt(np.pi) * 1.5)

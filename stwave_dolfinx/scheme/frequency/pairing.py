@@ -136,7 +136,7 @@ class Pairing:
         share = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
         of_cells = share.function_space.dofmap.list[:, 0]
         is_own = np.isin(np.arange(len(of_cells)), self.region.cells)
-        assembler = forms.assembler(False)
+        assembler = forms.assembler(self.operators.matrix_free)
         terms = []
         for name, (form, transfer) in forms.compiler.statement.terms().items():
             integrals = [i for i in form.integrals() if block_of(i) == (block, block)]
