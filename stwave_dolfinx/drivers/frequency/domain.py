@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.errors import OutOfMemory
 from stwave_dolfinx._core.expressions import contains
 from stwave_dolfinx._core.machine import fair_threads
 from stwave_dolfinx._core.matrix import SCALAR
@@ -63,7 +64,13 @@ def frequency_domain(
         start = Start(point, 1, abs(point.t))
         with Discretisation(compiled, start, solver, load=no_load, tuning=tuning) as discretisation:
             require_linear_layer(discretisation.operators, point.t, point.t)
-            yield FrequencyOperator(discretisation)
+            try:
+                yield FrequencyOperator(discretisation)
+            except OutOfMemory as cause:  # whose advice is for a run in time
+                raise OutOfMemory(
+                    f"{name} needs a factorisation that does not fit in memory. Use fewer dofs or "
+                    "more nodes, or record a Spectrum of a run in time with IterativeSolver."
+                ) from cause
 
 
 def _checked_direct_solver(name: str, solver: Solver | None) -> Solver:
