@@ -196,7 +196,7 @@ def steel_on_air():
 def soft_on_stiff():
     s = square(6)
     modulus = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
-    modulus.interpolate(lambda x: np.where(x[0] < 0.5, 1e6, 1))
+    modulus.interpolate(lambda x: np.where(x[0] < 0.5, 1e12, 1))
     stiffness = inner(modulus * grad(s.u), grad(s.w)) * dx
     return wave(s, stiffness=stiffness), 1, stw.PointSource((0.2, 0.3), 1)
 
@@ -289,6 +289,13 @@ def test_the_power_of_a_source_after_its_coefficient_has_changed():
     density.value = 4
     cells = mesh.locate_entities(s.mesh, 1, lambda x: abs(x[0] - 0.5) < 0.11)
     assert response.power(cells) == pytest.approx(0.25, rel=1e-4)
+
+
+@pytest.mark.serial
+def test_a_factorisation_that_does_not_fit(monkeypatch):
+    monkeypatch.setattr("stwave_dolfinx.linalg.direct.method.free_memory", lambda comm: 1e5)
+    with pytest.raises(stw.SolverError, match="harmonic needs a factorisation that does not fit"):
+        stw.harmonic(wave(square(40)), BAND, stw.PointSource((0.3, 0.2), 1))
 
 
 def test_hexahedra():

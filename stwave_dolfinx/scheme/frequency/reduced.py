@@ -4,14 +4,17 @@ docs/method.md has the formulas, under "Tones".
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_lapack_funcs
 
-from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx._core.rounding import random_signs
 from stwave_dolfinx.scheme.frequency.basis import Basis
 from stwave_dolfinx.scheme.frequency.drive import Drive
@@ -24,6 +27,8 @@ _SAMPLES, _SAFETY = 4, 3.0
 _MISSING_MODE = 3e-3
 # A correction that is at most this multiple of the estimate of its rounding cannot get smaller.
 _ROUNDING = 10.0
+# Parts of a field whose equations differ in size by more than this factor count as two fields.
+_CONTRAST = 1e6
 # So many products with the matrices share one reading of the basis.
 _ROWS_AT_ONCE = 32
 # Rounding hides what further terms of a Taylor series would add to the basis.
@@ -55,14 +60,16 @@ class ReducedModel:
 
     Args:
         rtol: The tolerance for each field, relative to its norm at each frequency.
+        frequency: A typical one, at which the sizes of the dofs' equations are compared.
     """
 
-    def __init__(self, T: FrequencyOperator, drive: Drive, rtol: float) -> None:
+    def __init__(self, T: FrequencyOperator, drive: Drive, rtol: float, frequency: float) -> None:
         self._T = T
         self._drive = drive
         self._rtol = rtol
-        pencil = T.pencil
+        pencil = replace(T.pencil, fields=_split_by_contrast(T, 2j * np.pi * frequency))
         self._fields = pencil.fields & pencil.free
+        self._field_norms = pencil.field_norms
         dtype = float if pencil.is_real else complex
         self.basis = Basis(T.comm, pencil.fields, dtype)
         self._matrices = np.zeros((len(pencil.terms), 0, 0), dtype)  # each Vᴴ K V
@@ -136,7 +143,7 @@ class ReducedModel:
         # The error is T(σ)⁻¹ T(σ₀) times the correction, whose direction is not known.
         samples = np.vstack([(self._anchor_samples.T @ corrections).T, self._reduced_noise])
         squares = basis.field_norms(solve(samples)) ** 2
-        errors = np.sqrt(squares[:_SAMPLES].sum(axis=0)) + _SAFETY * corrections
+        errors = _SAFETY * np.sqrt(squares[:_SAMPLES].sum(axis=0) + corrections**2)
         rounding = self._total(np.sqrt(squares[_SAMPLES:].sum(axis=0)))
         sizes = basis.field_norms(coordinates[0])
         noise = self._total(sizes) * self._noise_norms
@@ -233,7 +240,7 @@ class ReducedModel:
     def _estimate_rounding(self, sigma: complex, u: NDArray) -> None:
         """Draw the noise: loads like the rounding of T(σ) u, for a u of this shape and size 1."""
         T = self._T
-        u = u / (self._total(T.pencil.field_norms(u)) or 1.0)
+        u = u / (self._total(self._field_norms(u)) or 1.0)
         terms = abs(T.apply(sigma, random_signs(T.comm, len(u)) * abs(u)))
         self._noise = _EPSILON * terms * self._white_noise
         sketched = reduce(T.comm, self._noise @ self._sketch.T)
@@ -272,6 +279,26 @@ class _DenseSolver:
         columns = np.ascontiguousarray((self._factors * rhs).T, complex).view(self._lu.dtype)
         solutions, _ = self._solve(self._lu, self._pivots, columns)
         return np.ascontiguousarray(solutions).view(complex).T
+
+
+def _split_by_contrast(T: FrequencyOperator, sigma: complex) -> NDArray[np.bool_]:
+    """The fields, with the very stiff part of each as a field of its own, (fields, owned dofs).
+
+    In one vector with the rest, the rounding of that part would drown the reduced equations.
+    """
+    rows, columns = T.scaling(sigma)
+    pivots = 1 / (rows * columns)
+    parts = []
+    for field in T.pencil.fields:
+        own = pivots[field & T.pencil.free]
+        least = reduce(T.comm, own.min(initial=np.inf), MPI.MIN)
+        most = largest(T.comm, own)
+        if most > _CONTRAST * least:
+            is_stiff = pivots > np.sqrt(least) * np.sqrt(most)
+            parts += [field & is_stiff, field & ~is_stiff]
+        else:
+            parts.append(field)
+    return np.array(parts)
 
 
 def _times(large: NDArray, x: NDArray) -> NDArray:

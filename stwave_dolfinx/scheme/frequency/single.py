@@ -79,7 +79,7 @@ def _no_answer(frequency: float) -> Singular:
         )
     return Singular(
         f"harmonic finds no steady answer at the frequency {frequency:.12g}, which lies on a "
-        "resonance without loss. Give the problem a damping, or move that frequency. If no mode "
-        "is there, the frequency is too low for a free body, or the body is too slender for "
+        "resonance without loss. Give the problem a damping, or move that frequency. If that is "
+        "not the cause, the frequency is too low for a free body, or the body is too slender for "
         "double precision."
     )

@@ -90,8 +90,9 @@ class Sweep:
 
     def _use_one_basis(self) -> None:
         """Go on with a new reduced model, until its basis is full or few frequencies are left."""
-        model = ReducedModel(self._T, self._drive, self._rtol)
         pending = self._pending
+        typical = self._frequencies[pending[len(pending) // 2]]
+        model = ReducedModel(self._T, self._drive, self._rtol, typical)
         found: dict[int, NDArray] = {}
         skipped = 1
         while len(pending) >= _ANCHOR_COST and len(model.basis) < _MOST_VECTORS:
