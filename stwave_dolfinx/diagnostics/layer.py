@@ -115,12 +115,19 @@ def _deep_dofs(operators: Operators) -> NDArray[np.bool_]:
     return operators.forms.layer.deep_dofs & ~operators.forms.layer.outer_dofs
 
 
-def require_linear_layer(operators: Operators, start: float, end: float) -> None:
-    """Raise if a term that the layer does not stretch acts on small waves in it. Collective."""
+def require_linear_layer(
+    operators: Operators, start: float, end: float, around: PhasePoint | None = None
+) -> None:
+    """Raise if a term that the layer does not stretch acts on small waves in it. Collective.
+
+    Args:
+        around: The u and v on which the waves ride. By default these are zero.
+    """
     if operators.nonlinear is None or operators.forms.layer is None:
         return
     assembler = Assembler(operators.forms.layout)
     zero = np.zeros(len(operators.massless.dofs), SCALAR)
+    around = around or PhasePoint(start, zero, zero)
     sizes = {"mass": operators.mass.row_sums, "stiffness": operators.stiffness.row_sums}
     for term in operators.convolutions:
         stiffening = abs(term.transfer.stiffness_of_energy()) * term.matrix.row_sums
@@ -128,7 +135,7 @@ def require_linear_layer(operators: Operators, start: float, end: float) -> None
     sizes["damping"] = np.sqrt(sizes["mass"]) * np.sqrt(sizes["stiffness"])
     nodes, _ = gauss(32 if operators.nonlinear.varies else 1)
     for t in start + (end - start) * nodes:
-        operators.nonlinear.move_to(PhasePoint(t, zero, zero))
+        operators.nonlinear.move_to(around._replace(t=t))
         for name, parts in PARTS.items():
             if (sums := operators.nonlinear.jacobian_row_sums(parts, assembler)) is None:
                 continue

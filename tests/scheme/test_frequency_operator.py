@@ -54,6 +54,9 @@ def test_nonlinear_terms_are_linearised():
         with frequency_domain("modes", problem, 1.0, state, None) as T:
             total = WORLD.allreduce(T.apply(1j, np.ones(T.layout.size)).sum())
         assert total == pytest.approx(expected, rel=1e-12)
+    layered = wave(s, bcs=[], nonlinear=terms, u0=2.0, pml=stw.PML([0.25], [1]))
+    with pytest.raises(ValueError, match="pml stretches no nonlinear"):
+        stw.harmonic(layered, 1.0, stw.PointSource([0.5], 1))
 
 
 def test_refusals():

@@ -63,7 +63,7 @@ def frequency_domain(
         no_load = LoadForms(compiled.compiler, layout, Loads([], {}))
         start = Start(point, 1, abs(point.t))
         with Discretisation(compiled, start, solver, load=no_load, tuning=tuning) as discretisation:
-            require_linear_layer(discretisation.operators, point.t, point.t)
+            require_linear_layer(discretisation.operators, point.t, point.t, around=point)
             try:
                 yield FrequencyOperator(discretisation)
             except OutOfMemory as cause:  # whose advice is for a run in time
