@@ -24,7 +24,7 @@ MAY_DIFFER = {"progress", "ax", "path", "limit"}
 NOT_COLLECTIVE = {
     *("PML", "AdaptiveTime", "TimeSpace", "Convolution", "Nonlinear", "Source", "PointSource"),
     *("DirectSolver", "IterativeSolver", "KroneckerSolver", "State", "TraceMisfit"),
-    *("Slab", "Solution", "SolverError", "WaveWarning", "plot"),
+    *("Modes", "Response", "Slab", "Solution", "SolverError", "WaveWarning", "plot"),
     *("passive_fit", "power_law", "ricker", "sampled", "time_derivative"),
 }
 
@@ -67,6 +67,8 @@ def valid_calls(s, folder):
         (stw.Incident, {"V": V, "field": lambda x, t: x[0], "cells": [0]}),
         *((call, run) for call in (stw.solve, stw.march, stw.kronecker_matrix)),
         (stw.static, {"problem": s.problem}),
+        (stw.harmonic, {"problem": s.problem, "frequencies": [0.7], "drive": s.bc}),
+        (stw.modes, {"problem": s.problem, "count": 1}),
         (stw.error_estimate, {"solution": s.solution}),
         (stw.error_map, {"solution": s.solution}),
         (stw.gradient, {**run, "misfit": stw.TraceMisfit([0.5], [1], [[0]]), "controls": [s.c]}),
