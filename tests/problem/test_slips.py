@@ -338,7 +338,7 @@ def test_arguments_of_a_near_kind_name_their_remedy():
         stw.Reactions(bc, [0.0])
     with pytest.raises(TypeError, match="Put a factor into the form"):
         stw.Convolution(s.mass, ([1, 0], [1, constant(s.mesh, 2)]))
-    with pytest.raises(TypeError, match="Fit such a function"):
+    with pytest.raises(TypeError, match="use passive_fit"):
         stw.Convolution(s.mass, np.sqrt)
 
 
