@@ -17,7 +17,8 @@ import stwave_dolfinx as stw
 POINTS = np.array([(0.2, 0.1), (0.45, 0.9), (0.7, 0.6)])
 TIMES = np.linspace(0.02, 0.98, 9) * DURATION
 TONES = np.geomspace(0.05, 1.5, 40)
-QUICK_SEEDS = [3, 18, 33]  # which together have every kind of feature
+# The first three together have every kind of feature. The last has clamped dofs in extreme units.
+QUICK_SEEDS = [3, 18, 33, 130]
 SOLVERS = {
     None: lambda: None,
     "direct": stw.DirectSolver,

@@ -96,6 +96,11 @@ class NonlinearProjection:
         operators = self._operators
         h = step.length
         rows, columns = scaling_of(operators.pencil, h)
+        # A momentum, times the slab's length and in these units, compares with u.
+        to_values = h * rows * columns * operators.free
+        # The scaling leaves the constrained dofs in the user's units.
+        pivots = abs(operators.pencil.diagonal(h))
+        columns = columns / np.where(operators.free | (pivots == 0), 1, pivots) ** 0.5
         test = FieldTest(operators.pencil, columns, state.u, _SMALL_CHANGE)
         for count in range(_MOST_ITERATIONS):
             if (linear := self._linearised(state, step)) is None:
@@ -104,14 +109,13 @@ class NonlinearProjection:
             result = linear.projection.apply(linear.shifted, step)
             state = replace(result, momentum=result.momentum + linear.remainder)
             yield linear, state
-            # A momentum, times the slab's length and in these units, compares with u.
-            levels = np.array([[s.u, h * rows * columns * s.momentum] for s in (before, state)])
+            levels = np.array([[s.u, to_values * s.momentum] for s in (before, state)])
             changes, sizes = test.sizes(levels[1] - levels[0]), test.sizes(levels[1])
             if count > 0:  # at rest, only the motion that the slab is to bring gives a scale
                 impulses = linear.load.moments(state.t, step.end, step.degree + 2)
                 values = np.zeros_like(state.u)
                 values[operators.constrained] = self._data.boundary.at(step.end)
-                coming = np.vstack([h * rows * columns * operators.free * impulses, values])
+                coming = np.vstack([to_values * impulses, values])
                 sizes = np.maximum(sizes, test.sizes(coming))
             if (changes <= _SMALL_CHANGE * np.maximum(sizes, _SMALL_CHANGE * sizes.max())).all():
                 return
