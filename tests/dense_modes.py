@@ -36,7 +36,14 @@ def sigmas_of(modes):
 
 
 def assert_nearest(sigmas, expected, near=0.0, rtol=1e-8):
-    """The σ are those of the expected ones whose frequencies are nearest, with all copies."""
+    """The σ are those of the expected ones whose frequencies are nearest, with all copies.
+
+    As the manual says, a mode may be passed over if many are nearer in the complex plane.
+    """
+    expected = expected[np.argsort(abs(expected - 2j * np.pi * near))]
+    is_due = np.isclose(expected[:, None], sigmas, rtol=rtol, atol=0).any(axis=1)
+    is_due[: 2 * len(sigmas) + 10] = True
+    expected = expected[is_due]
     assert (np.diff(sigmas.imag) >= 0).all()
     nearest = expected[np.argsort(abs(expected.imag - 2 * np.pi * near))[: len(sigmas)]]
     assert sigmas == pytest.approx(nearest[np.argsort(nearest.imag)], rel=rtol)

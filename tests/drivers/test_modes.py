@@ -227,6 +227,21 @@ def test_a_slab_leaks_and_the_layer_has_no_mode(near):
     assert_nearest(sigmas_of(stw.modes(leaky, 6, near=near)), expected, near, rtol=1e-3)
 
 
+def test_a_bound_mode_is_kept_unless_the_layer_spoils_it():
+    """A string on springs, which leave out a well. The second mode's tail is the longer one."""
+
+    def well(length):
+        s = symbols(mesh.create_interval(WORLD, int(32 * length), [0, length]), ("Lagrange", 4))
+        springs = inner(cellwise(s.mesh, lambda x: 300.0 * (x[0] > 0.25)) * s.u, s.w) * dx
+        layer = stw.PML((0,), (length - 1 / 16,))
+        return wave(s, stiffness=s.stiffness + springs, bcs=[], pml=layer)
+
+    omega = optimize.brentq(lambda w: w * np.tan(w / 4) - (300 - w**2) ** 0.5, 13, 17)
+    assert sigmas_of(stw.modes(well(0.625), 1, near=2.4)) == pytest.approx(1j * omega, rel=1e-3)
+    with pytest.warns(stw.WaveWarning, match=r"A mode at 2\.\d* is left out"):
+        assert abs(stw.modes(well(0.375), 1, near=2.4).frequencies - 2.4) > 1
+
+
 def test_open_space_has_no_mode():
     s = symbols(mesh.create_interval(WORLD, 12, [0, 3]), ("Lagrange", 4))
     with pytest.raises(stw.SolverError, match="modes has found no mode"):

@@ -16,7 +16,7 @@ from stwave_dolfinx.results.frequency.fields import Origin
 from stwave_dolfinx.results.frequency.modes import Modes
 from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.compiled import compiled_of
-from stwave_dolfinx.scheme.frequency.layer_modes import layer_artefacts
+from stwave_dolfinx.scheme.frequency.layer_modes import LayerModes
 
 
 @collective()
@@ -55,7 +55,11 @@ def modes(
         if near < 0:
             raise ValueError(f"near is a frequency and must not be negative, not {near}.")
     with frequency_domain("modes", problem, near, state, solver) as T, timed(T.info, "update"):
-        sigmas, shapes = nearest_modes(T, count, 2 * np.pi * near, layer_artefacts(T))
+        layer = T.operators.forms.layer
+        artefacts = LayerModes(T, layer) if layer else None
+        sigmas, shapes = nearest_modes(T, count, 2 * np.pi * near, artefacts)
+    if artefacts:
+        artefacts.warn_of_doubts(sigmas, 2 * np.pi * near)
     T.info.solver = DIRECT
     T.info.unknowns = T.pencil.size
     origin = Origin(compiled, T.operators.forms, T.discretisation.data.coefficients, {})

@@ -26,7 +26,7 @@ RTOL = 1e-11
 _LEAST_RESIDUAL = 1e-14
 # A problem whose states are no longer than this is solved in full.
 _SMALL = 200
-_MOST_CYCLES = 40
+_MOST_CYCLES = 24
 _MOST_MOVES = 6
 # Where no mode shows at one guess of their frequency, these multiples of it are tried in turn.
 _GUESSES = 1, 30**-1, 30, 30**-2, 30**-3
@@ -38,6 +38,8 @@ _DETUNING = 1e-3
 _LEAST_VALUE = 1e-10
 # A shape with more than this share of its kinetic energy in a layer is the layer's own.
 _IN_LAYER = 0.9
+# The pool is wider by this factor than it must be, so that it holds all copies of a mode.
+_SAME_DISTANCE = 1.01
 # The terms of uᴴ T u cancel to less than this fraction in a true mode.
 _BALANCED = 0.1
 
@@ -110,7 +112,7 @@ class GeneralSearch:
             if is_complete and (is_whole or arnoldi.steps - first_step >= least_steps):
                 distances = abs(choice.sigmas[choice.found].imag - self._omega)
                 margin = 100 * RTOL * abs(choice.sigmas[choice.found]).sum()
-                if is_whole or distances.sum() > reach - margin:
+                if is_whole or distances.sum() >= reach - margin:
                     return self._eigenpairs(arnoldi, choice, choice.found)
                 # One start sees one mode of each multiple eigenvalue. So start anew, until that
                 # brings no nearer mode within half the steps that the first ones took.
@@ -121,7 +123,7 @@ class GeneralSearch:
                 arnoldi.start_anew()
             else:
                 arnoldi.keep(self._worth_keeping(choice))
-                if cycle % 4 == 0:
+                if cycle % 5 == 0:
                     size = min(3 * size // 2, 5 * self._basis_size)
             arnoldi.extend(max(size, len(arnoldi) + 20))
             choice = self._choose(arnoldi)
@@ -165,13 +167,13 @@ class GeneralSearch:
 
     def _better_shift(self, choice: _Choice) -> complex | None:
         """The shift that suits the modes that a cycle shows, or None if it shows none."""
-        sigmas = choice.sigmas[choice.pool]
+        pool = choice.pool
         # The double eigenvalue σ = 0 of a rigid motion is split by the root of the residual.
-        ratios = abs(sigmas / self.linearisation.shift)
-        omegas = sigmas.imag[np.minimum(ratios, 1) ** 2 > 10 * choice.pairs.residuals[choice.pool]]
-        if not len(omegas):
+        ratios = abs(choice.sigmas[pool] / self.linearisation.shift)
+        is_clear = np.minimum(ratios, 1) ** 2 > 10 * choice.pairs.residuals[pool]
+        if not is_clear.any():
             return None
-        omegas = omegas[np.argsort(abs(omegas - self._omega))[: self._count]]
+        omegas = choice.sigmas[self._nearest(choice.sigmas, pool[is_clear])].imag
         if omegas.max() < self._omega:
             return omegas.max() * (_DETUNING + 1j)
         # From here, the lowest modes are as near as those of the mean frequency.
@@ -192,23 +194,28 @@ class GeneralSearch:
         if self._artefacts:
             sizes = self._artefacts.dofs * self._sizes.mass
             is_outside = self._sizes.shares(shapes, sizes) > _IN_LAYER
-        pool: list[int] = []
-        for index, shape in zip(rings[~is_outside], shapes[~is_outside], strict=True):
+        rings, shapes = rings[~is_outside], shapes[~is_outside]
+        is_candidate = np.ones(len(rings), bool)
+        for place, (index, shape) in enumerate(zip(rings, shapes, strict=True)):
             if has_converged[index]:
-                is_candidate = self._is_mode(sigmas[index], shape)
-            else:
-                is_low = abs(sigmas[index]) < abs(shift) / _FAR
-                is_candidate = len(pool) < self._pool_size and not (
-                    is_low and self._is_rigid(sigmas[index], shape)
-                )
-            if is_candidate:
-                pool.append(index)
-        indices = np.array(pool, int)
-        wanted = indices[np.argsort(abs(sigmas[indices].imag - self._omega))[: self._count]]
-        return _Choice(pairs, sigmas, has_converged, indices, wanted)
+                is_candidate[place] = self._is_mode(sigmas[index], shape)
+            elif abs(sigmas[index]) < abs(shift) / _FAR:
+                is_candidate[place] = not self._is_rigid(sigmas[index], shape)
+        candidates = rings[is_candidate]
+        # The pool is a disc around the target. It also reaches any wanted pair that has converged.
+        distances = abs(sigmas - 1j * self._omega)
+        inner = candidates[: self._pool_size]
+        final = self._nearest(sigmas, np.union1d(inner, candidates[has_converged[candidates]]))
+        radius = _SAME_DISTANCE * distances[np.union1d(inner, final)].max(initial=0.0)
+        pool = candidates[distances[candidates] <= radius]
+        return _Choice(pairs, sigmas, has_converged, pool, self._nearest(sigmas, pool))
+
+    def _nearest(self, sigmas: NDArray, indices: NDArray) -> NDArray:
+        """Those `count` of some indices whose σ are nearest to the target in frequency."""
+        return indices[np.argsort(abs(sigmas[indices].imag - self._omega))[: self._count]]
 
     def _worth_keeping(self, choice: _Choice) -> NDArray[np.bool_]:
-        """Which Ritz pairs outlive a restart: the pool, and half of the rest from the shift on."""
+        """Which Ritz pairs outlive a restart: the pool, and the nearest third of the others."""
         is_kept = np.zeros(len(choice.sigmas), bool)
         is_kept[choice.pool[: self._pool_size]] = True
         is_kept[choice.wanted] = True

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,13 +70,13 @@ class _Transform(NamedTuple):
 
     Attributes:
         inverse: Applies F to an array (owned dofs,) or (vectors, owned dofs).
-        value: Gives the eigenvalue θ of F M for a λ.
+        value: Gives the eigenvalue θ of F M for a λ, or for each of an array.
         least: The λ below which a motion counts as rigid, whatever its rounding.
         starts_at_zero: Whether θ falls with λ over all modes. Otherwise it has a peak.
     """
 
     inverse: Callable[[NDArray], NDArray]
-    value: Callable[[float], float]
+    value: Callable[[Any], Any]
     least: float
     starts_at_zero: bool
 
@@ -92,7 +92,8 @@ class HermitianSearch:
         self._problem = problem
         self._sizes = sizes
         self._count = count
-        self._omega = omega
+        # Far above all modes, a higher target would only cost digits.
+        self._omega = min(omega, 1e3 * sizes.highest**0.5)
         self._pencil = pencil = problem.pencil
         self._comm = pencil.comm
         self._mass = pencil.entries[0]
@@ -128,10 +129,12 @@ class HermitianSearch:
         # The quotients are more accurate than the small eigenvalues of the projected matrix.
         values = products(self._comm, shapes, self._stiffness.apply_to_each(shapes)).diagonal().real
         is_mode = ~self._is_zero(values, shapes, EPSILON**1.5 * self._sizes.highest)
-        chosen = self._nearest(values[is_mode], shapes[is_mode])
-        if len(chosen.sigmas) < self._count:
-            raise too_few(chosen.sigmas, self._count, NO_MORE)
-        return chosen
+        sigmas, shapes = self._nearest(values[is_mode], shapes[is_mode])
+        if len(sigmas) < self._count:
+            raise too_few(sigmas, self._count, NO_MORE)
+        # The projection cannot see the multipliers. One more product gives them.
+        shapes = transform.inverse(self._mass.apply_to_each(shapes))
+        return Eigenpairs(sigmas, shapes / transform.value(abs(sigmas[:, None]) ** 2))
 
     def _from_zero(self, most: float = np.inf) -> Eigenpairs:
         """Find the modes from the lowest one up. Raise _Unsuited if that takes over `most`."""
@@ -170,7 +173,7 @@ class HermitianSearch:
                 continue
             if top < 100 * abs(chosen.sigmas).max() ** 2:
                 return chosen
-            top = abs(chosen.sigmas).max() ** 2
+            top = float(abs(chosen.sigmas).max()) ** 2
         raise too_few(np.empty(0), self._count, NOT_CONVERGED)
 
     def _shift_and_invert(self, shift: float) -> _Transform:

@@ -41,16 +41,17 @@ class Eigenproblem(Protocol):
         """
 
 
-class Artefacts(NamedTuple):
-    """How to tell the modes of an artificial part of the domain, such as an absorbing layer.
+class Artefacts(Protocol):
+    """Tells the modes of an artificial part of the domain, such as an absorbing layer.
 
     Attributes:
         dofs: Which owned dofs lie in that part. A shape that lies there alone is no true mode.
-        is_artefact: Judges any other mode by its σ and its shape (owned dofs,). It is collective.
     """
 
     dofs: NDArray[np.bool_]
-    is_artefact: Callable[[complex, NDArray], bool]
+
+    def is_artefact(self, sigma: complex, shape: NDArray) -> bool:
+        """Whether the mode with this σ and this shape (owned dofs,) is no true one. Collective."""
 
 
 class Eigenpairs(NamedTuple):
