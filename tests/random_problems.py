@@ -220,6 +220,10 @@ class Stated(Square):
             )
         self.u, self.w = ufl.TrialFunctions(self.space), ufl.TestFunctions(self.space)
 
+    def zero_field(self):
+        functions = tuple(map(fem.Function, self.members))
+        return functions if self.draw.is_blocked else functions[0]
+
     def _initial(self, size):
         if self.draw["start"] != "values":
             return None

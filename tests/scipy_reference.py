@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import random_problems as rp
 import ufl
+from dense_modes import dense_sigmas
 from dolfinx import fem, geometry
 from scipy import integrate, linalg, optimize, signal
 
@@ -61,6 +62,12 @@ class Reference:
             u = self.lift + self.free @ np.linalg.solve(self.free.T @ T @ self.free, load)
             answers.append(rows @ u.reshape(-1, self.n).T)
         return np.array(answers)
+
+    def sigmas(self):
+        """The σ of all modes of the linear terms."""
+        M, C, A = (self.free.T @ K @ self.free for K in (self.M, self.C, self.A))
+        memory = self.memory and (self.free.T @ self.memory[0] @ self.free, *self.memory[1:])
+        return dense_sigmas(M, C, A, memory)
 
     def _around(self, times, measure):
         times = np.add.outer([-STEP, 0, STEP], times)

@@ -3,9 +3,11 @@
 from functools import cache
 
 import numpy as np
+import problems
 import pytest
 import ufl
 from coupled import bar, field_gaps, gel, piston, problem
+from dense_modes import sigmas_of
 from derivatives import assert_transposes, central_differences
 from dolfinx import fem, mesh
 from frame_readers import read_xdmf
@@ -14,6 +16,8 @@ from problems import IS_COMPLEX, constant, gap, line, rich, square, wave
 from ufl import dx, inner
 
 import stwave_dolfinx as stw
+from stwave_dolfinx._core.collective import largest
+from stwave_dolfinx.drivers.frequency.domain import frequency_domain
 
 TIMES = np.linspace(0, 1, 12)
 
@@ -416,3 +420,38 @@ def test_surveys(case):
     differences = np.array(central_differences(survey, case.control, 1.0, 1e-4))
     for found, expected in zip(np.vstack(changes), np.vstack(differences), strict=True):
         assert gap(found, expected) < 1e-4
+
+
+def wave_with_a_trap(s, **changes):
+    """The wave equation with a heavy core. Open space alone has no modes."""
+    core = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    core.interpolate(lambda x: 15 * (abs(x[len(s.x) - 1] - 0.5) < 0.1) * (abs(x[0] - 0.4) < 0.2))
+    return problems.wave(s, mass=s.mass + inner(core * s.u, s.w) * dx, **changes)
+
+
+OPEN = [kind for kind in KINDS if kind in (open_domain, nonlinear_open_domain, grating, open_brick)]
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind in OPEN)) for kind in KINDS]
+)
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:A mode at .* is left out")
+def test_modes(kind, monkeypatch):
+    """Each shape solves T(σ) u = 0, and a search at its own frequency finds it again."""
+    if kind in OPEN:
+        monkeypatch.setitem(globals(), "wave", wave_with_a_trap)
+    stated = kind()[1] if kind in OPEN else reference(kind, 1.0, 5).problem
+    if kind in (stiffening_ring, stiffening_voltage):
+        with pytest.raises(ValueError, match="modes cannot take a stiffness that depends on t"):
+            stw.modes(stated, 3)
+        return
+    found = stw.modes(stated, 3, near=1.5)
+    sigmas = sigmas_of(found)
+    with frequency_domain("modes", stated, 1.5, None, None) as T:
+        for sigma, (real, imag) in zip(sigmas, found, strict=True):
+            u = T.pencil.free * (real.x.array + 1j * imag.x.array)[: T.layout.size]
+            inertia = T.pencil.free * (T.operators.mass @ u) * sigma**2
+            assert largest(T.comm, T.apply(sigma, u)) < 1e-7 * largest(T.comm, inertia)
+    again = stw.modes(stated, 1, near=found.frequencies[2])
+    assert sigmas_of(again) == pytest.approx(sigmas[2], rel=2e-2 if kind in OPEN else 1e-8)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dense_modes import assert_nearest, sigmas_of
 from derivatives import assert_transposes, central_differences
 from dolfinx import fem, la
 from problems import WORLD
@@ -189,3 +190,35 @@ def test_gradient(seed):
         values, found, expected = map(np.dstack, shot)
         allowed = 1e-4 * abs(expected).max((0, 1)) + 1e-6 * abs(values).max((0, 1))
         assert (abs(found - expected).max((0, 1)) < allowed).all()
+
+
+def modes_without_units(d, units, comm, count, near):
+    stated = Stated(d, units, comm)
+    if d["layer"]:  # open space alone has no modes, so a heavy strip traps some
+        stated.grading.interpolate(
+            lambda x: np.where(x[0] < units.length / 2, 100 + x[1] / units.length, 1)
+        )
+    # At rest, the nonlinear terms have no derivative.
+    rest = stw.State(0.0, stated.zero_field(), stated.zero_field())
+    found = stw.modes(stated.problem, count, near=near / units.time, state=rest)
+    return sigmas_of(found) * units.time
+
+
+@pytest.mark.filterwarnings("ignore:A mode at .* is left out")
+def test_modes(seed):
+    """SciPy has no layer, so with one the other side is the same problem without units."""
+    d = draw(seed)
+    units = Units.random(d.rng)
+    if d["varying"]:
+        with pytest.raises(ValueError, match=r"modes cannot take a \w+ that depends on t"):
+            stw.modes(Stated(d, units, WORLD).problem, 1)
+        d.features["varying"] = None
+    count, near = 1 + seed % 6, (0.0, 0.8, 2.0)[seed // 6 % 3]
+    if d["layer"]:
+        near /= 10
+        plain = Units(1.0, 1.0, 1.0, np.ones(2))
+        expected = modes_without_units(d, plain, MPI.COMM_SELF, count, near)
+    else:
+        expected = Reference(d).sigmas()
+    found = modes_without_units(d, units, WORLD, count, near)
+    assert_nearest(found, expected, near, rtol=1e-6)
