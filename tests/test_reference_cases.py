@@ -1,5 +1,6 @@
 """Results of other codes and of theory. See docs/validation.md."""
 
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from ufl import cos, dx, grad, inner, pi
 import stwave_dolfinx as stw
 
 WATER_AND_BONE = Path(__file__).parents[2] / "shared/meshes/fenicsx-fus/mesh.xdmf"
+CYLINDER = WATER_AND_BONE.parents[1] / "palace/cylinder_tet.msh"
 
 
 @pytest.fixture
@@ -336,3 +338,59 @@ def test_a_force_crossing_a_beam(ratio, expected):
     largest = 48 * solution.sample([0.5], np.linspace(0, 1 / speed, 2001))[:, 0, 0].max()
     report(f"A force crossing a beam: {largest:.5f} for {expected}")
     assert largest == pytest.approx(expected, rel=0.005)
+
+
+@pytest.mark.slow
+def test_palaces_cylinder():
+    pytest.importorskip("gmsh")
+    if not CYLINDER.exists():
+        pytest.skip("needs Palace's mesh of a cylinder")
+    domain = stw.read_mesh(CYLINDER).mesh
+    domain.geometry.x[:] /= 100
+    s, eps, mu = symbols(domain, ("N1curl", 3)), 8.8541878128e-12, 1.25663706212e-6
+    stiffness = inner(ufl.curl(s.u), ufl.curl(s.w)) / mu * dx
+    found = stw.modes(wave(s, mass=2.08 * eps * s.mass, stiffness=stiffness), 4).frequencies / 1e9
+    report(f"Palace's cylinder: {found.round(5)} GHz")
+    assert found == pytest.approx([2.903605, 2.922212, 2.922212, 3.468149], rel=2e-4)
+
+
+def ring_mesh(path):
+    """A ring between the radii 1 and 2 in a box of ±4, with a layer of 3, on curved cells."""
+    gmsh = pytest.importorskip("gmsh")
+    if WORLD.rank == 0:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        shapes, planes = gmsh.model.occ, [-7, -6, -5, -4, 4, 5, 6, 7]
+        pieces = [shapes.addDisk(0, 0, 0, radius, radius) for radius in (1, 2)]
+        for (left, right), (bottom, top) in product(pairwise(planes), repeat=2):
+            pieces.append(shapes.addRectangle(left, bottom, 0, right - left, top - bottom))
+        _, (inner_disk, outer_disk, *_) = shapes.fragment([(2, tag) for tag in pieces], [])
+        shapes.synchronize()
+        ring = set(outer_disk) - set(inner_disk)
+        gmsh.model.addPhysicalGroup(2, [tag for _, tag in ring], name="ring")
+        gmsh.model.addPhysicalGroup(2, [tag for _, tag in set(shapes.getEntities(2)) - ring])
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.9)
+        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 24)
+        gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.setOrder(3)
+        gmsh.write(str(path))
+        gmsh.finalize()
+    WORLD.barrier()
+    return stw.read_mesh(path)
+
+
+@pytest.mark.slow
+def test_meeps_ring(folder):
+    data = ring_mesh(folder / "ring.msh")
+    s = symbols(data.mesh, ("Lagrange", 4))
+    in_ring = ufl.dx(data.names["ring"], domain=data.mesh, subdomain_data=data.cell_tags)
+    mass = s.mass + (3.4**2 - 1) * inner(s.u, s.w) * in_ring
+    problem = wave(s, mass=mass, bcs=[], pml=stw.PML((-4, -4), (4, 4)))
+    found = stw.modes(problem, 11, near=0.147)
+    is_sharp = found.quality > 50
+    frequencies = np.repeat([0.1181916937, 0.1474310329, 0.1757793737], 2)
+    qualities = np.repeat([77.2554, 343.916, 1634.21], 2)
+    misses = abs(found.frequencies[is_sharp] / frequencies - 1).max()
+    quality_misses = abs(found.quality[is_sharp] / qualities - 1).max()
+    report(f"Meep's ring: frequencies off by {misses:.1e}, and Q by {quality_misses:.1e}")
+    assert misses < 2e-5 and quality_misses < 1e-3
