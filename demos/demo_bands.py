@@ -27,7 +27,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.linalg import hankel
 from ufl import grad, inner
 
 import stwave_dolfinx as stw
@@ -77,50 +76,35 @@ mass = inner(u, w) * dx + (8.9 - 1) * inner(u, w) * dx(data.names["rod"])
 stiffness = inner(grad(u), grad(w)) * dx
 # -
 
-# ## One run for each wave vector
+# ## The modes of each wave vector
 #
-# Two pulses excite the modes, which then ring. A matrix pencil finds their frequencies in the
-# traces, far more sharply than a Fourier transform of so short a run could.
+# Each Bloch wave u is there twice, since i u is one too.
+
 
 # +
-time, times = stw.TimeSpace.uniform(40.0, slabs=80, degree=8), np.arange(10, 40, 0.2)
-pulse, points = stw.ricker(0.35, delay=4.5), [(0.41, 0.57), (0.13, 0.29), (0.62, 0.9)]
-load = [stw.PointSource(points[0], pulse, (1, 0)), stw.PointSource(points[1], pulse, (0.3, 1))]
-
-
 def frequencies(k: np.ndarray) -> np.ndarray:
-    """Those of the Bloch waves with the wave vector k, below 0.8."""
+    """The four lowest frequencies of the Bloch waves with the wave vector k, other than zero."""
     rotations = np.moveaxis([[np.cos(k), -np.sin(k)], [np.sin(k), np.cos(k)]], 2, 0)
     bcs = [stw.Periodic(V, a, phase=R) for a, R in zip(np.eye(2), rotations, strict=True)]
-    solution = stw.solve(stw.WaveProblem(mass, stiffness, load=load, bcs=bcs), time)
-    traces = solution.sample(points, times).real.reshape(len(times), -1)
-    windows = np.hstack([hankel(trace[:75], trace[74:]) for trace in traces.T])
-    modes, weights, _ = np.linalg.svd(windows, full_matrices=False)
-    modes = modes[:, weights > 1e-8 * weights[0]]
-    roots = np.linalg.eigvals(np.linalg.lstsq(modes[:-1], modes[1:], rcond=None)[0])
-    found = np.sort(np.angle(roots[abs(abs(roots) - 1) < 1e-3])) / (2 * np.pi * 0.2)
-    return found[(found > 0.01) & (found < 0.8)]
+    return stw.modes(stw.WaveProblem(mass, stiffness, bcs=bcs), 8).frequencies[::2]
 
 
 corners = np.pi * np.array([(0, 0), (1, 0), (1, 1), (0, 0)])  # Γ, X, M and Γ
 places = np.linspace(0, 3, 3 * args.steps + 1)
 vectors = np.column_stack([np.interp(places, range(4), axis) for axis in corners.T])
-bands = [frequencies(k) for k in vectors]
+bands = np.array([frequencies(k) for k in vectors])
 # -
 
 # ## Against a plane-wave expansion
 
 # +
 reference = {1: [0.27471, 0.44252, 0.63596], 2: [0.32240, 0.54884]}
-error = max(
-    abs(bands[corner * args.steps][:, None] / values - 1).min(axis=0).max()
-    for corner, values in reference.items()
-)
-gap = bands[2 * args.steps][0], bands[args.steps][1]
+error = max(abs(bands[k * args.steps, : len(f)] / f - 1).max() for k, f in reference.items())
+gap = bands[2 * args.steps, 0], bands[args.steps, 1]
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 ax.axhspan(*gap, color="gold", alpha=0.3, label="band gap")
-ax.plot(np.repeat(places, [len(f) for f in bands]), np.hstack(bands), "o", ms=4, label="computed")
+ax.plot(np.repeat(places, 4), bands.ravel(), "o", ms=4, label="computed")
 ax.plot([1, 1, 1, 2, 2], reference[1] + reference[2], "k+", ms=11, label="plane waves")
 ax.set(xticks=range(4), xticklabels="ΓXMΓ", xlabel="wave vector", ylim=(0, 0.8))
 ax.set(ylabel="frequency × period / speed of light", title="Bands of a square lattice of rods")
