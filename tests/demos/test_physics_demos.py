@@ -201,6 +201,17 @@ def test_bands(folder):
     assert found["gap"] == pytest.approx((0.32240, 0.44252), rel=5e-4)
 
 
+@pytest.mark.ranks
+@pytest.mark.slow
+def test_bracket(folder):
+    pytest.importorskip("gmsh")
+    found = run(folder, "bracket", "--size", "0.012")
+    assert found["error"] < 1e-4
+    assert found["ratios"][[0, 3]] == pytest.approx(0.02, rel=1e-3)
+    assert found["shares"].argmax(axis=1)[:3].tolist() == [2, 1, 0]
+    assert (found["shares"].sum(axis=0) < 1).all()
+
+
 @blocked_only
 @pytest.mark.ranks
 @pytest.mark.slow
