@@ -21,7 +21,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner, pi, sin
 
 import stwave_dolfinx as stw
-from benchmarks import far_field, matrix_free, surveys
+from benchmarks import far_field, matrix_free, modes, surveys
 from benchmarks import tones as tone_race
 from benchmarks.cases import Ball, CoarseLayers, ElasticBall, OpenCube, OpenLayers
 from benchmarks.coupled import seabed
@@ -312,6 +312,11 @@ def tones() -> dict:
             last.errors(exact).l2 / last.errors(0).l2
         )
     return figures
+
+
+def twenty_modes(dimension: int, cells: int) -> dict:
+    modes.compile_all(dimension)
+    return modes.race(dimension, cells)
 
 
 def swept_room(dimension: int, cells: int) -> dict:

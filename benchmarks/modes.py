@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from numpy.typing import NDArray
 from slepc4py import SLEPc
 from ufl import div, dx, grad, inner, sym
 
@@ -19,10 +20,10 @@ import stwave_dolfinx as stw
 
 COUNT = 20
 # The dimension and the cells along the shortest side of each case.
-CASES = (2, 70), (2, 200), (3, 7), (3, 12)
+CASES = (2, 70), (2, 200), (3, 7), (3, 11)
 
 
-def case(dimension: int, cells: int) -> tuple[fem.FunctionSpace, ufl.Form, ufl.Form, np.ndarray]:
+def case(dimension: int, cells: int) -> tuple[fem.FunctionSpace, ufl.Form, ufl.Form, NDArray]:
     """A membrane in 2D or an elastic block in 3D: its space, mass, stiffness and clamped facets."""
     sides = np.array([1.7, 1.0, 1.3])[:dimension]
     create = mesh.create_rectangle if dimension == 2 else mesh.create_box
@@ -37,7 +38,7 @@ def case(dimension: int, cells: int) -> tuple[fem.FunctionSpace, ufl.Form, ufl.F
     return V, inner(u, w) * dx, stiffness, clamped
 
 
-def by_slepc(V: fem.FunctionSpace, mass: fem.Form, stiffness: fem.Form, dofs: np.ndarray) -> list:
+def by_slepc(V: fem.FunctionSpace, mass: fem.Form, stiffness: fem.Form, dofs: NDArray) -> NDArray:
     """The frequencies by Lanczos's method with shift and invert, on a Cholesky factorisation."""
     bcs = [fem.dirichletbc(fem.Function(V), dofs)]
     # A zero in M takes the clamped dofs to an infinite frequency.
@@ -68,11 +69,11 @@ def race(dimension: int, cells: int) -> dict:
     dofs = fem.locate_dofs_topological(V, dimension - 1, clamped)
     forms = fem.form([mass, stiffness])
 
-    def ours() -> np.ndarray:
+    def ours() -> NDArray:
         problem = stw.WaveProblem(mass, stiffness, bcs=[stw.Dirichlet(V, 0.0, clamped)])
         return stw.modes(problem, COUNT).frequencies
 
-    def timed(side: Callable) -> tuple[float, np.ndarray]:
+    def timed(side: Callable) -> tuple[float, NDArray]:
         start = process_time()
         frequencies = side()
         return process_time() - start, frequencies
@@ -87,7 +88,6 @@ def race(dimension: int, cells: int) -> dict:
     }
 
 
-def compile_all() -> None:
-    """Run small cases, so that no form and no kernel is compiled while the clock runs."""
-    race(2, 40)
-    race(3, 4)
+def compile_all(dimension: int) -> None:
+    """Run a small case, so that no form and no kernel is compiled while the clock runs."""
+    race(dimension, 50 if dimension == 2 else 6)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from benchmarks import race
 from benchmarks.matrix_free import VARIANTS
+from benchmarks.modes import CASES as BODIES
 from benchmarks.sweep import examine
 from benchmarks.tones import CASES as ROOMS
 
@@ -299,6 +300,17 @@ def far_fields() -> Iterator[Row]:
         )
 
 
+def modes() -> Iterator[Row]:
+    for dimension, cells in BODIES:
+        body = measure("twenty_modes", dimension, cells)
+        name = "a membrane" if dimension == 2 else "an elastic block"
+        yield (
+            f"20 modes of {name}, {body['dofs']:,} dofs",
+            f"{body['ours']:.1f} s, {versus(body['SLEPc'], body['ours'])} than SLEPc with MUMPS. "
+            f"The frequencies differ by {body['gap']:.0e}",
+        )
+
+
 def harmonic() -> Iterator[Row]:
     for dimension, cells in ROOMS:
         room = measure("swept_room", dimension, cells)
@@ -362,6 +374,7 @@ PARTS: dict[str, Callable[[], Figures]] = {
         surveys,
         tones,
         far_fields,
+        modes,
         harmonic,
         nonlinear,
         extras,
