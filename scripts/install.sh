@@ -103,6 +103,8 @@ else
         fail "The DOLFINx wheel did not install."
 fi
 .venv/bin/python -c 'import stwave_dolfinx' || fail "The package does not import in .venv."
+.venv/bin/python -c 'import stwave_dolfinx, slepc4py' 2>/dev/null ||
+    echo "modes needs slepc4py: install it from where your petsc4py came." >&2
 command -v "${CC:-cc}" >/dev/null || command -v gcc >/dev/null ||
     echo "DOLFINx compiles forms at run time: install a C compiler and Python's headers." >&2
 gmsh_libraries
