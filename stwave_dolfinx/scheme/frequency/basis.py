@@ -56,7 +56,9 @@ class Basis:
         return result
 
     def vectors(self) -> NDArray:
-        """All of V, as a new array (vectors, owned dofs)."""
+        """All of V, as the array (vectors, owned dofs). The basis must not grow after this."""
+        if len(self._rows) == 1:
+            return self._rows[0]
         result = np.zeros((len(self), self._size), self._dtype)
         for field, (dofs, rows) in enumerate(zip(self._dofs, self._rows, strict=True)):
             for index, row in zip(np.flatnonzero(self.field_of == field), rows, strict=True):
@@ -74,7 +76,7 @@ class Basis:
         for field, dofs in enumerate(self._dofs):
             new = self._orthonormal(x[:, dofs], self._rows[field])
             count = len(self._rows[field])
-            # Growing in place needs no second copy. No view of these rows outlives a method.
+            # Growing in place needs no second copy. Nothing else refers to these rows yet.
             self._rows[field].resize((count + len(new), new.shape[1]), refcheck=False)
             self._rows[field][count:] = new
             self.field_of = np.append(self.field_of, np.full(len(new), field))

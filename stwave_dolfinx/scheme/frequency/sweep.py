@@ -17,7 +17,7 @@ from stwave_dolfinx.scheme.frequency.single import solve_tone
 _ANCHOR_COST = 4
 # The corrections at one anchor: for the drive, for that in 3D, where a factorisation costs more,
 # and for the random load.
-_CORRECTIONS, _CORRECTIONS_IN_3D, _RANDOM_CORRECTIONS = 3, 10, 24
+_CORRECTIONS, _CORRECTIONS_IN_3D, _RANDOM_CORRECTIONS = 1, 10, 24
 # The first anchor lies this fraction of the frequencies ahead. A later one lies this fraction of
 # those ahead that the one before has solved, or of those that are left.
 _FIRST_REACH, _REACH = 0.2, 0.6
