@@ -1,5 +1,6 @@
 """`modes` against exact frequencies, and against dense eigenvalues."""
 
+import sys
 from functools import cache
 
 from mpi4py import MPI
@@ -10,7 +11,17 @@ import ufl
 from coupled import bar, facets, gel, piston, problem
 from dense_modes import assert_nearest, dense_sigmas, sigmas_of
 from dolfinx import fem, mesh
-from problems import IS_COMPLEX, WORLD, complex_only, constant, line, square, symbols, wave
+from problems import (
+    IS_COMPLEX,
+    WORLD,
+    complex_only,
+    constant,
+    line,
+    square,
+    symbols,
+    unit_mesh,
+    wave,
+)
 from scipy import optimize, signal
 from ufl import curl, dx, grad, inner, sym
 
@@ -320,6 +331,37 @@ def test_ranks_without_cells_and_too_few_modes(rate):
         stw.modes(string, 3)
 
 
+@pytest.mark.parametrize("rate", [0.0, 0.1])
+@pytest.mark.ranks
+def test_the_iterations_on_ranks_without_cells(rate):
+    s = symbols(unit_mesh("quadrilateral", 1), ("Lagrange", 10))
+    found = stw.modes(wave(s, bcs=[], damping=constant(s.mesh, rate) * s.mass), 3)
+    assert abs(sigmas_of(found)) == pytest.approx(np.pi * np.sqrt([1, 1, 2]))
+
+
+def test_a_resonance_without_loss_leaves_the_shapes_real():
+    s = line(40, 3)
+    springs = stw.Convolution(s.mass, ([700, 0, 0], [1, 0, 700]))
+    found = stw.modes(wave(s, convolutions=[springs]), 2)
+    squares = (2 * np.pi * found.frequencies) ** 2
+    assert squares * (1 + 700 / (700 - squares)) == pytest.approx(np.pi**2 * np.array([1, 4]))
+    assert np.isinf(found.quality).all() and not found.sample([0.3]).imag.any()
+
+
+def test_without_slepc(monkeypatch):
+    monkeypatch.setitem(sys.modules, "slepc4py", None)
+    with pytest.raises(ImportError, match="modes needs slepc4py"):
+        stw.modes(wave(line(40, 3)), 2)
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.1])
+def test_a_target_far_above_all_modes_gives_the_highest(rate):
+    s = line(150, 1)
+    found = stw.modes(wave(s, damping=constant(s.mesh, rate) * s.mass), 2, near=1e9)
+    cosines = np.cos(np.pi * np.array([148, 149]) / 150)
+    assert abs(sigmas_of(found)) == pytest.approx(150 * np.sqrt(6 * (1 - cosines) / (2 + cosines)))
+
+
 def test_overdamped_modes_do_not_count():
     """Only the first three modes have Q > 1."""
     s = line(36, 3)
@@ -342,6 +384,8 @@ def test_bad_arguments():
     ]:
         with pytest.raises(error, match=message):
             stw.modes(wave(s), **{"count": 2} | arguments)
+    with pytest.raises(ValueError, match="count is 5,000, but the problem has at most 1,999"):
+        stw.modes(wave(line(1000)), 5000)
     with pytest.raises(stw.SolverError, match="No free dof has both a mass and a stiffness"):
         stw.modes(wave(s, stiffness=None), 1)
     with pytest.raises(ValueError, match="modes cannot take a stiffness that depends on t"):

@@ -1,6 +1,7 @@
 """The modes A u = λ M u of a problem without loss, whose A and M are Hermitian."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from stwave_dolfinx._core.collective import any_rank, inner, norm, rank_bounds, 
 from stwave_dolfinx._core.errors import Singular
 from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.rounding import random_signs, rounding_of
-from stwave_dolfinx.linalg.eigen.lanczos import largest_eigenpairs
+from stwave_dolfinx.linalg.eigen.lanczos import largest_eigenpairs, require_slepc
 from stwave_dolfinx.linalg.eigen.problem import (
     EPSILON,
     NO_MORE,
@@ -82,7 +83,11 @@ class _Transform(NamedTuple):
 
 
 class _Unsuited(Exception):
-    """A transform lets too much of the kernel through, or does not reach the wanted modes."""
+    """A transform does not reach the wanted modes, or only after too many others."""
+
+
+class _LargeKernel(_Unsuited):
+    """A transform lets more of the kernel through than can be computed and left out."""
 
 
 class HermitianSearch:
@@ -92,8 +97,7 @@ class HermitianSearch:
         self._problem = problem
         self._sizes = sizes
         self._count = count
-        # Far above all modes, a higher target would only cost digits.
-        self._omega = min(omega, 1e3 * sizes.highest**0.5)
+        self._omega = omega
         self._pencil = pencil = problem.pencil
         self._comm = pencil.comm
         self._mass = pencil.entries[0]
@@ -107,15 +111,14 @@ class HermitianSearch:
         sizes = self._sizes
         if sizes.count <= 3 * self._count + 50:
             return self._among_all()
-        if self._omega**2 <= sizes.guess(self._count):
-            try:
-                return self._from_zero(most=3 * self._count if self._omega else np.inf)
-            except _Unsuited:
-                pass
-        try:
-            return self._search(self._filter(self._omega**2 * _DETUNING), self._nothing)
-        except (_Unsuited, Singular):
-            return self._from_zero()
+        require_slepc()
+        if self._omega:
+            if self._omega**2 <= sizes.guess(self._count):
+                with suppress(_Unsuited):
+                    return self._from_zero(most=3 * self._count)
+            with suppress(_Unsuited, Singular):
+                return self._search(self._filter(self._omega**2 * _DETUNING), self._nothing)
+        return self._from_zero()
 
     def _among_all(self) -> Eigenpairs:
         """Compute all modes of a small problem, and choose among them."""
@@ -151,7 +154,8 @@ class HermitianSearch:
             else:
                 raise singular_at_all_shifts()
             if len(kernel) <= _MOST_RIGID_MOTIONS:
-                return self._search(transform, kernel, most)
+                with suppress(_LargeKernel):
+                    return self._search(transform, kernel, most)
         return self._beside_large_kernel(most)
 
     def _beside_large_kernel(self, most: float) -> Eigenpairs:
@@ -166,9 +170,7 @@ class HermitianSearch:
         for _ in range(_MOST_SHIFTS):
             try:
                 chosen = self._search(self._filter(-np.sqrt(hidden * top)), self._nothing, most)
-            except (_Unsuited, Singular):
-                if most < np.inf:
-                    raise _Unsuited from None
+            except (_LargeKernel, Singular):
                 hidden *= 1e3
                 continue
             if top < 100 * abs(chosen.sigmas).max() ** 2:
@@ -237,8 +239,7 @@ class HermitianSearch:
         count = self._count
         omega = self._omega
         # Anything lower is the rounding of an infinite λ, as a constraint has.
-        floor = transform.value(1e8 * self._sizes.highest)
-        rigid = len(known)
+        floor = 1e-8 * transform.value(self._sizes.highest)
         chosen = Eigenpairs(np.empty(0, complex), self._nothing)
         bound = 0.0  # the least θ of a mode that would be nearer than a chosen one
         wanted = count
@@ -255,8 +256,8 @@ class HermitianSearch:
                 np.vstack([known, vectors / thetas[is_sound, None]])
             )
             is_mode = ~self._is_zero(values, known, transform.least + rounding_of(values[-1]))
-            if not rigid and np.count_nonzero(~is_mode) > _MOST_RIGID_MOTIONS:
-                raise _Unsuited
+            if np.count_nonzero(~is_mode) > _MOST_RIGID_MOTIONS:
+                raise _LargeKernel
             chosen = self._nearest(values[is_mode], known[is_mode])
             wanted = count - len(chosen.sigmas)
             if wanted:

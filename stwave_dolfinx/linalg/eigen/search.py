@@ -5,6 +5,8 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx._core.machine import require_memory
+from stwave_dolfinx._core.rounding import rounding_of
 from stwave_dolfinx.linalg.eigen.general import RTOL, GeneralSearch
 from stwave_dolfinx.linalg.eigen.hermitian import HermitianSearch, is_hermitian
 from stwave_dolfinx.linalg.eigen.problem import (
@@ -19,6 +21,10 @@ from stwave_dolfinx.linalg.eigen.problem import (
 
 # Rounding that may move a λ by more than this fraction is worth a warning.
 _DOUBTFUL = 1e-2
+# A problem with at most so many modes is searched even for more, to tell which ones it has.
+_SOON_SEARCHED = 1000
+# For each dof, about what the basis and the products of a search take.
+_BYTES_PER_MODE = 64
 # Shapes whose Gram matrix has a wider range of eigenvalues than this are not independent.
 _DEPENDENT = 1e-8
 
@@ -34,9 +40,13 @@ def nearest_modes(
     Raises:
         SolverError: Fewer were found.
     """
+    _require_room(problem, count)
     sizes = Sizes(problem)
     if not sizes.typical:
         raise too_few(np.empty(0), count, "No free dof has both a mass and a stiffness.")
+    # Far above all modes, a higher target would only cost digits.
+    poles = [transfer.rate * abs(pole) for transfer in problem.transfers for pole in transfer.poles]
+    omega = min(omega, 1e3 * max([sizes.highest**0.5, *poles]))
     if is_hermitian(problem, sizes):
         modes = _in_order(HermitianSearch(problem, sizes, count, omega).run())
     else:
@@ -52,6 +62,16 @@ def nearest_modes(
             "a motion: use larger cells, or less contrast."
         )
     return modes
+
+
+def _require_room(problem: Eigenproblem, count: int) -> None:
+    """Raise at once if a large problem cannot have, or cannot hold, so many modes. Collective."""
+    pencil = problem.pencil
+    most = pencil.size * (1 + sum(len(transfer.poles) for transfer in problem.transfers))
+    if count > most > _SOON_SEARCHED:
+        raise ValueError(f"count is {count:,}, but the problem has at most {most:,} modes.")
+    size = _BYTES_PER_MODE * min(count, most) * len(pencil.free)
+    require_memory(pencil.comm, size, f"The search for {count:,} modes", "Ask for fewer at a time.")
 
 
 def _in_order(modes: Eigenpairs) -> Eigenpairs:
@@ -71,7 +91,8 @@ def _tidied(problem: Eigenproblem, sizes: Sizes, modes: Eigenpairs, shift: compl
     errors = (10 * RTOL * abs(sigmas - shift) * np.maximum(moduli, abs(shift))) / moduli
     errors += sizes.rounding(sigmas, shapes) / moduli
     weights = problem.weights(1j * sigmas.imag)[:, sizes.is_present]
-    has_real_operator = problem.pencil.is_real & ~weights.imag.any(axis=1)
+    has_real_weights = (abs(weights.imag) <= rounding_of(abs(weights))).all(axis=1)
+    has_real_operator = problem.pencil.is_real & has_real_weights
     # A real operator without symmetry may magnify errors, and has no slight loss to confuse.
     errors *= np.where(has_real_operator, 100, 1)
     sigmas = np.where(abs(sigmas.real) <= errors, 1j * sigmas.imag, sigmas)

@@ -11,7 +11,7 @@ class Modes(FrequencyFields):
     """The free motions Re(u exp(2πi f t − rate · t)) that `modes` has found, from the lowest up.
 
     `modes[i]` is the shape u, as two Functions (real, imag). It has uᴴ M u = 1, and any sign. It is
-    real if the matrices are, and there is neither damping nor a history.
+    real if the forms are, and no term loses energy or is gyroscopic.
 
     Example:
         The first mode of a string moves 8 / π² of its mass:
