@@ -1,4 +1,8 @@
-"""Whether the frames on disk belong to the run that a `Writer` is given."""
+"""Whether the frames on disk belong to the run that a `Writer` is given.
+
+The series keeps a fingerprint of its run in `series.json`. If the series or the state has no
+fingerprint, the series goes on with `mode="a"`, or if it has a frame before the state.
+"""
 
 import math
 from pathlib import Path

@@ -4,6 +4,10 @@ ADIOS2 empties the folder that it opens. So each new file starts in a hidden dra
 takes its place once it has a frame and an index: as a new segment, or by swapping names with
 `wave.bp`. The segments of a replaced series cannot go in that same step. So the draft brings a
 list of them, which disowns them until they are deleted.
+
+On file systems that cannot swap two names in one step, such as NFS, a kill at that very moment can
+leave the old series in the draft folder. Making a `Writer` moves it back. After a kill, the frame
+that was being finished may be in two segments.
 """
 
 import ctypes

@@ -2,6 +2,12 @@
 
 A kill can corrupt an HDF5 file that is open, and DOLFINx rewrites its XML in place. So each frame
 gets an HDF5 file of its own, and our XML file lists the frame once that file is closed.
+
+A frame of degree k divides each cell into k, k² or k³ straight cells of the same type, whose nodes
+are those of DOLFINx's Lagrange element of that degree. k is the highest degree among the fields and
+the mesh. If a field other than DG 0 may jump, each cell of the mesh has nodes of its own. The mesh
+is written undivided if it has degree 1 or 2 (prisms: 1), and each field is DG 0, or continuous and
+of no higher degree than the mesh.
 """
 
 import json

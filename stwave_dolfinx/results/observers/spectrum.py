@@ -1,4 +1,8 @@
-"""The Fourier transform of a field, exact for the polynomials of the slabs."""
+"""The Fourier transform of a field, exact for the polynomials of the slabs.
+
+A slab of length h and midpoint tₘ has u = Σ Uₖ Lₖ in Legendre polynomials. With the spherical
+Bessel functions jₖ, its part is h exp(−iωtₘ) Σ (−i)ᵏ jₖ(ωh / 2) Uₖ.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
