@@ -1,4 +1,10 @@
-"""Whether a run holds more energy than it was given. See docs/method.md."""
+"""Whether a run holds more energy than it was given. See docs/method.md.
+
+Each slab adds the work of the load from its moments, and that of any force f. That sum is compared
+with a lower bound of the energy. The kinetic energy is at least |zᴴ M v|² / (2 zᴴ M z) for any z,
+so no solve with M is needed. The layer is left out. Moving boundary values, and the top mode of a
+load, are bounded by what they can add to the root of the energy.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

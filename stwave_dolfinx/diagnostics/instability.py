@@ -1,4 +1,8 @@
-"""Whether a nonlinear force drives the motion away faster than a slab can follow."""
+"""Whether a nonlinear force drives the motion away faster than a slab can follow.
+
+Above a rate of 2p / h, a slab's equations can have a solution without meaning. So there is a
+warning if M + s C + s² A, with the Jacobian and s = h / 2p, is negative along the slab's motion.
+"""
 
 import numpy as np
 

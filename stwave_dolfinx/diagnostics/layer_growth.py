@@ -1,4 +1,14 @@
-"""Whether waves grow in the layer, told by where their kinetic energy is. See docs/method.md."""
+"""Whether waves grow in the layer, told by where their kinetic energy is.
+
+Let K be a slab's mean kinetic energy by the diagonal of M: in the box, in the first third of the
+layer's depth, and in its last third. With maxima over the run so far, the layer grows when
+
+    K_last > max(θ max K_first, 1e-6 max K_box),    θ = max(0.03, 3 √R),
+
+where R is the reflection. Data that act in the layer fill its last third from the start. So the
+sign counts only once max K_last has been below θ max K_first. A state hands the maxima on, but a
+checkpoint does not.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""The frequency shift α that a layer needs, to absorb the longest waves of a run's data."""
+"""The frequency shift α that a layer needs, to absorb the longest waves of a run's data.
+
+The echo is estimated for a signal. For a boundary value or a load that does not separate, that
+signal is its strongest trace. For an initial value it is the integral over the planes x_k = c t.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress

@@ -1,4 +1,10 @@
-"""Finds the settings that the user has left out of a `PML`, and checks those that are given."""
+"""Finds the settings that the user has left out of a `PML`, and checks those that are given.
+
+All shots of a survey share one layer, which suits the longest waves of any of them. A run that goes
+on from a state keeps the layer of that state's history. So the long waves of initial values, or of
+a load that does not separate, count only for the first run's duration. After `static` the layer is
+still at rest, and the run chooses the frequency.
+"""
 
 import math
 from collections.abc import Sequence

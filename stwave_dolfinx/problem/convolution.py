@@ -1,4 +1,9 @@
-"""Terms that remember the past of u."""
+"""Terms that remember the past of u.
+
+`energy()` counts the mass in the polynomial part of H, and the stiffness H(∞) if H is bounded. If H
+is not, as for a Debye medium, it takes the larger of H(0) and the constant in the polynomial part.
+So the energy is never negative for a passive term.
+"""
 
 from typing import Any
 
