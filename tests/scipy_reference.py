@@ -35,6 +35,7 @@ class Reference:
             dense_output=True,
             rtol=1e-9,
             atol=1e-11,
+            max_step=rp.DURATION / 100,  # from rest, it would step beyond its stability
         ).sol
 
     def traces(self, points, times):
