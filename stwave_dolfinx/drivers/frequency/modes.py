@@ -32,7 +32,7 @@ def modes(
     """The `count` modes whose frequencies are nearest to `near`. Collective.
 
     A multiple mode counts as often as it occurs. Left out are the motions of frequency zero, such
-    as rigid ones and gradients, those with |Q| < 1, and the modes of the layer itself. The
+    as rigid ones and gradients, those with `|Q| < 1`, and the modes of the layer itself. The
     problem's load is not used, and its boundary values are zero.
 
     Args:
