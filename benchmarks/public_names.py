@@ -8,7 +8,6 @@ import tempfile
 import warnings
 from collections import deque
 from collections.abc import Callable
-from functools import cached_property
 from itertools import count
 from pathlib import Path
 from time import process_time
@@ -29,6 +28,8 @@ TIME = stw.TimeSpace.uniform(1.0, 20, 4)
 TIMES = np.linspace(0, 1, 101)
 POINTS = np.linspace((0.3, 0.3), (0.7, 0.6), 20)
 PULSE = stw.ricker(4.0, 0.4)
+SPEAKER = stw.PointSource((0.45, 0.5), 1.0)
+LAYER = stw.PML((0, 0), (1, 0.5), 1.0)
 
 
 class Input:
@@ -46,10 +47,17 @@ class Input:
         self.stiffness = self.modulus * inner(grad(self.u), grad(self.w)) * dx
         self.top = mesh.locate_entities_boundary(self.mesh, 1, lambda x: x[1] > 1 - 1e-9)
         self.box = mesh.locate_entities(self.mesh, 2, lambda x: abs(x[:2] - 0.5).max(0) < 0.21)
+        self.strip = mesh.locate_entities(self.mesh, 2, lambda x: x[0] < 0.76)
         self.wall = stw.Dirichlet(self.V, 0.0, self.top)
         self.problem = self.wave()
         self.solution = stw.solve(self.problem, TIME)
         self._paths = (folder / f"{side}_{k}" for k in count())
+        self.checkpoint = self._checkpoint()
+        self.mesh_file = self._mesh_file()
+        self.survey = self._survey()
+        self.spectrum = self._spectrum()
+        self.response = self._response()
+        self.line = self._line()
 
     def wave(self, **changes: Any) -> stw.WaveProblem:
         given = {"load": stw.PointSource((0.45, 0.5), PULSE), "bcs": [self.wall], "t": self.t}
@@ -76,28 +84,26 @@ class Input:
         plt.gcf().canvas.draw()
         plt.close("all")
 
-    @cached_property
-    def checkpoint(self) -> Path:
+    def _checkpoint(self) -> Path:
         stw.save_state(path := self.path(".stw"), self.solution.state)
         return path
 
-    @cached_property
-    def mesh_file(self) -> Path:
+    def _mesh_file(self) -> Path:
         with io.XDMFFile(self.mesh.comm, path := self.path(".xdmf"), "w") as file:
             file.write_mesh(self.mesh)
         return path
 
-    @cached_property
-    def survey(self) -> stw.Survey:
+    def _survey(self) -> stw.Survey:
         shots = [stw.PointSource(point, PULSE) for point in POINTS[:4]]
         return stw.Survey(self.wave(load=None), TIME, shots, stw.Receivers(self.V, POINTS, TIMES))
 
-    @cached_property
-    def spectrum(self) -> stw.Spectrum:
+    def _spectrum(self) -> stw.Spectrum:
         return self.observed(stw.Spectrum(self.V, np.arange(1, 11), window=(0, 1)))
 
-    @cached_property
-    def line(self) -> stw.Solution:
+    def _response(self) -> stw.Response:
+        return stw.harmonic(self.wave(bcs=[]), [1.1, 1.3], SPEAKER)
+
+    def _line(self) -> stw.Solution:
         domain = mesh.create_unit_interval(MPI.COMM_WORLD, self.side**2)
         V = fem.functionspace(domain, ("Lagrange", 2))
         u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -108,6 +114,16 @@ class Input:
 def _soft(s: Input) -> stw.Nonlinear:
     u = fem.Function(s.V)
     return stw.Nonlinear(u, potential=u**4 * dx)
+
+
+def _plane_wave(x: np.ndarray, f: float) -> np.ndarray:
+    return np.exp(-2j * np.pi * f * x[0])
+
+
+def _resonator(s: Input) -> stw.WaveProblem:
+    is_heavy = ufl.lt((s.x[0] - 0.5) ** 2 + (s.x[1] - 0.25) ** 2, 0.15**2)
+    mass = ufl.conditional(is_heavy, 20, 1) * s.u * s.w * dx
+    return stw.WaveProblem(mass, s.stiffness, pml=LAYER)
 
 
 def _table(s: Input) -> tuple[np.ndarray, np.ndarray]:
@@ -134,13 +150,15 @@ CALLS: dict[str, Callable[[Input], Any]] = {
         convolutions=[stw.Convolution(0.02 * s.stiffness, stw.power_law(0, (1, 10)))]
     ),
     "passive_fit": lambda s: stw.passive_fit(*_table(s)),
-    "PML": lambda s: s.run(
-        pml=stw.PML((0, 0), (1, 0.5), 1.0), load=stw.PointSource((0.5, 0.2), PULSE)
-    ),
+    "PML": lambda s: s.run(pml=LAYER, load=stw.PointSource((0.5, 0.2), PULSE)),
     "Nonlinear": lambda s: s.run(nonlinear=_soft(s)),
     "TimeSpace": lambda s: stw.TimeSpace.uniform(1.0, s.side**2, 4).mass_matrix(),
     "AdaptiveTime": lambda s: stw.solve(s.problem, stw.AdaptiveTime(1.0, 4, rtol=1e-3)),
     "static": lambda s: stw.static(s.problem, 0.4),
+    "modes": lambda s: stw.modes(s.problem, 10),
+    "modes, with loss": lambda s: stw.modes(s.wave(damping=s.x[0] * s.u * s.w * dx), 10),
+    "modes, with a layer": lambda s: stw.modes(_resonator(s), 2, near=1),
+    "harmonic": lambda s: stw.harmonic(s.problem, np.linspace(1, 2, 50), SPEAKER),
     "DirectSolver": lambda s: stw.solve(s.problem, TIME, solver=stw.DirectSolver()),
     "IterativeSolver": lambda s: stw.solve(s.problem, TIME, solver=stw.IterativeSolver()),
     "KroneckerSolver": lambda s: stw.solve(
@@ -170,7 +188,9 @@ CALLS: dict[str, Callable[[Input], Any]] = {
     ),
     "Spectrum": lambda s: s.observed(stw.Spectrum(s.V, np.arange(1, 11), window=(0, 1)))[0],
     "integrate": lambda s: s.spectrum.integrate(lambda u: u * dx),
-    "power": lambda s: s.spectrum.power(s.box),
+    "power": lambda s: s.response.power(s.box),
+    "far_field": lambda s: s.response.far_field(s.box, [_plane_wave] * 36),
+    "amplitude": lambda s: s.response.amplitude(s.strip, _plane_wave),
     "Integrals": lambda s: s.observed(stw.Integrals(s.V, lambda u, v: u**2 * dx, TIMES)).traces,
     "Reactions": lambda s: s.observed(stw.Reactions(s.wall, TIMES)).traces,
     "Envelope": lambda s: s.observed(stw.Envelope(s.V, TIMES)).rms,
