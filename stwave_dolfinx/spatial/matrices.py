@@ -22,6 +22,8 @@ from stwave_dolfinx.spatial.forms import Form
 _DENSE = 0.98
 # With more dofs than this on one rank, it pays to hand freed memory back to the system.
 LARGE = 30_000
+# The most components at a node that DOLFINx assembles into its own matrix.
+_LARGEST_BLOCK = 9
 
 
 class Assembler:
@@ -88,9 +90,9 @@ class Assembler:
         test, trial = (self._layout.spaces[block] for block in piece.block)
         shape = owned_size(test), global_size(trial)
         size = test.dofmap.index_map_bs
-        if size == trial.dofmap.index_map_bs:
+        if size == trial.dofmap.index_map_bs and size <= _LARGEST_BLOCK:
             return _owned_rows(self._assembled(piece), size, shape)
-        # Only PETSc's assembler takes a block between a vector and a scalar.
+        # Only PETSc's assembler takes larger blocks, and those between a vector and a scalar.
         matrix = petsc.assemble_matrix(piece.compiled)
         matrix.assemble()
         rows = rows_of(matrix)

@@ -144,3 +144,15 @@ def test_a_coefficient_on_a_submesh():
     assert (
         gap(probe(solution), probe(stw.solve(wave(s, load=inner(s.t, s.w) * left), TIME))) < 1e-12
     )
+
+
+@pytest.mark.parametrize("count", [10, 30])
+def test_an_element_with_many_components(count):
+    """A spring joins the first component to the last one. The others stay where they are."""
+    s = symbols(unit_mesh("interval", 3), ("Lagrange", 1, (count,)))
+    stiffness = inner(s.u[0] - s.u[count - 1], s.w[0] - s.w[count - 1]) * dx
+    u0 = np.arange(count, dtype=float)
+    solution = stw.solve(wave(s, stiffness=stiffness, bcs=[], u0=tuple(u0)), TIME)
+    expected = u0.copy()
+    expected[[0, -1]] = u0.mean() * (1 + np.array([-1, 1]) * np.cos(2**0.5))
+    assert gap(solution.sample([0.4], [1.0])[0, 0], expected) < 1e-8
