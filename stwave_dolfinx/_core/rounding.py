@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-_FRACTION = 64 * float(np.finfo(float).eps)
+EPSILON = float(np.finfo(float).eps)
+_FRACTION = 64 * EPSILON
 
 
 def rounding_of(terms: NDArray | float) -> NDArray:

@@ -12,6 +12,7 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.agreement import collective
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.matrix import IS_COMPLEX
+from stwave_dolfinx._core.rounding import EPSILON
 from stwave_dolfinx.spaces import dofs
 from stwave_dolfinx.spaces.blocks import single_space
 from stwave_dolfinx.spaces.constraints import sides
@@ -167,4 +168,4 @@ def _between_parts(space: fem.FunctionSpace, phase: NDArray) -> NDArray:
                 "phase may mix only whole fields or components that have the same element. It "
                 "cannot turn the vector of a Nédélec or Raviart–Thomas field."
             )
-    return np.where(abs(mixing) > np.finfo(float).eps * 8, mixing, 0)
+    return np.where(abs(mixing) > EPSILON * 8, mixing, 0)

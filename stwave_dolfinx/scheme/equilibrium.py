@@ -11,7 +11,7 @@ from stwave_dolfinx._core.errors import NotConverged, Singular, warn
 from stwave_dolfinx._core.info import Info
 from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.matrix import SCALAR
-from stwave_dolfinx._core.rounding import random_signs, rounding_of
+from stwave_dolfinx._core.rounding import EPSILON, random_signs, rounding_of
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import Scaling, scaling_of
 from stwave_dolfinx.linalg.solvers import LinearSolvers
@@ -30,7 +30,6 @@ _NEAR = 1e-7
 _MOST_NOISE = 0.05
 # A load is in balance if no more than this fraction of it is not, as quadrature may leave.
 _BALANCED = 1e-6
-_EPSILON = float(np.finfo(float).eps)
 # If rounding may change the state by more than this fraction, the user is told.
 _NOTABLE_ERROR = 0.01
 _TOO_SLENDER = (
@@ -99,7 +98,7 @@ class Equilibrium:
                     "buckle or snap through there. Give a u0 that is nearer to the state."
                 )
         if self._least_singular_value:
-            _warn_of_rounding(_EPSILON / self._least_singular_value)
+            _warn_of_rounding(EPSILON / self._least_singular_value)
         return u
 
     def _newton(self, u: NDArray, load: NDArray, boundary_values: NDArray) -> NDArray | None:
@@ -177,7 +176,7 @@ class Equilibrium:
         for weights in jacobian.scaling.rows, by_mass:
             left, acting, first_terms, terms = (norm(comm, weights * x) for x in vectors)
             # The rounding of a wrong state must not excuse the load that it leaves.
-            rounding = min(4 * _EPSILON * terms, 4 * _EPSILON * first_terms + _MOST_NOISE * acting)
+            rounding = min(4 * EPSILON * terms, 4 * EPSILON * first_terms + _MOST_NOISE * acting)
             if not left <= _BALANCED * acting + rounding:
                 return False
         return True

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx._core.rounding import EPSILON
 from stwave_dolfinx.scheme.slabs.polynomial import SlabPolynomial
 from stwave_dolfinx.spatial.nonlinear import PhasePoint
-from stwave_dolfinx.temporal.instants import EPSILON
 from stwave_dolfinx.temporal.time_space import Degrees
 
 

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from stwave_dolfinx._core.collective import reduce
 from stwave_dolfinx._core.compat import geometry_dofmap
+from stwave_dolfinx._core.rounding import EPSILON
 
 # A point belongs to a cell if it is within this fraction of the cell's size.
 _TOLERANCE = 1e-8
@@ -176,7 +177,7 @@ def _boxes(nodes: NDArray) -> tuple[NDArray, NDArray]:
 
 def _rounding(low: NDArray, high: NDArray) -> NDArray:
     """The rounding error of the coordinates in each of some boxes, of shape (cells,)."""
-    return 8 * np.finfo(float).eps * np.maximum(high, -low).max(axis=0)
+    return 8 * EPSILON * np.maximum(high, -low).max(axis=0)
 
 
 def _pull_back(mesh: Mesh, nodes: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:

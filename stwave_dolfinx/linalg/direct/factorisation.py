@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import inner, largest, norm, on_all_ranks
+from stwave_dolfinx._core.rounding import EPSILON
 from stwave_dolfinx.linalg.methods.failures import singular
 from stwave_dolfinx.linalg.scaling import Scaling
 
@@ -19,7 +20,7 @@ _SMALL_ERROR = 1e-4
 _WORST_RESIDUAL = 1e-9
 # Rounding changes the singular values of a scaled matrix by up to about ε. So a smaller one than
 # this may be zero, and a larger one is known to a few percent.
-LEAST_SINGULAR_VALUE = 25 * float(np.finfo(float).eps)
+LEAST_SINGULAR_VALUE = 25 * EPSILON
 
 
 class Factorisation(Protocol):

@@ -15,7 +15,8 @@ from scipy.linalg import lapack, schur
 
 from stwave_dolfinx._core.collective import norm, reduce
 from stwave_dolfinx._core.machine import require_memory
-from stwave_dolfinx.linalg.eigen.problem import EPSILON, on_first_rank
+from stwave_dolfinx._core.rounding import EPSILON
+from stwave_dolfinx.linalg.eigen.problem import on_first_rank
 
 # A vector of which less than this fraction is left beside the basis lies in its span.
 _DEPENDENT = 1e-13

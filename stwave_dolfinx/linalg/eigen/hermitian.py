@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank, inner, norm, rank_bounds, reduce
 from stwave_dolfinx._core.errors import Singular
 from stwave_dolfinx._core.linear_map import LinearMap
-from stwave_dolfinx._core.rounding import random_signs, rounding_of
+from stwave_dolfinx._core.rounding import EPSILON, random_signs, rounding_of
 from stwave_dolfinx.linalg.eigen.lanczos import largest_eigenpairs, require_slepc
 from stwave_dolfinx.linalg.eigen.problem import (
-    EPSILON,
     NO_MORE,
     NOT_CONVERGED,
     Eigenpairs,

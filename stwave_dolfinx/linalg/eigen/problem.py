@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from stwave_dolfinx._core.collective import any_rank, largest, reduce
 from stwave_dolfinx._core.errors import Singular, SolverError
+from stwave_dolfinx._core.rounding import EPSILON
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.temporal.transfer import Transfer
 
-EPSILON = float(np.finfo(float).eps)
 # The reasons that `too_few` gives.
 NO_MORE = "The problem has no more."
 NOT_CONVERGED = "Either the problem has no more, or the next ones lie too close together."

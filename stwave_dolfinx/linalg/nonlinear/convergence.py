@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import all_finite
-from stwave_dolfinx._core.rounding import random_signs
+from stwave_dolfinx._core.rounding import EPSILON, random_signs
 from stwave_dolfinx.linalg.operator import Operator
 
 # A correction may be taken for rounding if it is below this fraction of all fields together.
@@ -71,7 +71,7 @@ class FieldTest:
         if not errors.max() <= LARGEST_NOISE * self.sizes(magnitude).max():
             return False
         signs = random_signs(self.comm, x.shape)
-        change = self._operator.free * (step + 4 * np.finfo(float).eps * signs * magnitude)
+        change = self._operator.free * (step + 4 * EPSILON * signs * magnitude)
         noise = self.sizes(correct(x + change) + correct(x - change) - 2 * step)[missed]
         return bool((errors <= 4 * noise).all())
 

@@ -14,7 +14,7 @@ from stwave_dolfinx._core.collective import inner, norm
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.matrix import diagonal_matrix
-from stwave_dolfinx._core.rounding import random_signs, rounding_of
+from stwave_dolfinx._core.rounding import EPSILON, random_signs, rounding_of
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import scaling_of
 from stwave_dolfinx.linalg.systems.shift_solver import ShiftSolver
@@ -31,7 +31,7 @@ _GAUGE_STEPS = 40
 _GAUGE_GAIN = 1e-5
 _MOST_RESTARTS = 20
 # This over δ is the relative error of a projection, below which that iteration gains nothing.
-_NOISE = 4 * float(np.finfo(float).eps)
+_NOISE = 4 * EPSILON
 # The size of a correction to the gauge, relative to the solution: what is aimed at, and what is
 # left with a warning.
 _GAUGE_AIM = 1e-10

@@ -15,12 +15,11 @@ from numpy.typing import NDArray
 from scipy.linalg import get_lapack_funcs
 
 from stwave_dolfinx._core.collective import largest, reduce
-from stwave_dolfinx._core.rounding import random_signs
+from stwave_dolfinx._core.rounding import EPSILON, random_signs
 from stwave_dolfinx.scheme.frequency.basis import Basis
 from stwave_dolfinx.scheme.frequency.drive import Drive
 from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
 
-_EPSILON = float(np.finfo(float).eps)
 # A norm is estimated from so many random complex vectors. That is seldom off by this factor.
 _SAMPLES, _SAFETY = 4, 3.0
 # The basis has all modes near a frequency if it leaves this fraction of one mode's random load.
@@ -242,7 +241,7 @@ class ReducedModel:
         T = self._T
         u = u / (self._total(self._field_norms(u)) or 1.0)
         terms = abs(T.apply(sigma, random_signs(T.comm, len(u)) * abs(u)))
-        self._noise = _EPSILON * terms * self._white_noise
+        self._noise = EPSILON * terms * self._white_noise
         sketched = reduce(T.comm, self._noise @ self._sketch.T)
         self._noise_norms = np.hypot.reduce(self._sketched_norms(sketched))
 

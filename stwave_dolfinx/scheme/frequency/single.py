@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import Singular
+from stwave_dolfinx._core.rounding import EPSILON
 from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
 
-_EPSILON = float(np.finfo(float).eps)
 _MOST_REFINEMENTS = 4
 # The derivative by the frequency is a difference over this fraction of it.
 _STEP = 1e-6
@@ -57,7 +57,7 @@ def solve_tone(T: FrequencyOperator, frequency: float, load: NDArray, rtol: floa
         if is_accurate or not error < before / 4:
             break
     # The frequency itself is rounded too.
-    error = max(error, _EPSILON * sensitivity)
+    error = max(error, EPSILON * sensitivity)
     if not error <= min(rtol, _USELESS) and not sensitivity < _RESONANT:
         raise _no_answer(frequency)
     if not error <= max(rtol, _USELESS):
