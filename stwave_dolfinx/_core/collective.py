@@ -2,14 +2,16 @@
 
 import pickle
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+_Result = TypeVar("_Result")
 _communicators: dict[tuple[tuple[int, ...], int], MPI.Intracomm] = {}
 
 
@@ -77,6 +79,18 @@ def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
             raise
         error = caught
     raise_on_all(comm, error)
+
+
+def on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
+    """Run an action on rank 0, and give all ranks its result or its error. Collective.
+
+    The action itself must not communicate.
+    """
+    if comm.size == 1:
+        return action()
+    with on_all_ranks(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
 
 
 def raise_on_all(comm: MPI.Comm, error: Exception | None) -> None:

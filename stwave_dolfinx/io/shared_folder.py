@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from stwave_dolfinx._core.collective import on_all_ranks
+from stwave_dolfinx._core.collective import on_first_rank
 
 
 @contextmanager
@@ -22,17 +22,19 @@ def shared_folder(comm: MPI.Comm, near: Path) -> Iterator[Path]:
         near: A folder that all ranks see. The new one is in its nearest parent without a colon.
     """
     parent = next(folder for folder in near.absolute().parents if ":" not in str(folder))
-    folder = None
-    with on_all_ranks(comm):
+
+    def make_folder() -> str:
         try:
-            folder = tempfile.mkdtemp(prefix=".stwave_", dir=parent) if comm.rank == 0 else None
+            return tempfile.mkdtemp(prefix=".stwave_", dir=parent)
         except OSError as error:
             raise OSError(
                 f"MPI may misread the colon in {near}, and no link to it can be made in {parent}: "
                 f"{error.strerror}. Choose a path without a colon."
             ) from None
+
+    folder = Path(on_first_rank(comm, make_folder))
     try:
-        yield Path(comm.bcast(folder))
+        yield folder
     finally:
-        if folder is not None:
+        if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)

@@ -4,7 +4,12 @@ from problems import WORLD
 from threadpoolctl import ThreadpoolController
 
 from stwave_dolfinx._core import machine
-from stwave_dolfinx._core.collective import lasting_communicator, on_all_ranks, require_same
+from stwave_dolfinx._core.collective import (
+    lasting_communicator,
+    on_all_ranks,
+    on_first_rank,
+    require_same,
+)
 
 pytestmark = pytest.mark.ranks
 
@@ -17,6 +22,12 @@ def test_an_error_that_cannot_be_pickled_reaches_all_ranks():
     with pytest.raises(KeyError, match="this and that"), on_all_ranks(WORLD):
         if WORLD.rank == WORLD.size - 1:
             raise Local("this", "that")
+
+
+def test_the_first_rank_gives_all_ranks_its_result_or_its_error():
+    assert on_first_rank(WORLD, lambda: WORLD.rank) == 0
+    with pytest.raises(ZeroDivisionError):
+        on_first_rank(WORLD, lambda: 1 / WORLD.rank)
 
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")

@@ -21,7 +21,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, group_bounds, on_all_ranks
+from stwave_dolfinx._core.collective import any_rank, group_bounds, on_all_ranks, on_first_rank
 from stwave_dolfinx.io.checkpoints.header import (
     CHECKSUM,
     VERSION,
@@ -58,13 +58,9 @@ def write(path: Path, comm: MPI.Intracomm, header: Header, parts: list[NDArray |
     target = Path(os.path.realpath(path))
     temporary = comm.bcast(target.with_name(f"{target.name[:40]}.{secrets.token_hex(4)}.part"))
     try:
-        refusal = text = None
-        with on_all_ranks(comm):
-            if comm.rank == 0:
-                refusal = _reason_to_keep(target)
-                text = json.dumps(header).encode()
-        refusal, text = comm.bcast((refusal, text))
+        refusal = on_first_rank(comm, lambda: _reason_to_keep(target))
         if refusal is None:
+            text = on_first_rank(comm, lambda: json.dumps(header).encode())
             _write_sections(temporary, comm, header, text, parts)
             with on_all_ranks(comm):
                 if comm.rank == 0:

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import largest, on_all_ranks
+from stwave_dolfinx._core.collective import largest, on_all_ranks, on_first_rank
 from stwave_dolfinx._core.matrix import IS_COMPLEX
 from stwave_dolfinx.identity import lineage
 from stwave_dolfinx.io.checkpoints import checkpoint_file
@@ -36,11 +36,7 @@ class Incoming:
     def __init__(self, path: Path, comm: MPI.Intracomm) -> None:
         self.path = path
         self._comm = comm
-        file = None
-        with on_all_ranks(comm):
-            if comm.rank == 0:
-                file = checkpoint_file.inspect(path)
-        self._file: checkpoint_file.Checkpoint = comm.bcast(file)
+        self._file = on_first_rank(comm, lambda: checkpoint_file.inspect(path))
         self.header: Header = self._file.header
         # A saved space's number and the id of a space that fits it, which the caller keeps alive.
         self._fitting: set[tuple[int, int]] = set()

@@ -5,16 +5,15 @@ import math
 import os
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import on_all_ranks, reduce
+from stwave_dolfinx._core.collective import on_first_rank, reduce
 from stwave_dolfinx._core.errors import logger
 from stwave_dolfinx.io.formats import frame_index
 from stwave_dolfinx.io.formats.fields import Field
@@ -22,7 +21,6 @@ from stwave_dolfinx.io.formats.frame_index import FrameIndex
 
 RECORD = "series.json"
 RECORD_DRAFT = "series.draft"
-_Result = TypeVar("_Result")
 
 
 class Series(ABC):
@@ -48,19 +46,19 @@ class Series(ABC):
 
     def check_place(self) -> None:
         """Raise if the place cannot be written, or if a file there is not ours."""
-        self._on_first_rank(self._check_place)
+        on_first_rank(self._comm, self._check_place)
 
     def require_readable(self) -> None:
         """Raise ValueError if the series on disk is too damaged to go on."""
-        self._on_first_rank(lambda: len(self._read_index().times))
+        on_first_rank(self._comm, lambda: len(self._read_index().times))
 
     def frame_times(self) -> NDArray[np.float64]:
         """The distinct times of the frames on disk that are not superseded, in ascending order."""
-        return self._on_first_rank(lambda: np.unique(self._listed_times()))
+        return on_first_rank(self._comm, lambda: np.unique(self._listed_times()))
 
     def read_record(self) -> Any:
         """The JSON value that is stored with the series on disk, or None if it has none."""
-        return self._on_first_rank(self._read_record)
+        return on_first_rank(self._comm, self._read_record)
 
     def write_record(self, record: Any) -> None:
         """Store rank 0's JSON value with the series, atomically and in place of any other.
@@ -70,7 +68,7 @@ class Series(ABC):
         if self._is_replacing:
             self._new_record = record
         else:
-            self._on_first_rank(lambda: self._write_record(record))
+            on_first_rank(self._comm, lambda: self._write_record(record))
 
     def go_on(self) -> None:
         """Keep the series on disk, so that new frames join it. Call it before the first frame."""
@@ -80,7 +78,7 @@ class Series(ABC):
             self._skippable = self._read_index()
             self._take_over()
 
-        self._on_first_rank(adopt)
+        on_first_rank(self._comm, adopt)
         self.goes_on = True
 
     def supersede_after(self, t: float) -> None:
@@ -102,11 +100,11 @@ class Series(ABC):
         self._write_fields(t)
         lines = frame_index.lines_for(t, checksums, self._superseded_after)
         if self._is_replacing:
-            self._on_first_rank(lambda: self._replace_series(t, lines))
+            on_first_rank(self._comm, lambda: self._replace_series(t, lines))
             self._has_new_frame = True
-            self._on_first_rank(self._remove_replaced)
+            on_first_rank(self._comm, self._remove_replaced)
         else:
-            self._on_first_rank(lambda: self._list_frame(t, lines))
+            on_first_rank(self._comm, lambda: self._list_frame(t, lines))
             self._has_new_frame = True
         self._superseded_after = math.inf
 
@@ -176,14 +174,6 @@ class Series(ABC):
         folder = self._own_folder()
         (folder / RECORD_DRAFT).write_text(json.dumps(record))
         (folder / RECORD_DRAFT).replace(folder / RECORD)
-
-    def _on_first_rank(self, action: Callable[[], _Result]) -> _Result:
-        """Run an action on rank 0, and give all ranks its result or its error. Collective."""
-        result = None
-        with on_all_ranks(self._comm):
-            if self._comm.rank == 0:
-                result = action()
-        return self._comm.bcast(result)
 
 
 def not_ours(path: Path) -> FileExistsError:

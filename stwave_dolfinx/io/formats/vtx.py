@@ -9,6 +9,7 @@ import basix
 import dolfinx.io
 from dolfinx import fem
 
+from stwave_dolfinx._core.collective import on_first_rank
 from stwave_dolfinx._core.compat import coordinate_element, vtx_holds
 from stwave_dolfinx.io.formats import frame_index, write_errors
 from stwave_dolfinx.io.formats.fields import Field, Part, stored_bytes
@@ -66,9 +67,9 @@ class VTXSeries(Series):
         """Write a step. ADIOS2 lists it in its own index after writing its data. Collective."""
         file = self._file
         if file is None:
-            self._index_path = self._on_first_rank(self._new_draft)
+            self._index_path = on_first_rank(self._comm, self._new_draft)
             self._draft = self._index_path.parent
-        offset = 0 if file is None else self._on_first_rank(self._data_bytes)
+        offset = 0 if file is None else on_first_rank(self._comm, self._data_bytes)
         write_errors.require_space(self._comm, self._index_path.parent, self._frame_bytes(), offset)
         self._file = None  # a file that fails is not used again
         if file is None:

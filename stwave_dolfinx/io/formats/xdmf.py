@@ -22,7 +22,7 @@ from dolfinx import fem
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import Mesh
 
-from stwave_dolfinx._core.collective import any_rank, on_all_ranks
+from stwave_dolfinx._core.collective import any_rank, on_all_ranks, on_first_rank
 from stwave_dolfinx._core.compat import coordinate_element, geometry_dofmap
 from stwave_dolfinx.identity.inputs import geometry_checksum
 from stwave_dolfinx.io.formats import frame_index, write_errors
@@ -93,8 +93,9 @@ class XDMFSeries(Series):
     def _write_fields(self, t: float) -> None:
         """Write the fields, and the mesh if it is new. Its order depends on the ranks."""
         if self._grid is None:
-            self._on_first_rank(self._folder.claim)
-            self._first_number = self._next_number = self._on_first_rank(self._folder.next_number)
+            on_first_rank(self._comm, self._folder.claim)
+            self._first_number = on_first_rank(self._comm, self._folder.next_number)
+            self._next_number = self._first_number
         geometry = geometry_checksum(self._mesh)
         if self._grid is None or any_rank(self._comm, geometry != self._geometry):
             self._geometry = geometry
@@ -133,7 +134,7 @@ class XDMFSeries(Series):
         with ExitStack() as stack:
             if ":" in str(folder):  # which MPI-IO may misread
                 link = stack.enter_context(shared_folder(comm, folder)) / "frames"
-                self._on_first_rank(partial(link.symlink_to, folder))
+                on_first_rank(self._comm, partial(link.symlink_to, folder))
                 folder = link
             with write_errors.library_call(comm, self._path):
                 file = XDMFFile(comm, folder / path.name, "w")

@@ -17,7 +17,13 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, largest, on_all_ranks, rank_bounds
+from stwave_dolfinx._core.collective import (
+    any_rank,
+    largest,
+    on_all_ranks,
+    on_first_rank,
+    rank_bounds,
+)
 from stwave_dolfinx.io.meshes.data import MeshData, build_mesh, build_tags, node_element
 from stwave_dolfinx.io.meshes.overlaps import (
     GroupTags,
@@ -80,7 +86,7 @@ def read_xdmf(path: Path, comm: MPI.Comm, cracks: bool, wanted: Sequence[str]) -
     found = [_tag_set(path, comm, blocks, dim, wanted) for dim in (kind.dim, kind.dim - 1)]
     cells = np.concatenate([block.nodes for block in own_blocks if block.kind == kind])
     if has_copies(comm, cells):
-        cells = _on_first_rank(comm, cells)
+        cells = _gathered(comm, cells)
         if comm.rank == 0:
             kept, _, _ = merge_copies(cells, np.zeros(len(cells), int), iter(()))
             cells = cells[kept]
@@ -104,11 +110,7 @@ def _read_grids(path: Path, comm: MPI.Comm) -> tuple[NDArray, list[Block], list[
         The coordinates (nodes, coordinates), the blocks of the grids that list those coordinates,
         and the blocks of the other grids, which only hold tags.
     """
-    grids = []
-    with on_all_ranks(comm), _as_value_error(path):
-        if comm.rank == 0:
-            grids = ElementTree.parse(path).getroot().findall("Domain[1]/Grid")
-    grids = [grid for grid in comm.bcast(grids) if grid.find("Topology/DataItem") is not None]
+    grids = on_first_rank(comm, lambda: _grids_with_cells(path))
     node_lists = [grid.findtext("Geometry/DataItem", "").strip() for grid in grids]
     if (count := len(set(node_lists) - {""})) != 1:
         raise ValueError(f"{path} must hold one mesh, not {count}.")
@@ -127,6 +129,13 @@ def _read_grids(path: Path, comm: MPI.Comm) -> tuple[NDArray, list[Block], list[
         empty = comm.bcast([block.emptied() for block in blocks])
         (own_blocks if node_list else other_blocks).extend(blocks or empty)
     return x, own_blocks, other_blocks
+
+
+def _grids_with_cells(path: Path) -> list[ElementTree.Element]:
+    """Parse an XDMF file, and return those of its grids that have a topology."""
+    with _as_value_error(path):
+        grids = ElementTree.parse(path).getroot().findall("Domain[1]/Grid")
+    return [grid for grid in grids if grid.find("Topology/DataItem") is not None]
 
 
 @contextmanager
@@ -251,7 +260,7 @@ class _UsedNodes:
         return [part - self._bounds[self._comm.rank] for part in self._comm.alltoall(parts)]
 
 
-def _on_first_rank(comm: MPI.Comm, array: NDArray) -> NDArray:
+def _gathered(comm: MPI.Comm, array: NDArray) -> NDArray:
     """Move the rows of all ranks to the first, in the order of the ranks. Collective."""
     parts = comm.gather(array)
     return np.concatenate(parts) if parts else array[:0]
@@ -276,8 +285,8 @@ def _mesh_tags(
     nodes, values = source.nodes, source.values
     changed: dict[int, GroupTags] = {}
     if has_copies(comm, nodes):
-        nodes = _on_first_rank(comm, nodes)
-        values = _on_first_rank(comm, values)
+        nodes = _gathered(comm, nodes)
+        values = _gathered(comm, values)
         if comm.rank == 0:
             kept, values, changed = merge_copies(nodes, values, new_tags)
             nodes = nodes[kept]

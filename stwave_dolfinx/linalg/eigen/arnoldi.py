@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, schur
 
-from stwave_dolfinx._core.collective import norm, reduce
+from stwave_dolfinx._core.collective import norm, on_first_rank, reduce
 from stwave_dolfinx._core.machine import require_memory
 from stwave_dolfinx._core.rounding import EPSILON
-from stwave_dolfinx.linalg.eigen.problem import on_first_rank
 
 # A vector of which less than this fraction is left beside the basis lies in its span.
 _DEPENDENT = 1e-13
@@ -145,4 +144,5 @@ class Arnoldi:
 
     def _schur_form(self) -> tuple:
         """The upper triangle and the unitary matrix of the Schur decomposition of H."""
-        return on_first_rank(self._comm, partial(schur, output="complex"), self._projected[:-1])
+        # All ranks need the very same result, even if their processors round differently.
+        return on_first_rank(self._comm, partial(schur, self._projected[:-1], output="complex"))

@@ -19,8 +19,8 @@ from stwave_dolfinx.linalg.eigen.problem import (
     Eigenpairs,
     Eigenproblem,
     Sizes,
-    on_first_rank,
     products,
+    shared_eigh,
     singular_at_all_shifts,
     too_few,
 )
@@ -299,11 +299,11 @@ class HermitianSearch:
         if self._pencil.is_real and np.iscomplexobj(vectors):
             vectors = np.vstack([vectors.real, vectors.imag])
         gram = products(comm, vectors, self._mass.apply_to_each(vectors))
-        squares, directions = on_first_rank(comm, np.linalg.eigh, gram)
+        squares, directions = shared_eigh(comm, gram)
         is_kept = squares > _DEPENDENT * squares[-1]
         basis = (directions[:, is_kept] / squares[is_kept] ** 0.5).T @ vectors
         stiffness = products(comm, basis, self._stiffness.apply_to_each(basis))
-        values, directions = on_first_rank(comm, np.linalg.eigh, stiffness)
+        values, directions = shared_eigh(comm, stiffness)
         return values, directions.T @ basis
 
     def _is_zero(self, values: NDArray, shapes: NDArray, least: float) -> NDArray[np.bool_]:

@@ -1,6 +1,5 @@
 """What a search for modes is given and what it returns, and the sizes that guide it."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -8,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from stwave_dolfinx._core.collective import any_rank, largest, reduce
+from stwave_dolfinx._core.collective import any_rank, largest, on_first_rank, reduce
 from stwave_dolfinx._core.errors import Singular, SolverError
 from stwave_dolfinx._core.rounding import EPSILON
 from stwave_dolfinx.linalg.operator import Operator
@@ -139,10 +138,12 @@ def products(comm: MPI.Comm, left: NDArray, right: NDArray) -> NDArray:
     return reduce(comm, left.conj() @ right.T)
 
 
-def on_first_rank(comm: MPI.Comm, decompose: Callable, matrix: NDArray) -> tuple:
-    """Decompose a small matrix, with the very same result on all ranks. Collective."""
-    result = tuple(decompose(matrix))
-    return comm.bcast(result) if comm.size > 1 else result
+def shared_eigh(comm: MPI.Comm, matrix: NDArray) -> tuple[NDArray, NDArray]:
+    """The rising eigenvalues and the eigenvectors of a small Hermitian matrix. Collective.
+
+    All ranks get the very same result, even if their processors round differently.
+    """
+    return on_first_rank(comm, lambda: np.linalg.eigh(matrix))
 
 
 def too_few(sigmas: NDArray, count: int, reason: str) -> SolverError:

@@ -14,8 +14,8 @@ from stwave_dolfinx.linalg.eigen.problem import (
     Eigenpairs,
     Eigenproblem,
     Sizes,
-    on_first_rank,
     products,
+    shared_eigh,
     too_few,
 )
 
@@ -119,10 +119,10 @@ def _normalised(problem: Eigenproblem, sizes: Sizes, shapes: NDArray, is_real: b
     if is_real:
         parts = np.vstack([shapes.real, shapes.imag])
         gram = products(comm, parts, sizes.mass * parts)
-        directions = on_first_rank(comm, np.linalg.eigh, gram)[1]
+        directions = shared_eigh(comm, gram)[1]
         shapes = directions[:, len(shapes) :].T @ parts
     gram = products(comm, shapes, mass.apply_to_each(shapes))
-    squares, directions = on_first_rank(comm, np.linalg.eigh, gram + gram.conj().T)
+    squares, directions = shared_eigh(comm, gram + gram.conj().T)
     if squares[0] > _DEPENDENT * squares[-1]:
         shapes = (directions / squares**0.5 @ directions.conj().T).T @ shapes
     if not is_real:
