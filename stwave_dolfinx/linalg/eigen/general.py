@@ -16,10 +16,10 @@ from stwave_dolfinx.linalg.eigen.problem import (
     Artefacts,
     Eigenpairs,
     Eigenproblem,
-    Sizes,
     singular_at_all_shifts,
     too_few,
 )
+from stwave_dolfinx.linalg.eigen.sizes import Sizes
 
 RTOL = 1e-11
 # The residuals of Ritz pairs are not known below this.

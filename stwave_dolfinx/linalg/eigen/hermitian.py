@@ -18,13 +18,13 @@ from stwave_dolfinx.linalg.eigen.problem import (
     NOT_CONVERGED,
     Eigenpairs,
     Eigenproblem,
-    Sizes,
-    products,
-    shared_eigh,
     singular_at_all_shifts,
     too_few,
 )
+from stwave_dolfinx.linalg.eigen.sizes import Sizes
 from stwave_dolfinx.linalg.operator import Power
+from stwave_dolfinx.linalg.products.dense import inner_products
+from stwave_dolfinx.linalg.projected import shared_eigh
 from stwave_dolfinx.linalg.scaling import pivot_sizes
 
 _RTOL = 1e-9
@@ -129,7 +129,11 @@ class HermitianSearch:
         transform = self._shift_and_invert(self._sizes.highest)
         values, shapes = self._rayleigh_ritz(transform.inverse(self._mass.apply_to_each(vectors)))
         # The quotients are more accurate than the small eigenvalues of the projected matrix.
-        values = products(self._comm, shapes, self._stiffness.apply_to_each(shapes)).diagonal().real
+        values = (
+            inner_products(self._comm, shapes, self._stiffness.apply_to_each(shapes))
+            .diagonal()
+            .real
+        )
         is_mode = ~self._is_zero(values, shapes, EPSILON**1.5 * self._sizes.highest)
         sigmas, shapes = self._nearest(values[is_mode], shapes[is_mode])
         if len(sigmas) < self._count:
@@ -298,11 +302,11 @@ class HermitianSearch:
         comm = self._comm
         if self._pencil.is_real and np.iscomplexobj(vectors):
             vectors = np.vstack([vectors.real, vectors.imag])
-        gram = products(comm, vectors, self._mass.apply_to_each(vectors))
+        gram = inner_products(comm, vectors, self._mass.apply_to_each(vectors))
         squares, directions = shared_eigh(comm, gram)
         is_kept = squares > _DEPENDENT * squares[-1]
         basis = (directions[:, is_kept] / squares[is_kept] ** 0.5).T @ vectors
-        stiffness = products(comm, basis, self._stiffness.apply_to_each(basis))
+        stiffness = inner_products(comm, basis, self._stiffness.apply_to_each(basis))
         values, directions = shared_eigh(comm, stiffness)
         return values, directions.T @ basis
 

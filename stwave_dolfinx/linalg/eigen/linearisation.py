@@ -9,7 +9,8 @@ from scipy.linalg import matrix_balance
 
 from stwave_dolfinx._core.collective import norm, reduce
 from stwave_dolfinx._core.linear_map import LinearMap
-from stwave_dolfinx.linalg.eigen.problem import Eigenproblem, Sizes
+from stwave_dolfinx.linalg.eigen.problem import Eigenproblem
+from stwave_dolfinx.linalg.eigen.sizes import Sizes
 from stwave_dolfinx.linalg.operator import Power
 from stwave_dolfinx.linalg.scaling import pivot_sizes
 from stwave_dolfinx.temporal.transfer import Transfer

@@ -13,11 +13,11 @@ from stwave_dolfinx.linalg.eigen.problem import (
     Artefacts,
     Eigenpairs,
     Eigenproblem,
-    Sizes,
-    products,
-    shared_eigh,
     too_few,
 )
+from stwave_dolfinx.linalg.eigen.sizes import Sizes
+from stwave_dolfinx.linalg.products.dense import inner_products
+from stwave_dolfinx.linalg.projected import shared_eigh
 
 # Rounding that may move a λ by more than this fraction is worth a warning.
 _DOUBTFUL = 1e-2
@@ -118,14 +118,14 @@ def _normalised(problem: Eigenproblem, sizes: Sizes, shapes: NDArray, is_real: b
     mass = problem.pencil.matrices[0]
     if is_real:
         parts = np.vstack([shapes.real, shapes.imag])
-        gram = products(comm, parts, sizes.mass * parts)
+        gram = inner_products(comm, parts, sizes.mass * parts)
         directions = shared_eigh(comm, gram)[1]
         shapes = directions[:, len(shapes) :].T @ parts
-    gram = products(comm, shapes, mass.apply_to_each(shapes))
+    gram = inner_products(comm, shapes, mass.apply_to_each(shapes))
     squares, directions = shared_eigh(comm, gram + gram.conj().T)
     if squares[0] > _DEPENDENT * squares[-1]:
         shapes = (directions / squares**0.5 @ directions.conj().T).T @ shapes
     if not is_real:
         shapes = shapes * np.exp(-0.5j * np.angle(reduce(comm, shapes**2 @ sizes.mass)))[:, None]
-    lengths = abs(products(comm, shapes, mass.apply_to_each(shapes)).diagonal()) ** 0.5
+    lengths = abs(inner_products(comm, shapes, mass.apply_to_each(shapes)).diagonal()) ** 0.5
     return shapes / lengths[:, None]

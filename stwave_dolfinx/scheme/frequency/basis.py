@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from stwave_dolfinx._core.collective import norm, reduce
+from stwave_dolfinx.linalg.products.dense import times_large
 
 # A vector adds nothing to a basis that misses less than this fraction of it.
 _ROUNDING = 1e-14
@@ -52,7 +53,7 @@ class Basis:
         """V y for each row of an array (rows, vectors), as the array (rows, owned dofs)."""
         result = np.zeros((len(y), self._size), np.result_type(y, self._dtype))
         for field, (dofs, rows) in enumerate(zip(self._dofs, self._rows, strict=True)):
-            result[:, dofs] = _product(y[:, self.field_of == field], rows)
+            result[:, dofs] = times_large(y[:, self.field_of == field], rows)
         return result
 
     def vectors(self) -> NDArray:
@@ -105,12 +106,6 @@ class Basis:
 
 def _inner(x: NDArray, rows: NDArray) -> NDArray:
     """This rank's part of the inner product of each row of x with each of some rows."""
-    return _product(x.conj(), rows.T).conj() if np.iscomplexobj(rows) else _product(x, rows.T)
-
-
-def _product(x: NDArray, large: NDArray) -> NDArray:
-    """The matrix product x · large. It reads `large` once, and makes no complex copy of it."""
-    if np.isrealobj(x) or np.iscomplexobj(large):
-        return x @ large
-    parts = np.concatenate([x.real, x.imag]) @ large
-    return parts[: len(x)] + 1j * parts[len(x) :]
+    if np.iscomplexobj(rows):  # conjugating x and the result spares a copy of the rows
+        return (x.conj() @ rows.T).conj()
+    return times_large(x, rows.T)

@@ -12,10 +12,11 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import get_lapack_funcs
 
 from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx._core.rounding import EPSILON, random_signs
+from stwave_dolfinx.linalg.products.dense import large_times
+from stwave_dolfinx.linalg.projected import DenseSolver
 from stwave_dolfinx.scheme.frequency.basis import Basis
 from stwave_dolfinx.scheme.frequency.drive import Drive
 from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
@@ -129,8 +130,8 @@ class ReducedModel:
         comm, basis = self._T.comm, self.basis
         sigma = 2j * np.pi * frequency
         amplitudes = self._drive.amplitudes(frequency)
-        solve = _DenseSolver(self._at(weights), self._row_factors[basis.field_of])
-        load = reduce(comm, _times(self._shapes, amplitudes))
+        solve = DenseSolver(self._at(weights), self._row_factors[basis.field_of])
+        load = reduce(comm, large_times(self._shapes, amplitudes))
         coordinates = solve(np.array([load, self._reduced_random_load]))
 
         loads = [reduce(comm, self._sketched_shapes @ amplitudes), self._sketched_random_load]
@@ -194,7 +195,7 @@ class ReducedModel:
         parts, sketched = [], []
         for products in self._products(new):
             parts.append(self.basis.coordinates(products))
-            sketched.append(reduce(T.comm, _times(products, self._sketch.T)))
+            sketched.append(reduce(T.comm, large_times(products, self._sketch.T)))
         shape = len(self._matrices), len(new), -1
         columns = np.concatenate(parts).reshape(shape)
         is_hermitian = T.pencil.is_real and T.pencil.is_symmetric
@@ -224,7 +225,7 @@ class ReducedModel:
         """The reduced matrix for some weights of the terms. It is real if it can be."""
         terms, count, _ = self._matrices.shape
         by_entry = self._matrices.reshape(terms, count**2).T
-        return _times(by_entry, weights if weights.imag.any() else weights.real).reshape(
+        return large_times(by_entry, weights if weights.imag.any() else weights.real).reshape(
             count, count
         )
 
@@ -254,32 +255,6 @@ class ReducedModel:
         return float(np.hypot.reduce(norms / self._units))
 
 
-class _DenseSolver:
-    """Solves with a small matrix, whose rows are scaled first. If it is singular, it gives zeros.
-
-    Args:
-        matrix: The square matrix, which is overwritten.
-        factors: The factor of each row.
-    """
-
-    def __init__(self, matrix: NDArray, factors: NDArray) -> None:
-        self._factors = factors
-        self._is_singular = not matrix.size
-        if matrix.size:
-            matrix *= factors[:, None]
-            factorise, self._solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))
-            self._lu, self._pivots, zero_pivot = factorise(matrix)
-            self._is_singular = zero_pivot > 0
-
-    def __call__(self, rhs: NDArray) -> NDArray[np.complex128]:
-        """The solution for each row of an array (rows, size)."""
-        if self._is_singular:
-            return np.zeros(rhs.shape, complex)
-        columns = np.ascontiguousarray((self._factors * rhs).T, complex).view(self._lu.dtype)
-        solutions, _ = self._solve(self._lu, self._pivots, columns)
-        return np.ascontiguousarray(solutions).view(complex).T
-
-
 def _split_by_contrast(T: FrequencyOperator, sigma: complex) -> NDArray[np.bool_]:
     """The fields, with the very stiff part of each as a field of its own, (fields, owned dofs).
 
@@ -298,14 +273,6 @@ def _split_by_contrast(T: FrequencyOperator, sigma: complex) -> NDArray[np.bool_
         else:
             parts.append(field)
     return np.array(parts)
-
-
-def _times(large: NDArray, x: NDArray) -> NDArray:
-    """The matrix product large · x, without a complex copy of a real `large`."""
-    if np.isrealobj(x) or np.iscomplexobj(large):
-        return large @ x
-    columns = np.ascontiguousarray(x if x.ndim == 2 else x[:, None])
-    return (large @ columns.view(float)).view(complex).reshape(len(large), *x.shape[1:])
 
 
 def _samples(generator: np.random.Generator, size: int, count: int = _SAMPLES) -> NDArray:
