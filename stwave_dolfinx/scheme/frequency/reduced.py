@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import largest, reduce
 from stwave_dolfinx._core.rounding import EPSILON, random_signs
+from stwave_dolfinx.linalg.basis import Basis
 from stwave_dolfinx.linalg.products.dense import large_times
 from stwave_dolfinx.linalg.projected import DenseSolver
-from stwave_dolfinx.scheme.frequency.basis import Basis
 from stwave_dolfinx.scheme.frequency.drive import Drive
 from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import Singular, logger
-from stwave_dolfinx.scheme.frequency.basis import Basis
+from stwave_dolfinx.linalg.basis import Basis
 from stwave_dolfinx.scheme.frequency.drive import Drive, KnownField
 from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
 from stwave_dolfinx.scheme.frequency.reduced import ReducedModel
