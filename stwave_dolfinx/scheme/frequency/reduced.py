@@ -4,7 +4,7 @@ docs/method.md has the formulas, under "Tones".
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,11 +18,14 @@ from stwave_dolfinx._core.rounding import EPSILON, random_signs
 from stwave_dolfinx.linalg.basis import Basis
 from stwave_dolfinx.linalg.products.dense import large_times
 from stwave_dolfinx.linalg.projected import DenseSolver
+from stwave_dolfinx.linalg.scaling import Scaling
 from stwave_dolfinx.scheme.frequency.drive import Drive
 from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
 
-# A norm is estimated from so many random complex vectors. That is seldom off by this factor.
-_SAMPLES, _SAFETY = 4, 3.0
+# A norm is estimated from so many random complex vectors.
+_SAMPLES = 4
+# Such an estimate is seldom off by this factor.
+_SAFETY = 3.0
 # The basis has all modes near a frequency if it leaves this fraction of one mode's random load.
 _MISSING_MODE = 3e-3
 # A correction that is at most this multiple of the estimate of its rounding cannot get smaller.
@@ -40,15 +43,53 @@ class Trial(NamedTuple):
 
     Attributes:
         coordinates: Those of the answers to the drive and to the random load, (2, vectors).
-        needs: Whether the basis must grow for the drive, and whether for the random load, (2,).
+        lacks_answer: Whether the basis must grow for the answer to the drive.
+        lacks_modes: Whether it must grow for the answer to the random load.
         is_accurate: Whether the tolerance is met. If it is not, and the basis has no need to grow,
             then rounding is in the way.
     """
 
     frequency: float
     coordinates: NDArray[np.complex128]
-    needs: NDArray[np.bool_]
+    lacks_answer: bool
+    lacks_modes: bool
     is_accurate: bool
+
+
+class _Anchor(NamedTuple):
+    """The σ₀ at which T is factorised, and the sizes of T there.
+
+    Attributes:
+        weights: The factor of each matrix in T(σ₀), (terms,).
+        scaling: The factors that free T(σ₀) from the units of its fields.
+        row_factors, units: A typical one of those for each field's equations, and for its dofs.
+            Both are arrays (fields,).
+    """
+
+    sigma: complex
+    weights: NDArray
+    scaling: Scaling
+    row_factors: NDArray
+    units: NDArray
+
+
+@dataclass
+class _Projection:
+    """The equations on the basis V, multiplied from the left by a few distributed rows W.
+
+    Attributes:
+        matrices: Each W K V, as the array (terms, rows, vectors).
+        shapes: W times this rank's shapes of the drive, (rows, shapes).
+        random_load: W times the random load, (rows,).
+    """
+
+    matrices: NDArray
+    shapes: NDArray
+    random_load: NDArray
+
+    def loads(self, comm: MPI.Comm, amplitudes: NDArray) -> NDArray:
+        """W times the drive with these amplitudes and the random load, (2, rows). Collective."""
+        return np.array([reduce(comm, large_times(self.shapes, amplitudes)), self.random_load])
 
 
 class ReducedModel:
@@ -63,6 +104,16 @@ class ReducedModel:
         frequency: A typical one, at which the sizes of the dofs' equations are compared.
     """
 
+    # `move_anchor` sets all of these, and must be called first.
+    _anchor: _Anchor
+    _sketch: NDArray  # the rows Zᵀ, (fields × samples, owned dofs)
+    _sketched: _Projection  # with W = Zᵀ
+    _random_units: NDArray  # the `units` of the anchor at which the random load was drawn
+    _anchor_samples: NDArray  # Vᴴ T(σ₀) V times random vectors, (fields, samples, vectors)
+    _noise: NDArray  # loads like the rounding of T u, (2, owned dofs)
+    _reduced_noise: NDArray  # their coordinates, (2, vectors)
+    _noise_norms: NDArray  # the norms of their corrections, (fields,)
+
     def __init__(self, T: FrequencyOperator, drive: Drive, rtol: float, frequency: float) -> None:
         self._T = T
         self._drive = drive
@@ -72,10 +123,12 @@ class ReducedModel:
         self._field_norms = pencil.field_norms
         dtype = float if pencil.is_real else complex
         self.basis = Basis(T.comm, pencil.fields, dtype)
-        self._matrices = np.zeros((len(pencil.terms), 0, 0), dtype)  # each Vᴴ K V
-        self._shapes = np.zeros((0, drive.shapes.shape[0]), dtype)  # this rank's part of Vᴴ shapes
+        self._reduced = _Projection(  # with W = Vᴴ
+            matrices=np.zeros((len(pencil.terms), 0, 0), dtype),
+            shapes=np.zeros((0, drive.shapes.shape[0]), dtype),
+            random_load=np.zeros(0),
+        )
         self._random_load = np.zeros(0)
-        self._reduced_random_load = np.zeros(0)
         self._own_draws = np.random.default_rng([1, T.comm.rank])
         self._shared_draws = np.random.default_rng(0)
         self._white_noise = _samples(self._own_draws, T.layout.size, count=2)
@@ -91,22 +144,24 @@ class ReducedModel:
             frequencies: Rising ones around it, at which the drive may be read.
         """
         T = self._T
-        self._anchor = sigma
-        self._anchor_weights = T.weights(sigma)
-        self._scaling = T.scaling(sigma)
+        scaling = T.scaling(sigma)
         counts = reduce(T.comm, self._fields.sum(axis=1))
-        # A typical factor for the equations of each field, and for its dofs.
-        logarithms = reduce(T.comm, np.log(self._scaling) @ self._fields.T)
-        self._row_factors, self._units = np.exp(logarithms / counts.clip(1))
+        logarithms = reduce(T.comm, np.log(scaling) @ self._fields.T)
+        row_factors, units = np.exp(logarithms / counts.clip(1))
+        self._anchor = _Anchor(sigma, T.weights(sigma), scaling, row_factors, units)
         if not len(self.basis):
-            self._random_units = self._units
-            white = self._own_draws.normal(size=T.layout.size) * (self._units @ self._fields)
+            self._random_units = units
+            white = self._own_draws.normal(size=T.layout.size) * (units @ self._fields)
             self._random_load = T.pencil.free * (T.pencil.matrices[0] @ white)
         samples = _samples(self._own_draws, T.layout.size)
-        self._sketch = T.solve(sigma, np.vstack([f * samples for f in self._fields]), True)
-        self._sketched_matrices = self._left_products(self._sketch)
-        self._sketched_shapes = self._sketch @ self._drive.shapes.T
-        self._sketched_random_load = reduce(T.comm, self._sketch @ self._random_load)
+        self._sketch = T.solve(
+            sigma, np.vstack([field * samples for field in self._fields]), transposed=True
+        )
+        self._sketched = _Projection(
+            matrices=self._left_products(self._sketch),
+            shapes=self._sketch @ self._drive.shapes.T,
+            random_load=reduce(T.comm, self._sketch @ self._random_load),
+        )
         terms = self._series(frequencies)
         self._estimate_rounding(sigma, terms[0])
         self._add(terms)
@@ -114,30 +169,31 @@ class ReducedModel:
     def _series(self, frequencies: NDArray) -> NDArray:
         """The first terms of the answer's Taylor series at the anchor, (terms, owned dofs)."""
         T = self._T
-        step = abs(2j * np.pi * frequencies - self._anchor).max()
-        loads = self._drive.series(frequencies, self._anchor, step, _TERMS)
-        weights = [transfer.series(self._anchor, step, _TERMS) for transfer in T.transfers]
+        anchor = self._anchor.sigma
+        step = abs(2j * np.pi * frequencies - anchor).max()
+        loads = self._drive.series(frequencies, anchor, step, _TERMS)
+        weights = [transfer.series(anchor, step, _TERMS) for transfer in T.transfers]
         terms = np.zeros((_TERMS, T.layout.size), complex)
         for order, load in enumerate(loads):
             for matrix, series in zip(T.pencil.matrices, weights, strict=True):
                 if depth := len(np.trim_zeros(series[1 : order + 1], "b")):
                     load -= matrix @ (series[depth:0:-1] @ terms[order - depth : order])
-            terms[order] = T.solve(self._anchor, load)
+            terms[order] = T.solve(anchor, load)
         return terms
 
     def trial(self, frequency: float, weights: NDArray) -> Trial:
         """Solve the reduced equations at a frequency, where T has these weights, and judge that."""
-        comm, basis = self._T.comm, self.basis
+        comm = self._T.comm
+        basis = self.basis
         sigma = 2j * np.pi * frequency
         amplitudes = self._drive.amplitudes(frequency)
-        solve = DenseSolver(self._at(weights), self._row_factors[basis.field_of])
-        load = reduce(comm, large_times(self._shapes, amplitudes))
-        coordinates = solve(np.array([load, self._reduced_random_load]))
+        solve = DenseSolver(self._at(weights), self._anchor.row_factors[basis.field_of])
+        coordinates = solve(self._reduced.loads(comm, amplitudes))
 
-        loads = [reduce(comm, self._sketched_shapes @ amplitudes), self._sketched_random_load]
-        residuals = loads - coordinates @ (self._sketched_matrices.T @ weights)
+        loads = self._sketched.loads(comm, amplitudes)
+        residuals = loads - coordinates @ (self._sketched.matrices.T @ weights)
         corrections, random_corrections = self._sketched_norms(residuals)
-        missing = abs(sigma**2 - self._anchor**2) * random_corrections / self._random_units
+        missing = abs(sigma**2 - self._anchor.sigma**2) * random_corrections / self._random_units
         lacks_modes = not np.linalg.norm(missing) <= _MISSING_MODE
 
         # The error is T(σ)⁻¹ T(σ₀) times the correction, whose direction is not known.
@@ -153,18 +209,20 @@ class ReducedModel:
             rounding *= max(self._total(corrections) / self._total(noise), 1)
         # The ranks must agree, even if their processors round differently.
         faults = [not is_settled, lacks_modes, not rounding <= self._rtol]
-        verdict = reduce(comm, np.array(faults, int)) > 0
-        return Trial(frequency, coordinates, verdict[:2], not verdict.any())
+        lacks_answer, lacks_modes, is_spoilt = (reduce(comm, np.array(faults, int)) > 0).tolist()
+        is_accurate = not (lacks_answer or lacks_modes or is_spoilt)
+        return Trial(frequency, coordinates, lacks_answer, lacks_modes, is_accurate)
 
     def improve(self, trial: Trial) -> None:
         """Add to the basis the corrections that a trial needs."""
         T = self._T
         sigma = 2j * np.pi * trial.frequency
-        loads = np.array([self._drive.load(trial.frequency), self._random_load])[trial.needs]
-        fields = self.basis.combined(trial.coordinates[trial.needs])
+        is_needed = np.array([trial.lacks_answer, trial.lacks_modes])
+        loads = np.array([self._drive.load(trial.frequency), self._random_load])[is_needed]
+        fields = self.basis.combined(trial.coordinates[is_needed])
         forces = zip(T.weights(sigma), T.pencil.products(fields), strict=True)
-        corrections = T.solve(self._anchor, loads - sum(w * force for w, force in forces))
-        if trial.needs[0]:
+        corrections = T.solve(self._anchor.sigma, loads - sum(w * force for w, force in forces))
+        if trial.lacks_answer:
             self._estimate_rounding(sigma, fields[0] + corrections[0])
         self._add(corrections)
 
@@ -182,8 +240,9 @@ class ReducedModel:
         """
         T = self._T
         massless = T.operators.massless.dofs
-        factors = ~massless * self._scaling.rows * self._scaling.columns
-        return np.array([factors * T.apply(abs(self._anchor), massless * x) for x in vectors])
+        anchor = self._anchor
+        factors = ~massless * anchor.scaling.rows * anchor.scaling.columns
+        return np.array([factors * T.apply(abs(anchor.sigma), massless * x) for x in vectors])
 
     def _extend(self, vectors: NDArray) -> None:
         """Extend the basis by some vectors, and all that is projected on it."""
@@ -192,26 +251,26 @@ class ReducedModel:
         new = self.basis.extend(vectors)
         if not len(new):
             return
-        parts, sketched = [], []
+        reduced, sketched = self._reduced, self._sketched
+        on_basis, on_sketch = [], []
         for products in self._products(new):
-            parts.append(self.basis.coordinates(products))
-            sketched.append(reduce(T.comm, large_times(products, self._sketch.T)))
-        shape = len(self._matrices), len(new), -1
-        columns = np.concatenate(parts).reshape(shape)
+            on_basis.append(self.basis.coordinates(products))
+            on_sketch.append(reduce(T.comm, large_times(products, self._sketch.T)))
+        shape = len(T.pencil.terms), len(new), -1
+        columns = np.concatenate(on_basis).reshape(shape)
         is_hermitian = T.pencil.is_real and T.pencil.is_symmetric
-        self._matrices = np.pad(self._matrices, [(0, 0), (0, len(new)), (0, len(new))])
-        self._matrices[:, old:] = columns if is_hermitian else self._left_products(new.conj())
-        self._matrices[:, :, old:] = columns.swapaxes(1, 2)
-        self._sketched_matrices = np.dstack(
-            [self._sketched_matrices, np.concatenate(sketched).reshape(shape).swapaxes(1, 2)]
-        )
-        self._shapes = np.vstack([self._shapes, new.conj() @ self._drive.shapes.T])
-        self._reduced_random_load = np.append(
-            self._reduced_random_load, reduce(T.comm, new.conj() @ self._random_load)
-        )
+        reduced.matrices = np.pad(reduced.matrices, [(0, 0), (0, len(new)), (0, len(new))])
+        reduced.matrices[:, old:] = columns if is_hermitian else self._left_products(new.conj())
+        reduced.matrices[:, :, old:] = columns.swapaxes(1, 2)
+        reduced.shapes = np.vstack([reduced.shapes, new.conj() @ self._drive.shapes.T])
+        new_loads = reduce(T.comm, new.conj() @ self._random_load)
+        reduced.random_load = np.append(reduced.random_load, new_loads)
+        sketched_columns = np.concatenate(on_sketch).reshape(shape)
+        sketched.matrices = np.dstack([sketched.matrices, sketched_columns.swapaxes(1, 2)])
 
     def _products(self, x: NDArray, transposed: bool = False) -> Iterator[NDArray]:
         """Yield each K or Kᵀ times the rows of x, with those of several matrices in one array."""
+        # The pencil overwrites each product with the next one.
         products = map(np.array, self._T.pencil.products(x, transposed))
         while some := list(islice(products, max(_ROWS_AT_ONCE // len(x), 1))):
             yield np.concatenate(some)
@@ -219,22 +278,21 @@ class ReducedModel:
     def _left_products(self, x: NDArray) -> NDArray:
         """xᵀ K V for each matrix K and each row of x, as the array (terms, rows, vectors)."""
         parts = [self.basis.coordinates(p.conj()).conj() for p in self._products(x, True)]
-        return np.concatenate(parts).reshape(len(self._matrices), len(x), len(self.basis))
+        return np.concatenate(parts).reshape(len(self._T.pencil.terms), len(x), len(self.basis))
 
     def _at(self, weights: NDArray) -> NDArray:
         """The reduced matrix for some weights of the terms. It is real if it can be."""
-        terms, count, _ = self._matrices.shape
-        by_entry = self._matrices.reshape(terms, count**2).T
-        return large_times(by_entry, weights if weights.imag.any() else weights.real).reshape(
-            count, count
-        )
+        terms, count, _ = self._reduced.matrices.shape
+        by_entry = self._reduced.matrices.reshape(terms, count**2).T
+        factors = weights if weights.imag.any() else weights.real
+        return large_times(by_entry, factors).reshape(count, count)
 
     def _prepare_estimates(self) -> None:
         """Multiply the anchor's reduced matrix by random vectors, and project the noise."""
         field_of = self.basis.field_of
         samples = _samples(self._shared_draws, len(field_of))
         in_fields = samples * (field_of == np.arange(len(self._fields))[:, None, None])
-        self._anchor_samples = in_fields @ self._at(self._anchor_weights).T
+        self._anchor_samples = in_fields @ self._at(self._anchor.weights).T
         self._reduced_noise = self.basis.coordinates(self._noise)
 
     def _estimate_rounding(self, sigma: complex, u: NDArray) -> None:
@@ -252,7 +310,7 @@ class ReducedModel:
 
     def _total(self, norms: NDArray) -> float:
         """One norm for all fields, in which their parts compare as their energies do."""
-        return float(np.hypot.reduce(norms / self._units))
+        return float(np.hypot.reduce(norms / self._anchor.units))
 
 
 def _split_by_contrast(T: FrequencyOperator, sigma: complex) -> NDArray[np.bool_]:

@@ -39,20 +39,21 @@ def solve_tone(T: FrequencyOperator, frequency: float, load: NDArray, rtol: floa
     except Singular as cause:
         raise _no_answer(frequency) from cause
     units = T.scaling(sigma).columns
-    size = np.hypot.reduce(pencil.field_norms(u, 1 / units))
+
+    def scaled_norm(x: NDArray) -> float:
+        return float(np.hypot.reduce(pencil.field_norms(x, 1 / units)))
+
+    size = scaled_norm(u)
     if not size:
         return Tone(u, 0.0)
-
-    def relative(x: NDArray) -> float:
-        return float(np.hypot.reduce(pencil.field_norms(x, 1 / units)) / size)
-
     slopes = (T.weights(sigma * (1 + _STEP)) - T.weights(sigma)) / _STEP
-    sensitivity = relative(T.solve(sigma, pencil.apply(slopes.tolist(), u)))
+    sensitivity = scaled_norm(T.solve(sigma, pencil.apply(slopes.tolist(), u))) / size
     error = np.inf
     for _ in range(_MOST_REFINEMENTS):
         correction = T.solve(sigma, load - T.apply(sigma, u))
         u += correction
-        before, error = error, relative(correction)
+        before = error
+        error = scaled_norm(correction) / size
         is_accurate = (pencil.field_norms(correction) <= rtol / 10 * pencil.field_norms(u)).all()
         if is_accurate or not error < before / 4:
             break

@@ -15,15 +15,20 @@ from stwave_dolfinx.scheme.frequency.single import solve_tone
 
 # An anchor costs about as much as so many frequencies that are solved one by one.
 _ANCHOR_COST = 4
-# The corrections at one anchor: for the drive, for that in 3D, where a factorisation costs more,
-# and for the random load.
-_CORRECTIONS, _CORRECTIONS_IN_3D, _RANDOM_CORRECTIONS = 1, 10, 24
-# The first anchor lies this fraction of the frequencies ahead. A later one lies this fraction of
-# those ahead that the one before has solved, or of those that are left.
-_FIRST_REACH, _REACH = 0.2, 0.6
-# The real part of an anchor, as a fraction of its distance from the next frequency, and the
-# least one as a fraction of its modulus. So no anchor lies on a resonance.
-_DAMPING, _LEAST_DAMPING = 0.2, 1e-3
+# One anchor may add so many corrections for the drive. In 3D a new factorisation costs more.
+_CORRECTIONS = 1
+_CORRECTIONS_IN_3D = 10
+# One anchor may add so many corrections for the random load.
+_RANDOM_CORRECTIONS = 24
+# The first anchor lies this fraction of all frequencies ahead.
+_FIRST_REACH = 0.2
+# A later anchor lies ahead by this fraction of the frequencies that the one before has solved, and
+# by no more than this fraction of those that are left.
+_REACH = 0.6
+# The real part of an anchor is this fraction of its distance from the next frequency.
+_DAMPING = 0.2
+# That real part is at least this fraction of the anchor's frequency, so it lies on no resonance.
+_LEAST_DAMPING = 1e-3
 # A basis with more vectors is replaced by a new one, since its work grows with their cube.
 _MOST_VECTORS = 300
 
@@ -128,20 +133,23 @@ class Sweep:
         except Singular:
             return
         for_drive = _CORRECTIONS_IN_3D if self._T.pencil.dimension == 3 else _CORRECTIONS
-        budget = np.array([for_drive, _RANDOM_CORRECTIONS])
+        for_modes = _RANDOM_CORRECTIONS
         while pending:
             index = pending[0]
             trial = model.trial(self._frequencies[index], self._weights[index])
             if trial.is_accurate:
                 found[pending.pop(0)] = trial.coordinates[0].copy()
                 self._count(trial.frequency)
-            elif not trial.needs.any():
+            elif not (trial.lacks_answer or trial.lacks_modes):  # rounding is in the way
                 self._left_over.append(pending.pop(0))
-            elif (budget >= trial.needs).all():
-                model.improve(trial)
-                budget -= trial.needs
             else:
-                return
+                if trial.lacks_answer:
+                    for_drive -= 1
+                if trial.lacks_modes:
+                    for_modes -= 1
+                if min(for_drive, for_modes) < 0:
+                    return
+                model.improve(trial)
 
     def _solve_alone(self, index: int) -> None:
         """Solve at one frequency with a factorisation of its own."""
@@ -174,7 +182,12 @@ class Sweep:
 
 
 def _on_basis(basis: Basis, found: dict[int, NDArray]) -> Answers:
-    """The answers with some coordinates, which lack the vectors that a basis has gained since."""
+    """Turn coordinates in a basis into answers, in the form that takes less memory.
+
+    Args:
+        found: By the number of its frequency, the coordinates of each answer. They lack the
+            vectors that the basis has gained since.
+    """
     indices = np.array([*found])
     coordinates = np.zeros((len(found), len(basis)), complex)
     for row, y in zip(coordinates, found.values(), strict=True):
