@@ -72,7 +72,7 @@ class Arnoldi:
         """Extend the basis to `count` vectors, or to the whole space if that is smaller."""
         count = min(count, self.dimension)
         if (missing := count + 1 - len(self._vectors)) > 0:
-            size = 16 * (count + 1) * self._vectors.shape[1]
+            size = (count + 1) * self._vectors[0].nbytes
             require_memory(self._comm, size, "The search for modes", "Ask for fewer at a time.")
             self._vectors = np.pad(self._vectors, ((0, missing), (0, 0)))
         self._projected = np.pad(self._projected, (0, count - self._count))

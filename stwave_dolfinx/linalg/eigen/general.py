@@ -26,7 +26,14 @@ RTOL = 1e-11
 _LEAST_RESIDUAL = 1e-14
 # A problem whose states are no longer than this is solved in full.
 _SMALL = 200
+# Two converged values of σ that differ by less than this fraction are the same.
+_SAME_VALUE = 100 * RTOL
 _MOST_CYCLES = 24
+# After each so many cycles the basis grows by a half, up to this multiple of its first size.
+_CYCLES_PER_SIZE = 5
+_MOST_GROWTH = 5
+# Each cycle adds at least so many vectors to those that it has kept.
+_LEAST_NEW_VECTORS = 20
 _MOST_MOVES = 6
 # Where no mode shows at one guess of their frequency, these multiples of it are tried in turn.
 _GUESSES = 1, 30**-1, 30, 30**-2, 30**-3
@@ -73,7 +80,7 @@ class GeneralSearch:
     the Ritz pairs are sorted first, and only the wanted ones must converge.
 
     Attributes:
-        linearisation: That of the latest shift.
+        linearisation: The linear eigenproblem at the latest shift.
     """
 
     linearisation: Linearisation
@@ -101,8 +108,10 @@ class GeneralSearch:
         """The modes, with shapes of any size and phase."""
         arnoldi, choice = self._place_shift()
         size = self._basis_size
-        # What the latest start from a random vector began with: the steps, and the reach.
-        first_step, reach = 0, np.inf
+        # At the latest start from a random vector: the count of steps, and the sum of the distances
+        # of the modes from the target.
+        first_step = 0
+        reach = np.inf
         least_steps = 0
         for cycle in range(1, _MOST_CYCLES):
             is_whole = len(arnoldi) == arnoldi.dimension
@@ -111,21 +120,22 @@ class GeneralSearch:
                 raise too_few(choice.sigmas[choice.found], self._count, NO_MORE)
             if is_complete and (is_whole or arnoldi.steps - first_step >= least_steps):
                 distances = abs(choice.sigmas[choice.found].imag - self._omega)
-                margin = 100 * RTOL * abs(choice.sigmas[choice.found]).sum()
+                margin = _SAME_VALUE * abs(choice.sigmas[choice.found]).sum()
                 if is_whole or distances.sum() >= reach - margin:
                     return self._eigenpairs(arnoldi, choice, choice.found)
                 # One start sees one mode of each multiple eigenvalue. So start anew, until that
                 # brings no nearer mode within half the steps that the first ones took.
                 least_steps = least_steps or arnoldi.steps // 2
-                first_step, reach = arnoldi.steps, distances.sum()
+                first_step = arnoldi.steps
+                reach = distances.sum()
                 is_kept = np.isin(np.arange(len(arnoldi)), choice.pool) & choice.has_converged
                 arnoldi.keep(is_kept)
                 arnoldi.start_anew()
             else:
                 arnoldi.keep(self._worth_keeping(choice))
-                if cycle % 5 == 0:
-                    size = min(3 * size // 2, 5 * self._basis_size)
-            arnoldi.extend(max(size, len(arnoldi) + 20))
+                if cycle % _CYCLES_PER_SIZE == 0:
+                    size = min(3 * size // 2, _MOST_GROWTH * self._basis_size)
+            arnoldi.extend(max(size, len(arnoldi) + _LEAST_NEW_VECTORS))
             choice = self._choose(arnoldi)
         raise too_few(choice.sigmas[choice.found], self._count, NOT_CONVERGED)
 
@@ -180,28 +190,14 @@ class GeneralSearch:
         return np.exp(np.log(omegas).mean()) * (1 + 1j) / 2
 
     def _choose(self, arnoldi: Arnoldi) -> _Choice:
-        """Sort the Ritz pairs of a basis."""
+        """Find out which Ritz pairs of a basis have converged, and which ones are wanted."""
         shift = self.linearisation.shift
         pairs = arnoldi.ritz_pairs()
         with np.errstate(divide="ignore", invalid="ignore"):
             sigmas = shift + 1 / pairs.values
         tolerances = RTOL * np.minimum(abs(sigmas / shift), 1) ** 2
         has_converged = pairs.residuals <= np.maximum(tolerances, _LEAST_RESIDUAL)
-        rings = np.flatnonzero(np.isfinite(sigmas) & (sigmas.imag >= 2 * abs(sigmas.real)))
-        rings = rings[np.argsort(abs(sigmas[rings] - 1j * self._omega))]
-        shapes = self.linearisation.shapes(arnoldi.basis, pairs.combinations[rings])
-        is_outside = np.zeros(len(rings), bool)
-        if self._artefacts:
-            sizes = self._artefacts.dofs * self._sizes.mass
-            is_outside = self._sizes.shares(shapes, sizes) > _IN_LAYER
-        rings, shapes = rings[~is_outside], shapes[~is_outside]
-        is_candidate = np.ones(len(rings), bool)
-        for place, (index, shape) in enumerate(zip(rings, shapes, strict=True)):
-            if has_converged[index]:
-                is_candidate[place] = self._is_mode(sigmas[index], shape)
-            elif abs(sigmas[index]) < abs(shift) / _FAR:
-                is_candidate[place] = not self._is_rigid(sigmas[index], shape)
-        candidates = rings[is_candidate]
+        candidates = self._candidates(arnoldi, pairs, sigmas, has_converged)
         # The pool is a disc around the target. It also reaches any wanted pair that has converged.
         distances = abs(sigmas - 1j * self._omega)
         inner = candidates[: self._pool_size]
@@ -209,6 +205,29 @@ class GeneralSearch:
         radius = _SAME_DISTANCE * distances[np.union1d(inner, final)].max(initial=0.0)
         pool = candidates[distances[candidates] <= radius]
         return _Choice(pairs, sigmas, has_converged, pool, self._nearest(sigmas, pool))
+
+    def _candidates(
+        self, arnoldi: Arnoldi, pairs: RitzPairs, sigmas: NDArray, has_converged: NDArray[np.bool_]
+    ) -> NDArray:
+        """The indices of the Ritz pairs that may be true modes, from the nearest to the target on.
+
+        Such a pair has Q ≥ 1, does not lie in the layer alone, and is no rigid motion.
+        """
+        ringing = np.flatnonzero(np.isfinite(sigmas) & (sigmas.imag >= 2 * abs(sigmas.real)))
+        ringing = ringing[np.argsort(abs(sigmas[ringing] - 1j * self._omega))]
+        shapes = self.linearisation.shapes(arnoldi.basis, pairs.combinations[ringing])
+        is_outside = np.zeros(len(ringing), bool)
+        if self._artefacts:
+            sizes = self._artefacts.dofs * self._sizes.mass
+            is_outside = self._sizes.shares(shapes, sizes) > _IN_LAYER
+        ringing, shapes = ringing[~is_outside], shapes[~is_outside]
+        is_candidate = np.ones(len(ringing), bool)
+        for place, (index, shape) in enumerate(zip(ringing, shapes, strict=True)):
+            if has_converged[index]:
+                is_candidate[place] = self._is_mode(sigmas[index], shape)
+            elif abs(sigmas[index]) < abs(self.linearisation.shift) / _FAR:
+                is_candidate[place] = not self._is_rigid(sigmas[index], shape)
+        return ringing[is_candidate]
 
     def _nearest(self, sigmas: NDArray, indices: NDArray) -> NDArray:
         """Those `count` of some indices whose σ are nearest to the target in frequency."""
@@ -230,7 +249,7 @@ class GeneralSearch:
         shapes are rounding, and do not balance the terms of T.
         """
         for earlier, verdict in self._verdicts:
-            if abs(sigma - earlier) <= 100 * RTOL * abs(sigma):
+            if abs(sigma - earlier) <= _SAME_VALUE * abs(sigma):
                 return verdict
         terms = self._terms(sigma, shape)
         verdict = bool(

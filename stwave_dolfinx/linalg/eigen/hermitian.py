@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import any_rank, inner, norm, rank_bounds, reduce
+from stwave_dolfinx._core.collective import any_rank, inner, norm, rank_bounds
 from stwave_dolfinx._core.errors import Singular
 from stwave_dolfinx._core.linear_map import LinearMap
 from stwave_dolfinx._core.rounding import EPSILON, random_signs, rounding_of
@@ -34,6 +34,8 @@ _ROUGH_RTOL = 1e-2
 _WIDEST_RANGE = 1e-6
 _MOST_RUNS = 100
 _MOST_SHIFTS = 6
+# A shift that was too small is multiplied by this.
+_SHIFT_GROWTH = 1e3
 # A kernel up to this dimension is computed and left out. A larger one is filtered out.
 _MOST_RIGID_MOTIONS = 12
 # The shift μ for the frequency ω is ω² times this. So it is no eigenvalue, and no two modes in a
@@ -108,7 +110,7 @@ class HermitianSearch:
     def run(self) -> Eigenpairs:
         """The modes, with M-orthonormal shapes that are real if the matrices are."""
         sizes = self._sizes
-        if sizes.count <= 3 * self._count + 50:
+        if sizes.count <= 3 * self._count + 50:  # Lanczos's basis would hold much of the space
             return self._among_all()
         require_slepc()
         if self._omega:
@@ -129,11 +131,8 @@ class HermitianSearch:
         transform = self._shift_and_invert(self._sizes.highest)
         values, shapes = self._rayleigh_ritz(transform.inverse(self._mass.apply_to_each(vectors)))
         # The quotients are more accurate than the small eigenvalues of the projected matrix.
-        values = (
-            inner_products(self._comm, shapes, self._stiffness.apply_to_each(shapes))
-            .diagonal()
-            .real
-        )
+        forces = self._stiffness.apply_to_each(shapes)
+        values = inner_products(self._comm, shapes, forces).diagonal().real
         is_mode = ~self._is_zero(values, shapes, EPSILON**1.5 * self._sizes.highest)
         sigmas, shapes = self._nearest(values[is_mode], shapes[is_mode])
         if len(sigmas) < self._count:
@@ -145,21 +144,22 @@ class HermitianSearch:
     def _from_zero(self, most: float = np.inf) -> Eigenpairs:
         """Find the modes from the lowest one up. Raise _Unsuited if that takes over `most`."""
         if self._pencil.edge_functions is None:  # or the gradients are a large kernel
-            # The least shift with which a free body can be factorised.
-            shift = 1e3 * EPSILON * self._sizes.typical
-            for _ in range(_MOST_SHIFTS):
-                try:
-                    transform = self._shift_and_invert(shift)
-                    kernel = self._kernel(transform)
-                    break
-                except Singular:
-                    shift *= 1e3
-            else:
-                raise singular_at_all_shifts()
+            transform, kernel = self._transform_and_kernel()
             if len(kernel) <= _MOST_RIGID_MOTIONS:
                 with suppress(_LargeKernel):
                     return self._search(transform, kernel, most)
         return self._beside_large_kernel(most)
+
+    def _transform_and_kernel(self) -> tuple[_Transform, NDArray]:
+        """The transform of the least shift that can be factorised, and the `_kernel` by it."""
+        shift = 1e3 * EPSILON * self._sizes.typical  # about the least that suits a free body
+        for _ in range(_MOST_SHIFTS):
+            transform = self._shift_and_invert(shift)
+            try:
+                return transform, self._kernel(transform)
+            except Singular:
+                shift *= _SHIFT_GROWTH
+        raise singular_at_all_shifts()
 
     def _beside_large_kernel(self, most: float) -> Eigenpairs:
         """Find the modes from the lowest one up, with a filter that removes the kernel.
@@ -174,7 +174,7 @@ class HermitianSearch:
             try:
                 chosen = self._search(self._filter(-np.sqrt(hidden * top)), self._nothing, most)
             except (_LargeKernel, Singular):
-                hidden *= 1e3
+                hidden *= _SHIFT_GROWTH
                 continue
             if top < 100 * abs(chosen.sigmas).max() ** 2:
                 return chosen
@@ -187,7 +187,7 @@ class HermitianSearch:
         return _Transform(
             lambda rhs: self._real_if_possible(inverse(rhs)),
             lambda value: 1 / (value + shift),
-            1e-6 * shift,
+            least=1e-6 * shift,
             starts_at_zero=True,
         )
 
@@ -205,21 +205,27 @@ class HermitianSearch:
         return _Transform(
             inverse,
             lambda value: value / abs(value - shift) ** 2,
-            1e-12 * abs(shift),
+            least=1e-12 * abs(shift),
             starts_at_zero=not shift.imag,
         )
 
     def _kernel(self, transform: _Transform) -> NDArray:
-        """The rigid motions, by inverse iteration. It stops at one more than the most."""
+        """Find M-orthonormal rigid motions by inverse iteration, as (vectors, owned dofs).
+
+        It stops as soon as it has more than `_MOST_RIGID_MOTIONS`.
+        """
         kernel = self._nothing
-        momenta = self._nothing
+        momenta = self._nothing  # M times each row of the kernel
+
+        def beside_kernel(x: NDArray) -> NDArray:
+            return x - inner_products(self._comm, momenta, x) @ kernel
+
         while len(kernel) <= _MOST_RIGID_MOTIONS:
             x = self._random_vector()
             for _ in range(3):
-                for _ in range(2):
-                    x = x - reduce(self._comm, momenta.conj() @ x) @ kernel
-                x = transform.inverse(self._mass @ x)
-            x = x - reduce(self._comm, momenta.conj() @ x) @ kernel
+                # The second projection removes the rounding of the first.
+                x = transform.inverse(self._mass @ beside_kernel(beside_kernel(x)))
+            x = beside_kernel(x)
             x /= norm(self._comm, self._sizes.mass**0.5 * x)
             momentum = self._mass @ x
             length = inner(self._comm, x, momentum).real ** 0.5
@@ -315,7 +321,7 @@ class HermitianSearch:
         return values <= least + self._sizes.rounding(np.zeros(len(values)), shapes)
 
     def _nearest(self, values: NDArray, shapes: NDArray) -> Eigenpairs:
-        """The wanted ones among some modes, or all if they are too few."""
+        """The `count` modes nearest to the target among these λ and shapes, or all if fewer."""
         omegas = np.sqrt(values)
         chosen = np.argsort(abs(omegas - self._omega))[: self._count]
         return Eigenpairs(1j * omegas[chosen], shapes[chosen])

@@ -75,7 +75,7 @@ def _require_room(problem: Eigenproblem, count: int) -> None:
 
 
 def _in_order(modes: Eigenpairs) -> Eigenpairs:
-    """The same modes in the order of their frequencies."""
+    """Sort modes by their frequencies."""
     order = np.argsort(modes.sigmas.imag)
     return Eigenpairs(modes.sigmas[order], modes.shapes[order])
 

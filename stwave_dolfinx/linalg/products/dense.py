@@ -11,7 +11,7 @@ from stwave_dolfinx._core.collective import reduce
 def inner_products(comm: MPI.Comm, left: NDArray, right: NDArray) -> NDArray:
     """The matrix of all xᴴ y, for the rows x of `left` and the rows y of `right`. Collective.
 
-    Both are arrays (vectors, owned dofs).
+    Both are arrays (vectors, owned dofs). For a single vector `right`, the result is flat.
     """
     return reduce(comm, left.conj() @ right.T)
 
