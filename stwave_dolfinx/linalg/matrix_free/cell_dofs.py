@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.collective import rank_bounds, reduce
 from stwave_dolfinx._core.csr import used_columns
 from stwave_dolfinx.linalg.products.halo import Halo
 
@@ -83,14 +83,17 @@ class CellDofs:
         self._ghosts.add_to_owners(local[self.size :], local)
         return local[: self.size]
 
-    def summed(self, cells: NDArray, values: NDArray) -> NDArray:
-        """Like `assembled`, but the dependent dofs add to the others, as a diagonal's would."""
-        sums = self.assembled(cells, values)
+    def diagonal(self, cells: NDArray, diagonals: NDArray) -> NDArray:
+        """The owned diagonal of Pᵀ diag(K) P, from the cells' (cells, nodes³, components).
+
+        A dependent dof keeps its own entry.
+        """
+        sums = self.assembled(cells, diagonals)
         if self._leaders:
             self._leaders.add_to_owners(self._weights.power(2).T @ sums[self.dependent], sums)
         return sums
 
-    def bounded(self, cells: NDArray, row_sums: NDArray) -> NDArray:
+    def row_sums(self, cells: NDArray, row_sums: NDArray) -> NDArray:
         """Bound the owned row sums of |Pᵀ K P| by the cells', (cells, nodes³, components)."""
         sums = self.assembled(cells, row_sums)
         if self._leaders:
@@ -126,8 +129,9 @@ class CellDofs:
         has_node = marks.reshape(-1, components).any(axis=1)
         is_kept = np.repeat(has_node, components)
         places = np.cumsum(is_kept) - 1
-        counts = self.comm.allgather(np.count_nonzero(is_kept[:size]))
-        numbers = places + float(sum(counts[: self.comm.rank]))
+        count = int(np.count_nonzero(is_kept[:size]))
+        bounds = rank_bounds(self.comm, count)
+        numbers = places + float(bounds[self.comm.rank])
         self._ghosts.fetch(numbers, numbers[size:])
         weights = None
         if self._leaders:
@@ -136,9 +140,9 @@ class CellDofs:
             rows = self._weights[np.flatnonzero(follows)]
             rows.eliminate_zeros()
             csr = rows.data, leaders[rows.indices].astype(int), rows.indptr
-            weights = sparse.csr_array(csr, (rows.shape[0], sum(counts)))
+            weights = sparse.csr_array(csr, (rows.shape[0], bounds[-1]))
         nodes = (np.cumsum(has_node) - 1)[self.nodes[cells]].astype(np.int32)
         ghosts = numbers[size:][is_kept[size:]].astype(int)
         dependent = places[self.dependent[follows]]
-        part = CellDofs(self.comm, nodes, counts[self.comm.rank], ghosts, dependent, weights)
+        part = CellDofs(self.comm, nodes, count, ghosts, dependent, weights)
         return part, is_kept[:size]

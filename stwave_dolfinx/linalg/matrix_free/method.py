@@ -14,7 +14,7 @@ from stwave_dolfinx.linalg.iterative.conjugate_gradients import (
 )
 from stwave_dolfinx.linalg.iterative.method import KernelSystems
 from stwave_dolfinx.linalg.iterative.progress import patience_for
-from stwave_dolfinx.linalg.kernels.lanes import MOST_LANES, aligned, zeros
+from stwave_dolfinx.linalg.kernels.lanes import MOST_LANES, zeros
 from stwave_dolfinx.linalg.matrix_free.shifted import ShiftedProduct
 from stwave_dolfinx.linalg.matrix_free.stiff_block import StiffBlock, stiff_block
 from stwave_dolfinx.linalg.methods.protocols import Pace, Way
@@ -41,7 +41,11 @@ class MatrixFreeMethod:
         """The iteration in single precision, and then in double."""
         set_up = partial(self._systems, shifts, scaling, independent)
         return [
-            Way("products in single precision", partial(set_up, np.float32), True),
+            Way(
+                "products in single precision",
+                partial(set_up, np.float32),
+                is_single_precision=True,
+            ),
             Way("products in double precision", partial(set_up, np.float64)),
         ]
 
@@ -85,7 +89,7 @@ class DiagonalSystems:
         self._cg = cg
         self._real = real
         self._complex = dtype = np.result_type(real, np.complex64)
-        self._block = block and block.factorised(shifts)
+        self._block = block.factorised(shifts) if block else None
         self._stiff = block.dofs if block else np.zeros(0, int)
         self._count = len(shifts)
         shifts = [*shifts, *[shifts[0]] * (MOST_LANES - len(shifts))]
@@ -96,8 +100,7 @@ class DiagonalSystems:
         weights = np.array([operator.weights(s) for s in shifts], complex).T / self._unit
         at_modulus = np.array([operator.weights(abs(s)) for s in shifts]).T / self._unit
         self._product = ShiftedProduct(operator, weights, real)
-        self._diagonal = aligned(self._product.diagonal, dtype)
-        del self._product.diagonal
+        self._diagonal = self._product.diagonal
 
         blend = weights + PIVOT_BLEND * (rotated(at_modulus, shifts) - weights)
         pivots = np.column_stack([K.diagonal.real for K in operator.matrices]) @ blend

@@ -37,7 +37,7 @@ class CellOperator:
         assemble: Makes the matrix of the whole, for the methods that need its entries.
 
     Attributes:
-        matrix: That matrix, once it has been made. Products then take it too.
+        matrix: The result of `assemble`, once it has been made. Products then take it too.
     """
 
     def __init__(
@@ -132,7 +132,7 @@ class CellOperator:
     @cached_property
     def own_diagonal(self) -> NDArray:
         """The diagonal of the integrals."""
-        parts = [f * self.dofs.summed(D.cells, D.diagonals()) for f, D in self.integrals]
+        parts = [f * self.dofs.diagonal(D.cells, D.diagonals()) for f, D in self.integrals]
         return np.sum(parts, axis=0)
 
     @cached_property
@@ -143,7 +143,7 @@ class CellOperator:
     @cached_property
     def row_sums(self) -> NDArray:
         """A bound on the sum of the magnitudes in each owned row."""
-        parts = [abs(f) * self.dofs.bounded(D.cells, D.row_sums()) for f, D in self.integrals]
+        parts = [abs(f) * self.dofs.row_sums(D.cells, D.row_sums()) for f, D in self.integrals]
         return np.sum(parts, axis=0) + (0 if self.rest is None else self.rest.row_sums)
 
     @cached_property
@@ -216,8 +216,8 @@ class CellOperator:
             return False
         if other is self:
             return True
-        rules = ([(f, tensor.rule) for f, tensor in K.integrals] for K in (self, other))
-        if self.dofs is not other.dofs or next(rules) != next(rules):
+        own, others = ([(f, tensor.rule) for f, tensor in K.integrals] for K in (self, other))
+        if self.dofs is not other.dofs or own != others:
             return False
         arrays = [
             [x for _, D in K.integrals for x in (D.cells, D.pairs, D.values)] for K in (self, other)

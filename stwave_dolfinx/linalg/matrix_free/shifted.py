@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.collective import any_rank
 from stwave_dolfinx._core.errors import IterationFailed
 from stwave_dolfinx._core.matrix import Matrix
+from stwave_dolfinx.linalg.kernels.lanes import aligned
 from stwave_dolfinx.linalg.matrix_free.cell_dofs import CellDofs
 from stwave_dolfinx.linalg.matrix_free.operator import CellOperator
 from stwave_dolfinx.linalg.matrix_free.tensors import CellGroup, Rule, Tensor
@@ -26,9 +27,9 @@ class ShiftedProduct:
 
     Attributes:
         dofs: The layout of its vectors.
-        kernels: Those of one of its rules.
-        diagonal: The sum of the terms that are diagonal, as the array (owned dofs, lanes). The
-            caller applies it.
+        kernels: The compiled kernels of any one of its rules, for the steps of an iteration.
+        diagonal: The sum of the terms that are diagonal, as the array (owned dofs, lanes) in the
+            precision of the vectors. The caller applies it.
     """
 
     def __init__(self, operator: Operator, weights: NDArray, real: type) -> None:
@@ -46,6 +47,7 @@ class ShiftedProduct:
                     by_rule.setdefault(tensor.rule, []).append(term)
             if rest is not None:
                 self._add_matrix(rest, weight)
+        self.diagonal = aligned(self.diagonal, np.result_type(real, np.complex64))
         self._groups: list[CellGroup] = []
         for rule, terms in by_rule.items():
             self._add_groups(operator.comm, rule, terms, real)

@@ -1,5 +1,6 @@
 """The two factors of an integral over hexahedra: a basis B along one axis, and a tensor D."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -188,7 +189,7 @@ class CellGroup:
         width = self._width
         if width == 1 and factor == 1:
             return np.ascontiguousarray(array, dtype)
-        result = np.zeros((-(-len(array) // width), *array.shape[1:], width), dtype)
+        result = np.zeros((math.ceil(len(array) / width), *array.shape[1:], width), dtype)
         for k in range(width):
             cells = array[k::width]
             np.multiply(cells, factor, out=result[: len(cells), ..., k], casting="same_kind")
