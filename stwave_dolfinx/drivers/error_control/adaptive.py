@@ -14,6 +14,7 @@ from stwave_dolfinx.drivers.error_control.drift import DriftControl
 from stwave_dolfinx.drivers.error_control.estimate import difference
 from stwave_dolfinx.drivers.error_control.field_rounding import FieldRounding
 from stwave_dolfinx.drivers.error_control.motion import HIDDEN, Motion, MotionMeter
+from stwave_dolfinx.drivers.error_control.quotients import quotient_or_zero
 from stwave_dolfinx.drivers.error_control.step_size import SAFETY, SHORTEST_SLAB, StepSizeController
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.scheme.data import Data
@@ -36,8 +37,10 @@ _HIDDEN_IN_PILOT = 0.4
 _TRUSTED = 1 / 30
 # A march looks at its error, and for a hidden wave, after each such fraction of the run.
 _LOOK_AGAIN = 1 / 8
-# A march fails if its error is this multiple of rtol at the end, or the second one before that.
-_MISSED, _HOPELESS = 2.0, 20.0
+# A march fails if its error is this multiple of rtol at the end.
+_MISSED = 2.0
+# Before its end, a march fails if its error is this multiple of rtol.
+_HOPELESS = 20.0
 # A slab is taken back if the next one must be this many times shorter.
 _STEEPEST_FALL = 20
 _MOST_PASSES = 8
@@ -172,8 +175,7 @@ class ErrorControl:
             scales = self._scales(run.motion)
             errors.append(self._relative_error(run, scales))
             logger.info("The slabs have a relative error of about %.1e.", errors[-1])
-            has_stalled = len(errors) > 3 and 0.01 > errors[-1] > errors[-4] / 2
-            if errors[-1] <= _SLACK * rtol or has_stalled:
+            if errors[-1] <= _SLACK * rtol or _has_stalled(errors):
                 break
             shrink = (SAFETY * rtol / errors[-1]) ** self._exponent
             used = run.largest_ratio * _ratios(expected, scales, run.noise / rtol**2).clip(1)
@@ -382,8 +384,12 @@ class ErrorControl:
 
 def _ratios(squares: NDArray, allowed: NDArray, noise: NDArray) -> NDArray:
     """Each field's norm over what is allowed or is rounding, from the squares of all three."""
-    allowed = np.maximum(allowed, noise)
-    return np.sqrt(squares / np.where(allowed, allowed, np.inf))
+    return np.sqrt(quotient_or_zero(squares, np.maximum(allowed, noise)))
+
+
+def _has_stalled(errors: list[float]) -> bool:
+    """Whether the error is below one per cent, and the last three passes have not halved it."""
+    return len(errors) > 3 and errors[-4] / 2 < errors[-1] < 0.01
 
 
 def _stops(operators: Operators, data: Data, time: AdaptiveTime, start: float) -> NDArray:

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx.drivers.error_control.quotients import quotient_or_zero
 from stwave_dolfinx.drivers.error_control.step_size import SAFETY
 
 # The schedule is a straight line, from the first of these at the start to the second at the end.
@@ -71,7 +72,7 @@ class DriftControl:
         # The error of a standing wave passes through zero, so its peaks are followed.
         fading = math.exp(-length / (_MEMORY * self._duration))
         self._peaks = np.maximum(fading * self._peaks, errors)
-        error = math.sqrt((self._peaks / np.where(allowed, allowed, np.inf)).max())
+        error = math.sqrt(quotient_or_zero(self._peaks, allowed).max())
         scheduled = _AT_START + (_AT_END - _AT_START) * self._elapsed / self._duration
         lead = min(max(error - scheduled, 0.0), _LARGEST_LEAD)
         slabs = self._duration / self._plain_length

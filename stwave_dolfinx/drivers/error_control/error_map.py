@@ -145,7 +145,9 @@ class _BlockErrors:
 
     def add(self, weight: float) -> None:
         """Add the squares for the present values of the two Functions, times a weight."""
-        for form in self._forms if self.fields else ():
+        if not self.fields:
+            return
+        for form in self._forms:
             values = np.zeros(len(self._sums), SCALAR)
             fem.assemble_vector(values, form)
             self._sums += weight * values.real

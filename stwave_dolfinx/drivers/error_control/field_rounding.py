@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from stwave_dolfinx.drivers.error_control.quotients import quotient_or_zero
 from stwave_dolfinx.linalg.operator import Operator
 from stwave_dolfinx.linalg.scaling import coupling_sizes, scaling_of
 from stwave_dolfinx.results.norms import L2Norm
@@ -53,5 +54,5 @@ class FieldRounding:
             for _ in range(len(direct) - 2):  # rounding passes from field to field
                 chains = np.maximum(chains, (chains[:, :, None] * direct.clip(max=1)).max(axis=1))
             units = self._norm.lumped_squares(scaling.columns * operator.free)
-            self._gains[level] = units[:, None] * chains**2 / np.where(units, units, np.inf)
+            self._gains[level] = quotient_or_zero(units[:, None] * chains**2, units)
         return self._gains[level]

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from stwave_dolfinx._core.errors import IterationFailed, Singular, logger
 from stwave_dolfinx._core.rounding import random_signs, rounding_of
 from stwave_dolfinx.drivers.error_control.field_rounding import FieldRounding
+from stwave_dolfinx.drivers.error_control.quotients import quotient_or_zero
 from stwave_dolfinx.linalg.methods.choice import ITERATIVE
 from stwave_dolfinx.linalg.solvers import DEFAULT_RTOL
 from stwave_dolfinx.linalg.systems.kernel_filter import KernelFilter
@@ -169,8 +170,7 @@ class MotionMeter:
         sizes = motion.sizes
         if self._has_failed:
             return np.array([sizes, sizes])
-        then = self._response_sizes
-        weights = np.maximum(motion.duration, sizes / np.where(then, then, np.inf))
+        weights = np.maximum(motion.duration, quotient_or_zero(sizes, self._response_sizes))
         noise = weights * self._response + rounding_of(1.0) ** 2 * sizes
         if self._operators.nonlinear:  # its residual is relative to all forces, a preload too
             return noise + _ITERATION_NOISE**2 * sizes
@@ -198,7 +198,7 @@ class MotionMeter:
         kernel_filter = self._filter_without_matrices if is_matrix_free else self._filter
         kept = self._summed_squares(kernel_filter.apply_to_each(motion.samples))
         whole = self._summed_squares(motion.samples)
-        deformation = motion.squares[0] * kept / np.where(whole, whole, np.inf)
+        deformation = quotient_or_zero(motion.squares[0] * kept, whole)
         return bool((deformation < fraction**2 * motion.sizes).any())
 
     def _rounding_response(self, motion: Motion) -> NDArray:

@@ -38,7 +38,8 @@ class StepSizeController:
 
     def __init__(self, start: float, end: float, max_length: float, order: int) -> None:
         self._longest = (end - start) / math.ceil((end - start) / max_length * (1 - 1e-12))
-        self._end, self._order = end, order
+        self._end = end
+        self._order = order
         self._resolution = instants.resolution(start, end)
         self._most_slabs = max(_MOST_SLABS, _WINDOW * (end - start) / self._longest)
         self._used_levels: set[int] = set()

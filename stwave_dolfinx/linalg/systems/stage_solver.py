@@ -69,11 +69,12 @@ class StageSolver(SystemSolver):
             overwrite: Whether `rhs` may be overwritten.
         """
         if not self._run.is_automatic:
-            tolerance = Tolerance(0.0, step.rtol, precedents=self._precedents)
+            tolerance = Tolerance(loosest=step.rtol)
         elif step.rtol < 1:  # the driver knows what it needs
-            tolerance = Tolerance(step.rtol, step.rtol, precedents=self._precedents)
+            tolerance = Tolerance(tightest=step.rtol, loosest=step.rtol)
         else:
-            tolerance = Tolerance(0.0, step.rtol, self._run.slabs, self._precedents)
+            tolerance = Tolerance(loosest=step.rtol, automatic_slabs=self._run.slabs)
+        tolerance.precedents = self._precedents
         d = self._solve_step(operator, step, rhs, transposed, shots, tolerance, overwrite)
         self._remaining_slabs -= shots
         return d
@@ -86,7 +87,8 @@ class StageSolver(SystemSolver):
         Args:
             rhs: The array (stages, owned dofs). Only its free dofs count.
         """
-        return self._solve_step(operator, step, rhs, transposed, 1, Tolerance(rtol, step.rtol))
+        tolerance = Tolerance(tightest=rtol, loosest=step.rtol)
+        return self._solve_step(operator, step, rhs, transposed, shots=1, tolerance=tolerance)
 
     def _solve_step(
         self,
