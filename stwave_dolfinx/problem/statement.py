@@ -102,18 +102,7 @@ class Statement:
             require_in_time(self.loads, t)
             self.bcs: dict[str, Dirichlet | fem.DirichletBC] = {}
             self.constraints: dict[str, Equations] = {}
-            from_mpc = {}
-            for index, bc in enumerate(listed(bcs)):
-                name = f"bcs[{index}]"
-                if is_multi_point_constraint(bc):
-                    from_mpc[name] = of_multi_point_constraint(name, bc, self.spaces)
-                elif isinstance(bc, Constraint):
-                    self.on_space.require_subspace(name, bc.equations.space)
-                    self.constraints[name] = bc.equations
-                else:
-                    self.bcs[name] = checked_bc(name, bc, self.on_space)
-                    if isinstance(bc, Dirichlet) and isinstance(bc.value, np.ndarray):
-                        scalars(f"the value of {name}", bc.value)  # only a drive may be complex
+            from_mpc = self._sort_bcs(listed(bcs))
             self.initial = {name: self._checked_initial(name, v) for name, v in initial.items()}
             self.nonlinear = self._checked_nonlinear(nonlinear)
         # Of a MultiPointConstraint, each rank has only its own equations.
@@ -210,6 +199,7 @@ class Statement:
     def _require_inside(
         self, forms: list[tuple[str, ufl.Form]], unknowns: Sequence[Any] | None = None
     ) -> None:
+        """Raise if a form reads a Function outside that Function's submesh. Collective."""
         if is_blocked(self.space) or self.on_space.entity_maps is not None:
             for name, form in forms:
                 require_inside(name, form, self.on_space.entity_maps, unknowns)
@@ -255,6 +245,26 @@ class Statement:
         return plain | {
             name: FormTransfer(c.form, c.transfer) for name, c in self.convolutions.items()
         }
+
+    def _sort_bcs(self, bcs: list[Any]) -> dict[str, Equations]:
+        """Check the items of the argument `bcs`, and store them in `bcs` or in `constraints`.
+
+        Returns:
+            By name, this rank's equations of each MultiPointConstraint. These are not stored.
+        """
+        from_mpc = {}
+        for index, bc in enumerate(bcs):
+            name = f"bcs[{index}]"
+            if is_multi_point_constraint(bc):
+                from_mpc[name] = of_multi_point_constraint(name, bc, self.spaces)
+            elif isinstance(bc, Constraint):
+                self.on_space.require_subspace(name, bc.equations.space)
+                self.constraints[name] = bc.equations
+            else:
+                self.bcs[name] = checked_bc(name, bc, self.on_space)
+                if isinstance(bc, Dirichlet) and isinstance(bc.value, np.ndarray):
+                    scalars(f"the value of {name}", bc.value)  # only a drive may be complex
+        return from_mpc
 
     def _checked_convolutions(self, convolutions: Any) -> dict[str, Convolution]:
         """Check the user's convolutions, and return by name those whose forms are not zero."""
