@@ -9,8 +9,9 @@ from stwave_dolfinx._core.matrix import SCALAR
 from stwave_dolfinx.scheme.compiled import CompiledProblem
 from stwave_dolfinx.spaces.dofs import global_size
 
-# An iteration holds so many vectors for each stage, and so many others.
+# An iteration holds so many vectors for each stage, for each pole of a convolution, and others.
 _VECTORS_PER_STAGE = 5
+_VECTORS_PER_POLE = 3
 _OTHER_VECTORS = 55
 # An entry of a matrix takes this much, with its index and its copy for the sweeps.
 _BYTES_PER_ENTRY = 20
@@ -38,8 +39,8 @@ def expected_memory(problem: CompiledProblem, degree: int) -> Memory:
     """Estimate the memory of a run of this degree in time, to about a factor of two."""
     statement = problem.statement
     vector = SCALAR.itemsize * problem.layout.global_size
-    poles = sum(len(transfer.denominator) - 1 for _, transfer in statement.terms().values())
-    vectors = vector * (_VECTORS_PER_STAGE * degree + _OTHER_VECTORS + 3 * poles)
+    poles = sum(len(transfer.poles) for _, transfer in statement.terms().values())
+    vectors = vector * (_VECTORS_PER_STAGE * degree + _OTHER_VECTORS + _VECTORS_PER_POLE * poles)
     entries = numbers = 0.0
     for space in statement.spaces:
         topology = space.mesh.topology
@@ -47,7 +48,9 @@ def expected_memory(problem: CompiledProblem, degree: int) -> Memory:
         places = cell_dofs * topology.index_map(topology.dim).size_global
         # The matrices of the cells overlap, the more so the more cells share a dof.
         entries += cell_dofs * places * (global_size(space) / places) ** 0.4
-        numbers += places * 3 * (3 * space.dofmap.bs + 1) / 2
+        # At each node of a cell, a symmetric tensor joins the derivatives of all components.
+        derivatives = 3 * space.dofmap.bs
+        numbers += places / space.dofmap.bs * derivatives * (derivatives + 1) / 2
     stiffnesses = 1 + len(statement.convolutions)
     factor = _LAYER_FACTOR if statement.pml else 1
     with_matrices = factor * (vectors + _BYTES_PER_ENTRY * (1 + stiffnesses) * entries)
