@@ -31,8 +31,11 @@ class SeriesOwner:
         measurement: Measurement,
         appends: bool,
     ) -> None:
-        self._path, self._series, self._appends = path, series, appends
-        self._settings, self._measurement = settings, measurement
+        self._path = path
+        self._series = series
+        self._settings = settings
+        self._measurement = measurement
+        self._appends = appends
         self._trail: lineage.Trail | None = None  # of the latest run that this Writer has had
         self._measures: dict[str, Any] = {}
         # The record on disk is left alone up to this time, as it tells of later frames.
@@ -92,7 +95,8 @@ class SeriesOwner:
 
         self._require_same_contents(record, measures, has_same_coefficients=not difference)
         self._series.go_on()
-        self._stored, self._recorded_until = recorded, recorded[-1].until
+        self._stored = recorded
+        self._recorded_until = recorded[-1].until
         if difference:
             self._part_at(run)
 
@@ -106,14 +110,16 @@ class SeriesOwner:
     ) -> None:
         """Raise if the frames on disk show something else than the new ones would."""
         names = [key for key, value in self._settings.items() if record["settings"][key] != value]
-        names.append(measured_difference(record["measures"], measures, has_same_coefficients))
-        if names[0]:
+        if measured := measured_difference(record["measures"], measures, has_same_coefficients):
+            names.append(measured)
+        if names:
             raise ValueError(
                 f"the frames in {self._path} differ from the new ones in their {names[0]}, so the "
                 "series cannot go on. Give the Writer another path, or the arguments that it had."
             )
 
     def _another_run(self, difference: str) -> ValueError:
+        """The error for frames on disk whose run differs from the new one in this part."""
         return ValueError(
             f"{self._path} holds the frames of another run: the two differ in their {difference}. "
             'Give each run its own path, or replace the frames with a new Writer of mode="w".'
