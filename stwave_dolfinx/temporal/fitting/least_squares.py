@@ -15,6 +15,7 @@ from stwave_dolfinx.temporal.fitting.basis import Basis
 # How far beyond the table a pole may lie, as a factor.
 _REACH = 1e4
 _LEAST_ZETA = 1e-10
+# The steps of vector fitting.
 _RELOCATIONS = 8
 
 

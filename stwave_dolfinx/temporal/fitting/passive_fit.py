@@ -192,8 +192,10 @@ def _check_repeats(frequencies: NDArray, values: NDArray, rtol: float) -> None:
 def _check_loss(frequencies: NDArray, values: NDArray, rtol: float) -> None:
     """Raise if a row gives so much energy that no passive function is within rtol of it."""
     gains = -values.imag / abs(values)  # each is the least error in its row
-    is_conjugate = (gains > _ROUNDING).sum() > 4 * (gains < -_ROUNDING).sum()
-    is_conjugate &= (gains > _ROUNDING).sum() > len(gains) / 2
+    active_rows = np.count_nonzero(gains > _ROUNDING)
+    lossy_rows = np.count_nonzero(gains < -_ROUNDING)
+    # Noise on a table without loss would make about as many rows active as lossy.
+    is_conjugate = active_rows > 4 * lossy_rows and active_rows > len(gains) / 2
     advice = (
         f"The values seem to have the other sign convention, exp(−iωt), since Im H < 0. "
         f"{_CONVENTION} Give their complex conjugates, and check that they are {_WHAT_VALUES_ARE}."

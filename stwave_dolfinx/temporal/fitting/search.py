@@ -23,7 +23,9 @@ _FIRST_ROWS = 200
 _ADDED_ROWS = 12
 # One error counts as much smaller than another if it is so by this factor.
 _EVIDENCE = 3
+# The steps of the optimiser for a new fit, and in each round of Lawson's iteration.
 _STEPS = 30
+_LAWSON_STEPS = 5
 _LAWSON_ROUNDS = 30
 _PROOF_ROUNDS = 25
 
@@ -113,10 +115,11 @@ class Search:
         """
         nearest = self._proved(fits[0])[1]
         for fit in sorted(fits, key=lambda fit: self._errors(fit).max()):
-            if self._errors(fit).max() > nearest.error:
+            bound = self._errors(fit).max()
+            if bound > nearest.error:
                 break
             result = self._proved(fit)[1]
-            if result.error < 2 * self._errors(fit).max():
+            if result.error < 2 * bound:
                 levelled, _ = self._levelled(fit, hopeless=np.inf)
                 result = min(result, self._proved(levelled)[1], key=attrgetter("error"))
             nearest = min(nearest, result, key=attrgetter("error"))
@@ -157,9 +160,11 @@ class Search:
         by_vector_fitting = self._vector_fitting(count)
         starts = [by_vector_fitting]
         for fewer in best[-2:]:
-            extended = (Fit(target.admitted(basis), target) for basis in self._more(fewer, count))
-            starts.append(min(extended, key=lambda fit: fit.rms).basis)
-        fits = sorted((optimised(start, target, _STEPS) for start in starts), key=lambda f: f.rms)
+            bases = map(target.admitted, self._with_more_poles(fewer, count))
+            extended = (Fit(basis, target) for basis in bases)
+            starts.append(min(extended, key=attrgetter("rms")).basis)
+        fits = [optimised(start, target, _STEPS) for start in starts]
+        fits.sort(key=attrgetter("rms"))
 
         # A narrow resonance can follow the noise of two rows, and be far off between them. So it
         # needs evidence: rows to spare, and a much smaller error.
@@ -183,7 +188,7 @@ class Search:
         count = min(most_poles, self._most_with_evidence)
         return Fit(self._vector_fitting(count), self._target()).rms
 
-    def _more(self, fit: Fit, count: int) -> Iterator[Basis]:
+    def _with_more_poles(self, fit: Fit, count: int) -> Iterator[Basis]:
         """Bases with the poles of a fit, and with one or two more, so that they have `count`."""
         poles = fit.basis.poles
         omegas = np.exp(np.linspace(self._knots[0] - 1.5, self._knots[-1] + 1.5, 9))
@@ -230,7 +235,7 @@ class Search:
             emphasis[self._add_worst_rows(errors)] = emphasis[self._rows].mean()
             target = self._target(emphasis)
             target = replace(target, is_smooth=fit.target.is_smooth, watched=fit.target.watched)
-            fit = optimised(fit.basis, target, steps=5)
+            fit = optimised(fit.basis, target, _LAWSON_STEPS)
         return nearest, None
 
     def _proved(self, fit: Fit) -> tuple[Fit, Result]:
