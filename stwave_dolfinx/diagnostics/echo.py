@@ -22,7 +22,8 @@ class LongWaves:
     def __init__(self, samples: Samples, duration: float, alpha: float, order: float) -> None:
         bins = max(2 ** int(np.ceil(np.log2(duration * alpha / _BIN))), _FEWEST_BINS)
         step = duration / bins
-        self._bins, self._step = bins, step
+        self._bins = bins
+        self._step = step
         nodes, weights, values = samples
         # Each sample goes to its two bins, so that a short pulse keeps its first moment.
         left, fraction = np.divmod(nodes * bins, 1)

@@ -198,7 +198,8 @@ class _Tail:
     def add(self, start: float, missed: float, size: float) -> None:
         """Count the slab that begins at `start`, with what it missed and the data's size on it."""
         if missed > self.missed:
-            self.missed, self.time = missed, start
+            self.missed = missed
+            self.time = start
         self.is_growing = size > self.size
         self.size = max(self.size, size)
 

@@ -131,9 +131,11 @@ class _March:
     """
 
     def __init__(self, request: Request, progress: bool | None) -> None:
-        self._request, self._progress = request, progress
+        self._request = request
+        self._progress = progress
         discretisation, first = discretise(request)
-        self._discretisation, self._first = discretisation, first
+        self._discretisation = discretisation
+        self._first = first
         vertices = request.vertices
         if isinstance(request.time, AdaptiveTime):
             vertices = np.linspace(request.start, request.end, TYPICAL_SLABS + 1)

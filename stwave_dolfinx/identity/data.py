@@ -61,7 +61,9 @@ class DataSums:
     """
 
     def __init__(self, data: Data, sketch: Sketch, fields: NDArray, sampling: Sampling) -> None:
-        self._comm, self._sampling, self._tolerance = data.load.comm, sampling, sketch.tolerance
+        self._comm = data.load.comm
+        self._sampling = sampling
+        self._tolerance = sketch.tolerance
         of_values = fields & sketch.noise.is_comparable
         self._parts: dict[str, list[_Projected]] = {
             "load": [],
@@ -149,7 +151,8 @@ class _Projected:
     """A part of the data, with its vectors already summed by the sketch, and its sample times."""
 
     def __init__(self, part: TimePart, weights: _Weights, sampling: Sampling) -> None:
-        self._values, self._sampling = part.values, sampling
+        self._values = part.values
+        self._sampling = sampling
         self._density = sampling.density * (_SIGNAL_FACTOR if part.is_signal else 1)
         self._chunk = _SIGNAL_CHUNK if part.is_signal else _FIELD_CHUNK
         self._weights = weights

@@ -53,18 +53,19 @@ class Identity:
         past: Lineage | None,
         shots: Sequence[LoadForms] = (),
     ) -> None:
-        self._discretisation, self._data, self._past = discretisation, discretisation.data, past
+        self._discretisation = discretisation
+        self._data = discretisation.data
+        self._past = past
         self._fields = discretisation.operators.pencil.fields
-        self._start, self._end, self._slabs = (
-            float(vertices[0]),
-            float(vertices[-1]),
-            len(vertices) - 1,
-        )
+        self._start = float(vertices[0])
+        self._end = float(vertices[-1])
+        self._slabs = len(vertices) - 1
         self.inputs = Inputs(
             discretisation, (self._start, self._end), [self._data.load_forms, *shots]
         )
         self._sums: dict[Sampling, DataSums] = {}
-        self._trail, self._is_finished = Trail(), False
+        self._trail = Trail()
+        self._is_finished = False
 
     def finish(self, loses_operators: bool) -> None:
         """Note that the run has ended, and take what is needed of operators that will be gone."""

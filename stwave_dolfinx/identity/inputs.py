@@ -34,8 +34,11 @@ class Inputs:
     def __init__(
         self, discretisation: Discretisation, span: tuple[float, float], loads: list[LoadForms]
     ) -> None:
-        self._problem, self._data, self._loads = discretisation.problem, discretisation.data, loads
-        self._comm, self._span = self._problem.layout.comm, span
+        self._problem = discretisation.problem
+        self._data = discretisation.data
+        self._loads = loads
+        self._comm = self._problem.layout.comm
+        self._span = span
         data = self._data
         self._of_load: list[_Callable] = [*data.load.signals, *data.load.paths]
         self._of_fields: list[_Callable] = [w.fields[0] for w in data.incident if w.is_callable]

@@ -53,7 +53,8 @@ class CellNoise:
 
         nodes = x[geometry_dofmap(mesh)[: dofs.owned_cells(mesh)].T]
         lows, highs = nodes.min(axis=0), nodes.max(axis=0)
-        self.midpoints, self.sizes = (lows + highs) / 2, np.linalg.norm(highs - lows, axis=1)
+        self.midpoints = (lows + highs) / 2
+        self.sizes = np.linalg.norm(highs - lows, axis=1)
         self.values = self.at(self.midpoints)
         sizes = np.where(self.sizes > 0, self.sizes, np.inf).clip(
             max=self._extent / self._cells_along
@@ -131,7 +132,8 @@ class Sketch:
     """
 
     def __init__(self, compiler: Compiler, layout: Layout) -> None:
-        self._layout, self.noise = layout, DofNoise(layout)
+        self._layout = layout
+        self.noise = DofNoise(layout)
         self.tolerance = self.noise.tolerance
         self._geometry = [geometry_checksum(space.mesh) for space in layout.spaces]
         # Every element interpolates an affine function exactly, from whichever cell.

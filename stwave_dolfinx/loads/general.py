@@ -19,7 +19,8 @@ class GeneralLoad(LoadTerm):
     """The integrals of the load that are no product of a signal and a form."""
 
     def __init__(self, forms: LoadForms, rule: Rule | None) -> None:
-        self.forms, self.rule = forms, rule
+        self.forms = forms
+        self.rule = rule
         compiler = forms.compiler
         compiled = [piece for form in forms.general for piece in form.compiled]
 

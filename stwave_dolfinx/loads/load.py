@@ -46,7 +46,8 @@ class Load:
 
     def _join(self, terms: list[Any], comm: MPI.Comm, size: int) -> None:
         """Take these terms, and join their attributes. The vectors have `size` owned dofs."""
-        self.terms, self.comm = terms, comm
+        self.terms = terms
+        self.comm = comm
         self.signals = list(dict.fromkeys(s for term in terms for s in term.signals))
         self.dipoles = {s for term in terms for s in term.dipoles}
         self.paths = [function for term in terms for function in term.paths]

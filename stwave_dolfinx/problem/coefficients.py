@@ -28,8 +28,10 @@ def snapshot_of(
     for place, item in items:
         if isinstance(item, fem.DirichletBC):
             arrays[id(item)] = f"the value of {place}", _array(item.g)
-        for domain in item.ufl_domains() if isinstance(item, ufl.Form) else ():
-            arrays.setdefault(id(domain), (f"the mesh of {place}", domain.ufl_cargo().geometry.x))
+        elif isinstance(item, ufl.Form):
+            for domain in item.ufl_domains():
+                nodes = domain.ufl_cargo().geometry.x
+                arrays.setdefault(id(domain), (f"the mesh of {place}", nodes))
         for coefficient in coefficients(item):
             if all(coefficient is not symbol for symbol in symbols):
                 is_function = isinstance(coefficient, fem.Function)

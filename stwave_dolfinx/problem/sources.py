@@ -203,7 +203,8 @@ class _Ricker:
     """The signal that `ricker` returns. Unlike a closure, it can be pickled and has a repr."""
 
     def __init__(self, frequency: float, delay: float) -> None:
-        self._frequency, self._delay = frequency, delay
+        self._frequency = frequency
+        self._delay = delay
         # Beyond 2.25 periods from its peak the wavelet is below rounding.
         self.breakpoints = delay + np.linspace(-2.25, 2.25, 7) / frequency
 

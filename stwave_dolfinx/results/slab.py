@@ -34,7 +34,8 @@ class Slab:
     _compared = ("start", "end", "degree", "run")
 
     def __init__(self, polynomial: SlabPolynomial, run: Run) -> None:
-        self.polynomial, self.run = polynomial, run
+        self.polynomial = polynomial
+        self.run = run
 
     @property
     def start(self) -> float:

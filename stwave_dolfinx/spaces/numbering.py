@@ -29,13 +29,16 @@ class Numbering:
     """
 
     def __init__(self, space: Space) -> None:
-        self.space, self.spaces = space, spaces_of(space)
+        self.space = space
+        self.spaces = spaces_of(space)
         self.comm = lasting_communicator(self.spaces[0].mesh.comm)
         sizes = [dofs.owned_size(member) for member in self.spaces]
         ghosts = [dofs.local_size(member) - dofs.owned_size(member) for member in self.spaces]
         parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes, *ghosts]).tolist())]
-        self.owned, self.ghosts = parts[: len(sizes)], parts[len(sizes) :]
-        self.size, self.local_size = sum(sizes), sum(sizes) + sum(ghosts)
+        self.owned = parts[: len(sizes)]
+        self.ghosts = parts[len(sizes) :]
+        self.size = sum(sizes)
+        self.local_size = sum(sizes) + sum(ghosts)
         self.global_size = sum(map(dofs.global_size, self.spaces))
         self.block_size = self.spaces[0].dofmap.index_map_bs if len(sizes) == 1 else 1
         self._sizes = np.array(self.comm.allgather(sizes))  # (ranks, blocks)

@@ -54,7 +54,8 @@ class AdaptiveTime:
         rho_inf: float = 1.0,
     ) -> None:
         self._start, self._end = checked_interval(start, end)
-        self._degree, self._rho_inf = checked_degree(degree), checked_rho_inf(rho_inf)
+        self._degree = checked_degree(degree)
+        self._rho_inf = checked_rho_inf(rho_inf)
         self._rtol = arguments.fraction("rtol", rtol)
         if max_length is None:
             max_length = (self._end - self._start) / 8

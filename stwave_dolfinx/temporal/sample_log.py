@@ -3,12 +3,16 @@
 import numpy as np
 from numpy.typing import NDArray
 
+# A full log keeps one of so many samples. A prime does not fall into step with a rule's points.
+_THINNING = 5
+
 
 class SampleLog:
     """Keeps evenly spread samples of all that it is given, and never many more than `most`."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._stride = most, 1
+        self._most = most
+        self._stride = 1
         self._seen = self._kept = 0
         self._times: list[NDArray] = []
         self._values: list[NDArray] = []
@@ -25,11 +29,10 @@ class SampleLog:
         self._values.append(values.copy())
         self._kept += len(times)
         if self._kept > self._most:
-            # A prime stride does not fall into step with the points of a rule.
-            self._times, self._values = (
-                [np.concatenate(x)[::5].copy()] for x in (self._times, self._values)
-            )
-            self._kept, self._stride = len(self._times[0]), 5 * self._stride
+            self._times = [np.concatenate(self._times)[::_THINNING].copy()]
+            self._values = [np.concatenate(self._values)[::_THINNING].copy()]
+            self._kept = len(self._times[0])
+            self._stride *= _THINNING
 
     def between(self, start: float, end: float) -> tuple[NDArray, NDArray]:
         """The times and the values of the kept samples in an interval."""

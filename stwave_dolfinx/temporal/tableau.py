@@ -37,7 +37,8 @@ class GaussTableau:
     """
 
     def __init__(self, degree: int, rho_inf: float) -> None:
-        self.degree, self.rho_inf = degree, rho_inf
+        self.degree = degree
+        self.rho_inf = rho_inf
         self.dissipation = (1 - rho_inf) / (2 * (1 + rho_inf))
         self.c, self.b = gauss(degree)
         self.derivative_modes = to_legendre(degree)

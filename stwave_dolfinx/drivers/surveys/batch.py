@@ -115,7 +115,8 @@ class Batch:
                 states[index] = marched.state
             yield marched
         if stride:
-            self._slabs, self._states = kept, states
+            self._slabs = kept
+            self._states = states
 
     def backward(self, room: int) -> Iterator[Marched]:
         """Yield the slabs from last to first. There is memory for `room` more slabs."""

@@ -35,7 +35,8 @@ class Medium:
         assert isinstance(time, TimeSpace)
         self.request = request
         discretisation, first = discretise(request, [shot.load for shot in shots])
-        self.discretisation, self.first = discretisation, first
+        self.discretisation = discretisation
+        self.first = first
         operators = discretisation.operators
         self.batch_operators = cache(operators.for_batch)
 

@@ -91,7 +91,8 @@ def restore(file: Incoming, observers: list[Observer], whole: Space, same_proble
     for rows, saved in zip(field_rows, fields, strict=True):
         rows[...] = saved if np.iscomplexobj(rows) else saved.real
     for (record, entry), t in zip(pairs, times, strict=True):
-        record.provenance.trail, record.provenance.t = Trail(file.run(entry.get("run"))), t
+        record.provenance.trail = Trail(file.run(entry.get("run")))
+        record.provenance.t = t
 
 
 def _time_constant(
@@ -102,24 +103,23 @@ def _time_constant(
     Returns:
         The Constant of its expressions that stands for time. No problem is at hand to name it.
     """
+    if "measures" not in entry:
+        return None
     differences = []
-    for t in record.measurement.time_constants() if "measures" in entry else ():
+    for t in record.measurement.time_constants():
         own = record.measurement.to_json(whole, t)
         differences.append(measured_difference(entry["measures"], own, numbers))
         if not differences[-1]:
             return t
     if differences:
         # A wrong guess of the time seems to change the expression, so other differences go first.
-        raise _misfit(
-            file,
-            index,
-            entry,
-            next((name for name in differences if "expression" not in name), differences[0]),
-        )
+        first = next((name for name in differences if "expression" not in name), differences[0])
+        raise _misfit(file, index, entry, first)
     return None
 
 
 def _misfit(file: Incoming, index: int, entry: dict[str, Any], difference: str) -> ValueError:
+    """The error for an observer that differs from the saved one in the named part."""
     return ValueError(
         f"observers[{index}] does not fit the {entry['kind']} of {file.path}: they differ in "
         f"their {difference}."

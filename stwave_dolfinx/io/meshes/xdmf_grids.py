@@ -124,8 +124,10 @@ def _in_dolfinx_order(kind: Kind, nodes: NDArray) -> NDArray:
 
 def _attributes(path: Path, grid: Element, count: int, comm: MPI.Comm) -> list[Attribute]:
     """Read this rank's share of the attributes that have one number for each of `count` cells."""
+    if not count:
+        return []
     attributes = []
-    for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]") if count else []:
+    for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]"):
         with ExitStack() as files:
             table = Table(path, attribute.findall("DataItem")[0], files)
             if table.size == count:

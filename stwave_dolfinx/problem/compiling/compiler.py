@@ -49,7 +49,8 @@ class Compiler:
         jit_options: dict[str, Any] | None,
     ) -> None:
         self.statement = statement
-        self.mesh, self.t = statement.mesh, statement.t
+        self.mesh = statement.mesh
+        self.t = statement.t
         self.clock = self.constant()
         self._operands: dict[int, tuple[fem.Function, ...]] = {}
         self._directions: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()

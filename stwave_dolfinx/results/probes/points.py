@@ -50,7 +50,8 @@ class PointProbe:
         self._space = space
         self.times = times
         self._quantity = quantity
-        self._user_expression, self._allow_outside = expression, allow_outside
+        self._user_expression = expression
+        self._allow_outside = allow_outside
         with on_all_ranks(space.mesh.comm):
             self.points = as_points("points", points, space.mesh)
         self.counted = np.zeros(len(self.points), bool)

@@ -38,7 +38,8 @@ class ConsistentStepper:
 
     def __init__(self, stepper: Stepper, correction: Correction, info: Info) -> None:
         self._stepper = stepper
-        self._correction, self._info = correction, info
+        self._correction = correction
+        self._info = info
 
     def step(self, state: VertexState, step: Step) -> StepResult:
         """Correct the state, and take the step from there."""
