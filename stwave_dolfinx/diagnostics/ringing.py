@@ -21,7 +21,7 @@ class RingingCheck:
     divided by the slab's length. So an offset does not count. The methods are collective.
 
     Args:
-        layout: That of the recorded space.
+        layout: The layout of the recorded space.
         arrays: The arrays of the observer's `Record`. With its first slab the check adds
             `greatest_rates` and `last_rates`, both (quantities, members), and `has_all_rates`.
             A checkpoint of version 3 lacks them.

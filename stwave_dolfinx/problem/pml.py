@@ -16,7 +16,7 @@ class PML:
 
     Args:
         lower, upper: The corners of the box. A coordinate may be infinite.
-        speed: That of the fastest wave in the layer. A run refuses one below half of that.
+        speed: The speed of the fastest wave in the layer. A run refuses less than half of it.
         reflection: What would return of a wave that meets the layer head-on, on a fine mesh. By
             default it is 1e-6, or 1e-4 for a thin layer through slow and fast media, and less on
             the long sides of a narrow box.

@@ -19,7 +19,8 @@ class Start(NamedTuple):
         degree: The user's degree in time, or an array with one for each slab between `vertices`.
         time_scale: The largest |t| of all slabs, which sets the rounding of the times.
         has_past: Whether slabs of an earlier run have led to it.
-        vertices: Those of the whole `TimeSpace`, also before the start. An `AdaptiveTime` has none.
+        vertices: All vertices of the `TimeSpace`, also before the start. An `AdaptiveTime` has
+            none.
     """
 
     point: PhasePoint

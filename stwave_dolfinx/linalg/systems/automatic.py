@@ -115,9 +115,10 @@ class AutomaticTolerance:
         return np.sqrt(self._sums(abs(values) ** 2))
 
     def _bulk_norms(self, values: NDArray) -> NDArray:
-        """Like `_norms` for an even field, but less if a few dofs hold most of it.
+        """A size of an array (owned dofs,) in each field and medium, which a few dofs cannot rule.
 
-        The field at a point source is far larger than the wave that it sends out.
+        It is the Euclidean norm if all dofs are equally large, and otherwise less. The field at a
+        point source is far larger than the wave that it sends out.
         """
         return (self._sums(np.sqrt(abs(values))) / self._counts) ** 2 * np.sqrt(self._counts)
 

@@ -77,7 +77,7 @@ class Probe(Protocol):
 
         Args:
             field: The shot and the slab.
-            samples: Those of the `times` that lie in the slab.
+            samples: The `times` that lie in the slab.
 
         Returns:
             The array (samples, *shape[1:]), the same on all ranks.

@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     """The reduced solution at one frequency, and the verdict on it.
 
     Attributes:
-        coordinates: Those of the answers to the drive and to the random load, (2, vectors).
+        coordinates: The answers to the drive and to the random load in the basis, (2, vectors).
         lacks_answer: Whether the basis must grow for the answer to the drive.
         lacks_modes: Whether it must grow for the answer to the random load.
         is_accurate: Whether the tolerance is met. If it is not, and the basis has no need to grow,

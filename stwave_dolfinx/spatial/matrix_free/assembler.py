@@ -99,7 +99,7 @@ def may_gain(layout: Layout) -> bool:
 
 
 class CellAssembler:
-    """Like an `Assembler`, but leaves the integrals over cells unassembled. Methods are collective.
+    """Makes operators whose integrals over cells stay unassembled. Methods are collective.
 
     Args:
         is_required: Whether to refuse a form or a method that needs a matrix.

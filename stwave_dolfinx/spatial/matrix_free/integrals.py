@@ -53,7 +53,7 @@ class CellIntegral:
         symbolic: The UFL integral.
         points, weights: Its quadrature, as arrays (points³, 3) and (points³,).
         rule: Its nodes and points along one axis.
-        factors: Those of its integrand, as `factors_of` gives them.
+        factors: The factors of its integrand, as `factors_of` gives them.
         is_diagonal: Whether its matrix is diagonal, as a mass with Lobatto's quadrature is.
     """
 

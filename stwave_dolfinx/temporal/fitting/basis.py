@@ -18,7 +18,7 @@ class Basis:
 
     Attributes:
         parameters: log ω and log ζ of each pair, and then log p. Its shape is (poles,).
-        powers: Those of 0, 1 and 2 that occur. They are a stiffness, a damping and a mass.
+        powers: The exponents of σ that occur: 0 for a stiffness, 1 for a damping, 2 for a mass.
     """
 
     parameters: NDArray

@@ -106,8 +106,7 @@ def _likely_cause(frequencies: NDArray, values: NDArray, nearest: Result, mirror
     """Sentences that say why no fit has met the tolerance, and what to do.
 
     Args:
-        frequencies: Those of the table, of shape (rows,).
-        values: Those of the table, of shape (rows,).
+        frequencies, values: The two columns of the table, each of shape (rows,).
         nearest: The best result for that table.
         mirror: The search for −conj(values), which have the same loss and the opposite reactance.
             An impedance of the other convention, times our σ, is such a mirror image.
