@@ -14,7 +14,7 @@ class Info:
 
     Attributes:
         solver: The name of the solver's class.
-        unknowns: Free spatial dofs × the sum of the slabs' degrees.
+        unknowns: Free spatial dofs × the sum of the slabs' degrees. For modes and tones, the dofs.
         factorisations: The matrices that were factorised for this solve.
         iterations: Krylov iterations, over all systems and slabs.
         seconds: This rank's wall time by phase.
@@ -27,6 +27,14 @@ class Info:
     iterations: int = 0
     seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(PHASES, 0.0))
     nonlinear_iterations: int = 0
+
+    def add_work(self, other: "Info") -> None:
+        """Add the factorisations, the iterations and the seconds of another solve."""
+        self.factorisations += other.factorisations
+        self.iterations += other.iterations
+        self.nonlinear_iterations += other.nonlinear_iterations
+        for phase, seconds in other.seconds.items():
+            self.seconds[phase] += seconds
 
 
 @contextmanager

@@ -9,6 +9,7 @@ still at rest, and the run chooses the frequency.
 import math
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -44,6 +45,23 @@ _TOO_FAST = 10
 _SAME_POLE = 1e-9
 # α is at most this fraction of a tone's angular frequency. The layer then has 90% of its strength.
 _ALPHA_PER_TONE = 1 / 3
+# For long waves it is this fraction. Their stretch then has a real part, which damps a near field.
+_ALPHA_PER_LONG_WAVE = 2 / 3
+# Long waves share a layer if their frequencies differ by less than this factor.
+_BAND = 8
+
+
+class Band(NamedTuple):
+    """Some tones that share a layer.
+
+    Attributes:
+        indices: The numbers of their frequencies, in rising order.
+        phase: For long waves, about the phase k L of the longest from the middle of the box to the
+            layer, which is below 1. For other waves it is None.
+    """
+
+    indices: NDArray
+    phase: float | None = None
 
 
 def tune_layer(
@@ -93,10 +111,49 @@ def tune_layer(
     return tuning
 
 
-def tune_layer_for_tones(problem: CompiledProblem, frequencies: ArrayLike) -> Tuning | None:
+def bands_of(problem: CompiledProblem, frequencies: NDArray) -> list[Band]:
+    """Divide tones into bands, from the lowest up. Collective.
+
+    The near field of a long wave reaches the layer, which needs another profile for that. All other
+    waves are one band, as are those of a guide, where no near field reaches far.
+    """
+    left = np.arange(len(frequencies))
+    if problem.statement.pml is None or not frequencies.any():
+        return [Band(left)]
+    shape = _unit_profile(problem, (_REFLECTION,) * 3)
+    tuning = tune_layer(problem)
+    assert tuning is not None
+    axes = {side.axis for side in shape.sides}
+    if len(axes) == 1 and tuning.radial_axis is None:
+        return [Band(left)]
+    phases = 2 * np.pi * abs(frequencies) * _half_width(shape) / tuning.speed
+    bands = []
+    while left.size:
+        lowest = phases[left][phases[left] > 0].min()
+        if lowest >= 1:
+            return [*bands, Band(left)]
+        is_near = phases[left] < min(_BAND * lowest, 1)
+        # The phase is rounded, so a small change of the frequencies leaves the layer as it is.
+        bands.append(Band(left[is_near], 2.0 ** round(math.log2(lowest))))
+        left = left[~is_near]
+    return bands
+
+
+def _half_width(shape: Profile) -> float:
+    """The least distance from the middle of the box to its layer. A side without one mirrors."""
+    axes = [side.axis for side in shape.sides]
+    return float(min(shape.lengths[axis] / axes.count(axis) for axis in axes))
+
+
+def tune_layer_for_tones(
+    problem: CompiledProblem, frequencies: ArrayLike, phase: float | None = None
+) -> Tuning | None:
     """The settings of a layer that absorbs these frequencies, or None without one. Collective.
 
     α is halved until it serves, so a small change of the frequencies leaves the layer as it is.
+
+    Args:
+        phase: That of their `Band`.
     """
     pml = problem.statement.pml
     tuning = tune_layer(problem)
@@ -104,7 +161,11 @@ def tune_layer_for_tones(problem: CompiledProblem, frequencies: ArrayLike) -> Tu
     if pml is None or tuning is None or not omegas.any():
         return tuning
     omega = float(omegas[omegas > 0].min())
-    halvings = max(math.ceil(math.log2(tuning.alpha / (_ALPHA_PER_TONE * omega))), 0)
+    highest_alpha = _ALPHA_PER_TONE * omega
+    if phase is not None:
+        highest_alpha = _ALPHA_PER_LONG_WAVE * omega
+        tuning = tuning._replace(phase=phase)
+    halvings = max(math.ceil(math.log2(tuning.alpha / highest_alpha)), 0)
     alpha = tuning.alpha / 2**halvings
     if pml.lowest_frequency is None:
         return tuning._replace(alpha=alpha)

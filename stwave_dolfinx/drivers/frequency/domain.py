@@ -37,6 +37,7 @@ def frequency_domain(
     frequencies: ArrayLike,
     state: State | None,
     solver: Solver | None,
+    phase: float | None = None,
 ) -> Iterator[FrequencyOperator]:
     """Check a driver's arguments, and give the problem's T(σ) within a block. Collective.
 
@@ -47,6 +48,7 @@ def frequency_domain(
         name: The name of the driver, for messages.
         frequencies: The real frequencies that a layer must absorb. Zeros are passed over.
         state: Where nonlinear terms are linearised. None stands for u0 at rest.
+        phase: That of the frequencies' `Band`, which grades a layer for long waves.
     """
     compiled = compiled_of(problem)
     layout = compiled.layout
@@ -59,7 +61,7 @@ def frequency_domain(
             layout.check("state.v", state.v)
     with fair_threads():
         point = _point_of_linearisation(compiled, state)
-        tuning = tune_layer_for_tones(compiled, frequencies)
+        tuning = tune_layer_for_tones(compiled, frequencies, phase)
         no_load = LoadForms(compiled.compiler, layout, Loads([], {}))
         start = Start(point, 1, abs(point.t))
         with Discretisation(compiled, start, solver, load=no_load, tuning=tuning) as discretisation:

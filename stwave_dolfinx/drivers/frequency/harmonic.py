@@ -10,8 +10,11 @@ from stwave_dolfinx._core import arguments
 from stwave_dolfinx._core.agreement import collective
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx._core.errors import Singular, SolverError, warn
+from stwave_dolfinx._core.info import Info
 from stwave_dolfinx.diagnostics.drive import check_drive
+from stwave_dolfinx.diagnostics.near_field import NearFieldCheck
 from stwave_dolfinx.drivers.frequency.domain import frequency_domain
+from stwave_dolfinx.drivers.layer_tuning import bands_of
 from stwave_dolfinx.drivers.progress import progress_bar
 from stwave_dolfinx.drivers.solvers import Solver
 from stwave_dolfinx.linalg.methods.choice import DIRECT
@@ -24,7 +27,7 @@ from stwave_dolfinx.results.state import State
 from stwave_dolfinx.scheme.compiled import compiled_of
 from stwave_dolfinx.scheme.frequency.drive import Drive
 from stwave_dolfinx.scheme.frequency.operator import FrequencyOperator
-from stwave_dolfinx.scheme.frequency.sweep import Answers, Sweep
+from stwave_dolfinx.scheme.frequency.sweep import Answers, Progress, Sweep
 
 _LEAST_RTOL = 1e-13
 
@@ -59,7 +62,8 @@ def harmonic(
         A `Response`, with the complex field u at each frequency.
 
     Raises:
-        TypeError, ValueError: An argument is bad, or a term or the drive depends on the time.
+        TypeError, ValueError: An argument is bad, or a term or the drive depends on the time. Or
+            the layer has too few cells for the longest waves.
         SolverError: A frequency lies on a resonance without loss, or a factorisation is too large.
 
     Example:
@@ -79,25 +83,40 @@ def harmonic(
         raise SolverError(f"rtol = {rtol:g} is out of reach: rounding allows 1e-13 at best.")
     distinct, places = np.unique(given, return_inverse=True)
     stated = checked_drive(compiled.statement, drive, distinct)
-    with frequency_domain("harmonic", problem, distinct, state, solver) as T:
-        _refuse_poles(T, distinct)
-        assembled = Drive(T, stated)
-        check_drive(T, assembled, distinct)
-        with progress_bar(comm, None) as show:
-            sweep = Sweep(T, assembled, distinct, rtol, show)
-            sweep.run()
-    if sweep.rounding:
-        frequency, error = max(sweep.rounding.items(), key=lambda item: item[1])
+    answers: list[Answers] = []
+    rounding: dict[float, float] = {}
+    near_fields = NearFieldCheck()
+    info = Info(DIRECT)
+    with progress_bar(comm, None) as show:
+        progress = Progress(show, len(distinct))
+        for indices, phase in bands_of(compiled, distinct):
+            band = distinct[indices]
+            with frequency_domain("harmonic", problem, band, state, solver, phase) as T:
+                _refuse_poles(T, band)
+                assembled = Drive(T, stated)
+                check_drive(T, assembled, band)
+                sweep = Sweep(T, assembled, band, rtol, progress.count)
+                sweep.run()
+                if phase is not None:
+                    fields = _expansion(sweep.answers, len(band), np.arange(len(band)))
+                    near_fields.see(T, band, fields.field, phase)
+            answers += [part._replace(indices=indices[part.indices]) for part in sweep.answers]
+            rounding |= sweep.rounding
+            info.add_work(T.info)
+    near_fields.report()
+    if rounding:
+        frequency, error = max(rounding.items(), key=lambda item: item[1])
         warn(
             f"rounding may have changed the answer at the frequency {frequency:.9g} by {error:.0e}"
             ", which is more than rtol. A resonance is very near, or the body is very slender or "
             "its stiffness varies widely. Give a larger rtol, or use fewer cells."
         )
-    T.info.solver = DIRECT
-    T.info.unknowns = T.pencil.size * len(distinct)
+    info.unknowns = T.pencil.size
     solved = T.discretisation
+    solved.info = info
     origin = Origin(compiled, T.operators.forms, solved.data.coefficients, assembled.shells)
-    return Response(given, _expansion(sweep.answers, len(distinct), places), origin, solved)
+    expansion = _expansion(answers, len(distinct), places)
+    return Response(given, expansion, origin, solved, near_fields.changes)
 
 
 def _checked_frequencies(frequencies: ArrayLike) -> NDArray:

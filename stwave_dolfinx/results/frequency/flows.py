@@ -1,7 +1,8 @@
 """The power, the far field and the guided waves that a steady field carries out of some cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 import ufl
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from stwave_dolfinx._core.agreement import collective
 from stwave_dolfinx._core.collective import any_rank, inner, on_all_ranks, reduce
 from stwave_dolfinx._core.machine import fair_threads
+from stwave_dolfinx.diagnostics.near_field import check_powers, power_error
 from stwave_dolfinx.diagnostics.pairing import PairingCheck
 from stwave_dolfinx.problem.callables import takes_two_arguments
 from stwave_dolfinx.problem.dirichlet import checked_indices
@@ -31,19 +33,26 @@ class SteadyFields(FrequencyFields, ABC):
     returns complex values, in a real build too.
     """
 
+    # The `changes` of a `NearFieldCheck`, if the fields have had one.
+    _layer_changes: Mapping[float, NDArray] = MappingProxyType({})
+
     @collective(local=["cells"])
     def power(self, cells: ArrayLike, *, space: fem.FunctionSpace | None = None) -> NDArray:
         """The mean power that leaves some cells, as the array `(frequencies,)`.
 
         Raises:
             ValueError: The shell of the cells lies in the layer, cuts that of an `Incident`, or
-                holds a source.
+                holds a source. Or the layer has too few cells for the power of the longest waves.
         """
         powers = np.zeros(len(self))
+        errors = {}
         with self._as_solved(), fair_threads():
             pairing, check = self._pairing(cells, space)
             for index, frequency, u in self._on_shell(pairing, check):
                 powers[index] = pairing.power(frequency, u)
+                if (change := self._layer_changes.get(frequency)) is not None:
+                    errors[frequency] = power_error(pairing, frequency, u, change)
+        check_powers(errors)
         return powers
 
     @collective(local=["cells"])

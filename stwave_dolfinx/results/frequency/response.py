@@ -33,10 +33,16 @@ class Response(SteadyFields):
     """
 
     def __init__(
-        self, frequencies: NDArray, expansion: Expansion, origin: Origin, solved: Discretisation
+        self,
+        frequencies: NDArray,
+        expansion: Expansion,
+        origin: Origin,
+        solved: Discretisation,
+        layer_changes: dict[float, NDArray],
     ) -> None:
         super().__init__(origin.problem.layout, frequencies, expansion, origin)
         self._info = solved.info
+        self._layer_changes = layer_changes
         self._assembled = cache(lambda: solved.operators)
         ranks = origin.problem.layout.comm.py2f()
         if older := _newest.get(ranks):

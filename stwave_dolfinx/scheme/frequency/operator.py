@@ -44,6 +44,23 @@ class FrequencyOperator:
         """
         return np.stack([transfer.at(sigmas) for transfer in self.transfers], axis=-1)
 
+    def weights_of_weakening(self, sigma: complex) -> NDArray[np.complex128]:
+        """The change of the `weights` at σ per relative loss of the layer's strength, (terms,).
+
+        The layer stretches by 1 + σ_k / (σ + α). So a change of α changes its strength, and that
+        moves only the poles of its terms.
+        """
+        layer = self.operators.forms.layer
+        assert layer is not None
+        alpha = layer.profile.alpha
+        own_poles = -(alpha + np.array(layer.profile.levels))
+        by_alpha = []
+        for transfer in self.transfers:
+            poles = transfer.rate * np.array(transfer.poles, complex)
+            is_own = np.isclose(poles[:, None], own_poles, rtol=1e-12, atol=0).any(axis=1)
+            by_alpha.append(-np.sum(1 / (sigma - poles[is_own])))
+        return (sigma + alpha) * self.weights(sigma) * by_alpha
+
     def apply(self, sigma: complex, x: NDArray, transposed: bool = False) -> NDArray:
         """The product T(σ) x, or T(σ)ᵀ x, on the free rows. All columns count."""
         return self.pencil.apply(self.weights(sigma).tolist(), x, transposed)

@@ -47,6 +47,24 @@ class Answers(NamedTuple):
     vectors: NDArray
 
 
+class Progress:
+    """Counts the frequencies that are done, over one sweep or several.
+
+    Args:
+        show: Takes the fraction of the frequencies that is done, and a text.
+    """
+
+    def __init__(self, show: Callable[[float, str], None], total: int) -> None:
+        self._show = show
+        self._total = total
+        self._done = 0
+
+    def count(self, frequency: float) -> None:
+        """Show that one more frequency is done."""
+        self._done += 1
+        self._show(self._done / self._total, f"f = {frequency:.4g}")
+
+
 class Sweep:
     """Goes through rising frequencies with a reduced model. All methods are collective.
 
@@ -54,7 +72,7 @@ class Sweep:
 
     Args:
         frequencies: Distinct frequencies in rising order.
-        show: Takes the fraction of the frequencies that is done, and a text.
+        count: Is called with each frequency that is done.
 
     Attributes:
         answers: The parts whose sum is the fields, once `run` has returned.
@@ -67,14 +85,13 @@ class Sweep:
         drive: Drive,
         frequencies: NDArray,
         rtol: float,
-        show: Callable[[float, str], None],
+        count: Callable[[float], None],
     ) -> None:
         self._T = T
         self._drive = drive
         self._frequencies = frequencies
         self._rtol = rtol
-        self._show = show
-        self._done = 0
+        self._count = count
         self._pending = np.flatnonzero(frequencies).tolist()
         self._weights = T.weights(2j * np.pi * frequencies)
         self._reach = int(_FIRST_REACH * len(frequencies))
@@ -174,11 +191,6 @@ class Sweep:
         vectors = np.zeros((len(answers.vectors), T.layout.size))
         vectors[:, boundary.support] = answers.vectors
         return answers._replace(vectors=vectors)
-
-    def _count(self, frequency: float) -> None:
-        """Show that one more frequency is done."""
-        self._done += 1
-        self._show(self._done / len(self._frequencies), f"f = {frequency:.4g}")
 
 
 def _on_basis(basis: Basis, found: dict[int, NDArray]) -> Answers:

@@ -19,6 +19,8 @@ _MOST_LEVELS = 6
 _SAME_LEVEL = 0.05
 # A node within this fraction of its cell's width lies on a plane.
 _ON_PLANE = 1e-6
+# A near field is resolved best if the layer takes it to vary over this fraction of the distance L.
+_NEAR_FIELD = 0.6
 
 
 class Tuning(NamedTuple):
@@ -28,12 +30,15 @@ class Tuning(NamedTuple):
         speed, radial_axis: As in `PML`.
         reflections: The `reflection` of each axis.
         alpha: The frequency shift α.
+        phase: For tones of long waves, their phase k L from the middle of the box to the layer.
+            None gives the profile of all other waves.
     """
 
     speed: float
     reflections: tuple[float, ...]
     alpha: float
     radial_axis: int | None
+    phase: float | None = None
 
 
 class Side(NamedTuple):
@@ -119,7 +124,7 @@ class Profile:
                 if any_rank(comm, thick.any()):
                     planes = _planes(comm, depths[0, thick] + margin[thick], depths[1, thick])
                     slices = np.searchsorted(planes[:-1], depths[:, outside].mean(axis=0))
-                    sigmas = self._graded(planes, tuning.speed, tuning.reflections[axis])
+                    sigmas = self._graded(planes, tuning, axis)
                     sigmas_of[outside, axis] = sigmas[slices]
                     integrals = sign * np.cumsum(sigmas * np.diff(planes, prepend=0))
                     offsets = integrals - sigmas * (bound + sign * planes)
@@ -153,13 +158,21 @@ class Profile:
         self.lengths = ends.sum(axis=0)
         self.alpha = tuning.alpha
 
-    def _graded(self, planes: NDArray, speed: float, reflection: float) -> NDArray:
+    def _graded(self, planes: NDArray, tuning: Tuning, axis: int) -> NDArray:
         """The σ of the slices that end at these depths, which grows in proportion to the depth.
+
+        A long wave has a near field, which varies over its distance from the box's middle. The
+        slices are stretched to the lengths ∫ σ dx / ω, so for such a wave that distance grows by
+        the same factor in each of them.
 
         A value near one of `levels` is replaced by that. Any other is added to them.
         """
-        strength = speed * np.log(1 / reflection) / 2
-        sigmas = planes * strength / (planes @ np.diff(planes, prepend=0))
+        strength = tuning.speed * np.log(1 / tuning.reflections[axis]) / 2
+        widths = np.diff(planes, prepend=0)
+        sigmas = planes * strength / (planes @ widths)
+        if tuning.phase is not None:
+            start = _NEAR_FIELD * tuning.phase * tuning.speed
+            sigmas = np.diff(np.geomspace(start, start + strength, len(planes) + 1)) / widths
         for index, sigma in enumerate(sigmas):
             near = [old for old in self.levels if abs(old - sigma) < _SAME_LEVEL * sigma]
             if near:
