@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.diagnostics.axisymmetry import PlaneWaveCheck
 from stwave_dolfinx.diagnostics.incident import RESOLVED, false_waves
 from stwave_dolfinx.diagnostics.layer import check_sizes_in_layer
 from stwave_dolfinx.diagnostics.shell_misfit import ShellJudge
@@ -29,9 +30,13 @@ def check_drive(T: FrequencyOperator, drive: Drive, frequencies: NDArray) -> Non
 def _check_incident(T: FrequencyOperator, drive: Drive, name: str, frequencies: NDArray) -> None:
     """Raise if the named wave certainly misses the equation on its shell, and warn if it may."""
     field, shell = drive.incident[name], drive.shells[name]
-    judge = ShellJudge(drive.stated.loads.incident[name], shell, T.operators)
+    incident = drive.stated.loads.incident[name]
+    judge = ShellJudge(incident, shell, T.operators)
+    plane_waves = PlaneWaveCheck(incident, shell, T.operators)
     doubt = ""
     for frequency in frequencies:
+        if not plane_waves.is_thin_ring:
+            plane_waves.refuse_tone(field.name, incident.field, frequency)
         omega = 2 * np.pi * frequency
         wave = field.values(frequency)
         moving = wave * ~shell.held[field.support]

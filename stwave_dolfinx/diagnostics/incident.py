@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stwave_dolfinx._core.collective import any_rank, largest, reduce
 from stwave_dolfinx._core.errors import warn
+from stwave_dolfinx.diagnostics.axisymmetry import PlaneWaveCheck
 from stwave_dolfinx.diagnostics.resolution import SLABS_BEYOND
 from stwave_dolfinx.diagnostics.shell_misfit import ShellJudge
 from stwave_dolfinx.scheme.incident.load import ORDERS, IncidentLoad
@@ -34,6 +35,8 @@ _RISING, _REACHED = 1.1, 0.1
 _FOLLOWED = 1.5
 # A run that sees less than this fraction of a wave's peak has only its foot or its tail.
 _FOOT = 0.1
+# A plane wave in an axisymmetric problem is looked for over the time of so many first slabs.
+_PLANE_WAVE_SLABS = 100
 
 
 class _Finding(NamedTuple):
@@ -95,6 +98,7 @@ class IncidentCheck:
         blocks = self._wave.blocks
         modes = self._wave.derivatives(start, end, highest_moment(self._operators, degree))
         if start == self._start.t:
+            self._refuse_plane_wave(slab.length)
             value = legendre(0.0, modes.shape[1] - 1) @ modes[0]
             rate = self._wave.first_rate(modes, slab.length)
             self._at_start = self._sizes(np.array([value, rate]))
@@ -134,6 +138,14 @@ class IncidentCheck:
                 if finding.is_certain:
                     raise ValueError(finding.message)
                 warn(finding.message)
+
+    def _refuse_plane_wave(self, slab_length: float) -> None:
+        """Raise if a callable is a plane wave that does not solve an axisymmetric problem."""
+        wave, start = self._wave, self._start.t
+        check = PlaneWaveCheck(Cells(wave.space, wave.cells), wave.shell, self._operators)
+        if wave.is_callable and not check.is_thin_ring:
+            end = min(self._end, start + _PLANE_WAVE_SLABS * slab_length)
+            check.refuse_pulse(f"the field of {wave.name}", wave.given, start, end)
 
     def _has_settled(self, sizes: NDArray) -> bool:
         """Whether the wave has long ceased to rise and to spread, given |g| on the next slab."""

@@ -6,14 +6,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from stwave_dolfinx._core.collective import reduce
+from stwave_dolfinx._core.collective import inner, reduce
 from stwave_dolfinx._core.errors import warn
 from stwave_dolfinx._core.rounding import rounding_of
+from stwave_dolfinx.diagnostics.axisymmetry import PlaneWaveCheck
 from stwave_dolfinx.diagnostics.shell_misfit import ShellJudge
 from stwave_dolfinx.scheme.frequency.pairing import NAME, NamedWave, Pairing
 
-# A load in the shell counts if its work is this fraction of that of the inertia there.
+# A load in the shell counts if its work is this fraction of that of the inertia there,
 _LOAD = 0.1
+# and if its net work is this fraction of the flow through the shell. A long wave has little inertia.
+_OF_FLOW = 0.01
 # A wave may miss the equation by this fraction of its inertia, beyond what coarse cells explain.
 _RESIDUAL = 0.04
 # A wave is taken to be without loss if it loses less than this fraction of its inertia.
@@ -50,9 +53,12 @@ class PairingCheck:
         residual = self._pairing.apply(frequency, u[None])[0]
         inertia = (2 * np.pi * frequency) ** 2 * self._mass
         allowed = (_LOAD * inertia + rounding_of(self._row_sums)) * abs(u) ** 2
-        excess = reduce(self._comm, self._unloaded_sides @ (abs(u * residual) - allowed))
+        works = u.conj() * residual
+        excess = reduce(self._comm, self._unloaded_sides @ (abs(works) - allowed))
+        net_work = abs(reduce(self._comm, self._unloaded_sides @ works))
+        flow = abs(inner(self._comm, u, self._pairing.commutator(frequency, u))) / 2
         self._frequencies += 1
-        if excess.min() > 0:
+        if excess.min() > 0 and net_work.min() > _OF_FLOW * flow:
             self._loaded_at.append(frequency)
 
     def scores(self, frequency: float, waves: NDArray) -> NDArray:
@@ -122,17 +128,25 @@ class PairingCheck:
     def report(self) -> None:
         """Raise if the field has failed at all frequencies. Warn of what else is in doubt."""
         if failed := self._loaded_at:
+            where = f"the frequency {failed[0]:.6g}"
+            if len(failed) > 1:
+                where = f"{len(failed)} frequencies, from {min(failed):.6g} to {max(failed):.6g}"
             message = (
-                f"the field does not solve the equation in the shell of {NAME} at {len(failed)} of "
-                f"{self._frequencies} frequencies, from {min(failed):.6g} to {max(failed):.6g}. "
+                f"the field does not solve the equation in the shell of {NAME} at {where}. "
                 "Choose cells whose shell holds no source and no initial value. A Spectrum also "
-                "needs the whole pulse or whole periods, and slabs that resolve these frequencies."
+                "needs the whole pulse or whole periods, and slabs that resolve each frequency."
             )
             if len(failed) == self._frequencies:
                 raise ValueError(message)
             warn(message)
         if self._doubt:
             warn(self._doubt)
+
+    @cached_property
+    def plane_waves(self) -> PlaneWaveCheck:
+        """The check for plane waves in an axisymmetric problem."""
+        pairing = self._pairing
+        return PlaneWaveCheck(pairing.region, pairing.shell, pairing.operators)
 
     @cached_property
     def _judge(self) -> ShellJudge:

@@ -73,11 +73,11 @@ class Miss(NamedTuple):
         """
         whole, part, place = self.misfit
         if whole > max(tolerance, self.wall):
-            return f"in the shell: it misses by {whole:.0%} of its inertia"
+            return f"in the shell: {_missing(whole)}"
         if self.wall > max(tolerance, _RESIDUAL):
             return "where the shell meets a boundary: it misses the condition there"
         if weight_of_parts * part > max(tolerance, _RESIDUAL):
-            return f"in the shell near {shown(place)}: it misses by {part:.0%} of its inertia"
+            return f"in the shell near {shown(place)}: {_missing(part)}"
         return ""
 
     def is_gross(self, tolerance: float = _RESIDUAL) -> bool:
@@ -197,6 +197,11 @@ class ShellJudge:
         holders = np.zeros(self._layout.local_size, int)
         holders[self._layout.cell_dofs(space)[cells]] = np.arange(len(cells))[:, None]
         return middles[holders[self._support]]
+
+
+def _missing(misfit: float) -> str:
+    """Say in words how large a residual is, given its ratio to the inertia."""
+    return f"the terms of the equation should cancel, but leave {misfit:.0%} of the mass term"
 
 
 def _misfit_of(comm: MPI.Comm, terms: NDArray, points: NDArray) -> Misfit:

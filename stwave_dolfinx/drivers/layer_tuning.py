@@ -216,7 +216,7 @@ def _from_forms(problem: CompiledProblem, pml: PML, shape: Profile, speeds: Spee
     )
     axis = pml.radial_axis
     if axis is None:
-        axis = radial_axis_of(problem.statement.matrices["mass"], shape)
+        axis = radial_axis_of(problem.statement.matrices["mass"], {s.axis for s in shape.sides})
     return Tuning(speed, reflections, _alpha(pml, shape, speed), axis)
 
 

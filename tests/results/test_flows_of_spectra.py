@@ -91,7 +91,7 @@ def test_frequencies_without_meaning(lit):
     assert at_rest.power(behind)[0] == 0
     with pytest.raises(ValueError, match="no wave travels at the frequency 0"):
         at_rest.amplitude(behind, forward)
-    with pytest.warns(stw.WaveWarning, match="at 1 of 2 frequencies, from 15 to 15"):
+    with pytest.warns(stw.WaveWarning, match="at the frequency 15\\."):
         spectrum_of(lit, [1.0, 15.0]).power(behind)
     with pytest.raises(ValueError, match="needs the whole pulse"):
         spectrum_of(lit, [1.0], window=(0, 1.9)).power(behind)

@@ -326,7 +326,7 @@ def test_a_right_field_on_an_uneven_mesh_draws_no_warning(cell):
     x = s.mesh.geometry.x
     x[:, :2] += 0.004 * np.sin(1e4 * x[:, :2] @ [[1, 2.3], [3.7, 1.1]])
     assert abs(sent_in(s, plane(), cells).sample(OUTSIDE, TIMES)).max() < 0.02
-    with pytest.raises(ValueError, match="in the shell: it misses by"):
+    with pytest.raises(ValueError, match=r"in the shell: the terms .* should cancel"):
         sent_in(s, plane(speed=1.5), cells)
 
 

@@ -76,6 +76,8 @@ class SteadyFields(FrequencyFields, ABC):
         with self._as_solved(), fair_threads():
             pairing, check = self._pairing(cells, space)
             for index, frequency, u in self._on_shell(pairing, check):
+                for name, wave in named:
+                    check.plane_waves.refuse_tone(name, wave, frequency)
                 strengths[index] = _paired(pairing, check, frequency, named, u)
         return strengths
 
@@ -94,6 +96,8 @@ class SteadyFields(FrequencyFields, ABC):
         with self._as_solved(), fair_threads():
             pairing, check = self._pairing(cells, space)
             for index, frequency, u in self._on_shell(pairing, check):
+                if not check.plane_waves.is_thin_ring:
+                    check.plane_waves.refuse_tone("wave", wave, frequency)
                 (with_field,) = _paired(pairing, check, frequency, named, u)
                 (g,) = pairing.interpolated(frequency, named)
                 with_itself = inner(pairing.comm, g, pairing.commutator(frequency, g))

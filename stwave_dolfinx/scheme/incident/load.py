@@ -55,6 +55,7 @@ class IncidentLoad(LoadTerm):
 
     Attributes:
         cells: This rank's cells of the total field.
+        given: The field as the user gave it.
         blocks: M, C and A on the support, by their names.
         is_callable: Whether the field is a Python callable, and not a UFL expression.
     """
@@ -65,6 +66,7 @@ class IncidentLoad(LoadTerm):
         self.name = name
         self.space = wave.space
         self.cells = wave.cells
+        self.given = wave.field
         self.shell = shell_of(name, wave, operators, start.point.t)
         layout = operators.forms.layout
         support = np.flatnonzero(self.shell.sampled)

@@ -1,6 +1,7 @@
 """What the forms say of the medium in the layer: its speed, and whether it has a radius."""
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from itertools import product
@@ -233,10 +234,10 @@ def _speeds(mass: NDArray, stiffness: NDArray) -> NDArray:
     return np.sqrt(abs(squares).max(axis=2))
 
 
-def radial_axis_of(mass: ufl.Form, profile: Profile) -> int | None:
-    """The first stretched axis whose coordinate is a factor of the mass, if there is one."""
+def radial_axis_of(mass: ufl.Form, axes: Iterable[int]) -> int | None:
+    """The first of some axes whose coordinate is a factor of the mass, if there is one."""
     integrals = mass.integrals_by_type("cell")
-    for axis in sorted({side.axis for side in profile.sides}):
+    for axis in sorted(axes):
         with suppress(ValueError, ZeroDivisionError):  # it divides by the coordinate
             on_axis = [
                 ufl.replace(i.integrand(), {ufl.SpatialCoordinate(i.ufl_domain())[axis]: 0})
