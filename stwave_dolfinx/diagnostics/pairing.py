@@ -13,10 +13,9 @@ from stwave_dolfinx.diagnostics.axisymmetry import PlaneWaveCheck
 from stwave_dolfinx.diagnostics.shell_misfit import ShellJudge
 from stwave_dolfinx.scheme.frequency.pairing import NAME, NamedWave, Pairing
 
-# A load in the shell counts if its work is this fraction of that of the inertia there,
-_LOAD = 0.1
-# and if its net work is this fraction of the flow through the shell. A long wave has little inertia.
-_OF_FLOW = 0.01
+# A load in the shell counts if its work is the first fraction of that of the inertia there. A long
+# wave has little inertia, so the net work must also be the second fraction of the flow.
+_LOAD, _OF_FLOW = 0.1, 0.01
 # A wave may miss the equation by this fraction of its inertia, beyond what coarse cells explain.
 _RESIDUAL = 0.04
 # A wave is taken to be without loss if it loses less than this fraction of its inertia.

@@ -31,7 +31,6 @@ class LayerModes:
 
     def __init__(self, T: FrequencyOperator, layer: Layer) -> None:
         self._T = T
-        self._profile = layer.profile
         self.dofs = layer.deep_dofs
         # The σ of the trapped modes that were left out.
         self._doubtful: list[complex] = []
@@ -59,22 +58,14 @@ class LayerModes:
     def _sensitivity(self, sigma: complex, shape: NDArray) -> float:
         """How far a mode's σ moves, per relative change of the layer's strength.
 
-        The layer stretches by 1 + σ_k / (σ + α). So a change of α changes its strength, and that
-        moves only the poles of its terms. The mode then moves by −wᵀ (∂T/∂α) u / wᵀ (∂T/∂σ) u.
+        A change δT of the operator moves it by −wᵀ δT u / wᵀ (∂T/∂σ) u.
         """
         T = self._T
         left = self._left_vector(sigma, shape)
         forms = reduce(T.comm, [left @ (K @ shape) for K in T.pencil.matrices])
-        before, weights, after = T.weights(sigma * (1 + _STEP * np.arange(-1, 2)))
+        before, after = T.weights(sigma * (1 + _STEP * np.array([-1, 1])))
         by_sigma = (after - before) @ forms / (2 * _STEP * sigma)
-        alpha = self._profile.alpha
-        own_poles = -(alpha + np.array(self._profile.levels))
-        by_alpha = 0.0
-        for transfer, term in zip(T.transfers, weights * forms, strict=True):
-            poles = transfer.rate * np.array(transfer.poles, complex)
-            is_own = np.isclose(poles[:, None], own_poles, rtol=1e-12, atol=0).any(axis=1)
-            by_alpha -= term * np.sum(1 / (sigma - poles[is_own]))
-        return float(abs(by_alpha * (sigma + alpha) / by_sigma))
+        return float(abs(T.weights_of_weakening(sigma) @ forms / by_sigma))
 
     def _is_trapped(self, shape: NDArray) -> bool:
         """Whether a shape is much weaker in the layer than in the whole domain."""
