@@ -4,6 +4,7 @@ A perfect layer gives the same field in the box whatever its strength is. So the
 of a field with that strength measures the layer's error.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -61,7 +62,8 @@ class NearFieldCheck:
         layer, pencil = T.operators.forms.layer, T.pencil
         assert layer is not None
         weights = np.sqrt(abs(pencil.matrices[0].diagonal)) * ~layer.deep_dofs
-        sizes = {i: pencil.field_norms(field(i), weights) for i in np.flatnonzero(frequencies)}
+        tones = np.flatnonzero(frequencies).tolist()
+        sizes = {index: pencil.field_norms(field(index), weights) for index in tones}
         longest = min(sizes, key=lambda index: abs(frequencies[index]))
         strongest = max(sizes, key=lambda index: sizes[index].sum())
         # The factorisation of the highest frequency may still be there.
@@ -99,7 +101,7 @@ def power_error(pairing: Pairing, frequency: float, u: NDArray, change: NDArray)
         (pairing.power(frequency, u + step) - pairing.power(frequency, u - step)) / 2
         for step in (change, 1j * change)
     ]
-    slope = float(np.hypot(*slopes))
+    slope = math.hypot(*slopes)
     forces = abs(pairing.commutator(frequency, u))
     to_and_fro = abs(2 * np.pi * frequency * inner(pairing.comm, abs(u), forces))
     if slope <= _ROUNDING * to_and_fro:  # as around a body that absorbs nothing

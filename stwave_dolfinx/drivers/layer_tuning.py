@@ -127,7 +127,7 @@ def bands_of(problem: CompiledProblem, frequencies: NDArray) -> list[Band]:
     if len(axes) == 1 and tuning.radial_axis is None:
         return [Band(left)]
     phases = 2 * np.pi * abs(frequencies) * _half_width(shape) / tuning.speed
-    bands = []
+    bands: list[Band] = []
     while left.size:
         lowest = phases[left][phases[left] > 0].min()
         if lowest >= 1:

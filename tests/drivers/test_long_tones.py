@@ -76,8 +76,12 @@ def test_a_power_that_the_layer_spoils():
     with pytest.warns(stw.WaveWarning, match="frequency 15, .* power may be off"):
         assert watts(monopole(s, [15.0]), s) == pytest.approx(exact, rel=0.05)
     dipole = stw.PointSource([(0, 0.02), (0, -0.02)], lambda f: np.array([1.0, -1.0]))
-    with pytest.raises(ValueError, match=r"power is off .* more cells"):
-        stw.harmonic(s.problem, [20.0, 500], dipole).power(s.cells)
+    response = stw.harmonic(s.problem, [20.0, 500], dipole)
+    with pytest.raises(ValueError, match=r"power is off .* more cells.* far_field"):
+        response.power(s.cells)
+    S = response.far_field(s.cells, [lambda x, f: np.exp(-2j * np.pi * f * x[1] / SPEED)])
+    k = 2 * np.pi * response.frequencies / SPEED
+    assert S[:, 0] == pytest.approx(2j * np.sin(0.02 * k), rel=1e-3)
     s = air(layer_cells=6)
     assert watts(monopole(s, [10.0]), s) == pytest.approx(exact, rel=2e-3)
 
