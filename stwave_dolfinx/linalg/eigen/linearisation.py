@@ -131,7 +131,8 @@ def _realisation(transfer: Transfer, shift: complex) -> tuple[complex, NDArray, 
     mass, damping, _ = transfer.polynomial_part()
     if mass:
         return shift, np.array([abs(shift)]), np.array([[1, shift, 0]]) / abs(shift)
-    poles = np.array(transfer.poles, complex)
+    # Unless the fastest pole comes first, the terms of H in these rows cancel.
+    poles = np.array(sorted(transfer.poles, key=abs, reverse=True), complex)
     gaps = abs(shift / transfer.rate - poles)
     # Dividing by one pole after another leaves the factors of the z_j in H.
     outputs = np.zeros(len(poles), complex)
