@@ -390,3 +390,35 @@ def test_bad_arguments():
         stw.modes(wave(s, stiffness=None), 1)
     with pytest.raises(ValueError, match="modes cannot take a stiffness that depends on t"):
         stw.modes(wave(s, stiffness=(2 + ufl.sin(s.t)) * s.stiffness), 1)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("is_clamped", "near"), [(True, 0.0), (False, 0.0), (True, 0.01)])
+def test_a_slender_beam_with_a_constant_quality(is_clamped, near):
+    """Its modes span a wide band, with many relaxations among them. Each keeps its shape."""
+    domain = mesh.create_rectangle(WORLD, [(0, 0), (1, 0.01)], (60, 1))
+    s = symbols(domain, ("Lagrange", 2, (2,)))
+    s.stiffness = inner(sym(grad(s.u)), sym(grad(s.w))) * dx
+    root = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 1e-9)
+    bcs = [stw.Dirichlet(s.V, 0.0, root)] * is_clamped
+    omegas = 2 * np.pi * stw.modes(wave(s, bcs=bcs), 10).frequencies
+    H = stw.power_law(0, (omegas[0] / 60, omegas[-1] / 2), rtol=1e-3)
+    expected = 1j * omegas
+    for _ in range(8):
+        loss = H.gain * np.prod(expected[:, None] - H.zeros, 1)
+        loss /= np.prod(expected[:, None] - H.poles, 1)
+        expected = 1j * omegas * np.sqrt(1 + 1e-3 * loss)
+    lossy = wave(s, bcs=bcs, convolutions=[stw.Convolution(1e-3 * s.stiffness, H)])
+    found = stw.modes(lossy, 10, near=near)
+    assert 2 * np.pi * found.frequencies == pytest.approx(expected.imag, rel=1e-6)
+    assert found.decay_rates == pytest.approx(-expected.real, rel=1e-3)
+
+
+@pytest.mark.parametrize("copies", [2, 3])
+def test_multiple_modes_stay_whole_across_bands(copies):
+    s = symbols(mesh.create_unit_interval(WORLD, 24), ("Lagrange", 4, (copies,)))
+    right = mesh.locate_entities_boundary(s.mesh, 0, lambda x: x[0] > 0.5)
+    creep = stw.Convolution(1e-6 * s.stiffness, ([1, 0], [1, 5]))
+    strings = wave(s, bcs=[stw.Dirichlet(s.V, 0.0, right)], convolutions=[creep])
+    found = stw.modes(strings, 7 * copies)
+    assert found.frequencies == pytest.approx(np.repeat(np.arange(7) / 2 + 0.25, copies), rel=1e-5)

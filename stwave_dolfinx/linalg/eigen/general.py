@@ -20,14 +20,15 @@ from stwave_dolfinx.linalg.eigen.problem import (
     too_few,
 )
 from stwave_dolfinx.linalg.eigen.sizes import Sizes
+from stwave_dolfinx.linalg.eigen.tidying import tidied
 
-RTOL = 1e-11
+_RTOL = 1e-11
 # The residuals of Ritz pairs are not known below this.
 _LEAST_RESIDUAL = 1e-14
 # A problem whose states are no longer than this is solved in full.
 _SMALL = 200
 # Two converged values of σ that differ by less than this fraction are the same.
-_SAME_VALUE = 100 * RTOL
+_SAME_VALUE = 100 * _RTOL
 _MOST_CYCLES = 24
 # After each so many cycles the basis grows by a half, up to this multiple of its first size.
 _CYCLES_PER_SIZE = 5
@@ -79,11 +80,12 @@ class GeneralSearch:
     A relaxation and a layer have clusters of eigenvalues, in which no Krylov method converges. So
     the Ritz pairs are sorted first, and only the wanted ones must converge.
 
-    Attributes:
-        linearisation: The linear eigenproblem at the latest shift.
+    Args:
+        is_floor: Whether only the modes above `omega` count.
+        hint: An angular frequency among the wanted modes, if one is known.
     """
 
-    linearisation: Linearisation
+    _linearisation: Linearisation  # at the latest shift
 
     def __init__(
         self,
@@ -91,12 +93,16 @@ class GeneralSearch:
         sizes: Sizes,
         count: int,
         omega: float,
-        artefacts: Artefacts | None,
+        artefacts: Artefacts | None = None,
+        is_floor: bool = False,
+        hint: float = 0.0,
     ) -> None:
         self._problem = problem
         self._sizes = sizes
         self._count = count
         self._omega = omega
+        self._floor = omega if is_floor else 0.0
+        self._hint = hint or omega
         self._artefacts = artefacts
         self._comm = problem.pencil.comm
         self._pool_size = 2 * count + 10
@@ -105,7 +111,7 @@ class GeneralSearch:
         self._verdicts: list[tuple[complex, bool]] = []
 
     def run(self) -> Eigenpairs:
-        """The modes, with shapes of any size and phase."""
+        """The modes from the lowest up, with normalised shapes."""
         arnoldi, choice = self._place_shift()
         size = self._basis_size
         # At the latest start from a random vector: the count of steps, and the sum of the distances
@@ -152,7 +158,7 @@ class GeneralSearch:
             except Singular:
                 shift = next(guesses, None)
                 continue
-            self.linearisation = linearisation
+            self._linearisation = linearisation
             self._verdicts.clear()
             arnoldi.extend(_SMALL if arnoldi.dimension <= _SMALL else self._basis_size)
             latest = arnoldi, self._choose(arnoldi)
@@ -170,8 +176,8 @@ class GeneralSearch:
 
     def _guesses(self) -> Iterator[complex]:
         """Yield the shifts to try while no mode has been seen."""
-        if self._omega:
-            yield self._omega * (_DETUNING + 1j)
+        if self._hint:
+            yield self._hint * (_DETUNING + 1j)
         for factor in _GUESSES:
             yield factor * self._sizes.guess(self._count) ** 0.5 * (1 + 1j) / 2
 
@@ -179,7 +185,7 @@ class GeneralSearch:
         """The shift that suits the modes that a cycle shows, or None if it shows none."""
         pool = choice.pool
         # The double eigenvalue σ = 0 of a rigid motion is split by the root of the residual.
-        ratios = abs(choice.sigmas[pool] / self.linearisation.shift)
+        ratios = abs(choice.sigmas[pool] / self._linearisation.shift)
         is_clear = np.minimum(ratios, 1) ** 2 > 10 * choice.pairs.residuals[pool]
         if not is_clear.any():
             return None
@@ -191,11 +197,11 @@ class GeneralSearch:
 
     def _choose(self, arnoldi: Arnoldi) -> _Choice:
         """Find out which Ritz pairs of a basis have converged, and which ones are wanted."""
-        shift = self.linearisation.shift
+        shift = self._linearisation.shift
         pairs = arnoldi.ritz_pairs()
         with np.errstate(divide="ignore", invalid="ignore"):
             sigmas = shift + 1 / pairs.values
-        tolerances = RTOL * np.minimum(abs(sigmas / shift), 1) ** 2
+        tolerances = _RTOL * np.minimum(abs(sigmas / shift), 1) ** 2
         has_converged = pairs.residuals <= np.maximum(tolerances, _LEAST_RESIDUAL)
         candidates = self._candidates(arnoldi, pairs, sigmas, has_converged)
         # The pool is a disc around the target. It also reaches any wanted pair that has converged.
@@ -213,9 +219,10 @@ class GeneralSearch:
 
         Such a pair has Q ≥ 1, does not lie in the layer alone, and is no rigid motion.
         """
-        ringing = np.flatnonzero(np.isfinite(sigmas) & (sigmas.imag >= 2 * abs(sigmas.real)))
+        least = np.maximum(2 * abs(sigmas.real), self._floor)
+        ringing = np.flatnonzero(np.isfinite(sigmas) & (sigmas.imag >= least))
         ringing = ringing[np.argsort(abs(sigmas[ringing] - 1j * self._omega))]
-        shapes = self.linearisation.shapes(arnoldi.basis, pairs.combinations[ringing])
+        shapes = self._linearisation.shapes(arnoldi.basis, pairs.combinations[ringing])
         is_outside = np.zeros(len(ringing), bool)
         if self._artefacts:
             sizes = self._artefacts.dofs * self._sizes.mass
@@ -225,7 +232,7 @@ class GeneralSearch:
         for place, (index, shape) in enumerate(zip(ringing, shapes, strict=True)):
             if has_converged[index]:
                 is_candidate[place] = self._is_mode(sigmas[index], shape)
-            elif abs(sigmas[index]) < abs(self.linearisation.shift) / _FAR:
+            elif abs(sigmas[index]) < abs(self._linearisation.shift) / _FAR:
                 is_candidate[place] = not self._is_rigid(sigmas[index], shape)
         return ringing[is_candidate]
 
@@ -267,19 +274,20 @@ class GeneralSearch:
             terms: The `_terms` of the shape, if they are known.
         """
         terms = self._terms(sigma, shape) if terms is None else terms
-        shape = self.linearisation.field_weights**0.5 * shape
+        shape = self._linearisation.field_weights**0.5 * shape
         mass = reduce(self._comm, self._sizes.mass @ abs(shape) ** 2)
-        least = _LEAST_VALUE * abs(self.linearisation.shift) ** 2
+        least = _LEAST_VALUE * abs(self._linearisation.shift) ** 2
         least += self._sizes.rounding(np.array([sigma]), shape[None])[0]
         return bool(not mass or abs(sigma) ** 2 <= least or abs(terms[1:].sum()) <= least * mass)
 
     def _terms(self, sigma: complex, shape: NDArray) -> NDArray:
         """The terms H_k(σ) uᴴ K_k u, with the fields weighed alike, as an array (terms,)."""
-        left = self.linearisation.field_weights * shape
+        left = self._linearisation.field_weights * shape
         forms = [np.vdot(left, K @ shape) for K in self._problem.pencil.matrices]
         return self._problem.weights(sigma) * reduce(self._comm, forms)
 
     def _eigenpairs(self, arnoldi: Arnoldi, choice: _Choice, indices: NDArray) -> Eigenpairs:
         """The modes of some Ritz pairs."""
-        shapes = self.linearisation.shapes(arnoldi.basis, choice.pairs.combinations[indices])
-        return Eigenpairs(choice.sigmas[indices], shapes)
+        shapes = self._linearisation.shapes(arnoldi.basis, choice.pairs.combinations[indices])
+        modes = Eigenpairs(choice.sigmas[indices], shapes).in_order()
+        return tidied(self._problem, self._sizes, modes, self._linearisation.shift, _RTOL)

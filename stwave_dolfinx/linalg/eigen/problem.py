@@ -11,7 +11,7 @@ from stwave_dolfinx.temporal.transfer import Transfer
 
 # The reasons that `too_few` gives.
 NO_MORE = "The problem has no more."
-NOT_CONVERGED = "Either the problem has no more, or the next ones lie too close together."
+NOT_CONVERGED = "Either the problem has no more, or the search for the next ones does not converge."
 
 
 class Eigenproblem(Protocol):
@@ -34,6 +34,9 @@ class Eigenproblem(Protocol):
         `rhs` and x are arrays (owned dofs,) or (vectors, owned dofs). If T(σ) has no inverse, it
         raises Singular.
         """
+
+    def without_losses(self) -> "Eigenproblem":
+        """The problem with only the mass, and the stiffness that all terms have at rest."""
 
 
 class Artefacts(Protocol):
@@ -60,6 +63,11 @@ class Eigenpairs(NamedTuple):
     sigmas: NDArray[np.complex128]
     shapes: NDArray
 
+    def in_order(self) -> "Eigenpairs":
+        """Sort the modes by their frequencies."""
+        order = np.argsort(self.sigmas.imag)
+        return Eigenpairs(self.sigmas[order], self.shapes[order])
+
 
 def too_few(sigmas: NDArray, count: int, reason: str) -> SolverError:
     """The error of a search that has found only the modes with these σ."""
@@ -68,8 +76,8 @@ def too_few(sigmas: NDArray, count: int, reason: str) -> SolverError:
     found = f"{len(sigmas)} of the {count} modes, at the frequencies {listed}"
     return SolverError(
         f"modes has found {found if len(sigmas) else 'no mode'}. {reason} Motions of frequency "
-        "zero, those with Q < 1 and those of a layer do not count. Ask for fewer modes, or move "
-        "near."
+        "zero, those with Q < 1 and those of a layer do not count. Ask for fewer modes, or give "
+        "near= a frequency beside those that you want."
     )
 
 

@@ -20,6 +20,9 @@ class FrequencyOperator:
     Vectors hold all owned dofs, and may be complex in a real build too. It can solve only within
     the `with` block of its discretisation.
 
+    Args:
+        pencil: Takes the place of the discretisation's own.
+
     Attributes:
         operators: The matrices and the constraints. Nonlinear terms are linearised.
         pencil: T(σ) / σ² as an `Operator` of the shift s = 1 / σ. Its first term is the mass.
@@ -28,10 +31,10 @@ class FrequencyOperator:
         info: The work that has been done so far.
     """
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: Discretisation, pencil: Operator | None = None) -> None:
         self.discretisation = discretisation
         self.operators = discretisation.operators
-        self.pencil = self.operators.pencil
+        self.pencil = pencil or self.operators.pencil
         self.transfers = [_as_transfer(term) for term in self.pencil.terms]
         self.layout = discretisation.problem.layout
         self.comm = self.layout.comm
@@ -83,6 +86,15 @@ class FrequencyOperator:
             rhs.T.ravel(), transposed, shift=shift, shots=shots
         )
         return np.divide(solution.reshape(rhs.T.shape).T, factor, order="C")
+
+    def without_losses(self) -> "FrequencyOperator":
+        """The operator σ² M + T(0), without the terms that are infinite at rest."""
+        mass, *others = self.pencil.matrices
+        stiffness = mass.scaled(0.0)
+        for transfer, matrix in zip(self.transfers[1:], others, strict=True):
+            stiffness = matrix.scaled(transfer.at_rest(), plus=stiffness)
+        terms = Term(mass, Power(0)), Term(stiffness, Power(2))
+        return FrequencyOperator(self.discretisation, replace(self.pencil, terms=terms))
 
     def scaling(self, sigma: complex) -> Scaling:
         """Factors of the rows and the columns that free T(σ) from the units of its fields."""
