@@ -326,7 +326,8 @@ def test_curved_cells_that_fold_are_no_crack(folder):
         )
         shapes(dim=3, order=2)
 
-    domain = read_mesh(generated(folder / "a.msh", build, MeshSizeMax=0.5)).mesh
+    with pytest.warns(WaveWarning, match="folded over themselves"):
+        domain = read_mesh(generated(folder / "a.msh", build, MeshSizeMax=0.5)).mesh
     assert integral(domain, ufl.dx) == pytest.approx(8 - 2 * np.pi * 0.15**2, rel=1e-2)
 
 

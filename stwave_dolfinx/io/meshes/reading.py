@@ -14,6 +14,7 @@ from stwave_dolfinx._core.agreement import collective
 from stwave_dolfinx._core.collective import on_all_ranks
 from stwave_dolfinx.io.meshes.cracks import check_joined
 from stwave_dolfinx.io.meshes.data import MeshData
+from stwave_dolfinx.io.meshes.folds import warn_of_folded_cells
 from stwave_dolfinx.io.meshes.from_gmsh import read_gmsh
 from stwave_dolfinx.io.meshes.from_xdmf import read_xdmf
 
@@ -93,4 +94,5 @@ def read_mesh(
         data = read_xdmf(path, comm, cracks, wanted)
     if not cracks:
         check_joined(path, data.mesh)
+    warn_of_folded_cells(path, data.mesh)
     return data
