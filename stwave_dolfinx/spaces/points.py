@@ -103,7 +103,10 @@ class PointEvaluator:
             gap = math.hypot(cells.distance_to_mesh(mesh, padded[index, :dim]), off_plane[index])
             shown = ", ".join(f"{x:.9g}" for x in padded[index, : 3 if off_plane[index] else dim])
             where = f"the nearest cell is {gap:.3g} away" if gap else "it is beside a curved cell"
-            raise ValueError(f"{name} {index} at ({shown}) is outside the mesh; {where}.")
+            raise ValueError(
+                f"{name} {index} at ({shown}) is outside the mesh; {where}. The mesh of a curved "
+                "surface is not exactly on it, so move such a point a little inwards."
+            )
 
         self.shape = (len(padded), *space.value_shape, *[dim] * order)
         size = math.prod(self.shape[1:])

@@ -61,8 +61,9 @@ def checked_form(name: str, form: Any, rank: int) -> ufl.Form | None:
     ):
         raise ValueError(
             f"{name} holds a complex number, but PETSc is built for real ones. A complex "
-            "impedance or modulus is a Convolution with a real transfer function. The complex "
-            "amplitude of a drive is the signal of a Source."
+            "impedance or modulus is a Convolution: power_law gives a constant loss factor, and "
+            "passive_fit follows a table. The complex amplitude of a drive is the signal of a "
+            "Source."
         )
     for integral in form.integrals():
         if (degree := integral.metadata().get("quadrature_degree", -1)) > 0:

@@ -27,8 +27,8 @@ _NOT_PARALLEL = (
     "discontinuous Galerkin form has. Keep that integral inside the box"
 )
 _DIVIDES = (
-    "a part of it divides by the radius, as a hoop strain does, and acts in the radial layer. End "
-    "the mesh at the box on that axis"
+    "a part of it divides by the radius, as a hoop strain or the n² / r² of a wave around the axis "
+    "does, and acts in the radial layer. Solve in 3D, end the mesh at the box on that axis"
 )
 
 # The cells that begin before the first of these fractions of the layer's thickness are its first
