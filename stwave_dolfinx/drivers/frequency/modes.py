@@ -40,6 +40,9 @@ def modes(
         state: Where nonlinear terms are linearised. Without one, that is `u0` at rest.
         solver: A `DirectSolver`, which has the options and keeps the matrices for the next call.
 
+    Returns:
+        The `Modes`, from the lowest frequency up.
+
     Raises:
         TypeError, ValueError: An argument is bad, or a term depends on t.
         SolverError: Fewer than `count` modes were found. The message lists their frequencies.

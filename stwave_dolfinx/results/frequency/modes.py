@@ -13,6 +13,9 @@ class Modes(FrequencyFields):
     `modes[i]` is the shape u, as two Functions (real, imag). It has uᴴ M u = 1, and any sign. It is
     real if the forms are, and no term loses energy or is gyroscopic.
 
+    Raises:
+        TypeError, ValueError: An argument of one of its methods is bad.
+
     Example:
         The first mode of a string moves 8 / π² of its mass:
 
