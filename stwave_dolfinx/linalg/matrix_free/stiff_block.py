@@ -1,16 +1,16 @@
 """The few dofs of tiny cells, which a diagonal preconditions badly, and which are factorised."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
 
 from stwave_dolfinx._core.collective import any_rank, rank_bounds, reduce
-from stwave_dolfinx._core.matrix import SCALAR, Matrix, rows_of
+from stwave_dolfinx._core.matrix import Matrix
 from stwave_dolfinx.linalg.direct.method import DirectMethod, FactorisedSystems
 from stwave_dolfinx.linalg.matrix_free.operator import ROW, CellOperator
 from stwave_dolfinx.linalg.methods import costs
@@ -118,9 +118,8 @@ def _summed(
     comm: MPI.Comm, size: int, rows: NDArray, columns: NDArray, values: NDArray
 ) -> sparse.csr_array:
     """This rank's `size` rows of the square matrix that sums the entries of all ranks."""
-    matrix = PETSc.Mat().createAIJ(((size, None), (size, None)), comm=comm)
-    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-    matrix.setValuesCOO(values.astype(SCALAR))
-    own = rows_of(matrix)
-    matrix.destroy()
-    return own
+    bounds = rank_bounds(comm, size)
+    is_theirs = [(first <= rows) & (rows < stop) for first, stop in pairwise(bounds)]
+    received = comm.alltoall([(rows[own], columns[own], values[own]) for own in is_theirs])
+    rows, columns, values = map(np.concatenate, zip(*received, strict=True))
+    return sparse.csr_array((values, (rows - bounds[comm.rank], columns)), (size, bounds[-1]))
