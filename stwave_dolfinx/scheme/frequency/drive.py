@@ -126,7 +126,7 @@ class Drive:
         nodes = frequencies[np.unique(np.rint((len(frequencies) - 1) * chebyshev).astype(int))]
         samples = np.array([self.amplitudes(frequency) for frequency in nodes])
         terms = np.zeros((count, samples.shape[1]), complex)
-        if not self._fields and np.linalg.matrix_rank(samples) == 1:
+        if not self._fields and samples.size and np.linalg.matrix_rank(samples) == 1:
             terms[0] = samples[abs(samples).max(axis=1).argmax()]
         else:
             powers = np.vander((2j * np.pi * nodes - sigma) / step, increasing=True)
