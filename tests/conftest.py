@@ -59,7 +59,8 @@ def _compiled_forms_in_memory():
     def remembered(name, objects, folder, timeout):
         key = name, folder
         if found.get(key, (None, None))[1] is None:
-            found[key] = look_up(name, objects, folder, timeout)
+            # Another worker may be compiling the same form, on a busy machine.
+            found[key] = look_up(name, objects, folder, 6 * timeout)
         return found[key]
 
     with pytest.MonkeyPatch.context() as patch:
