@@ -118,7 +118,7 @@ def test_ranks_without_cells(case):
 def test_cell_data_and_replaced_frames(folder, reader):
     path, V = folder / "wave.xdmf", square(("DG", 0))
     write(path, drift(V, linear, scale=5.0), [0.5, 0.75])
-    write(path, drift(V, linear), [0.25, 0.5, 0.75], mode="a")
+    write(path, drift(V, linear), [0.25, 0.5, 0.75])
     check(path, [0.25, 0.5, 0.75], {"u": linear}, read=reading_with(reader))
 
 
