@@ -237,7 +237,7 @@ class GeneralSearch:
         return ringing[is_candidate]
 
     def _nearest(self, sigmas: NDArray, indices: NDArray) -> NDArray:
-        """Those `count` of some indices whose σ are nearest to the target in frequency."""
+        """Choose among some Ritz pairs the `count` that are nearest to the target in frequency."""
         return indices[np.argsort(abs(sigmas[indices].imag - self._omega))[: self._count]]
 
     def _worth_keeping(self, choice: _Choice) -> NDArray[np.bool_]:
